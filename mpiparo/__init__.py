@@ -1,0 +1,1 @@
+"""CP decomposition of dense tensors."""

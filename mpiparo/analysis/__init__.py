@@ -1,0 +1,1 @@
+"""Diagnostics and plots of fitted models."""

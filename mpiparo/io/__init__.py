@@ -1,0 +1,1 @@
+"""Reading tensors, and reading and writing results and checkpoints."""

@@ -1,0 +1,81 @@
+"""Writing files so that a crash leaves the old one or the new one."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TypeAlias
+
+from mpiparo.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def draft_of(path: PathLike) -> Path:
+    """Where a file is written before it takes its name.
+
+    The name is fixed, so the next attempt reuses what a killed process left behind.
+    """
+    target = Path(path).resolve()
+    return target.with_name(f".{target.name}.partial")
+
+
+def cannot_write(path: PathLike, error: Exception) -> InputError:
+    """The message for a failed write."""
+    number = getattr(error, "errno", None)
+    cause = os.strerror(number) if number else str(error).splitlines()[0]
+    return InputError(
+        f"cannot write {path}: {cause}. Free some space, or choose a path in a writable folder."
+    )
+
+
+def publish(path: PathLike) -> None:
+    """Flush the draft to disk, then give it the file's name."""
+    draft = draft_of(path)
+    with draft.open("rb+") as file:
+        os.fsync(file.fileno())
+    draft.replace(Path(path).resolve())
+
+
+def discard_draft(path: PathLike) -> None:
+    """Remove the draft, if there is one."""
+    with contextlib.suppress(OSError):
+        draft_of(path).unlink()
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a draft to write, which replaces `path` if all goes well and is removed if not."""
+    try:
+        yield draft_of(path)
+        publish(path)
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    finally:
+        discard_draft(path)
+
+
+def same_file(first: PathLike, second: PathLike) -> bool:
+    """Whether two paths lead to one file, which need not exist yet."""
+    try:
+        return Path(first).samefile(second)
+    except OSError:
+        return Path(first).resolve() == Path(second).resolve()
+
+
+def check_writable(path: PathLike, *, replace: bool, keep: Iterable[PathLike] = ()) -> None:
+    """Refuse now an output that would fail later, or that would destroy a file in `keep`."""
+    target = Path(path)
+    for other in keep:
+        if same_file(target, other):
+            raise InputError(f"{path} is also used as {other}, which would be lost. Rename one.")
+    try:
+        if target.exists() and not target.is_file():
+            raise InputError(f"{path} is a folder or a device. Give the name of a file.")
+        if target.exists() and not replace:
+            raise InputError(f"{path} exists already. Choose another name, or add --force.")
+        draft_of(path).write_bytes(b"\0")
+    except OSError as error:
+        raise cannot_write(path, error) from error
+    finally:
+        discard_draft(path)

@@ -1,0 +1,57 @@
+"""The one form in which every reader presents a tensor."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpiparo.arrays import Array, Box, Shape, tiles
+from mpiparo.model import Axis
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """An open tensor of real numbers, to be read box by box.
+
+    Attributes
+    ----------
+    read
+        The entries in a box, in any real dtype and memory order, with missing ones as NaN.
+        The caller must not write to them. Failures raise `InputError`.
+    format
+        The format's name for people, such as "MATLAB v5".
+    dtype
+        The name of the type that the values are stored in.
+    dataset
+        The array's name within its file, in the form that `dataset=` accepts.
+    axes
+        Empty, or one per mode.
+    notes
+        Sentences that tell the user how an ambiguous input was read.
+    array
+        The whole tensor, if it is in memory and `read` merely slices it.
+    sliceable
+        Whether opening is cheap and `read` costs only its box, so that every process can open
+        the source for itself. Otherwise process 0 reads it and hands the blocks out.
+    grain
+        The shape of the storage's chunks, if it has any.
+    first_mode_fastest
+        Whether the storage is in Fortran order.
+    """
+
+    shape: Shape
+    read: Callable[[Box], Array]
+    format: str
+    dtype: str
+    dataset: str | None = None
+    axes: tuple[Axis, ...] = ()
+    notes: tuple[str, ...] = ()
+    array: Array | None = None
+    sliceable: bool = False
+    grain: Shape | None = None
+    first_mode_fastest: bool = False
+
+    def pieces(self, box: Box, limit: int) -> list[Box]:
+        """Cut a box into pieces of about `limit` entries that are cheap to read."""
+        if not self.first_mode_fastest:
+            return tiles(box, limit, self.grain)
+        grain = self.grain[::-1] if self.grain else None
+        return [piece[::-1] for piece in tiles(box[::-1], limit, grain)]

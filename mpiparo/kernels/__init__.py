@@ -1,0 +1,1 @@
+"""Tiled contractions and reconstruction: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Best rank-1 approximation, batched over independent problems."""
