@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mpiparo.io.readers import hdf5, npy
+from mpiparo.io.readers import hdf5, matlab, netcdf3, npy, text
 from mpiparo.io.readers.detect import Format, detect
 from mpiparo.io.readers.objects import object_source
 from mpiparo.io.readers.request import Request, reading
@@ -16,8 +16,12 @@ __all__ = ["open_tensor"]
 # A reader leaves on the stack whatever must stay open while its source is in use.
 _READERS: dict[Format, Callable[[Request, contextlib.ExitStack], Source]] = {
     Format.HDF5: hdf5.open_source,
+    Format.MATLAB5: matlab.open_v5,
+    Format.MATLAB73: matlab.open_v73,
+    Format.NETCDF3: netcdf3.open_source,
     Format.NPY: npy.open_npy,
     Format.NPZ: npy.open_npz,
+    Format.TEXT: text.open_source,
 }
 
 
