@@ -10,6 +10,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.rank1.target import Target
+from mpiparo.rank1.vectors import dot
 
 
 class Shifted:
@@ -32,14 +33,14 @@ class Shifted:
         # ahead[n] is the weight times the inner products of the modes after n.
         ahead = [self._weights]
         for mode in range(last, 0, -1):
-            ahead.insert(0, ahead[0] * np.vecdot(own[mode], vectors[mode], keepdims=True))
+            ahead.insert(0, ahead[0] * dot(own[mode], vectors[mode]))
         behind = None
         for mode, contracted in enumerate(self._residue.sweep(vectors)):
             contracted *= self._scale
             contracted += own[mode] * (ahead[mode] if behind is None else ahead[mode] * behind)
             yield contracted
             if mode < last:
-                inner = np.vecdot(own[mode], vectors[mode], keepdims=True)
+                inner = dot(own[mode], vectors[mode])
                 behind = inner if behind is None else behind * inner
 
     def project(self, pairs: Sequence[Array]) -> Array:

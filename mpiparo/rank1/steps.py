@@ -10,8 +10,12 @@ from typing import TypeAlias
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.rank1.r1lm import r1lm_step
+from mpiparo.rank1.roro import roro_step
 from mpiparo.rank1.target import Target
 from mpiparo.rank1.vectors import unit
+
+__all__ = ["STEPS", "Step", "als_step", "r1lm_step", "roro_step"]
 
 Step: TypeAlias = Callable[[Target, Sequence[Array]], tuple[Array, list[Array]]]
 
@@ -43,4 +47,4 @@ def _nonnegative_unit(contracted: Array) -> tuple[Array, Array]:
     return weights, vectors
 
 
-STEPS: dict[str, Step] = {"als": als_step}
+STEPS: dict[str, Step] = {"als": als_step, "r1lm": r1lm_step, "roro": roro_step}
