@@ -1,0 +1,73 @@
+"""A CP model as a full tensor, one cache-sized tile at a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mpiparo.arrays import Array, Box, extent
+from mpiparo.kernels.khatri_rao import (
+    TILE,
+    as_columns,
+    balanced_cut,
+    khatri_rao,
+    row_tiles,
+    rows_per_tile,
+)
+
+_MOST_COLUMNS = 512
+
+
+def is_fortran(array: Array) -> bool:
+    """Whether a batch of tensors (B, I_0, …) has its first mode fastest in memory."""
+    return array[:1].flags.f_contiguous and not array[:1].flags.c_contiguous
+
+
+def reverse_modes(array: Array) -> Array:
+    """A view of a batch of tensors with the modes in reverse order."""
+    return array.transpose(0, *range(array.ndim - 1, 0, -1))
+
+
+def model_tiles(
+    weights: Array, vectors: Sequence[Array], dtype: DTypeLike, fortran: bool = False
+) -> Iterator[tuple[Box, Array]]:
+    """Yield boxes that cover a batch of models, each with the models' entries (B, *extent).
+
+    `weights` is (B, R) and `vectors[n]` is (B, R, I_n). The entries live in one buffer, which the
+    caller may overwrite and the next tile will.
+    """
+    if fortran:
+        for box, values in model_tiles(weights, vectors[::-1], dtype):
+            yield box[::-1], reverse_modes(values)
+        return
+    starts, rank = weights.shape
+    shape = tuple(vector.shape[-1] for vector in vectors)
+    cut = balanced_cut(shape)
+    columns = [as_columns(vector, dtype) for vector in vectors[:-1]]
+    columns.append(as_columns(vectors[-1] * weights[..., None], dtype))
+    width = max(1, min(math.prod(shape[cut:]), _MOST_COLUMNS))
+    height = min(TILE // width, rows_per_tile(rank))
+    buffer = np.empty(starts * min(height, math.prod(shape[:cut])) * width, dtype)
+    for column_box, _ in row_tiles(shape[cut:], width):
+        right = khatri_rao(columns[cut:], column_box).mT
+        for row_box, _ in row_tiles(shape[:cut], height):
+            left = khatri_rao(columns[:cut], row_box)
+            values = buffer[: starts * left.shape[1] * right.shape[2]]
+            np.matmul(left, right, out=values.reshape(starts, left.shape[1], right.shape[2]))
+            box = row_box + column_box
+            yield box, values.reshape(starts, *extent(box))
+
+
+def full_tensor(weights: Array, factors: Sequence[Array]) -> Array:
+    """The entries of one model with (I_n, R) factors."""
+    tensor = np.empty([len(factor) for factor in factors])
+    for box, values in model_tiles(weights[None], [factor.T[None] for factor in factors], float):
+        tensor[box] = values[0]
+    return tensor
+
+
+def squared_norms(tile: Array) -> Array:
+    """The sum of squares of each tensor in a batch of tiles."""
+    flat = tile.ravel(order="K")[None] if len(tile) == 1 else tile.reshape(len(tile), -1)
+    return np.vecdot(flat, flat)

@@ -1,0 +1,1 @@
+"""Processes, nodes and distributed tensors. Only this package imports mpi4py."""

@@ -1,0 +1,180 @@
+"""A group of processes that act together, and fail together. One process needs no MPI."""
+
+import contextlib
+import pickle
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.errors import InputError
+
+T = TypeVar("T")
+
+# Far below 2³¹, and small enough that MPI's own buffers do not count beside a tensor.
+PIECE_BYTES = 2**22
+_SHARED_MARK = "_raised_on_every_process"
+
+
+def mpi() -> Any:
+    """The MPI module. Importing it starts MPI, so that waits until a communicator is in use."""
+    from mpi4py import MPI
+
+    return MPI
+
+
+def is_shared(error: BaseException) -> bool:
+    """Whether every process is known to be raising this error."""
+    return hasattr(error, _SHARED_MARK)
+
+
+def mark_shared(error: BaseException) -> BaseException:
+    """Note that every process is raising this error."""
+    setattr(error, _SHARED_MARK, True)
+    return error
+
+
+def _pieces(array: Array) -> Iterator[Array]:
+    flat = array.view()
+    flat.shape = (array.size,)  # Unlike reshape, this refuses to copy.
+    step = PIECE_BYTES // array.itemsize
+    return (flat[start : start + step] for start in range(0, flat.size, step))
+
+
+def _portable(error: BaseException) -> BaseException:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+class Team:
+    """The processes of a communicator. Every method is collective; arrays must be C-contiguous."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.size: int = 1 if comm is None else comm.Get_size()
+        self.index: int = 0 if comm is None else comm.Get_rank()
+        self.comm = comm if self.size > 1 else None
+
+    @property
+    def is_root(self) -> bool:
+        return self.index == 0
+
+    def add(self, array: Array) -> Array:
+        """Replace an array by its sum over the processes, and return it."""
+        if self.comm is not None:
+            for piece in _pieces(array):
+                self.comm.Allreduce(mpi().IN_PLACE, piece)
+        return array
+
+    def largest(self, *numbers: float) -> list[float]:
+        """The maximum of each number over the processes."""
+        if self.comm is None:
+            return list(numbers)
+        array = np.array(numbers, dtype=float)
+        self.comm.Allreduce(mpi().IN_PLACE, array, op=mpi().MAX)
+        return array.tolist()
+
+    def copy_from(self, root: int, array: Array) -> None:
+        """Overwrite an array with one process's."""
+        if self.comm is not None:
+            for piece in _pieces(array):
+                self.comm.Bcast(piece, root=root)
+
+    def join(self, array: Array, counts: list[int]) -> None:
+        """Fill in the rows of a matrix; process p has the p-th run of them, `counts[p]` long."""
+        if self.comm is None:
+            return
+        width = array.shape[1]
+        ends = np.cumsum(counts)
+        step = max(1, PIECE_BYTES // (width * array.itemsize))
+        for first in range(0, len(array), step):
+            edges = np.clip([0, *ends], first, first + step) - first
+            layout = (np.diff(edges) * width).tolist(), (edges[:-1] * width).tolist()
+            self.comm.Allgatherv(mpi().IN_PLACE, [array[first : first + step], layout])
+
+    def broadcast(self, value: T, root: int = 0) -> T:
+        """One process's value, of any size."""
+        if self.comm is None:
+            return value
+        data = bytearray(pickle.dumps(value)) if self.index == root else bytearray()
+        size = self.comm.bcast(len(data), root=root)
+        data = data or bytearray(size)
+        self.copy_from(root, np.frombuffer(data, np.uint8))
+        return value if self.index == root else pickle.loads(data)
+
+    def gather(self, value: T) -> list[T]:
+        """Every process's small value, on every process."""
+        return [value] if self.comm is None else self.comm.allgather(value)
+
+    def collect(self, value: T) -> list[T]:
+        """Every process's value on process 0, and nothing on the others."""
+        return [value] if self.comm is None else self.comm.gather(value) or []
+
+    def barrier(self) -> None:
+        if self.comm is not None:
+            self.comm.Barrier()
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Run local work; if it fails anywhere, raise the first failure on every process."""
+        failure: BaseException | None = None
+        try:
+            yield
+        except MemoryError as error:
+            failure = out_of_memory(error)
+        except Exception as error:
+            failure = error
+        (precedence,) = self.largest(0 if failure is None else self.size - self.index)
+        if precedence:
+            self.raise_from(self.size - int(precedence), failure)
+
+    def raise_from(self, process: int, failure: BaseException | None) -> None:
+        """Raise one process's failure on every process."""
+        if process == self.index and failure is not None:
+            self.broadcast(_portable(failure), process)
+            raise mark_shared(failure)
+        raise mark_shared(self.broadcast(RuntimeError(), process))
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Do some work on process 0 and share its outcome, value or failure."""
+        outcome = []
+        with self.together():
+            if self.is_root:
+                outcome.append(work())
+        return self.broadcast(outcome)[0]
+
+    @contextlib.contextmanager
+    def split(self, color: int) -> Iterator["Team"]:
+        """The processes that give the same color, in the same order."""
+        if self.comm is None:
+            yield self
+            return
+        comm = self.comm.Split(color, self.index)
+        with freeing(comm.Free):
+            yield Team(comm)
+
+
+@contextlib.contextmanager
+def freeing(release: Callable[[], object]) -> Iterator[None]:
+    """Run a collective clean-up, except after an error that the other processes may not share."""
+    try:
+        yield
+    except BaseException as error:
+        if is_shared(error):
+            release()
+        raise
+    release()
+
+
+def out_of_memory(error: MemoryError) -> InputError:
+    """The message for a failed allocation."""
+    detail = f" ({error})" if str(error) else ""
+    return InputError(
+        f"out of memory{detail}. Use --dtype float32, or more nodes with --layout slabs; "
+        "`mpiparo plan` shows what each layout needs."
+    )
+
+
+ALONE = Team()
