@@ -1,0 +1,205 @@
+"""How far a fitted model can be trusted: core consistency, degeneracy and agreement of starts.
+
+Core consistency (Bro and Kiers, 2003) compares the least-squares Tucker core G of the data, for
+the model's factors, with the superdiagonal core I of ones: 100 (1 − ‖G − I‖² / R). The
+pseudo-inverse of a Kronecker product is the Kronecker product of the pseudo-inverses, so
+G = Y ×_0 A_0⁺ … ×_{N-1} A_{N-1}⁺, which is a sum over the blocks of Y. The weights go into A_0 and
+the other factors have unit columns, as in `tlviz.model_evaluation.core_consistency(model, Y)`.
+Missing entries take the model's values.
+
+Degenerate components grow while their sum stays bounded. A group is reported when the norm of its
+sum is below half that of its largest member; two equal components get there at a congruence of
+−0.875. Unlike a comparison with the sum of all the squared weights, this does not tighten as groups
+grow, so it passes Strassen's algorithm and its powers.
+"""
+
+import math
+import statistics
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mpiparo.arrays import Array, Box, tiles, whole
+from mpiparo.kernels.khatri_rao import TILE
+from mpiparo.kernels.modes import times_modes
+from mpiparo.kernels.rebuild import full_tensor, is_fortran
+from mpiparo.model import Diagnostics, Model, Start
+from mpiparo.parallel.tensor import BlockTensor
+
+# Every process holds and sends a whole core; this keeps it within 8 MiB.
+_LARGEST_CORE = 2**20
+# Beyond this condition number, a pseudo-inverse shows rounding and not the data.
+_WORST_CONDITION = 1e8
+
+_CANCELLED = 0.5
+# Divergence reaches so small an error only with huge weights. With moderate ones the fit is a true
+# solution, however much it cancels.
+_EXACT_ERROR = 1e-5
+_CANCELLED_IF_EXACT = 0.05
+_NEGLIGIBLE_WEIGHT = 1e-3
+_LARGEST_GROUP = 64
+_MOST_NAMED = 12
+
+_SAME_ERROR = 1e-3
+_ZERO_ERROR = 1e-9
+
+
+def diagnose(
+    tensor: BlockTensor, model: Model, relative_error: float, starts: Sequence[Start]
+) -> Diagnostics:
+    """The diagnostics of a fit, in about one pass over the tensor. Collective.
+
+    Every process gives the whole `model`, with unit columns and weights in units of ‖Y‖.
+    """
+    consistency, note = _core_consistency(tensor, model)
+    at_best = _starts_at_best(starts)
+    matches = [start.match for start in at_best[1:]]
+    return Diagnostics(
+        explained_variance=float(1 - relative_error * relative_error),
+        core_consistency=consistency,
+        core_consistency_note=note,
+        degenerate_components=_degenerate_components(model, relative_error),
+        starts_at_best=len(at_best),
+        start_agreement=statistics.fmean(matches) if matches else None,
+    )
+
+
+def warnings_for(diagnostics: Diagnostics) -> tuple[str, ...]:
+    """What a user should be told before relying on the model."""
+    names = [str(index) for index in diagnostics.degenerate_components]
+    if not names:
+        return ()
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
+    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return (
+        f"components {listed} (counted from 0) are degenerate: they largely cancel one another, "
+        "so they mean little one by one. Try a lower rank, --nonneg if the data allow it, more "
+        "starts (--starts), or mpiparo.epc, which seeks smaller components at the same error.",
+    )
+
+
+def _starts_at_best(starts: Sequence[Start]) -> list[Start]:
+    """The starts that ended at the best error, the best one first."""
+    finite = [start for start in starts if math.isfinite(start.relative_error)]
+    ranked = sorted(finite, key=lambda start: (start.relative_error, -start.match))
+    return [
+        start
+        for start in ranked
+        if start.relative_error <= (1 + _SAME_ERROR) * ranked[0].relative_error
+        or start.relative_error < _ZERO_ERROR
+    ]
+
+
+def _core_consistency(tensor: BlockTensor, model: Model) -> tuple[float | None, str | None]:
+    """The value, or the reason why there is none."""
+    # One process decides, lest rounding send only some of them into the sum.
+    note = tensor.team.on_root(lambda: _obstacle(model))
+    if note is not None:
+        return None, note
+    with tensor.team.together():
+        core = _share_of_core(tensor, model)
+    tensor.team.add(core)
+    core[np.diag_indices(model.rank, core.ndim)] -= 1
+    return float(100 * (1 - np.vdot(core, core) / model.rank)), None
+
+
+def _obstacle(model: Model) -> str | None:
+    order, sizes = len(model.shape), np.abs(model.weights)
+    if not _is_finite(model):
+        return "the model is not finite"
+    if not sizes.any():
+        return "the model is zero"
+    if order < 3:
+        return "it has no meaning for a matrix"
+    if model.rank > min(model.shape):
+        return f"the rank exceeds the size of mode {np.argmin(model.shape)}"
+    if model.rank**order > _LARGEST_CORE:
+        return f"a core of {model.rank}^{order} entries would cost too much"
+    if sizes.min() <= np.finfo(float).eps * max(1.0, sizes.max()):
+        return f"component {sizes.argmin()} is zero"
+    for mode, factor in enumerate(model.factors):
+        values = np.linalg.svd(np.asarray(factor, float), compute_uv=False)
+        if values[0] >= _WORST_CONDITION * values[-1]:
+            return f"the columns of factor {mode} are linearly dependent"
+    return None
+
+
+def _is_finite(model: Model) -> bool:
+    return all(np.isfinite(array).all() for array in (model.weights, *model.factors))
+
+
+def _share_of_core(tensor: BlockTensor, model: Model) -> Array:
+    """This block's term of the least-squares core. Not collective."""
+    inverses = [
+        np.linalg.pinv(np.asarray(factor, float))[:, side]
+        for factor, side in zip(model.factors, tensor.box, strict=True)
+    ]
+    inverses[0] /= model.weights[:, None]
+    core = np.zeros((model.rank,) * len(inverses))
+    # Each slab adds a whole core, so a smaller one would not repay the addition.
+    for box, slab in _filled_slabs(tensor, model, max(TILE, core.size)):
+        core += times_modes(slab, {mode: inverses[mode][:, side] for mode, side in enumerate(box)})
+    core /= tensor.norm
+    return core
+
+
+def _filled_slabs(tensor: BlockTensor, model: Model, limit: int) -> Iterator[tuple[Box, Array]]:
+    """Contiguous pieces of the block in double precision, with the model where data is missing."""
+    step = -1 if is_fortran(tensor.block[None]) else 1
+    local = [factor[side] for factor, side in zip(model.factors, tensor.box, strict=True)]
+    for stored_box in tiles(whole(tensor.block.shape[::step]), limit):
+        box = stored_box[::step]
+        if tensor.observed is None or tensor.observed[box].all():
+            yield box, tensor.block[box].astype(float, copy=False)
+            continue
+        rows = [factor[side] for factor, side in zip(local, box, strict=True)]
+        slab = full_tensor(model.weights * tensor.norm, rows[::step])
+        slab = slab.T if step < 0 else slab
+        slab *= ~tensor.observed[box]
+        slab += tensor.block[box]
+        yield box, slab
+
+
+def _degenerate_components(model: Model, relative_error: float) -> tuple[int, ...]:
+    if not _is_finite(model):
+        return ()
+    (kept,) = np.nonzero(np.abs(model.weights) > _NEGLIGIBLE_WEIGHT)
+    if len(kept) < 2:
+        return ()
+    weights = model.weights[kept] / np.abs(model.weights).max()
+    products = np.outer(weights, weights)
+    for factor in model.factors:
+        columns = np.asarray(factor[:, kept], float)
+        products *= columns.T @ columns
+    fraction = _CANCELLED_IF_EXACT if relative_error < _EXACT_ERROR else _CANCELLED
+    # Along a component's own direction, only those that oppose it can shorten the sum.
+    opposed = -np.minimum(products, 0).sum(axis=1) > (1 - fraction) * products.diagonal()
+    leaders = np.flatnonzero(opposed).tolist()
+    groups = (_cancelling_group(products, leader, fraction) for leader in leaders)
+    return tuple(sorted({int(kept[member]) for group in groups for member in group}))
+
+
+def _cancelling_group(products: Array, leader: int, fraction: float) -> list[int]:
+    """A group led by its largest member, whose sum is below `fraction` of it; or an empty list.
+
+    `products` holds the components' inner products. The group grows by the component that most
+    opposes its sum so far. Once it qualifies, newcomers count only if they halve the sum again.
+    """
+    leading = products[leader, leader]
+    free = products.diagonal() <= leading
+    free[leader] = False
+    members, found = [leader], 0
+    with_sum, square, goal = products[leader].copy(), leading, fraction**2 * leading
+    # Below the floor, the square of the sum is lost in rounding.
+    while len(members) < _LARGEST_GROUP and square > 1e-13 * leading:
+        newcomer = int(np.where(free, with_sum, np.inf).argmin())
+        if not free[newcomer] or with_sum[newcomer] >= 0:
+            break
+        square += 2 * with_sum[newcomer] + products[newcomer, newcomer]
+        with_sum += products[newcomer]
+        free[newcomer] = False
+        members.append(newcomer)
+        if square < goal:
+            found, goal = len(members), square / 4
+    return members[:found]
