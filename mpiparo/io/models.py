@@ -1,8 +1,8 @@
 """Reading a CP model, to serve as a start, from a file or from another package's object."""
 
 import os
+import zipfile
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from mpiparo.io.hdf5 import open_hdf5
 from mpiparo.io.readers.detect import Format, detect
 from mpiparo.io.readers.matlab import conventions, v5, v73
 from mpiparo.io.readers.matlab.variable import Variable, Variables
+from mpiparo.io.readers.npy import Archive
 from mpiparo.io.readers.request import Request, damaged, reading
 from mpiparo.io.readers.text import toolbox
 from mpiparo.io.readers.text.document import Document, read_document
@@ -111,13 +112,14 @@ def _real(values: Any, what: str) -> Array:
 
 def _numbered(arrays: Mapping[str, Any], prefix: str, path: str) -> list[Array]:
     """The arrays named by a prefix and 0, 1, 2, …"""
-    count = sum(name.startswith(prefix) and name[len(prefix) :].isdecimal() for name in arrays)
-    if count == 0:
+    found = {name for name in arrays if name.startswith(prefix) and name[len(prefix) :].isdecimal()}
+    if not found:
         raise _no_model(path)
-    for mode in range(count):
-        if f"{prefix}{mode}" not in arrays:
+    names = [f"{prefix}{mode}" for mode in range(len(found))]
+    for mode, name in enumerate(names):
+        if name not in found:
             raise damaged(path, f"it lacks factor {mode}")
-    return [np.asarray(arrays[f"{prefix}{mode}"]) for mode in range(count)]
+    return [np.asarray(arrays[name]) for name in names]
 
 
 def _from_result(path: str) -> _Parts:
@@ -128,8 +130,8 @@ def _from_result(path: str) -> _Parts:
 
 
 def _from_npz(path: str) -> _Parts:
-    # NumPy leaves a file open if it opened it and finds it damaged.
-    with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+    with zipfile.ZipFile(path) as file:
+        arrays = Archive(file, Request(path))
         factors = _numbered(arrays, "factor_", path)
         return arrays.get("weights"), factors
 

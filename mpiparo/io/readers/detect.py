@@ -36,7 +36,7 @@ _FOREIGN = {
     (b"\x0e\x03\x13\x01",): "an HDF4 file. Convert it to HDF5 with h4toh5",
     (b"# Created by Octave", b"Octave-1-"): "in Octave's own format. Save it with `save -v7`",
     (b"%%MatrixMarket",): "a Matrix Market file. Read it with scipy.io.mmread, and save as .npy",
-    (b"PAR1",): "a Parquet file. Save the table as CSV",
+    (b"PAR1\x15",): "a Parquet file. Save the table as CSV",
     (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed, but not by gzip. Unpack it first",
     (b"version https://git-lfs",): "a Git LFS pointer, not the data. Run `git lfs pull`",
 }

@@ -2,6 +2,7 @@
 
 import warnings
 import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import IO
@@ -10,6 +11,7 @@ import numpy as np
 
 from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
+from mpiparo.io.readers.axes import loose_axes
 from mpiparo.io.readers.detect import Format
 from mpiparo.io.readers.memory import array_source
 from mpiparo.io.readers.request import Entry, Request, damaged, not_a_tensor
@@ -42,10 +44,32 @@ def open_npy(request: Request, stack: ExitStack) -> Source:
     )
 
 
+class Archive(Mapping[str, Array]):
+    """The arrays of an open .npz file, each loaded when it is asked for."""
+
+    def __init__(self, file: zipfile.ZipFile, request: Request) -> None:
+        self._file, self._request = file, request
+        self.entries = _members(file, request.name)
+
+    def __getitem__(self, name: str) -> Array:
+        entry = self.entries[name]
+        _refuse_pickle(entry, self._request.describe(name))
+        self._request.check_fits(entry.shape, entry.dtype.itemsize)
+        with self._file.open(f"{name}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.entries)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+
 def open_npz(request: Request, stack: ExitStack) -> Source:
     """Load one array of a .npz file."""
-    with zipfile.ZipFile(request.name) as archive:
-        entries = _members(archive, request.name)
+    with zipfile.ZipFile(request.name) as file:
+        archive = Archive(file, request)
+        entries = archive.entries
         if request.dataset is None and {"weights", "factor_0"} <= entries.keys():
             raise not_a_tensor(request.name)
         if request.dataset is None and {"indices", "indptr", "format"} <= entries.keys():
@@ -54,10 +78,10 @@ def open_npz(request: Request, stack: ExitStack) -> Source:
             if len(entries) == 1 or name == request.dataset:
                 _refuse_pickle(entry, request.describe(name))
         name, notes = request.choose(entries)
-        request.check_fits(entries[name].shape, entries[name].dtype.itemsize)
-        with archive.open(f"{name}.npy") as member:
-            array = np.lib.format.read_array(member, allow_pickle=False)
-    return array_source(array, Format.NPZ.value, dataset=name, notes=notes)
+        array = archive[name]
+        others = {other: entry for other, entry in entries.items() if other != name}
+        axes, guessed = loose_axes(array.shape, others, archive.__getitem__)
+    return array_source(array, Format.NPZ.value, dataset=name, axes=axes, notes=notes + guessed)
 
 
 def _members(archive: zipfile.ZipFile, path: str) -> dict[str, Entry]:

@@ -16,6 +16,11 @@ from mpiparo.io.readers.request import Entry, Request, not_a_tensor
 from mpiparo.io.source import Source
 from mpiparo.model import Axis
 
+_FRAME_NOTE = (
+    "The DataFrame was read as a matrix. If it is a long table, "
+    "give frame.set_index(mode_columns)[value_column].to_xarray()."
+)
+
 
 def object_source(data: Any, request: Request) -> Source:
     """Present an array-like object, without copying it if it holds an ndarray."""
@@ -36,7 +41,9 @@ def object_source(data: Any, request: Request) -> Source:
         sparse = data.tocoo()
         array = densify(request, sparse.shape, sparse.coords, sparse.data)
         return array_source(array, "sparse array")
-    return _from_array(data.data if _has(data, "data", "ttv") else data, request)
+    if _has(data, "columns", "to_xarray"):
+        return replace(_from_array(data, request), notes=(_FRAME_NOTE,))
+    return _from_array(data.data if _has(data, "ttv", "data") else data, request)
 
 
 def _has(data: object, *names: str) -> bool:

@@ -26,6 +26,7 @@ class Packing:
     """The way from a variable's stored values to its true ones.
 
     Missing values and the valid range refer to the stored values, before scale and offset.
+    But a floating-point range on packed integers refers to the true values.
     """
 
     def __init__(
@@ -40,12 +41,10 @@ class Packing:
         default = _DEFAULT_FILLS.get(dtype.str[1:])
         if netcdf and default and "_FillValue" not in attributes and not self._unsigned:
             self._fills.append(dtype.type(default))
-        limits = self._stored("valid_range")
-        self._low = limits[:1] if len(limits) == 2 else self._stored("valid_min")[:1]
-        self._high = limits[1:] if len(limits) == 2 else self._stored("valid_max")[:1]
         self._scale = float(next(iter(self._numbers("scale_factor")), 1))
         self._offset = float(next(iter(self._numbers("add_offset")), 0))
         self._packed = (self._scale, self._offset) != (1, 0)
+        self._low, self._high = self._valid_range()
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -70,6 +69,17 @@ class Packing:
             with np.errstate(all="ignore"):
                 values = np.multiply(values, self._scale, dtype=float) + self._offset
         return values
+
+    def _valid_range(self) -> tuple[Array, Array]:
+        """The least and the greatest valid stored value, each in an array that may be empty."""
+        both = self._stored("valid_range")
+        low = both[:1] if len(both) == 2 else self._stored("valid_min")[:1]
+        high = both[1:] if len(both) == 2 else self._stored("valid_max")[:1]
+        in_true_units = any(limit.size and limit.dtype.kind == "f" for limit in (low, high))
+        if not (in_true_units and self._packed and self._scale and self._dtype.kind in "iu"):
+            return low, high
+        low, high = (np.round((x.astype(float) - self._offset) / self._scale) for x in (low, high))
+        return (low, high) if self._scale > 0 else (high, low)
 
     def _with_true_sign(self, values: Array) -> Array:
         if self._unsigned and values.dtype.kind == "i":

@@ -20,6 +20,7 @@ _NOT_REAL = {
 }
 _TEXT = "text, not real numbers. Convert it to a numeric type"
 _MOST_LISTED = 20
+_MOST_MODES = 64  # NumPy's limit.
 
 
 class Entry(NamedTuple):
@@ -50,6 +51,11 @@ class Request:
         if len(shape) < 2:
             found = f"a vector of {shape[0]} numbers" if shape else "a single number"
             raise InputError(f"{what} is {found}. Give a tensor, which has at least 2 modes.")
+        if len(shape) > _MOST_MODES:
+            raise InputError(
+                f"{what} would have {len(shape)} modes, more than the limit of {_MOST_MODES}. "
+                "If it is a matrix or a wide table, save it as .npy or .mat."
+            )
         if 0 in shape:
             raise InputError(
                 f"{what} is empty: its shape is {format_shape(shape)}. "

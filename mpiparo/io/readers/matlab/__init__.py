@@ -31,11 +31,8 @@ def open_v73(request: Request, stack: ExitStack) -> Source:
         if stored is None:
             return _loaded(variables, name, notes, request, Format.MATLAB73)
         check_filters(stored, request.describe(name))
-        axes, location, chunks = (
-            conventions.dataset_axes(variables, name),
-            stored.name,
-            stored.chunks,
-        )
+        axes, guessed = conventions.find_axes(variables, name)
+        location, chunks = stored.name, stored.chunks
     read = box_reader(request, location, stack)
     return Source(
         shape=entry.shape,
@@ -44,7 +41,7 @@ def open_v73(request: Request, stack: ExitStack) -> Source:
         dtype=entry.dtype.name,
         dataset=name,
         axes=axes,
-        notes=notes,
+        notes=notes + guessed,
         sliceable=True,
         grain=chunks[::-1] if chunks else None,
         first_mode_fastest=True,
@@ -56,8 +53,8 @@ def _loaded(
 ) -> Source:
     entry, load, _ = variables[name]
     request.check_fits(entry.shape, entry.dtype.itemsize)
-    axes = conventions.dataset_axes(variables, name)
-    return array_source(load(), format.value, dataset=name, axes=axes, notes=notes)
+    axes, guessed = conventions.find_axes(variables, name)
+    return array_source(load(), format.value, dataset=name, axes=axes, notes=notes + guessed)
 
 
 def _choose(variables: Variables, request: Request) -> tuple[str, tuple[str, ...]]:

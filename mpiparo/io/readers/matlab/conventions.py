@@ -1,12 +1,11 @@
 """What MATLAB toolboxes mean by certain groups of fields."""
 
 import itertools
-import re
 
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.io.readers.axes import axis_values, informative
+from mpiparo.io.readers.axes import axis_values, informative, loose_axes
 from mpiparo.io.readers.matlab.variable import Variable, Variables
 from mpiparo.io.readers.memory import densify
 from mpiparo.io.readers.request import Entry, Request, damaged
@@ -34,18 +33,35 @@ def _sptensor(subs: Variable, vals: Variable, shape: Shape, request: Request) ->
     return Variable(Entry(shape, np.result_type(vals.entry.dtype, float)), load)
 
 
-def dataset_axes(variables: Variables, name: str) -> tuple[Axis, ...]:
+def find_axes(variables: Variables, name: str) -> tuple[tuple[Axis, ...], tuple[str, ...]]:
+    """The axes of an array, and a note if they were guessed from the variables beside it."""
+    owner = _owner(name)
+    if name == f"{owner}data" and (axes := _dataset_axes(variables, name)):
+        return axes, ()
+    beside = {
+        other.removeprefix(owner): variable.entry
+        for other, variable in variables.items()
+        if other != name and _owner(other) == owner and not other.endswith("}")
+    }
+    return loose_axes(
+        variables[name].entry.shape, beside, lambda key: variables[owner + key].load()
+    )
+
+
+def _owner(name: str) -> str:
+    """The struct that a variable lies in, with its dot; empty at the top level."""
+    return name[: name.rfind(".") + 1]
+
+
+def _dataset_axes(variables: Variables, name: str) -> tuple[Axis, ...]:
     """The axes of the `data` of a PLS_Toolbox dataset object.
 
     Its `axisscale` and `label` are cells with a row per mode: the values, then their name.
     """
-    owner, _, field = name.rpartition(".")
-    if field != "data":
-        return ()
     shape = variables[name].entry.shape
 
     def cell(field: str, index: int) -> Array:
-        variable = variables.get(f"{owner}.{field}{{{index + 1}}}")
+        variable = variables.get(f"{_owner(name)}{field}{{{index + 1}}}")
         usable = variable is not None and variable.entry.dtype.kind in "iufU"
         return variable.load().ravel() if variable and usable else np.empty(0)
 
@@ -77,5 +93,5 @@ def factor_cells(variables: Variables) -> dict[str, list[str]]:
 
 def weights_of(variables: Variables, cell: str) -> str | None:
     """The name of the weights that lie beside a cell of factors, as in a ktensor."""
-    owner = re.sub(r"[^.]*$", "", cell)
+    owner = _owner(cell)
     return next((owner + name for name in ("lambda", "weights") if owner + name in variables), None)

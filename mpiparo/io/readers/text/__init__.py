@@ -33,4 +33,6 @@ def _is_entry(words: list[str]) -> bool:
     """Whether a line is numbers between white space, rather than a header or a row of CSV."""
     indices = words[:-1]
     plain = all("," not in word and to_number(word) is not None for word in indices)
-    return bool(indices) and plain and indices[0][-1].isdecimal()
+    # One number and one word is a title, such as "2024 results".
+    titled = len(words) == 2 and to_number(words[1]) is None
+    return bool(indices) and plain and indices[0][-1].isdecimal() and not titled

@@ -118,6 +118,12 @@ def _decode(data: bytearray, name: str) -> tuple[str, list[str]]:
         if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8):
             raise damaged(name, f"byte {error.start} is not valid {encoding.upper()}") from error
         line = data.count(b"\n", 0, error.start) + 1
+    # Read as one code page, a mixture would turn one label into two.
+    if not data.decode(errors="ignore").isascii():
+        raise InputError(
+            f"line {line} of {name} is not UTF-8, though other text in the file seems to be. "
+            "Save the whole file as UTF-8."
+        )
     try:
         content = data.decode("cp1252")
     except UnicodeDecodeError as error:

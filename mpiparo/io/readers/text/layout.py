@@ -1,6 +1,7 @@
 """Finding the delimiter, the header and the columns of a table from its first rows."""
 
 import collections
+import contextlib
 import csv
 import itertools
 import re
@@ -9,9 +10,9 @@ from dataclasses import dataclass
 
 from mpiparo.errors import InputError
 from mpiparo.io.readers.text.document import Document
-from mpiparo.io.readers.text.numbers import to_number
+from mpiparo.io.readers.text.numbers import is_numeral, to_number
 
-# A comma can be a decimal mark and a space part of a label, so the others go first.
+# A comma can be a decimal mark and a space part of a label, so the others win a tie.
 _DELIMITERS = "\t;|, "
 _SAMPLE_ROWS = 200
 
@@ -75,27 +76,62 @@ def find_layout(document: Document) -> Layout:
     if not _is_header(rows[top], rows[top + 1 :]):
         skip = sample[top - 1][0] if top else sample[0][0] - 1
         return Layout(delimiter, skip, columns, None, bool(titles))
+    if len(rows[top]) < len(columns):
+        _expect_row_names(rows[top + 1 :], document.at(sample[top][0]), delimiter)
     # R names every column but that of the row names, and NumPy writes its header as a comment.
     names = [""] * (len(columns) - len(rows[top])) + rows[top]
     names[0] = names[0].removeprefix("# ")
     return Layout(delimiter, sample[top][0], columns, names, bool(titles))
 
 
+def _expect_row_names(rows: list[list[str]], header: str, delimiter: str) -> None:
+    """Refuse a short header, unless the first column tells the rows apart."""
+    firsts = [row[0] for row in rows if row and not row[0].startswith("#")]
+    if len(set(firsts)) < len(firsts):
+        cause = " Decimal commas need semicolons between the columns." if delimiter == "," else ""
+        raise InputError(
+            f"the header on {header} has fewer fields than the rows below it. "
+            f"Name every column.{cause}"
+        )
+
+
 def _split_sample(document: Document) -> tuple[str, _Sample]:
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', document.content, re.IGNORECASE)
-    samples = {}
-    for delimiter in declared[1] if declared else _DELIMITERS:
-        rows = rows_of(document, delimiter, 1 if declared else 0, strict=False)
-        sample = itertools.islice(rows, _SAMPLE_ROWS)
-        samples[delimiter] = [(line, [cell.strip() for cell in row]) for line, row in sample]
-    for least in 3, 2:
-        for delimiter, found in samples.items():
-            if _usual_width(found) >= least:
-                return delimiter, found
-    raise InputError(
-        f"{document.name} is text, but not a tensor: it has no Tensor Toolbox header, and no "
-        "columns. Give a table with a column for each of at least 2 modes, and one of values."
-    )
+    samples = {
+        delimiter: _sample(document, delimiter, 1 if declared else 0)
+        for delimiter in (declared[1] if declared else _DELIMITERS)
+    }
+    delimiter = max(samples, key=lambda delimiter: _merit(samples[delimiter]))
+    if _usual_width(samples[delimiter]) < 2:
+        raise InputError(
+            f"{document.name} is text, but not a tensor: it has no Tensor Toolbox header, and no "
+            "columns. Give a table with a column for each of at least 2 modes, and one of values."
+        )
+    return delimiter, samples[delimiter]
+
+
+def _sample(document: Document, delimiter: str, skip: int) -> _Sample:
+    """The first rows, as far as they can be split by a delimiter that may be the wrong one."""
+    rows, sample = rows_of(document, delimiter, skip, strict=False), []
+    with contextlib.suppress(InputError):
+        for line, row in itertools.islice(rows, _SAMPLE_ROWS):
+            sample.append((line, [cell.strip() for cell in row]))
+    return sample
+
+
+def _merit(sample: _Sample) -> tuple[int, bool, bool]:
+    """Whether a delimiter yields enough columns, then values, then a header above them.
+
+    Width alone would be fooled by labels such as Bacteria;Firmicutes;Bacilli.
+    """
+    width = _usual_width(sample)
+    valued = [
+        not row[-1] or any(cell and is_numeral(cell) for cell in reversed(row))
+        for _, row in sample
+        if len(row) == width
+    ]
+    has_values = 2 * sum(valued) >= len(valued) > 0
+    return min(width, 3), has_values, has_values and not valued[0]
 
 
 def _usual_width(sample: _Sample) -> int:
@@ -119,8 +155,8 @@ def _is_header(row: list[str], below: list[list[str]]) -> bool:
     """A header has text where values would be: in the last column, or above a column of numbers."""
     below = [other for other in below if len(other) >= len(row)]
     for column, cell in enumerate(row):
-        if to_number(cell) is None:
-            numbers = [to_number(other[column]) is not None for other in below]
+        if not is_numeral(cell):
+            numbers = [is_numeral(other[column]) for other in below]
             if all(numbers) or (column == len(row) - 1 and 2 * sum(numbers) >= len(numbers)):
                 return True
     return False

@@ -14,6 +14,7 @@ JOINT = "\0"
 
 _MISSING = ["", "na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "none", "missing", "-", ".", "?"]
 _WORDS = dict.fromkeys(_MISSING, np.nan) | {"true": 1.0, "false": 0.0}
+_PLAIN_SIGNS = str.maketrans(",．−－＋", "..--+")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]\d+$)")
 _GROUPED_BY_COMMA = re.compile(r"[+\-−]?[1-9]\d{0,2},\d{3}")
 _GROUPED_BY_POINT = re.compile(r"[+\-−]?[1-9]\d{0,2}\.\d{3}")
@@ -29,9 +30,19 @@ def to_number(cell: str) -> float | None:
     if "_" in word:
         return None
     try:
-        return float(_FORTRAN_EXPONENT.sub("e", word.replace(",", ".").replace("−", "-")))
+        return float(_FORTRAN_EXPONENT.sub("e", word.translate(_PLAIN_SIGNS)))
     except ValueError:
         return None
+
+
+def is_numeral(cell: str) -> bool:
+    """Whether a cell is meant as a value, even if its thousands separators will be refused."""
+    return to_number(cell) is not None or bool(_GROUPED.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is blank, or one of the words for a missing value."""
+    return cell.strip().lower() in _MISSING
 
 
 def parse_numbers(

@@ -12,7 +12,7 @@ from mpiparo.io.readers.request import Request, not_a_tensor
 from mpiparo.io.readers.text.coordinates import scatter
 from mpiparo.io.readers.text.document import Document
 from mpiparo.io.readers.text.layout import Layout, find_layout
-from mpiparo.io.readers.text.numbers import JOINT, parse_numbers, to_number
+from mpiparo.io.readers.text.numbers import JOINT, is_missing, parse_numbers, to_number
 from mpiparo.io.readers.text.sheet import Sheet
 from mpiparo.io.source import Source
 from mpiparo.model import Axis
@@ -143,14 +143,30 @@ def _true_modes(modes: list[_Mode], sheet: Sheet, request: Request) -> list[_Mod
         )
     if surplus:
         sheet.document.notes.append(f"Left out {titles}: further values, not modes.")
+    remarks = [mode for mode in kept if not mode.numeric and len(mode.levels) == 1]
+    if remarks and len(kept) - len(remarks) >= 3:
+        titles = ", ".join(sheet.title(mode.column) for mode in remarks)
+        sheet.document.notes.append(f"Left out {titles}: the same text on every row.")
+        kept = [mode for mode in kept if mode.numeric or len(mode.levels) > 1]
     for mode in kept:
-        if not mode.numeric and (blank := mode.levels == "").any():
-            line = sheet.line_of(int(blank[mode.codes].argmax()))
-            raise InputError(
-                f"{sheet.document.at(line)} has nothing under {sheet.title(mode.column)}. "
-                "Fill in every mode on every row, and remove totals and remarks."
-            )
+        _refuse_gaps(mode, sheet)
     return kept
+
+
+def _refuse_gaps(mode: _Mode, sheet: Sheet) -> None:
+    """Refuse a row without a coordinate. Among words, NA could be sodium or Namibia."""
+    if mode.numeric:
+        return
+    labels = mode.levels.tolist()
+    given = [label for label in labels if not is_missing(label)]
+    numbered = bool(given) and all(_is_coordinate(to_number(label)) for label in given)
+    gaps = np.array([is_missing(label) if numbered else not label for label in labels])
+    if gaps.any():
+        line = sheet.line_of(int(gaps[mode.codes].argmax()))
+        raise InputError(
+            f"{sheet.document.at(line)} has no coordinate under {sheet.title(mode.column)}. "
+            "Fill in every mode on every row, and remove units, totals and remarks."
+        )
 
 
 def _numbers_rows(modes: list[_Mode], sheet: Sheet) -> bool:
