@@ -148,6 +148,7 @@ REFUSED = {
     "header-only": ("i,j,x\n", "a header but no data"),
     "two-columns": ("i,x\n1,5\n2,6\n", "too few columns"),
     "wide": ("sample,250,260,270\na,1,2,3\nb,4,5,6\n", "wide table"),
+    "wide-counts": ("s,t,Jan,Feb\na,x,1,2\na,y,2,2\nb,x,1,0\nb,y,0,1\n", "wide table.*'Jan'"),
     "very-wide": ((",".join(["1000000000.5"] * 11_000) + "\n"), "10999 modes"),
     "matrix": ("0.1,0.2,0.3\n0.4,0.5,0.6\n0.7,0.8,0.9\n", "wide table or a matrix"),
 }

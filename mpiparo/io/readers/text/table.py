@@ -142,7 +142,7 @@ def _true_modes(modes: list[_Mode], sheet: Sheet, request: Request) -> list[_Mod
             "of values, or it is not the last, name the one to use with --dataset."
         )
     if surplus:
-        sheet.document.notes.append(f"Left out {titles}: further values, not modes.")
+        sheet.document.notes.append(f"Left out {titles}: further values or remarks, not modes.")
     remarks = [mode for mode in kept if not mode.numeric and len(mode.levels) == 1]
     if remarks and len(kept) - len(remarks) >= 3:
         titles = ", ".join(sheet.title(mode.column) for mode in remarks)
@@ -186,17 +186,20 @@ def _is_unique(mode: _Mode, modes: list[_Mode], rows: int) -> bool:
 
 
 def _surplus(modes: list[_Mode], rows: int) -> list[int]:
-    """The columns that are unique, or hold numbers although earlier ones tell all rows apart."""
-    surplus, groups, count = [], np.zeros(rows, np.intp), 1
+    """The columns that are unique, or vary although earlier ones tell all rows apart.
+
+    Labels and counting numbers may yet be a mode of sparse data, unless the earlier grid is full.
+    """
+    surplus, groups, count, grid = [], np.zeros(rows, np.intp), 1, 1
     for mode in modes:
-        measured = mode.numeric and not mode.counts and len(mode.levels) > 1
-        if _is_unique(mode, modes, rows) or (measured and count == rows > 2):
+        needless = count == rows > 2 and len(mode.levels) > 1
+        measured = mode.numeric and not mode.counts
+        if _is_unique(mode, modes, rows) or (needless and (measured or grid == rows)):
             surplus.append(mode.column)
         elif mode is not modes[-1]:
-            distinct, groups = np.unique(
-                groups * len(mode.levels) + mode.codes, return_inverse=True
-            )
-            count = len(distinct)
+            pairs = groups * len(mode.levels) + mode.codes
+            distinct, groups = np.unique(pairs, return_inverse=True)
+            count, grid = len(distinct), grid * len(mode.levels)
     return surplus
 
 
