@@ -1,0 +1,173 @@
+"""Choosing a rank from a scan.
+
+No single measure will do. The error always falls with the rank. The held-out error stops falling at
+random noise, but not at structure that CP describes badly, such as scatter in fluorescence. Core
+consistency exposes that, yet is also low for true components that are collinear. So a rank must
+lower both errors, and the smaller that gain, the sounder its model must look; or else the error
+must level off sharply right after it.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mpiparo.errors import InputError
+
+SOUND_CORE = 50.0
+STABLE = 0.9
+# A little above the rounding error of single precision.
+_EXACT = 1e-6
+# Gains are the fractions by which each added component lowers the error.
+_LEAST_GAIN = 0.002
+_CLEAR_GAIN = 0.05
+_DECISIVE_GAIN = 0.25
+_NOISE_GAIN = 0.02
+_ELBOW_RATIO = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankSummary:
+    """One row of a scan: the best of several starts at one rank.
+
+    Attributes
+    ----------
+    core_consistency
+        In percent; None where it has no meaning.
+    stability
+        The mean factor match score, against the best start, of the other starts that ended within
+        1% of its error; None if there are none.
+    held_out_error
+        The relative error on entries that were hidden from a second fit; None if there was none.
+    degenerate
+        Whether some components largely cancel one another.
+    """
+
+    rank: int
+    relative_error: float
+    core_consistency: float | None
+    stability: float | None
+    held_out_error: float | None
+    degenerate: bool
+
+
+def suggest_rank(rows: Sequence[RankSummary]) -> tuple[int, str]:
+    """The rank that a scan supports best, and one sentence that says why.
+
+    `rows` ascend in rank. The smallest rank that fits exactly wins. Otherwise it is the largest
+    rank that is not degenerate and lowers both errors below those of all smaller ranks: by 25% per
+    added component; or by 5% with a core consistency of 50% or more; or by 0.2% with that and a
+    stability of 0.9 or more. A rank at an elbow of the error needs only that core consistency or
+    that stability. Failing all that, it is the smallest rank scanned.
+    """
+    if not rows:
+        raise InputError("there are no ranks to choose from. Scan at least one.")
+    for index, row in enumerate(rows):
+        if row.relative_error <= _EXACT and not row.degenerate:
+            return row.rank, _exact_reason(rows, index)
+    earned = [index for index in range(1, len(rows)) if _objection(rows, index) is None]
+    chosen = max(earned, default=0)
+    return rows[chosen].rank, f"{_merit(rows, chosen)}; {_outlook(rows, chosen)}."
+
+
+def _objection(rows: Sequence[RankSummary], index: int) -> str | None:
+    """Why a rank is no better than the smaller ones, or None if it is better."""
+    row = rows[index]
+    fitted, held_out = _fitted_gain(rows, index), _held_out_gain(rows, index)
+    gain = min(fitted, held_out)
+    if row.degenerate:
+        return "has components that cancel one another"
+    if not fitted >= _LEAST_GAIN:
+        return "hardly lowers the error"
+    if _is_sound_elbow(rows, index):
+        return None
+    if held_out < _LEAST_GAIN:
+        return "predicts held-out entries no better"
+    if gain < _DECISIVE_GAIN and (doubt := _inconsistency(rows, index)):
+        return doubt
+    if gain < _CLEAR_GAIN and row.stability is not None and row.stability < STABLE:
+        return f"differs from start to start (stability {row.stability:.2f})"
+    if gain < _CLEAR_GAIN and row.held_out_error is None and row.stability is None:
+        return "gains little, which neither other starts nor held-out entries confirm"
+    return None
+
+
+def _is_sound_elbow(rows: Sequence[RankSummary], index: int) -> bool:
+    """Whether all larger ranks gain as little as noise would, and far less than this one."""
+    gain, *later = (_fitted_gain(rows, other) for other in range(index, len(rows)))
+    if not later or not max(later) < _NOISE_GAIN <= gain or gain < _ELBOW_RATIO * max(later):
+        return False
+    row = rows[index]
+    return (row.core_consistency or 0) >= SOUND_CORE or (row.stability or 0) >= STABLE
+
+
+def _inconsistency(rows: Sequence[RankSummary], index: int) -> str | None:
+    """A complaint about the core consistency. Where it has no value, the last one stands in."""
+    for row in reversed(rows[: index + 1]):
+        if row.core_consistency is None:
+            continue
+        if row.core_consistency >= SOUND_CORE:
+            return None
+        value = "below 0" if row.core_consistency < 0 else f"of {math.floor(row.core_consistency)}%"
+        if row is rows[index]:
+            return f"has a core consistency {value}"
+        return f"gains too little after a core consistency {value} at rank {row.rank}"
+    return None
+
+
+def _fitted_gain(rows: Sequence[RankSummary], index: int) -> float:
+    before = min(row.relative_error for row in rows[:index])
+    return _gain(before, rows[index].relative_error, rows[index].rank - rows[index - 1].rank)
+
+
+def _held_out_gain(rows: Sequence[RankSummary], index: int) -> float:
+    """The gain on held-out entries, which is unbounded if they were not tried.
+
+    A fit to part of the data may stop in a local minimum, so the next rank can vouch for this one.
+    """
+    before, after = (
+        [row.held_out_error for row in part if row.held_out_error is not None]
+        for part in (rows[:index], rows[index : index + 2])
+    )
+    if not before or not after:
+        return math.inf
+    return _gain(min(before), min(after), rows[index].rank - rows[index - 1].rank)
+
+
+def _gain(before: float, after: float, added: int) -> float:
+    return 1 - (after / before) ** (1 / added) if before > 0 else 0.0
+
+
+def _exact_reason(rows: Sequence[RankSummary], index: int) -> str:
+    row = rows[index]
+    fact = f"fits exactly (relative error {row.relative_error:.1e})"
+    if any(other.relative_error <= _EXACT for other in rows[:index]):
+        fact += " without components that cancel one another"
+    if index == row.rank - 1 or (index and rows[index - 1].rank == row.rank - 1):
+        return f"Rank {row.rank} is the smallest that {fact}."
+    return f"Rank {row.rank} {fact}, but rank {row.rank - 1} was not scanned and may do so too."
+
+
+def _merit(rows: Sequence[RankSummary], index: int) -> str:
+    row = rows[index]
+    if index:
+        merit = (
+            f"Rank {row.rank} lowers the error from {rows[index - 1].relative_error:.3g} "
+            f"to {row.relative_error:.3g}"
+        )
+    else:
+        merit = f"Rank {row.rank} is the {'smallest' if len(rows) > 1 else 'only one'} scanned"
+    if row.degenerate:
+        return f"{merit}, though its components cancel one another, so try a lower rank"
+    if row.core_consistency is None or row.rank == 1:
+        return merit
+    if doubt := _inconsistency(rows, index):
+        return f"{merit}, though it {doubt}"
+    return f"{merit}, with a core consistency of {row.core_consistency:.0f}%"
+
+
+def _outlook(rows: Sequence[RankSummary], index: int) -> str:
+    if index + 1 == len(rows):
+        return "no larger rank was scanned, and a larger one may be better"
+    following = rows[index + 1].rank
+    gap = ", but the ranks between were not scanned" if following > rows[index].rank + 1 else ""
+    return f"rank {following} {_objection(rows, index + 1)}{gap}"
