@@ -133,7 +133,8 @@ def _true_modes(modes: list[_Mode], sheet: Sheet, request: Request) -> list[_Mod
         sheet.document.notes.append("The first column only numbers the rows, and was left out.")
         modes = modes[1:]
     surplus = _surplus(modes, sheet.rows)
-    kept = [mode for mode in modes if mode.column not in surplus]
+    left_out = set(surplus)
+    kept = [mode for mode in modes if mode.column not in left_out]
     titles = ", ".join(map(sheet.title, surplus[:5])) + (", …" if len(surplus) > 5 else "")
     if surplus and (request.dataset is None or len(kept) < 2):
         raise InputError(
@@ -181,8 +182,8 @@ def _numbers_rows(modes: list[_Mode], sheet: Sheet) -> bool:
 
 def _is_unique(mode: _Mode, modes: list[_Mode], rows: int) -> bool:
     """Whether nearly every row has its own value, so that the slices would be all but empty."""
-    others_vary = any(len(other.levels) > 1 for other in modes if other is not mode)
-    return rows > 2 and len(mode.levels) > 0.9 * rows and others_vary
+    others = (other for other in modes if other is not mode)
+    return rows > 2 and len(mode.levels) > 0.9 * rows and any(len(o.levels) > 1 for o in others)
 
 
 def _surplus(modes: list[_Mode], rows: int) -> list[int]:
