@@ -8,9 +8,10 @@ the other factors have unit columns, as in `tlviz.model_evaluation.core_consiste
 Missing entries take the model's values.
 
 Degenerate components grow while their sum stays bounded. A group is reported when the norm of its
-sum is below half that of its largest member; two equal components get there at a congruence of
-−0.875. Unlike a comparison with the sum of all the squared weights, this does not tighten as groups
-grow, so it passes Strassen's algorithm and its powers.
+sum is below half that of its largest member. Unlike a comparison with the sum of all the squared
+weights, this does not tighten as groups grow, so it passes Strassen's algorithm and its powers.
+A pair is also reported at a congruence (the product of its cosines) below −0.85, which shows before
+its weights have grown alike.
 """
 
 import math
@@ -32,6 +33,7 @@ _LARGEST_CORE = 2**20
 _WORST_CONDITION = 1e8
 
 _CANCELLED = 0.5
+_OPPOSITE = -0.85
 # Divergence reaches so small an error only with huge weights. With moderate ones the fit is a true
 # solution, however much it cancels.
 _EXACT_ERROR = 1e-5
@@ -167,17 +169,26 @@ def _degenerate_components(model: Model, relative_error: float) -> tuple[int, ..
     (kept,) = np.nonzero(np.abs(model.weights) > _NEGLIGIBLE_WEIGHT)
     if len(kept) < 2:
         return ()
-    weights = model.weights[kept] / np.abs(model.weights).max()
-    products = np.outer(weights, weights)
+    congruences = np.ones((len(kept), len(kept)))
     for factor in model.factors:
         columns = np.asarray(factor[:, kept], float)
-        products *= columns.T @ columns
-    fraction = _CANCELLED_IF_EXACT if relative_error < _EXACT_ERROR else _CANCELLED
+        congruences *= columns.T @ columns
+    weights = model.weights[kept] / np.abs(model.weights).max()
+    products = congruences * np.outer(weights, weights)
+    if relative_error < _EXACT_ERROR:
+        found = _in_cancelling_groups(products, _CANCELLED_IF_EXACT)
+    else:
+        found = _in_cancelling_groups(products, _CANCELLED) | (congruences < _OPPOSITE).any(axis=1)
+    return tuple(kept[found].tolist())
+
+
+def _in_cancelling_groups(products: Array, fraction: float) -> Array:
+    found = np.zeros(len(products), bool)
     # Along a component's own direction, only those that oppose it can shorten the sum.
     opposed = -np.minimum(products, 0).sum(axis=1) > (1 - fraction) * products.diagonal()
-    leaders = np.flatnonzero(opposed).tolist()
-    groups = (_cancelling_group(products, leader, fraction) for leader in leaders)
-    return tuple(sorted({int(kept[member]) for group in groups for member in group}))
+    for leader in np.flatnonzero(opposed).tolist():
+        found[_cancelling_group(products, leader, fraction)] = True
+    return found
 
 
 def _cancelling_group(products: Array, leader: int, fraction: float) -> list[int]:

@@ -141,6 +141,13 @@ def test_finite_differences_are_named_without_their_neighbours(stencil, step):
     assert diagnosed(noisy(model, 0.01), model).degenerate_components == group
 
 
+@pytest.mark.parametrize(("congruence", "expected"), [(-0.9, (0, 1)), (-0.8, ()), (0.99, ())])
+def test_an_unequal_pair_is_judged_by_its_congruence(congruence, expected):
+    pair = np.array([[1, congruence], [0, np.sqrt(1 - congruence**2)]])
+    model = model_of([np.ones((2, 2)), np.ones((2, 2)), pair], [1, 0.3])
+    assert diagnosed(noisy(model), model).degenerate_components == expected
+
+
 @pytest.mark.parametrize("count", [3, 4, 8])
 def test_groups_are_found_in_which_no_pair_cancels(count):
     rng = np.random.default_rng(4)
@@ -190,7 +197,7 @@ def test_starts_at_the_best_error(outcomes, count, agreement):
     assert (found.starts_at_best, found.start_agreement) == (count, pytest.approx(agreement))
 
 
-def test_a_fit_is_diagnosed_without_heavy_imports():
+def test_a_fit_is_diagnosed_without_heavy_imports(pytestconfig):
     script = (
         "import sys\n"
         "from mpiparo.analysis.similarity import factor_match_score\n"
@@ -199,6 +206,6 @@ def test_a_fit_is_diagnosed_without_heavy_imports():
         "diagnosed(noisy(model), model), factor_match_score(model, model)\n"
         "print(sorted({'scipy', 'matplotlib', 'mpi4py'} & set(sys.modules)))"
     )
-    root = __file__.rpartition("tests")[0]
+    root = pytestconfig.rootpath
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=root)
     assert run.stdout == "[]\n", run.stderr
