@@ -1,5 +1,7 @@
 """The errors and warnings that users meet."""
 
+_SHARED_MARK = "_raised_on_every_process"
+
 
 class InputError(ValueError):
     """Bad input or usage. The message names the cause and the remedy."""
@@ -7,3 +9,28 @@ class InputError(ValueError):
 
 class DataWarning(UserWarning):
     """The data can be fitted, but part of the answer will mean nothing."""
+
+
+def out_of_memory(error: MemoryError) -> InputError:
+    """The message for a failed allocation."""
+    detail = f" ({error})" if str(error) else ""
+    return InputError(
+        f"out of memory{detail}. Use --dtype float32, or more nodes with --layout slabs; "
+        "`mpiparo plan` shows what each layout needs."
+    )
+
+
+def is_shared(error: BaseException) -> bool:
+    """Whether every process is known to be raising this error."""
+    return hasattr(error, _SHARED_MARK)
+
+
+def mark_shared(error: BaseException) -> BaseException:
+    """Note that every process is raising this error."""
+    setattr(error, _SHARED_MARK, True)
+    return error
+
+
+def printable(text: str) -> str:
+    """A message that quotes users' text, without characters that a terminal would act on."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

@@ -1,7 +1,7 @@
 """The CP model and the record of how it was fitted, as plain data."""
 
 import enum
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,11 +15,18 @@ class StopReason(enum.StrEnum):
 
     CONVERGED = "converged"
     TARGET_ERROR = "target_error"
+    STALLED = "stalled"
     MAX_ITER = "max_iter"
     TIME_LIMIT = "time_limit"
     CALLBACK = "callback"
     SIGNAL = "signal"
     INTERRUPTED = "interrupted"
+
+
+# The reasons that come from outside a run, which a checkpoint lets it go on from.
+UNFINISHED = frozenset(
+    {StopReason.TIME_LIMIT, StopReason.CALLBACK, StopReason.SIGNAL, StopReason.INTERRUPTED}
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,13 +131,44 @@ class Fit(Model):
     seed: int
     seconds: float
     options: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
-def normalized(weights: Array, factors: Sequence[Array]) -> tuple[Array, list[Array]]:
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """What a callback is told. With several starts, it describes one of those that last moved.
+
+    Attributes
+    ----------
+    best_error
+        The lowest error so far, of any start.
+    gamma_r
+        NaN outside PARO's stages.
+    """
+
+    rank: int
+    iteration: int
+    relative_error: float
+    best_error: float
+    stage: str
+    gamma_r: float
+    seconds: float
+    starts_done: int
+    starts: int
+
+
+def sign_mode(order: int, nonneg: Collection[int]) -> int:
+    """The mode that carries each component's sign: the last that is free to be negative."""
+    return max(set(range(order)) - set(nonneg), default=order - 1)
+
+
+def normalized(
+    weights: Array, factors: Sequence[Array], nonneg: Collection[int] = ()
+) -> tuple[Array, list[Array]]:
     """The same model with unit columns and nonnegative, descending weights.
 
-    In every mode but the last, a column's entry of largest magnitude is positive. A zero column
+    In every mode but `sign_mode`, a column's entry of largest magnitude is positive. A zero column
     becomes a constant one, with zero weight.
     """
     weights = np.array(weights, dtype=float)
@@ -142,6 +180,6 @@ def normalized(weights: Array, factors: Sequence[Array]) -> tuple[Array, list[Ar
         lengths = np.linalg.norm(scaled, axis=0)
         columns.append(scaled / lengths)
         weights *= peaks * lengths
-    columns[-1] *= np.where(weights < 0, -1.0, 1.0)
+    columns[sign_mode(len(columns), nonneg)] *= np.where(weights < 0, -1.0, 1.0)
     order = np.argsort(-np.abs(weights), kind="stable")
     return np.abs(weights)[order], [np.ascontiguousarray(column[:, order]) for column in columns]

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mpiparo.arrays import Array
-from mpiparo.parallel.team import ALONE, Team, freeing, mpi
+from mpiparo.parallel.launch import mpi
+from mpiparo.parallel.team import ALONE, Team, freeing
 
 
 @dataclass(frozen=True)

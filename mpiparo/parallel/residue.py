@@ -66,9 +66,9 @@ class Residue:
         """This process's blocks of f, (B, *extent), for storing."""
         return self._residue
 
-    def restore(self, fill: Callable[[Array], None]) -> None:
-        """Have `fill` write this process's blocks of f."""
-        fill(self._residue)
+    def load(self, blocks: Array) -> None:
+        """The inverse of `blocks`."""
+        self._residue[...] = blocks
 
     def select(self, which: Array) -> Self:
         return type(self)(self._tensor, self._residue[which], self._misfit[which])
@@ -139,10 +139,10 @@ class NodeResidue(Residue):
         self._broadcast()
         return self._residue
 
-    def restore(self, fill: Callable[[Array], None]) -> None:
+    def load(self, blocks: Array) -> None:
         self._whole[0][:, *self._node_box()] = 0
         self._memory.synchronize()
-        fill(self._residue)
+        super().load(blocks)
         self._add_across_nodes(self._flat[0])
 
     def close(self) -> None:

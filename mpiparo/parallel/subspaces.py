@@ -89,7 +89,7 @@ def multiplied(tensor: BlockTensor, matrices: Mapping[int, Array]) -> Array:
 
 
 def tucker(tensor: BlockTensor, sizes: Shape, seed: int) -> tuple[Array, list[Array]]:
-    """A core of the given sizes and its (size, I_n) orthonormal bases.
+    """A core of the given sizes, not all of them full, and its (size, I_n) orthonormal bases.
 
     Contractions with random vectors sketch each mode's range, and one sweep of higher-order
     orthogonal iteration sharpens the sketches. No message grows with the tensor's entries.

@@ -2,37 +2,19 @@
 
 import contextlib
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mpiparo.arrays import Array
-from mpiparo.errors import InputError
+from mpiparo.arrays import Array, Box
+from mpiparo.errors import InputError, is_shared, mark_shared, out_of_memory
+from mpiparo.parallel.launch import mpi
 
 T = TypeVar("T")
 
 # Far below 2³¹, and small enough that MPI's own buffers do not count beside a tensor.
 PIECE_BYTES = 2**22
-_SHARED_MARK = "_raised_on_every_process"
-
-
-def mpi() -> Any:
-    """The MPI module. Importing it starts MPI, so that waits until a communicator is in use."""
-    from mpi4py import MPI
-
-    return MPI
-
-
-def is_shared(error: BaseException) -> bool:
-    """Whether every process is known to be raising this error."""
-    return hasattr(error, _SHARED_MARK)
-
-
-def mark_shared(error: BaseException) -> BaseException:
-    """Note that every process is raising this error."""
-    setattr(error, _SHARED_MARK, True)
-    return error
 
 
 def _pieces(array: Array) -> Iterator[Array]:
@@ -55,7 +37,7 @@ class Team:
     def __init__(self, comm: Any = None) -> None:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.index: int = 0 if comm is None else comm.Get_rank()
-        self.comm = comm if self.size > 1 else None
+        self.comm: Any = comm if self.size > 1 else None
 
     @property
     def is_root(self) -> bool:
@@ -112,6 +94,29 @@ class Team:
         """Every process's value on process 0, and nothing on the others."""
         return [value] if self.comm is None else self.comm.gather(value) or []
 
+    def hand_out(self, items_for: Callable[[int], Iterable[T]]) -> Iterator[T]:
+        """Yield this process's small items, which process 0 makes. Read them to the end.
+
+        If making them fails, process 0 raises the error and the others merely run out of items.
+        """
+        if not self.is_root:
+            while message := self.comm.recv(source=0):
+                yield message[0]
+            return
+        try:
+            for process in range(1, self.size):
+                for item in items_for(process):
+                    self.comm.send([item], dest=process)
+        finally:
+            for process in range(1, self.size):
+                self.comm.send([], dest=process)
+        yield from items_for(0)
+
+    def in_step(self, boxes: list[Box], order: int) -> list[Box]:
+        """This process's boxes, padded with empty ones so that every process has as many."""
+        (most,) = self.largest(len(boxes))
+        return boxes + [(slice(0, 0),) * order] * (int(most) - len(boxes))
+
     def barrier(self) -> None:
         if self.comm is not None:
             self.comm.Barrier()
@@ -134,7 +139,8 @@ class Team:
         """Raise one process's failure on every process."""
         if process == self.index and failure is not None:
             self.broadcast(_portable(failure), process)
-            raise mark_shared(failure)
+            # One process alone cannot speak for a larger team that it may be part of.
+            raise failure if self.comm is None else mark_shared(failure)
         raise mark_shared(self.broadcast(RuntimeError(), process))
 
     def on_root(self, work: Callable[[], T]) -> T:
@@ -168,13 +174,13 @@ def freeing(release: Callable[[], object]) -> Iterator[None]:
     release()
 
 
-def out_of_memory(error: MemoryError) -> InputError:
-    """The message for a failed allocation."""
-    detail = f" ({error})" if str(error) else ""
-    return InputError(
-        f"out of memory{detail}. Use --dtype float32, or more nodes with --layout slabs; "
-        "`mpiparo plan` shows what each layout needs."
-    )
+@contextlib.contextmanager
+def private_team(comm: Any) -> Iterator[Team]:
+    """A team on a copy of a caller's communicator, so that our messages cannot meet theirs."""
+    if comm is not None and not hasattr(comm, "Get_size"):
+        raise InputError(f"comm is {comm!r}. Give an mpi4py communicator, or None.")
+    with Team(comm).split(0) as team:
+        yield team
 
 
 ALONE = Team()

@@ -1,0 +1,20 @@
+"""The defaults and choices that the library and the command line share. Quick to import."""
+
+MAX_ITER = 5000
+TOL = 1e-6
+CHECKPOINT_EVERY = 600.0
+SCAN_STARTS = 4
+HELD_OUT = 0.1
+RANK1_MAX_ITER = 2000
+RANK1_TOL = 1e-13
+
+DTYPES = ("float64", "float32")
+INITS = ("auto", "random", "svd", "epc")
+LAYOUTS = ("components", "slabs", "starts")
+RANK1_INITS = ("auto", "svd", "sequential", "random")
+PLOT_KINDS = ("summary", "factors", "convergence")
+
+# The machine that layouts are compared on, unless `mpiparo plan` is told of another.
+GFLOPS = 30.0
+BANDWIDTH_GB = 10.0
+LATENCY_MICROSECONDS = 2.0

@@ -1,0 +1,90 @@
+"""The world that a launcher made, and what SLURM says of the job."""
+
+import os
+import re
+import subprocess
+import time
+from typing import Any
+
+from mpiparo.errors import InputError
+
+# SLURM_NTASKS is no sign: a serial command in a batch script has it too.
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_INDICES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+_OTHER_SIGNS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE", "MV2_COMM_WORLD_SIZE")
+
+
+def mpi() -> Any:
+    """The MPI module. Importing it starts MPI, so that waits until a communicator is in use."""
+    from mpi4py import MPI
+
+    return MPI
+
+
+def _first_of(names: tuple[str, ...], default: int) -> int:
+    values = [os.environ.get(name, "") for name in names]
+    return next((int(value) for value in values if value.isdecimal()), default)
+
+
+def launched_index() -> int:
+    """This process's number according to its launcher, known without starting MPI."""
+    return _first_of(_INDICES, 0) if _was_launched() else 0
+
+
+def _was_launched() -> bool:
+    if any(name in os.environ for name in _SIZES):
+        return _first_of(_SIZES, 1) > 1
+    return any(name in os.environ for name in _OTHER_SIGNS)
+
+
+def launched_world() -> Any:
+    """MPI's world if a launcher started several processes, and otherwise None, without MPI."""
+    if not _was_launched():
+        return None
+    try:
+        world = mpi().COMM_WORLD
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            "several processes were launched, but mpi4py finds no MPI library. Load the site's "
+            'MPI module, or install the extra with `pip install ".[mpich]"`.'
+        ) from error
+    expected = _first_of(_SIZES, 1)
+    if world.Get_size() == 1 and expected > 1:
+        raise InputError(
+            f"{expected} processes were launched, but each is alone in its own MPI world, so all "
+            "would do the same work. Use `srun --mpi=pmi2` for MPICH or `srun --mpi=pmix` for "
+            f"Open MPI, or the mpiexec that belongs to this library ({library_name()})."
+        )
+    return world
+
+
+def library_name() -> str | None:
+    """The MPI library that mpi4py finds, if any. Asking does not start MPI."""
+    import mpi4py
+
+    # Under a bare `srun`, starting MPI can abort a process that does not even need it.
+    mpi4py.rc.initialize = False
+    try:
+        version = mpi().Get_library_version()
+    except (ImportError, RuntimeError):
+        return None
+    return " ".join(version.strip("\0").splitlines()[0].split(",")[0].split())
+
+
+def slurm_seconds_left() -> float | None:
+    """The time until SLURM ends this job, if this is a job and has an end."""
+    job = os.environ.get("SLURM_JOB_ID", "")
+    if not job.isdecimal():
+        return None
+    # The controller knows of changes to the limit; the variable, where it exists, does not.
+    command = ["squeue", "--noheader", "--jobs", job, "--format", "%A %L"]
+    try:
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=10, check=True)
+    except (OSError, subprocess.SubprocessError):
+        end = os.environ.get("SLURM_JOB_END_TIME", "")
+        return max(0, int(end) - time.time()) if end.isdecimal() else None
+    found = re.search(rf"^{job} (?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)$", answer.stdout, re.MULTILINE)
+    if found is None:
+        return None
+    days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
+    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds

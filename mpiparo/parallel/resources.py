@@ -1,0 +1,131 @@
+"""The CPUs and the memory that this process may use."""
+
+import contextlib
+import functools
+import math
+import os
+import shutil
+import socket
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from threadpoolctl import ThreadpoolController
+
+from mpiparo.parallel.team import Team
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+
+
+@dataclass(frozen=True)
+class Limit:
+    """An amount of memory on one machine, and what sets it."""
+
+    size: float
+    source: str
+
+
+def _numbers(path: Path) -> list[float]:
+    try:
+        return [math.inf if word == "max" else float(word) for word in path.read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+def _cgroup_folders(controller: str) -> Iterator[Path]:
+    """This process's control groups, of either version, and their ancestors."""
+    with contextlib.suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                inner = Path(group.lstrip("/"))
+                yield from (_CGROUPS / controllers / path for path in (inner, *inner.parents))
+
+
+def memory_limit() -> Limit:
+    """The least of this machine's memory, its control groups' limits and SLURM's allocation."""
+    limits = [Limit(math.inf, "no known limit")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        limits.append(Limit(size, "the machine's memory"))
+    for folder in _cgroup_folders("memory"):
+        for name in "memory.max", "memory.limit_in_bytes":
+            limits += [Limit(size, "the cgroup's limit") for size in _numbers(folder / name)]
+    per_cpu = _from_environment("SLURM_MEM_PER_CPU") * _from_environment("SLURM_CPUS_ON_NODE")
+    if megabytes := _from_environment("SLURM_MEM_PER_NODE") or per_cpu:
+        limits.append(Limit(megabytes * 2**20, "the SLURM job's limit"))
+    return min(limits, key=lambda limit: limit.size)
+
+
+def _from_environment(name: str) -> int:
+    value = os.environ.get(name, "")
+    return int(value) if value.isdecimal() else 0
+
+
+def shared_memory_room() -> float:
+    """The bytes free for MPI's shared windows. Touching more would end in a bus error."""
+    try:
+        return shutil.disk_usage("/dev/shm").free
+    except OSError:
+        return math.inf
+
+
+def _cpus() -> frozenset[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
+
+
+def _cpu_quota() -> float:
+    quotas = [math.inf]
+    for folder in _cgroup_folders("cpu"):
+        old = _numbers(folder / "cpu.cfs_quota_us") + _numbers(folder / "cpu.cfs_period_us")
+        pairs = old, _numbers(folder / "cpu.max")
+        quotas += [pair[0] / pair[1] for pair in pairs if len(pair) == 2 and pair[0] > 0]
+    return min(quotas)
+
+
+def thread_share(machine: Team) -> int:
+    """This process's share of the CPUs, among the processes of its machine. Collective."""
+    mine = _cpus()
+    everyone = machine.gather(mine)
+    share = sum(1 / sum(cpu in theirs for theirs in everyone) for cpu in mine)
+    share = min(share, _cpu_quota() / machine.size)
+    share = min(share, _from_environment("SLURM_CPUS_PER_TASK") or math.inf)
+    return max(1, int(share + 1e-6))
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads() -> int:
+    """The threads that matrix products use now."""
+    return max((library["num_threads"] for library in _blas().info()), default=1)
+
+
+@contextlib.contextmanager
+def limited_threads(count: int) -> Iterator[None]:
+    """Use at most this many BLAS threads, unless the user has set their number."""
+    if any(os.environ.get(name) for name in _THREAD_VARIABLES) or blas_threads() <= count:
+        yield
+        return
+    with _blas().limit(limits=count):
+        yield
+
+
+@contextlib.contextmanager
+def same_host(world: Team) -> Iterator[Team]:
+    """The processes that run on this host. Collective."""
+    hosts = world.gather(socket.gethostname())
+    with world.split(hosts.index(hosts[world.index])) as host:
+        yield host

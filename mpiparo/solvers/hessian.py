@@ -1,0 +1,114 @@
+"""Solving (JᵀJ + shift·I) p = g for a batch of CP models, from their factors alone.
+
+With factors A_n (R × I_n), G_n = A_n A_nᵀ, and Γ the elementwise product of the G that its
+subscripts do not name,
+
+    (JᵀJ p)_n = Γ_n p_n + (Σ_{m≠n} Γ_nm ∘ A_m p_mᵀ) A_n.
+"""
+
+import itertools
+
+import numpy as np
+
+from mpiparo.arrays import Array, Shape
+from mpiparo.kernels.packing import grams, inner, pack, product_except, unpack
+
+
+def direct_size(shape: Shape, rank: int) -> int:
+    """The unknowns of the dense system that `Hessian.solve` factorises."""
+    return rank * (sum(shape) - max(shape))
+
+
+class Hessian:
+    """The shifted Gauss-Newton matrix at packed factors (B, R, ΣI_n); `shift` is (B, R)."""
+
+    def __init__(self, factors: Array, shape: Shape, shift: Array) -> None:
+        self._shape = shape
+        self._factors = unpack(factors, shape)
+        self._grams = grams(self._factors)
+        modes = range(len(shape))
+        diagonal = shift[..., None] * np.eye(factors.shape[1])
+        self._blocks = [product_except(self._grams, mode) + diagonal for mode in modes]
+        self._couplings = {}
+        for n, m in itertools.combinations(modes, 2):
+            self._couplings[n, m] = self._couplings[m, n] = product_except(self._grams, n, m)
+
+    def times(self, step: Array) -> Array:
+        """The matrix times a packed step."""
+        parts = unpack(step, self._shape)
+        crossed = [factor @ part.mT for factor, part in zip(self._factors, parts, strict=True)]
+        image = np.empty_like(step)
+        for n, out in enumerate(unpack(image, self._shape)):
+            terms = (self._couplings[n, m] * cross for m, cross in enumerate(crossed) if m != n)
+            np.add(self._blocks[n] @ parts[n], sum(terms, next(terms)) @ self._factors[n], out=out)
+        return image
+
+    def conjugate_gradients(self, gradient: Array, steps: int, tolerance: float) -> Array:
+        """An approximate solution, preconditioned by the diagonal blocks."""
+        inverses = np.linalg.inv(self._blocks)
+        solution, residual = np.zeros_like(gradient), gradient.copy()
+        direction, scaled = np.zeros_like(gradient), np.empty_like(gradient)
+        pairs = list(zip(unpack(residual, self._shape), unpack(scaled, self._shape), strict=True))
+        going, old = np.ones(len(gradient), bool), np.ones(len(gradient))
+        for count in range(steps):
+            for inverse, (part, out) in zip(inverses, pairs, strict=True):
+                np.matmul(inverse, part, out=out)
+            size = inner(residual, scaled)
+            if count == 0:
+                enough = tolerance**2 * size
+            going &= size > enough
+            if not going.any():
+                break
+            direction *= _ratio(size, old, going)
+            direction += scaled
+            image = self.times(direction)
+            curvature = inner(direction, image)
+            going &= curvature > 0
+            length = _ratio(size, curvature, going)
+            solution += length * direction
+            residual -= length * image
+            old = size
+        return solution
+
+    def solve(self, gradient: Array) -> Array:
+        """The exact solution. The longest mode, whose block is Γ ⊗ I, is eliminated first."""
+        starts, rank = gradient.shape[:2]
+        long = int(np.argmax(self._shape))
+        others = [mode for mode in range(len(self._shape)) if mode != long]
+        sizes = tuple(self._shape[mode] for mode in others)
+        parts = unpack(gradient, self._shape)
+        factor, inverse = self._factors[long], np.linalg.inv(self._blocks[long])
+        # The coupling of unknown (i, r) to the long mode's (s, j) is link[i, r, s] · factor[r, j].
+        link = np.concatenate([self._link(mode, long) for mode in others], axis=1)
+        flat = link.reshape(starts, -1, rank)
+        system = ((flat @ -inverse) @ flat.mT).reshape(starts, sum(sizes), rank, sum(sizes), rank)
+        system *= self._grams[long][:, None, :, None, :]
+        self._add_blocks(system, others)
+        carried = factor @ (inverse @ parts[long]).mT
+        right = pack([parts[mode] for mode in others]).mT - np.vecdot(link, carried[:, None])
+        count = flat.shape[1]
+        solved = np.linalg.solve(
+            system.reshape(starts, count, count).mT, right.reshape(starts, count, 1)
+        ).reshape(right.shape)
+        step = unpack(solved.mT, sizes)
+        returned = (link * solved[..., None]).sum(axis=1).mT @ factor
+        step.insert(long, inverse @ (parts[long] - returned))
+        return pack(step)
+
+    def _link(self, n: int, m: int) -> Array:
+        """Γ_nm[r, s] A_n[s, i] as (B, i, r, s)."""
+        return self._couplings[n, m][:, None] * self._factors[n].mT[:, :, None, :]
+
+    def _add_blocks(self, system: Array, modes: list[int]) -> None:
+        edges = np.cumsum([0, *(self._shape[mode] for mode in modes)])
+        spans = dict(zip(modes, itertools.starmap(slice, itertools.pairwise(edges)), strict=True))
+        for mode, span in spans.items():
+            diagonal = np.einsum("biris->birs", system[:, span, :, span])
+            diagonal += self._blocks[mode][:, None]
+        for n, m in itertools.permutations(modes, 2):
+            columns = self._factors[m][:, None, :, :, None]
+            system[:, spans[n], :, spans[m]] += self._link(n, m)[:, :, :, None] * columns
+
+
+def _ratio(numerator: Array, denominator: Array, where: Array) -> Array:
+    return np.divide(numerator, denominator, out=np.zeros(len(where)), where=where)[:, None, None]

@@ -1,0 +1,107 @@
+"""The settings of each method."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from mpiparo.checks import one_of, real_number, whole_number
+from mpiparo.errors import InputError
+
+RANK1_METHODS = ("als", "r1lm", "roro")
+SCHEDULES = ("adaptive", "regular", "fixed")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paro:
+    """The parallel rank-one update of Phan, Tichavský and Cichocki (their Algorithm 1).
+
+    Attributes
+    ----------
+    rank1
+        The method of which each subproblem gets one step: "als", "r1lm" or "roro".
+    schedule
+        How γ changes. "adaptive" raises it after `period` falling steps, and on any rise lowers
+        it and restarts the residue. "regular" decides every `period` steps. "fixed" leaves it.
+    gamma_r
+        γ times the rank, at the beginning.
+    eta
+        The factor by which γ changes.
+    """
+
+    rank1: str = "als"
+    schedule: str = "adaptive"
+    gamma_r: float = 1.0
+    period: int = 20
+    eta: float = math.sqrt(2)
+
+    def __post_init__(self) -> None:
+        one_of("rank1", self.rank1, RANK1_METHODS)
+        one_of("schedule", self.schedule, SCHEDULES)
+        real_number("gamma_r", self.gamma_r, 0, strict=True)
+        whole_number("period", self.period, 1)
+        real_number("eta", self.eta, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Als:
+    """Alternating least squares along a dimension tree; HALS in nonnegative modes.
+
+    Attributes
+    ----------
+    extrapolate
+        Carry each factor on past its update, for as long as that lowers the error.
+    """
+
+    extrapolate: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussNewton:
+    """Damped Gauss-Newton, with a ridge on the factors that decays to nothing.
+
+    Attributes
+    ----------
+    linear_solver
+        "direct", "cg" (preconditioned conjugate gradients), or "auto" for direct on small problems.
+    """
+
+    linear_solver: str = "auto"
+
+    def __post_init__(self) -> None:
+        one_of("linear_solver", self.linear_solver, ("auto", "direct", "cg"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto:
+    """PARO explores, and Gauss-Newton (or HALS, under nonnegativity) finishes.
+
+    Attributes
+    ----------
+    paro
+        The settings of the PARO stages.
+    compress
+        Begin on a Tucker core where the rank is small beside the dimensions.
+    """
+
+    paro: Paro = field(default_factory=Paro)
+    compress: bool = True
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.paro, Paro):
+            raise InputError(f"paro is {self.paro!r}. Give mpiparo.Paro(…).")
+
+
+Method: TypeAlias = Auto | Paro | Als | GaussNewton
+METHODS: dict[str, type[Method]] = {"auto": Auto, "paro": Paro, "als": Als, "gn": GaussNewton}
+
+
+def as_method(method: object) -> Method:
+    """The options that a name stands for, or the options themselves."""
+    if isinstance(method, Method):
+        return method
+    return METHODS[one_of("method", method, METHODS)]()
+
+
+def name_of(method: Method) -> str:
+    """The name that `--method` has for these options."""
+    return next(name for name, kind in METHODS.items() if isinstance(method, kind))
