@@ -1,11 +1,14 @@
 """Opening HDF5 files and reading boxes from them, alone or collectively."""
 
+import io
+from collections.abc import Callable
 from typing import Any
 
 import h5py
 import numpy as np
 
 from mpiparo.arrays import Array, Box, extent
+from mpiparo.errors import InputError
 from mpiparo.io.files import PathLike
 
 
@@ -28,6 +31,40 @@ def open_hdf5(path: PathLike, mode: str = "r", comm: Any = None) -> h5py.File:
         if "locking" not in str(error):
             raise
         return h5py.File(path, mode)
+
+
+def hdf5_image(fill: Callable[[h5py.File], None]) -> bytes:
+    """The bytes of a file, made in memory so that HDF5 never meets a full disk."""
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        fill(file)
+    return image.getvalue()
+
+
+def check_version(name: str, version: int, newest: int) -> None:
+    """Refuse a file from a later release."""
+    if version > newest:
+        raise InputError(
+            f"{name} has format version {version}, and this release reads up to {newest}. "
+            "Upgrade mpiparo."
+        )
+
+
+def storable(values: Array) -> Array:
+    """Numbers as they are, and anything else as text that HDF5 can hold."""
+    if values.dtype.kind in "iuf":
+        return values
+    return np.array([storable_text(str(value)) for value in values], h5py.string_dtype())
+
+
+def storable_text(text: str) -> str:
+    """HDF5 strings are UTF-8 and end at a null."""
+    return text.replace("\0", "\N{REPLACEMENT CHARACTER}").encode(errors="replace").decode()
+
+
+def read_all(dataset: h5py.Dataset) -> Array:
+    """The inverse of `storable`."""
+    return dataset.asstr()[()].astype(str) if dataset.dtype.kind == "O" else dataset[()]
 
 
 def transfer_of(dataset: h5py.Dataset, box: Box) -> tuple[Any, Any, Any]:

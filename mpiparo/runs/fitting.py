@@ -1,0 +1,162 @@
+"""One fit of a placed tensor. Everything here is collective."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiparo import defaults
+from mpiparo.arrays import Shape
+from mpiparo.model import Fit, Model, StopReason
+from mpiparo.parallel.plan import Job, batch_size
+from mpiparo.parallel.subspaces import tucker
+from mpiparo.parallel.team import freeing
+from mpiparo.parallel.tensor import BlockTensor
+from mpiparo.runs import log
+from mpiparo.runs.placement import Placed
+from mpiparo.runs.report import report
+from mpiparo.runs.restart import Restart, identity_of
+from mpiparo.runs.settings import Settings, feasible, nonneg_modes
+from mpiparo.solvers.driver import Callback, Controls, drive
+from mpiparo.solvers.gauss_newton import GaussNewtonSolver
+from mpiparo.solvers.options import Als
+from mpiparo.solvers.paro import ParoSolver
+from mpiparo.solvers.recipes import Recipe
+from mpiparo.solvers.records import Snapshot
+from mpiparo.solvers.search import Search
+from mpiparo.solvers.stages import Compression
+from mpiparo.solvers.starts import Starts
+from mpiparo.solvers.stopping import Limits
+
+# A cautious guess at a file system's speed, in bytes a second, until a checkpoint has been timed.
+_WRITE_SPEED = 2e8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Steering:
+    """What can stop a run from outside. Times are on the scale of `time.monotonic`."""
+
+    began: float
+    deadline: float = math.inf
+    pending: Callable[[], StopReason | None] = lambda: None
+    callback: Callback | None = None
+
+    def restarted(self) -> "Steering":
+        """The same, for a fit that begins now."""
+        return dataclasses.replace(self, began=time.monotonic())
+
+
+def recipe_for(settings: Settings, shape: Shape, masked: bool) -> Recipe:
+    settings.check_against(shape)
+    nonneg = nonneg_modes(settings.nonneg, len(shape))
+    init = "random" if settings.init == "auto" else settings.init
+    max_iter = settings.limits.max_iter
+    return Recipe(settings.method, shape, settings.rank, init, nonneg, masked, max_iter)
+
+
+def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: int = 8) -> Job:
+    """What the fit will ask of the machine."""
+    stages = recipe_for(settings, shape, masked).stages()
+    solvers = {type(stage.solver) for stage in stages if stage.budget and not stage.compressed}
+    return Job(
+        shape=shape,
+        rank=settings.rank,
+        itemsize=itemsize,
+        residue=ParoSolver in solvers,
+        newton=GaussNewtonSolver in solvers,
+        masked=masked,
+        starts=settings.starts,
+    )
+
+
+def fit(placed: Placed, settings: Settings, steering: Steering, restart: Restart | None) -> Fit:
+    """Run all starts, and report the best."""
+    world, masked = placed.world, placed.tensor.observed is not None
+    job = job_for(settings, placed.tensor.shape, masked, placed.tensor.block.itemsize)
+    tensor, layout, why = placed.arranged(job)
+    identity = identity_of(placed, settings) if restart else {}
+    past = restart.recall(placed, identity) if restart else Snapshot()
+    if world.is_root and world.size > 1:
+        why = "each process runs its own starts" if layout == "starts" else why
+        log.info("Layout %s on %d processes: %s.", layout, world.size, why)
+    if world.is_root and restart and restart.stored:
+        log.info("Resuming from %s.", restart.path)
+    earlier = past.seconds
+
+    def clock() -> float:
+        return earlier + time.monotonic() - steering.began
+
+    search = _search(placed, tensor, settings, past, clock)
+    controls = Controls(
+        rank=settings.rank,
+        starts=settings.starts,
+        clock=clock,
+        callback=steering.callback,
+        deadline=steering.deadline,
+        pending=steering.pending,
+        save=functools.partial(restart.store, search, world, tensor, identity) if restart else None,
+        save_every=restart.every if restart else math.inf,
+        save_seconds=tensor.size * job.itemsize / _WRITE_SPEED if restart and job.residue else 0,
+    )
+    apart = tensor.team.size < world.size
+    with freeing(search.close):
+        reason = drive(search, world, apart, controls)
+    snapshot = search.conclude(reason)
+    parts = world.collect(snapshot) if apart else [snapshot]
+    outcome = None
+    with world.together():
+        if parts:
+            outcome = report(
+                placed, settings, layout, Snapshot.merged(parts), search.stages, reason
+            )
+    if outcome is not None and restart:
+        # It marks the result as this run's own, which a resumed run may replace.
+        outcome.options["checksum"] = identity["checksum"]
+    outcome = world.broadcast(outcome and dataclasses.replace(outcome, seconds=clock()))
+    assert outcome is not None
+    return outcome
+
+
+def _search(
+    placed: Placed,
+    tensor: BlockTensor,
+    settings: Settings,
+    past: Snapshot,
+    clock: Callable[[], float],
+) -> Search:
+    world, numbers = placed.world, range(settings.starts)
+    if placed.loaded.is_zero:
+        settings, numbers = _for_zero_tensor(settings, tensor.shape), range(1)
+    recipe = recipe_for(settings, tensor.shape, tensor.observed is not None)
+    if past.compression is None and (core_shape := recipe.core_shape()):
+        compression = Compression(*tucker(tensor, core_shape, settings.seed))
+        past.compression = world.broadcast(compression)
+    init = recipe.init
+    if isinstance(init, Model):
+        init = feasible(init, recipe.nonneg)
+        init = Model(placed.loaded.from_data_units(init.weights), init.factors)
+    capacity = 1
+    if placed.layout == "starts":
+        numbers = numbers[world.index :: world.size]
+        capacity = min(batch_size(tensor.shape, settings.rank), max(1, len(numbers)))
+    return Search(
+        tensor,
+        recipe.stages(),
+        Starts(settings.rank, settings.seed, init, recipe.nonneg),
+        settings.limits,
+        numbers,
+        past,
+        capacity=capacity,
+        extensible=settings.starts == 1,
+        clock=clock,
+    )
+
+
+def _for_zero_tensor(settings: Settings, shape: Shape) -> Settings:
+    """Begin at the answer, since no relative error could guide a solver there."""
+    zero = Model(np.zeros(settings.rank), [np.ones((size, settings.rank)) for size in shape])
+    return dataclasses.replace(settings, method=Als(), init=zero, limits=Limits(0, defaults.TOL))

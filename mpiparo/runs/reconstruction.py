@@ -1,0 +1,35 @@
+"""A model as a full tensor, alone or combined with the data. Collective."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mpiparo.arrays import Array, Box, within
+from mpiparo.io.load import Loaded
+from mpiparo.io.tensor_file import Spread
+from mpiparo.kernels.rebuild import full_tensor
+from mpiparo.model import Model
+from mpiparo.parallel.grid import balanced_grid
+from mpiparo.parallel.team import Team
+
+
+def spread_over(
+    team: Team, shape: tuple[int, ...], dtype: str, values: Callable[[Box], Array]
+) -> Spread:
+    """A tensor of which each process computes one block."""
+    return Spread(shape, dtype, balanced_grid(shape, team.size).box(team.index), values)
+
+
+def model_entries(model: Model, box: Box) -> Array:
+    return full_tensor(model.weights, [f[side] for f, side in zip(model.factors, box, strict=True)])
+
+
+def combined_entries(model: Model, data: Loaded, residual: bool, box: Box) -> Array:
+    """The data less the model, with NaN in the gaps; or the data, with the model in the gaps."""
+    tensor, fitted = data.tensor, model_entries(model, box)
+    part = within(box, tensor.box)
+    measured = np.ldexp(tensor.block[part].astype(float), data.exponent)
+    observed = True if tensor.observed is None else tensor.observed[part]
+    if residual:
+        return np.where(observed, measured - fitted, np.nan)
+    return np.where(observed, measured, fitted)
