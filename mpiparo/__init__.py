@@ -1,1 +1,57 @@
-"""CP decomposition of dense tensors."""
+"""CP (CANDECOMP/PARAFAC) decomposition of dense tensors, from a laptop to a cluster.
+
+Only the names in `__all__` are public. They are imported on first use, so that the command line
+starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mpiparo.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from mpiparo import problems
+    from mpiparo.analysis.ranks import RankSummary
+    from mpiparo.analysis.similarity import factor_match_score
+    from mpiparo.api.best_rank1 import best_rank1
+    from mpiparo.api.decompose import decompose, epc
+    from mpiparo.api.scan import scan
+    from mpiparo.api.stored import load, load_scan, reconstruct
+    from mpiparo.errors import DataWarning, InputError
+    from mpiparo.model import Axis, Diagnostics, History, Model, Progress, Start, StopReason
+    from mpiparo.results import Interrupted, Rank1, Result, Scan
+    from mpiparo.solvers.options import Als, Auto, GaussNewton, Paro
+
+__all__ = [
+    "Als", "Auto", "Axis", "DataWarning", "Diagnostics", "GaussNewton", "History", "InputError",
+    "Interrupted", "Model", "Paro", "Progress", "Rank1", "RankSummary", "Result", "Scan", "Start",
+    "StopReason", "__version__", "best_rank1", "decompose", "epc", "factor_match_score", "load",
+    "load_scan", "problems", "reconstruct", "scan",
+]  # fmt: skip
+
+_HOMES = {
+    "analysis.ranks": ("RankSummary",),
+    "analysis.similarity": ("factor_match_score",),
+    "api.best_rank1": ("best_rank1",),
+    "api.decompose": ("decompose", "epc"),
+    "api.scan": ("scan",),
+    "api.stored": ("load", "load_scan", "reconstruct"),
+    "errors": ("DataWarning", "InputError"),
+    "model": ("Axis", "Diagnostics", "History", "Model", "Progress", "Start", "StopReason"),
+    "results": ("Interrupted", "Rank1", "Result", "Scan"),
+    "solvers.options": ("Als", "Auto", "GaussNewton", "Paro"),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name == "problems":
+            return importlib.import_module("mpiparo.problems")
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"mpiparo.{home}"), name)
+        raise AttributeError(f"module 'mpiparo' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

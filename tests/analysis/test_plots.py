@@ -6,8 +6,9 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from mpiparo.analysis.plots import KINDS, picture_format, plot_fit, plot_scan, save_figure
+from mpiparo.analysis.plots import picture_format, plot_fit, plot_scan, save_figure
 from mpiparo.analysis.ranks import RankSummary
+from mpiparo.defaults import PLOT_KINDS
 from mpiparo.errors import InputError
 from mpiparo.model import Axis, Diagnostics, Fit, History, Start, StopReason
 from tests.analysis.cases import random_model
@@ -60,7 +61,7 @@ def first_mode(values, rank=2):
     return model.factors[0], titled(figure, "Mode 0")
 
 
-@pytest.mark.parametrize(("kind", "panels"), list(zip(KINDS, [5, 4, 1], strict=True)))
+@pytest.mark.parametrize(("kind", "panels"), list(zip(PLOT_KINDS, [5, 4, 1], strict=True)))
 def test_kinds_hold_their_panels(kind, panels):
     assert len(plot_fit(fit_of(random_model((4, 5, 6), 2)), kind).axes) == panels
 

@@ -7,19 +7,20 @@ from typing import TYPE_CHECKING
 from mpiparo.analysis.plots.convergence import draw_convergence
 from mpiparo.analysis.plots.factors import draw_factors, panel_grid
 from mpiparo.analysis.plots.style import new_figure
+from mpiparo.defaults import PLOT_KINDS
 from mpiparo.errors import InputError
 from mpiparo.model import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KINDS = ("summary", "factors", "convergence")
-
 
 def plot_fit(fit: Fit, kind: str = "summary") -> Figure:
     """A figure of a fit's "factors" and weights, its "convergence", or both ("summary")."""
-    if kind not in KINDS:
-        raise InputError(f"there is no picture of kind {kind!r}. Choose from {', '.join(KINDS)}.")
+    if kind not in PLOT_KINDS:
+        raise InputError(
+            f"there is no picture of kind {kind!r}. Choose from {', '.join(PLOT_KINDS)}."
+        )
     rows, columns = panel_grid(len(fit.shape))
     parts = []
     if kind != "convergence":

@@ -1,0 +1,7 @@
+"""`python -m mpiparo`."""
+
+import sys
+
+from mpiparo.cli import main
+
+sys.exit(main())

@@ -1,0 +1,44 @@
+"""What the public functions share: the types of their arguments, and how a run begins."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mpiparo.checks import as_seed, real_number
+from mpiparo.errors import InputError
+from mpiparo.parallel.team import Team, private_team
+from mpiparo.runs.fitting import Steering
+from mpiparo.runs.signals import catching
+from mpiparo.solvers.driver import Callback
+
+Rng: TypeAlias = int | np.random.Generator | None
+Modes: TypeAlias = bool | Iterable[int]
+
+
+def shared_seed(world: Team, rng: Rng) -> int:
+    """Process 0's seed."""
+    return world.on_root(lambda: as_seed(rng))
+
+
+@contextlib.contextmanager
+def steered(
+    comm: Any, time_limit: float | None, callback: Callback | None, resumable: bool
+) -> Iterator[tuple[Team, Steering]]:
+    """Start the clock, and listen for signals."""
+    began = time.monotonic()
+    with catching(resumable) as pending, private_team(comm) as world:
+        with world.together():
+            allowed = math.inf if time_limit is None else real_number("time_limit", time_limit, 0)
+            if not (callback is None or callable(callback)):
+                raise InputError(f"callback is {callback!r}. Give a function, or None.")
+        if world.largest(callback is not None)[0]:
+            # The processes share a callback's failure, so those without one must take part too.
+            callback = callback or (lambda _: None)
+        yield (
+            world,
+            Steering(began=began, deadline=began + allowed, pending=pending, callback=callback),
+        )

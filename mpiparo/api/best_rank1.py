@@ -1,0 +1,79 @@
+"""The best rank-1 approximation."""
+
+import dataclasses
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from mpiparo import defaults
+from mpiparo.api.arguments import Modes, Rng, shared_seed
+from mpiparo.checks import real_number, whole_number
+from mpiparo.parallel.team import private_team
+from mpiparo.results import Rank1, Result
+from mpiparo.runs.placement import place
+from mpiparo.runs.settings import Data, as_nonneg, check_same_everywhere
+from mpiparo.runs.single_term import Rank1Settings, fit_single_term
+
+
+def best_rank1(
+    data: object,
+    *,
+    method: str = "auto",
+    init: str | Sequence[int] = "auto",
+    starts: int | None = None,
+    nonneg: Modes = False,
+    rng: Rng = 0,
+    max_iter: int = defaults.RANK1_MAX_ITER,
+    tol: float = defaults.RANK1_TOL,
+    dataset: str | None = None,
+    dtype: DTypeLike = "float64",
+    comm: Any = None,
+) -> Rank1:
+    """The best rank-1 approximation of a tensor without gaps; its weight is the spectral norm.
+
+    The default aims at the global optimum. It is exact for 2×2×2 and 2×2×2×2 tensors; otherwise
+    it refines the SVD start, the sequential starts and a batch of random ones together.
+
+    Parameters
+    ----------
+    method
+        "auto", or one of the paper's: "als" (HOOI), "r1lm" or "roro".
+    init
+        "svd"; "sequential", for projection and truncation in every order of the modes (24 orders
+        at most); one such order; or "random". With a method of the paper, "auto" means "svd".
+    starts
+        How many random starts to add. The default method chooses by the shape; the others add none.
+    max_iter, tol
+        A start ends after this many steps, or when one raises its weight by less than the share
+        `tol`. The default method polishes its winner to rounding level.
+
+    The other arguments are those of `decompose`.
+
+    Examples
+    --------
+    >>> import mpiparo
+    >>> weight, vectors = mpiparo.best_rank1([[[0, 0], [2, 2]], [[2, -2], [0, -1]]])
+    >>> round(weight, 10)
+    2.9211869734
+    """
+    began = time.monotonic()
+    with private_team(comm) as world:
+        seed = shared_seed(world, rng)
+        with world.together():
+            is_order = isinstance(init, Iterable) and not isinstance(init, str)
+            settings = Rank1Settings(
+                method=method,
+                init=tuple(whole_number("a mode", mode, 0) for mode in init)
+                if is_order
+                else str(init),
+                starts=None if starts is None else whole_number("starts", starts, 0),
+                nonneg=as_nonneg(nonneg),
+                seed=seed,
+                max_iter=whole_number("max_iter", max_iter, 1),
+                tol=real_number("tol", tol, 0),
+            )
+        check_same_everywhere(world, dataclasses.asdict(settings))
+        with place(Data(data, dataset, dtype=dtype), world, settings.job) as placed:
+            return Rank1(Result._of(fit_single_term(placed, settings, began)))

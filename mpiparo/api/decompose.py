@@ -1,0 +1,177 @@
+"""CP decomposition, and the correction of a model."""
+
+import functools
+import time
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from mpiparo import defaults
+from mpiparo.api.arguments import Modes, Rng, shared_seed, steered
+from mpiparo.arrays import Shape
+from mpiparo.checks import real_number, whole_number
+from mpiparo.errors import InputError, mark_shared
+from mpiparo.io.files import PathLike
+from mpiparo.io.models import read_model
+from mpiparo.model import StopReason
+from mpiparo.parallel.plan import Job
+from mpiparo.parallel.team import private_team
+from mpiparo.results import Interrupted, Result
+from mpiparo.runs import settings as check
+from mpiparo.runs.correction import correct
+from mpiparo.runs.fitting import fit, job_for
+from mpiparo.runs.placement import place
+from mpiparo.runs.restart import Restart
+from mpiparo.runs.settings import Data, Settings
+from mpiparo.solvers.driver import Callback
+from mpiparo.solvers.options import Method, as_method
+
+
+def decompose(
+    data: object,
+    rank: int,
+    *,
+    method: str | Method = "auto",
+    nonneg: Modes = False,
+    init: object = "auto",
+    rng: Rng = 0,
+    starts: int = 1,
+    max_iter: int = defaults.MAX_ITER,
+    tol: float = defaults.TOL,
+    target_error: float | None = None,
+    time_limit: float | None = None,
+    dataset: str | None = None,
+    mask: object = None,
+    missing_value: float | None = None,
+    dtype: DTypeLike = "float64",
+    layout: str = "auto",
+    shared_memory: bool = True,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = defaults.CHECKPOINT_EVERY,
+    resume: bool = False,
+    force: bool = False,
+    callback: Callback | None = None,
+    comm: Any = None,
+) -> Result:
+    """Fit a CP model of the given rank to a dense tensor.
+
+    Parameters
+    ----------
+    data
+        Anything array-like, or the path of a file. NaN and masked entries are missing.
+    method
+        "auto", "paro", "als" or "gn"; or `Auto`, `Paro`, `Als` or `GaussNewton` with settings.
+    nonneg
+        True keeps every factor nonnegative, and a list of modes only theirs.
+    init
+        How the first start is made: "auto", "random", "svd", "epc", or a model or its file.
+        Further starts are random; "epc" corrects them all.
+    rng
+        A seed, a NumPy generator to draw one from, or None for a fresh one.
+    starts
+        The best of this many starts is returned.
+    max_iter, tol
+        A start ends after this many iterations in all, or when a window of iterations lowers its
+        error by less than the share `tol`. A `tol` of 0 turns that test off.
+    target_error
+        Stop everything as soon as one start has this relative error.
+    time_limit
+        Seconds that this call may take.
+    dataset
+        The array to take from a file that has several.
+    mask
+        An array or a file, true where the data is observed.
+    missing_value
+        A number that marks missing entries.
+    dtype
+        The precision of tensor-sized work: float64 or float32. Results are float64.
+    layout, shared_memory
+        "auto", "components", "slabs" or "starts"; and whether a node's processes share arrays.
+    checkpoint, checkpoint_every
+        A file to store the run in, every so many seconds, on USR1, TERM and INT, and at the end.
+    resume, force
+        Go on from the checkpoint if there is one; or replace it.
+    callback
+        Called with a `Progress` after each iteration. Returning True stops the run.
+    comm
+        An mpi4py communicator. The call is then collective, and every process gets the result.
+        Arrays may be None on all processes but 0.
+
+    Raises
+    ------
+    InputError
+        On every process, with the cause and the remedy.
+    Interrupted
+        On Ctrl-C. It carries the best model so far.
+
+    Examples
+    --------
+    >>> import mpiparo
+    >>> tensor = mpiparo.problems.random((6, 7, 8), rank=3).tensor()
+    >>> result = mpiparo.decompose(tensor, 3)
+    >>> result.relative_error < 1e-12, [factor.shape for factor in result.factors]
+    (True, [(6, 3), (7, 3), (8, 3)])
+    """
+    source = Data(data, dataset, mask, missing_value, dtype, layout, shared_memory)
+    with steered(comm, time_limit, callback, checkpoint is not None) as (world, steering):
+        with world.together():
+            every = real_number("checkpoint_every", checkpoint_every, 0)
+            if resume and checkpoint is None:
+                raise InputError("--resume needs a file to resume from. Add --checkpoint FILE.")
+        restart = None
+        if (path := world.broadcast(checkpoint)) is not None:
+            restart = Restart.find(
+                world, path, every, resume=resume, force=force, keep=source.paths
+            )
+            if rng is None and restart.stored:
+                rng = restart.stored["seed"]
+        seed, start = shared_seed(world, rng), world.on_root(lambda: check.as_init(init))
+        with world.together():
+            settings = Settings(
+                rank=whole_number("rank", rank, 1),
+                method=as_method(method),
+                nonneg=check.as_nonneg(nonneg),
+                init=start,
+                seed=seed,
+                starts=whole_number("starts", starts, 1),
+                limits=check.as_limits(max_iter, tol, target_error),
+            )
+        check.check_same_everywhere(world, settings.described())
+        with place(source, world, functools.partial(job_for, settings)) as placed:
+            result = Result._of(fit(placed, settings, steering, restart))
+    if result.stop_reason is StopReason.INTERRUPTED:
+        raise mark_shared(Interrupted(result))
+    return result
+
+
+def epc(
+    data: object,
+    model: object,
+    *,
+    slack: float = 1.05,
+    max_iter: int = 500,
+    tol: float = 1e-4,
+    dataset: str | None = None,
+    mask: object = None,
+    missing_value: float | None = None,
+    comm: Any = None,
+) -> Result:
+    """Error preserving correction: shrink a model's weights, at nearly the same error.
+
+    It minimises Σ w_r² while the error stays within `slack` times the model's own, and so undoes
+    components that have grown large by cancelling one another. `model` is a result, another
+    package's model, or a file. It stops when a sweep lowers Σ w_r² by less than the share `tol`.
+    The other arguments are those of `decompose`.
+    """
+    began = time.monotonic()
+    with private_team(comm) as world:
+        start = world.on_root(lambda: read_model(model))
+        with world.together():
+            wishes = real_number("slack", slack, 1), check.as_limits(max_iter, tol)
+
+        def job(shape: Shape) -> Job:
+            check.check_model_shape(start, shape, "the model to correct")
+            return Job(shape=shape, rank=start.rank, residue=False)
+
+        with place(Data(data, dataset, mask, missing_value), world, job) as placed:
+            return Result._of(correct(placed, start, *world.broadcast(wishes), began))

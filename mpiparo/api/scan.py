@@ -1,0 +1,126 @@
+"""Choosing the rank."""
+
+import functools
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from mpiparo import defaults
+from mpiparo.analysis.ranks import RankSummary, suggest_rank
+from mpiparo.api.arguments import Modes, Rng, shared_seed, steered
+from mpiparo.checks import real_number, whole_number
+from mpiparo.errors import InputError, mark_shared
+from mpiparo.io.files import PathLike
+from mpiparo.io.scan_file import write_table
+from mpiparo.model import StopReason
+from mpiparo.results import Interrupted, Result, Scan
+from mpiparo.runs import settings as check
+from mpiparo.runs.fitting import job_for
+from mpiparo.runs.placement import place
+from mpiparo.runs.scanning import Folder, scan_ranks
+from mpiparo.runs.settings import Data, Settings
+from mpiparo.solvers.driver import Callback
+from mpiparo.solvers.options import Method, as_method
+
+
+def scan(
+    data: object,
+    ranks: Iterable[int],
+    *,
+    method: str | Method = "auto",
+    nonneg: Modes = False,
+    rng: Rng = 0,
+    starts: int = defaults.SCAN_STARTS,
+    held_out: float = defaults.HELD_OUT,
+    max_iter: int = defaults.MAX_ITER,
+    tol: float = defaults.TOL,
+    time_limit: float | None = None,
+    dataset: str | None = None,
+    mask: object = None,
+    missing_value: float | None = None,
+    dtype: DTypeLike = "float64",
+    layout: str = "auto",
+    shared_memory: bool = True,
+    output: PathLike | None = None,
+    resume: bool = False,
+    force: bool = False,
+    callback: Callback | None = None,
+    comm: Any = None,
+) -> Scan:
+    """Fit a tensor at several ranks, compare the fits, and suggest a rank.
+
+    Parameters
+    ----------
+    starts
+        For each rank; the first is the SVD start.
+    held_out
+        The share of the entries that a second fit of each rank must predict; 0 skips those fits.
+    output, resume, force
+        A folder for the table, every model and checkpoints; and whether to go on with a scan that
+        is there already, or to replace it.
+
+    The other arguments are those of `decompose`.
+    """
+    source = Data(data, dataset, mask, missing_value, dtype, layout, shared_memory)
+    with steered(comm, time_limit, callback, output is not None) as (world, steering):
+        seed = shared_seed(world, rng)
+        with world.together():
+            settings = functools.partial(
+                Settings,
+                method=as_method(method),
+                nonneg=check.as_nonneg(nonneg),
+                init="svd",
+                seed=seed,
+                starts=whole_number("starts", starts, 1),
+                limits=check.as_limits(max_iter, tol),
+            )
+            wanted, share = _checked_ranks(ranks), _checked_share(held_out)
+            plans = [settings(rank=rank) for rank in wanted]
+            if resume and output is None:
+                raise InputError("--resume needs the folder of a scan. Add -o FOLDER.")
+        check.check_same_everywhere(
+            world, plans[0].described() | {"ranks": wanted, "held_out": share}
+        )
+        folder = None
+        if (path := world.broadcast(output)) is not None:
+            folder = Folder(Path(path), resume, force, source.paths)
+            world.on_root(functools.partial(folder.prepare, wanted))
+        rows: list[RankSummary] = []
+        results: dict[int, Result] = {}
+        with place(source, world, functools.partial(job_for, plans[-1])) as placed:
+            for found, row in scan_ranks(placed, plans, share, steering, folder):
+                if row is not None:
+                    rows.append(row)
+                    results[row.rank] = Result._of(found)
+                table = _table(rows, None if row else found.stop_reason)
+                if folder is not None:
+                    world.on_root(functools.partial(write_table, folder.path, table))
+    outcome = Scan(results=results, **table)
+    if outcome.stop_reason is StopReason.INTERRUPTED:
+        raise mark_shared(Interrupted(outcome))
+    return outcome
+
+
+def _table(rows: list[RankSummary], stop_reason: StopReason | None) -> dict[str, Any]:
+    rank, reason = suggest_rank(rows) if rows else (None, "No rank has been fitted yet.")
+    return {
+        "rows": tuple(rows),
+        "suggested_rank": rank,
+        "reason": reason,
+        "stop_reason": stop_reason,
+    }
+
+
+def _checked_ranks(ranks: object) -> list[int]:
+    listed = list(ranks) if isinstance(ranks, Iterable) and not isinstance(ranks, str) else []
+    if not listed:
+        raise InputError(f"ranks is {ranks!r}. Give some ranks, such as range(1, 7).")
+    return sorted({whole_number("a rank", rank, 1) for rank in listed})
+
+
+def _checked_share(held_out: object) -> float:
+    if (share := real_number("held_out", held_out, 0)) >= 1:
+        raise InputError(f"held_out is {held_out}. Give a share below 1, such as 0.1.")
+    return share

@@ -1,0 +1,103 @@
+"""Stored results, and the tensors that they stand for."""
+
+import functools
+import os
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from mpiparo.arrays import Shape
+from mpiparo.errors import InputError
+from mpiparo.io.files import PathLike, check_writable
+from mpiparo.io.models import read_model
+from mpiparo.io.result_file import is_result, read_result
+from mpiparo.io.scan_file import model_path, read_table, scan_folder
+from mpiparo.io.tensor_file import write_tensor
+from mpiparo.model import Model
+from mpiparo.parallel.plan import Job
+from mpiparo.parallel.team import private_team
+from mpiparo.results import Result, Scan
+from mpiparo.runs.placement import place, surroundings
+from mpiparo.runs.reconstruction import combined_entries, model_entries, spread_over
+from mpiparo.runs.settings import Data, check_model_shape
+
+
+def load(path: PathLike) -> Result:
+    """Read a result that `Result.save` or the command line wrote, in this or an earlier release."""
+    return Result._of(read_result(path))
+
+
+def load_scan(path: PathLike) -> Scan:
+    """Read the folder that `scan` wrote."""
+    if (folder := scan_folder(path)) is None:
+        raise InputError(f"{path} holds no scan. Give a folder that `scan -o` wrote.")
+    table = read_table(folder)
+    return Scan(results={r.rank: load(model_path(folder, r.rank)) for r in table["rows"]}, **table)
+
+
+def reconstruct(
+    model: object,
+    path: PathLike,
+    *,
+    residual: object = None,
+    fill: object = None,
+    dataset: str | None = None,
+    mask: object = None,
+    missing_value: float | None = None,
+    dtype: DTypeLike = "float64",
+    force: bool = False,
+    comm: Any = None,
+) -> None:
+    """Write a model as a full tensor, each process its own block. See also `Result.to_array`.
+
+    Parameters
+    ----------
+    model
+        A result, another package's model, or a file of either.
+    path
+        Gets NumPy's format if it ends in .npy, and otherwise HDF5 with the dataset /tensor.
+    residual
+        The data. Write it less the model, with NaN where it is missing.
+    fill
+        The data. Write it as it is, with the model's values where it is missing.
+    force
+        Replace an existing file.
+
+    The other arguments are those of `decompose`.
+    """
+    data = Data(fill if residual is None else residual, dataset, mask, missing_value)
+    with private_team(comm) as world:
+
+        def prepare() -> tuple[Model, str, bool, bool]:
+            if residual is not None and fill is not None:
+                raise InputError("--residual and --fill exclude each other. Give one of them.")
+            if data.tensor is None and any(x is not None for x in (dataset, mask, missing_value)):
+                raise InputError("there is no data to read so. Add --residual DATA or --fill DATA.")
+            check_writable(path, replace=force, keep=data.paths + Data(model).paths)
+            precision = Data(None, dtype=dtype).checked().dtype
+            return with_axes(model), precision, data.tensor is not None, residual is not None
+
+        found, precision, with_data, subtract = world.on_root(prepare)
+        spread = functools.partial(spread_over, world, found.shape, precision)
+        if not with_data:
+            with surroundings(world):
+                write_tensor(
+                    path, world, spread(functools.partial(model_entries, found)), found.axes
+                )
+            return
+
+        def job(shape: Shape) -> Job:
+            check_model_shape(found, shape, "the result")
+            return Job(shape=shape, rank=1, residue=False)
+
+        with place(data, world, job) as placed:
+            entries = functools.partial(combined_entries, found, placed.loaded, subtract)
+            write_tensor(path, world, spread(entries), found.axes or placed.axes)
+
+
+def with_axes(model: object) -> Model:
+    """Any model, with the names and labels of its modes if it is a result."""
+    if isinstance(model, str | os.PathLike) and is_result(model):
+        model = read_result(model)
+    weights, factors = read_model(model)
+    return Model(weights, factors, model.axes if isinstance(model, Model) else ())

@@ -1,0 +1,102 @@
+"""Groups of flags that several commands have. A flag that is not given stays out of the way."""
+
+import argparse
+from typing import Any
+
+from mpiparo import defaults
+from mpiparo.cli import values
+from mpiparo.solvers.options import METHODS, RANK1_METHODS, SCHEDULES, Paro
+
+
+class Group:
+    """A titled group of flags."""
+
+    def __init__(self, parser: argparse.ArgumentParser, title: str) -> None:
+        self._group = parser.add_argument_group(title)
+
+    def value(self, name: str, metavar: str, type: Any, help: str, **more: Any) -> None:
+        self._group.add_argument(*name.split(), metavar=metavar, type=type, help=help, **more)
+
+    def choice(self, name: str, choices: Any, help: str) -> None:
+        self._group.add_argument(name, choices=tuple(choices), help=help)
+
+    def switch(self, name: str, help: str, action: str = "store_true", **more: Any) -> None:
+        self._group.add_argument(name, help=help, action=action, **more)
+
+    def sizes(self, name: str, help: str, **more: Any) -> None:
+        self.value(name, "IxJxK", values.sizes, help, nargs="+", **more)
+
+    def dataset(self) -> None:
+        self.value("--dataset", "NAME", str, "the array to take from a file that has several")
+
+    def dtype(self) -> None:
+        self.choice("--dtype", defaults.DTYPES, "precision of the tensor (default float64)")
+
+    def seed(self) -> None:
+        self.value("--seed", "N", int, "seed of the random choices (default 0)", dest="rng")
+
+    def nonneg(self) -> None:
+        text = "keep factors nonnegative: all, or those of the modes listed from 0, as in 0,2"
+        self.value("--nonneg", "MODES", values.integers, text, nargs="?", const=True)
+
+    def no_shared_memory(self) -> None:
+        text = "make every process a node of its own"
+        self.switch("--no-shared-memory", text, action="store_false", dest="shared_memory")
+
+
+def add_input(parser: argparse.ArgumentParser) -> None:
+    group = Group(parser, "input")
+    group.dataset()
+    group.value("--mask", "FILE", str, "a tensor that is true or 1 where the data is observed")
+    group.value("--missing-value", "V", float, "a number that marks missing entries, as NaN does")
+    group.dtype()
+
+
+def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
+    group = Group(parser, "method")
+    group.choice("--method", METHODS, "default auto: PARO explores, Gauss-Newton finishes")
+    group.nonneg()
+    group.seed()
+    group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")
+    paro = Group(parser, "PARO, for the methods paro and auto")
+    paro.choice("--rank1", RANK1_METHODS, f"solver of the subproblems (default {Paro.rank1})")
+    paro.choice("--schedule", SCHEDULES, f"how gamma changes (default {Paro.schedule})")
+    paro.value("--gamma-r", "G", float, f"first gamma, times the rank (default {Paro.gamma_r:g})")
+    paro.value("--period", "K", int, f"steps between changes of gamma (default {Paro.period})")
+    paro.value("--eta", "F", float, f"factor of each change (default {Paro.eta:.4g})")
+    return group
+
+
+def add_stopping(parser: argparse.ArgumentParser, max_iter: int, tol: float) -> Group:
+    group = Group(parser, "stopping")
+    group.value("--max-iter", "N", int, f"iterations of one start (default {max_iter})")
+    group.value("--tol", "T", float, f"least relative gain; 0 turns the test off (default {tol:g})")
+    return group
+
+
+def add_running(parser: argparse.ArgumentParser) -> Group:
+    """The stopping and placing flags of the commands that fit CP models."""
+    stopping = add_stopping(parser, defaults.MAX_ITER, defaults.TOL)
+    text = "seconds, 90m, 2h or HH:MM:SS (default: what is left of the SLURM job)"
+    stopping.value("--time-limit", "DURATION", values.duration, text)
+    placing = Group(parser, "placing")
+    placing.choice("--layout", ("auto", *defaults.LAYOUTS), "how the processes share the work")
+    placing.no_shared_memory()
+    return stopping
+
+
+def add_output(
+    parser: argparse.ArgumentParser, metavar: str = "", help: str = "", required: bool = False
+) -> Group:
+    group = Group(parser, "output")
+    if metavar:
+        group.value("-o --output", metavar, str, help, required=required, default=None)
+        group.switch("--force", "replace existing files", default=False)
+    group.switch("--json", "print one JSON object on standard output", default=False)
+    group.switch("--quiet", "print only warnings and errors on standard error", default=False)
+    return group
+
+
+def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named flags that the user gave, as keywords."""
+    return {name: getattr(arguments, name) for name in names if hasattr(arguments, name)}

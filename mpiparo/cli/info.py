@@ -1,0 +1,95 @@
+"""The info command: what a file holds. Process 0 does the work."""
+
+import math
+import sys
+from argparse import Namespace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mpiparo import summaries
+from mpiparo.api.stored import load, load_scan
+from mpiparo.arrays import format_bytes, format_shape, whole
+from mpiparo.cli import facts
+from mpiparo.cli.console import Console
+from mpiparo.cli.exits import Exit
+from mpiparo.io.checkpoint import read_identity, read_small_parts
+from mpiparo.io.readers import open_tensor
+from mpiparo.io.result_file import is_result
+from mpiparo.io.scan_file import scan_folder
+from mpiparo.io.source import Source
+from mpiparo.model import Axis
+from mpiparo.parallel.resources import memory_limit
+
+_Description: TypeAlias = tuple[dict[str, Any], str]
+# Above this many entries, reading every value would keep the user waiting.
+_LARGEST_SURVEY = 2**27
+
+
+def info(arguments: Namespace, console: Console) -> Exit:
+    dataset = getattr(arguments, "dataset", None)
+    console.answer(*console.world.on_root(lambda: _describe(arguments.file, dataset)))
+    return Exit.FINISHED
+
+
+def _describe(path: str, dataset: str | None) -> _Description:
+    if scan_folder(path) is not None:
+        scan = load_scan(path)
+        return {"kind": "scan"} | facts.of_scan(scan), repr(scan)
+    if is_result(path):
+        result = load(path)
+        return {"kind": "result"} | facts.of_fit(result), repr(result)
+    if (identity := read_identity(path)) is not None:
+        return _checkpoint(path, identity)
+    limit = int(min(memory_limit().size / 2, sys.maxsize))
+    with open_tensor(path, dataset=dataset, memory_limit=limit) as source:
+        return _tensor(source)
+
+
+def _checkpoint(path: str, identity: dict[str, Any]) -> _Description:
+    snapshot = read_small_parts(path)
+    starts = [(outcome.error, outcome.iterations) for outcome in snapshot.outcomes]
+    starts += [(float(p.state.best_error[0]), int(p.state.iteration[0])) for p in snapshot.paused]
+    error, iterations = min(starts)
+    done = len(snapshot.outcomes)
+    progress = {"relative_error": error, "iterations": iterations, "starts_done": done}
+    rows = {
+        "run": f"{identity['method']}, seed {identity['seed']}, {snapshot.seconds:.3g} s so far",
+        "best error": f"{error:.6g} after {iterations} iterations",
+        "starts": f"{done} of {identity['starts']} done",
+    }
+    title = f"Checkpoint of rank {identity['rank']} for a {format_shape(identity['shape'])} tensor"
+    known = {"kind": "checkpoint", "seconds": snapshot.seconds} | identity | progress
+    return known, summaries.aligned(title, rows)
+
+
+def _tensor(source: Source) -> _Description:
+    size = math.prod(source.shape)
+    survey = _survey(source) if size <= _LARGEST_SURVEY else {}
+    rows = {"format": source.format} | ({"dataset": source.dataset} if source.dataset else {})
+    rows["values"] = f"{source.dtype}; {format_bytes(8 * size)} in double precision"
+    if survey:
+        rows["range"] = f"{survey['minimum']:.6g} to {survey['maximum']:.6g}"
+        rows["missing"] = f"{survey['missing']} ({100 * survey['missing'] / size:.3g}%)"
+    rows |= {f"mode {mode}": _axis(axis) for mode, axis in enumerate(source.axes)}
+    known = {
+        name: getattr(source, name) for name in ("shape", "format", "dataset", "dtype", "notes")
+    }
+    known["mode_names"] = [axis.name for axis in source.axes] or [None] * len(source.shape)
+    text = summaries.aligned(f"Tensor of shape {format_shape(source.shape)}", rows)
+    return {"kind": "tensor"} | known | survey, "\n".join([text, *source.notes])
+
+
+def _survey(source: Source) -> dict[str, Any]:
+    low, high, missing = math.nan, math.nan, 0
+    for box in source.pieces(whole(source.shape), 2**20):
+        values = source.read(box).astype(float)
+        missing += int(np.isnan(values).sum())
+        low = float(np.fmin.reduce(values, axis=None, initial=low))
+        high = float(np.fmax.reduce(values, axis=None, initial=high))
+    return {"minimum": low, "maximum": high, "missing": missing}
+
+
+def _axis(axis: Axis) -> str:
+    ends = None if axis.values is None else f"{axis.values[0]} to {axis.values[-1]}"
+    return ", ".join(part for part in (axis.name, ends) if part) or "-"

@@ -1,0 +1,43 @@
+"""The commands that take a model elsewhere: plot and export. Process 0 does the work."""
+
+from argparse import Namespace
+from collections.abc import Callable
+
+from mpiparo.analysis.plots import picture_format
+from mpiparo.api.stored import load, load_scan, with_axes
+from mpiparo.cli.console import Console
+from mpiparo.cli.exits import Exit
+from mpiparo.cli.flags import given
+from mpiparo.errors import InputError
+from mpiparo.io.export import export_model
+from mpiparo.io.files import check_writable
+from mpiparo.io.scan_file import scan_folder
+
+
+def plot(arguments: Namespace, console: Console) -> Exit:
+    def draw() -> None:
+        picture_format(arguments.output)
+        if scan_folder(arguments.result) is None:
+            load(arguments.result).plot(arguments.output, **given(arguments, "kind"))
+        elif hasattr(arguments, "kind"):
+            raise InputError("--kind is for results, and this is a scan. Leave it out.")
+        else:
+            load_scan(arguments.result).plot(arguments.output)
+
+    return _convert(arguments, console, draw)
+
+
+def export(arguments: Namespace, console: Console) -> Exit:
+    def write() -> None:
+        export_model(with_axes(arguments.result), arguments.output, **given(arguments, "format"))
+
+    return _convert(arguments, console, write)
+
+
+def _convert(arguments: Namespace, console: Console, write: Callable[[], None]) -> Exit:
+    output, world = arguments.output, console.world
+    world.on_root(lambda: check_writable(output, replace=arguments.force, keep=[arguments.result]))
+    world.on_root(write)
+    console.say(f"Saved in {output}.")
+    console.answer({"output": output})
+    return Exit.FINISHED

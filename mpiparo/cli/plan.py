@@ -1,0 +1,85 @@
+"""The plan command: what a job would cost in each layout."""
+
+import dataclasses
+from argparse import Namespace
+
+import numpy as np
+
+from mpiparo import defaults
+from mpiparo.arrays import format_bytes, format_shape
+from mpiparo.checks import real_number, whole_number
+from mpiparo.cli.console import Console
+from mpiparo.cli.exits import Exit
+from mpiparo.cli.flags import given
+from mpiparo.errors import InputError
+from mpiparo.parallel.plan import Estimate, Job, Machine, choose, estimate
+from mpiparo.parallel.resources import Limit, memory_limit
+from mpiparo.runs.fitting import job_for
+from mpiparo.runs.settings import Settings, as_limits
+from mpiparo.solvers.options import as_method
+
+
+def plan(arguments: Namespace, console: Console) -> Exit:
+    job, machine = console.world.on_root(lambda: (_job(arguments), _machine(arguments)))
+    costs = [estimate(job, machine, layout) for layout in defaults.LAYOUTS]
+    try:
+        layout, reason = choose(job, machine)
+        verdict = f"--layout auto takes {layout}: {reason}."
+    except InputError as refusal:
+        layout, reason, verdict = None, str(refusal), f"This would be refused: {refusal}"
+    lines = [
+        f"A {format_shape(job.shape)} tensor at rank {job.rank}, on {machine.nodes} x "
+        f"{machine.processes_per_node} processes with {format_bytes(machine.memory)} a node "
+        f"({machine.memory_source}).",
+        "layout      memory per node  bytes per iteration  seconds per iteration  in messages",
+        *map(_row, costs),
+        verdict,
+    ]
+    facts = {
+        "shape": job.shape,
+        "rank": job.rank,
+        "nodes": machine.nodes,
+        "processes": machine.processes,
+        "memory_limit": machine.memory,
+        "layouts": {cost.layout: dataclasses.asdict(cost) for cost in costs},
+    }
+    console.answer(facts | {"layout": layout, "reason": reason}, "\n".join(lines))
+    return Exit.FINISHED
+
+
+def _row(cost: Estimate) -> str:
+    return (
+        f"{cost.layout:<10}{format_bytes(cost.memory_per_node):>17}"
+        f"{format_bytes(cost.bytes_per_iteration):>21}{cost.seconds_per_iteration:>23.3g}"
+        f"{cost.message_seconds / cost.seconds_per_iteration:>13.0%}"
+        f"{'' if cost.fits else '  does not fit'}"
+    )
+
+
+def _job(arguments: Namespace) -> Job:
+    shape = tuple(size for part in arguments.shape for size in part)
+    if len(shape) < 2:
+        raise InputError("--shape has one size. Give at least two, such as 300x300x300.")
+    settings = Settings(
+        rank=whole_number("rank", arguments.rank, 1),
+        method=as_method(getattr(arguments, "method", "paro")),
+        nonneg=False,
+        init="auto",
+        seed=0,
+        starts=whole_number("starts", getattr(arguments, "starts", 1), 1),
+        limits=as_limits(defaults.MAX_ITER, defaults.TOL),
+    )
+    itemsize = np.dtype(getattr(arguments, "dtype", "float64")).itemsize
+    return job_for(settings, shape, arguments.missing, itemsize)
+
+
+def _machine(arguments: Namespace) -> Machine:
+    limit = Limit(arguments.memory, "--memory") if hasattr(arguments, "memory") else memory_limit()
+    counts = given(arguments, "nodes", "processes_per_node")
+    speeds = given(arguments, "gflops", "bandwidth", "latency")
+    for name, count in counts.items():
+        whole_number(name, count, 1)
+    for name, speed in speeds.items():
+        real_number(name, speed, 0, strict=name != "latency")
+    sharing = given(arguments, "shared_memory")
+    return Machine(**counts, **speeds, **sharing, memory=limit.size, memory_source=limit.source)

@@ -1,0 +1,60 @@
+"""The commands that write tensors: generate and reconstruct."""
+
+from argparse import Namespace
+
+import mpiparo
+from mpiparo import problems
+from mpiparo.arrays import format_shape
+from mpiparo.cli.console import Console
+from mpiparo.cli.exits import Exit
+from mpiparo.cli.flags import given
+from mpiparo.errors import InputError
+from mpiparo.io.export import export_format, export_model
+from mpiparo.io.files import check_writable
+from mpiparo.io.tensor_file import write_tensor
+from mpiparo.runs.placement import surroundings
+from mpiparo.runs.reconstruction import spread_over
+
+
+def generate(arguments: Namespace, console: Console) -> Exit:
+    world, truth = console.world, getattr(arguments, "truth", None)
+
+    def prepare() -> problems.Problem:
+        check_writable(arguments.output, replace=arguments.force)
+        if truth is not None:
+            export_format(truth)
+            check_writable(truth, replace=arguments.force, keep=[arguments.output])
+        return _problem(arguments)
+
+    problem, dtype = world.on_root(prepare), getattr(arguments, "dtype", "float64")
+    with surroundings(world):
+        write_tensor(
+            arguments.output, world, spread_over(world, problem.shape, dtype, problem.tensor)
+        )
+    if truth is not None:
+        world.on_root(lambda: export_model(problem.model, truth))
+    console.say(f"Saved a {format_shape(problem.shape)} tensor in {arguments.output}.")
+    facts = {"shape": problem.shape, "rank": problem.model.rank, "seed": problem.seed}
+    console.answer(facts | {"output": arguments.output})
+    return Exit.FINISHED
+
+
+def _problem(arguments: Namespace) -> problems.Problem:
+    if arguments.family == "matmul":
+        sizes = [size for part in arguments.sizes for size in part]
+        if len(sizes) != 3:
+            raise InputError(f"matmul got {len(sizes)} sizes. Give three, such as 2 3 2.")
+        return problems.matmul(*sizes)
+    keywords = given(arguments, "rank", "snr", "rng", "collinearity", "nonneg", "cosines")
+    if hasattr(arguments, "shape"):
+        keywords["shape"] = [size for part in arguments.shape for size in part]
+    return (problems.random if arguments.family == "random" else problems.collinear)(**keywords)
+
+
+def reconstruct(arguments: Namespace, console: Console) -> Exit:
+    keywords = given(arguments, "residual", "fill", "dataset", "mask", "missing_value", "dtype")
+    output, comm = arguments.output, console.world.comm
+    mpiparo.reconstruct(arguments.result, output, **keywords, force=arguments.force, comm=comm)
+    console.say(f"Saved in {output}.")
+    console.answer({"output": output})
+    return Exit.FINISHED

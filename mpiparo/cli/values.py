@@ -1,0 +1,49 @@
+"""The values of arguments, from the text that users type."""
+
+import argparse
+import re
+
+_NUMBER = r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
+_SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_MOST_LISTED = 10_000
+
+
+def _refusal(text: str, wanted: str) -> argparse.ArgumentTypeError:
+    return argparse.ArgumentTypeError(f"cannot read {text!r}. Give {wanted}")
+
+
+def duration(text: str) -> float:
+    """Seconds, from 45, 90m, 2h, HH:MM:SS, or SLURM's D-HH:MM:SS."""
+    if found := re.fullmatch(rf"{_NUMBER}\s*(s|m|min|h|d|)", text.strip().lower()):
+        return float(found[1]) * _SECONDS[found[2]]
+    if found := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]?\d):([0-5]?\d)", text.strip()):
+        days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
+        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    raise _refusal(text, "seconds, or a duration such as 90m, 2h or 01:30:00")
+
+
+def byte_count(text: str) -> float:
+    """Bytes, from 512M, 64G or 64GiB. Prefixes are powers of 1024, as in SLURM."""
+    if found := re.fullmatch(rf"{_NUMBER}\s*(?:([kmgtp])i?)?b?", text.strip().lower()):
+        return float(found[1]) * 1024 ** " kmgtp".index(found[2] or " ")
+    raise _refusal(text, "a size such as 512M or 64G")
+
+
+def integers(text: str) -> list[int]:
+    """A list such as 1-4,6,8."""
+    numbers: list[int] = []
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
+        run = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
+        if not 0 < len(run) <= _MOST_LISTED:
+            raise _refusal(text, "whole numbers and ascending ranges, such as 0,2 or 1-6")
+        numbers += run
+    return numbers
+
+
+def sizes(text: str) -> list[int]:
+    """Sizes such as 30x40x50 or 30,40,50."""
+    parts = re.split(r"\s*[x×,\s]\s*", text.strip().lower())
+    if not all(re.fullmatch(r"0*[1-9]\d{0,17}", part) for part in parts):
+        raise _refusal(text, "positive sizes, such as 30x40x50")
+    return [int(part) for part in parts]
