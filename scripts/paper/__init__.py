@@ -1,0 +1,1 @@
+"""Rerun the examples of the PARO paper. See docs/paper.md."""
