@@ -14,7 +14,7 @@ from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.errors import InputError
 from mpiparo.io.hdf5 import has_parallel_hdf5
-from mpiparo.parallel.launch import library_name
+from mpiparo.parallel.launch import library_name, srun_plugin
 from mpiparo.parallel.resources import blas_threads
 from mpiparo.runs import selftest
 from mpiparo.runs.placement import surroundings
@@ -31,6 +31,7 @@ def doctor(arguments: Namespace, console: Console) -> Exit:
             "hdf5": h5py.version.hdf5_version,
             "parallel_hdf5": has_parallel_hdf5(),
             "mpi": library_name(),
+            "srun_mpi": srun_plugin(library_name()),
             "processes": world.size,
             "nodes": machine.nodes,
             "threads": sorted(set(world.gather(blas_threads()))),
@@ -57,6 +58,7 @@ def _text(facts: dict[str, Any], memory_source: str) -> str:
     plain = "no mpio driver, so hyperslab reads and MPI-IO writes"
     rows = {
         "MPI": facts["mpi"] or 'none; for several processes, `pip install ".[mpich]"`',
+        "under SLURM": f"srun --mpi={facts['srun_mpi']}" if facts["srun_mpi"] else "srun",
         "processes": f"{facts['processes']}, on {facts['nodes']} node(s)",
         "BLAS threads": f"{' or '.join(map(str, facts['threads']))} a process",
         "memory": f"{format_bytes(facts['memory_limit'])} a node ({memory_source})",

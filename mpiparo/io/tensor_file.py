@@ -1,5 +1,6 @@
 """Writing files that hold tensors, each process its own block. Everything here is collective."""
 
+import contextlib
 import errno
 import io
 import math
@@ -93,13 +94,13 @@ def _write(
             if arrays:
                 draft.open("rb+").close()
         for name, array in arrays.items():
-            pieces = _pieces(team, array)
-            if team.size == 1:
-                _write_alone(draft, offsets[name], pieces)
-            elif through_hdf5:
-                _write_through_hdf5(team, draft, name, pieces)
-            else:
-                write_boxes(team, str(draft), offsets[name], array.shape, pieces)
+            with _pieces(team, array) as pieces:
+                if team.size == 1:
+                    _write_alone(draft, offsets[name], pieces)
+                elif through_hdf5:
+                    _write_through_hdf5(team, draft, name, pieces)
+                else:
+                    write_boxes(team, str(draft), offsets[name], array.shape, pieces)
         team.on_root(lambda: publish(path))
     except OSError as error:
         with team.together():
@@ -136,14 +137,24 @@ def _write_scales(file: h5py.File, axes: tuple[Axis, ...]) -> None:
             file.create_dataset(f"axes/{mode}", data=storable(axis.values)).make_scale()
 
 
-def _pieces(team: Team, array: Spread) -> Iterator[tuple[Box, Array]]:
-    boxes = team.in_step(tiles(array.box, _PIECE), len(array.shape))
+@contextlib.contextmanager
+def _pieces(team: Team, array: Spread) -> Iterator[Iterator[tuple[Box, Array]]]:
+    """As many pieces on every process. A failure to make one is raised after the last."""
+    failures: list[Exception] = []
+    nothing = (slice(0, 0),) * len(array.shape)
 
-    def entries(box: Box) -> Array:
-        values = np.empty(extent(box)) if 0 in extent(box) else array.values(box)
-        return np.ascontiguousarray(values, array.dtype)
+    def piece(box: Box) -> tuple[Box, Array]:
+        if box != nothing and not failures:
+            try:
+                return box, np.ascontiguousarray(array.values(box), array.dtype)
+            except Exception as error:
+                failures.append(error)
+        return nothing, np.empty(extent(nothing), array.dtype)
 
-    return ((box, entries(box)) for box in boxes)
+    yield map(piece, team.in_step(tiles(array.box, _PIECE), len(array.shape)))
+    with team.together():
+        if failures:
+            raise failures[0]
 
 
 def _write_alone(draft: Path, offset: int, pieces: Iterator[tuple[Box, Array]]) -> None:

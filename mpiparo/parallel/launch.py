@@ -71,6 +71,13 @@ def library_name() -> str | None:
     return " ".join(version.strip("\0").splitlines()[0].split(",")[0].split())
 
 
+def srun_plugin(library: str | None) -> str | None:
+    """The `srun --mpi=` that starts an MPI library, or None where the site's default is best."""
+    if library is None or "CRAY" in library.upper():
+        return None
+    return "pmix" if "Open MPI" in library else "pmi2"
+
+
 def slurm_seconds_left() -> float | None:
     """The time until SLURM ends this job, if this is a job and has an end."""
     job = os.environ.get("SLURM_JOB_ID", "")

@@ -1,0 +1,97 @@
+"""Signals and time limits, through the real command line."""
+
+import json
+import signal
+
+import numpy as np
+import pytest
+
+import mpiparo
+from tests.restart.common import CASES, MPIPARO, assert_identical, noisy, run, started, wait_for
+
+ENDLESS = ["decompose", "data.npy", "--rank", 3, "--method", "paro", "--tol", 0, "--json"]
+ENDLESS += ["--max-iter", 10**9, "-o", "result.h5"]
+STORED = [*ENDLESS, "--checkpoint", "state.h5", "--resume"]
+
+
+@pytest.fixture(autouse=True)
+def _data(tmp_path):
+    np.save(tmp_path / "data.npy", noisy())
+
+
+def assert_resumes(folder, facts):
+    """The checkpoint is of the very iteration at which the run stopped, and leads on from it."""
+    options = {"method": "paro", "tol": 0, "max_iter": facts["iterations"] + 3}
+    seen = []
+    result = mpiparo.decompose(
+        noisy(), 3, **options, checkpoint=folder / "state.h5", resume=True, callback=seen.append
+    )
+    assert len(seen) == 3
+    return result, mpiparo.decompose(noisy(), 3, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"), [("SIGUSR1", "signal"), ("SIGTERM", "signal"), ("SIGINT", "interrupted")]
+)
+def test_a_signal_checkpoints(name, reason, tmp_path):
+    with started(*MPIPARO, *STORED, "--checkpoint-every", 0.05, folder=tmp_path) as job:
+        wait_for((tmp_path / "state.h5").exists)
+        job.send_signal(getattr(signal, name))
+        output, errors = job.communicate()
+    assert job.returncode == 75, errors
+    assert json.loads(output)["stop_reason"] == reason
+    assert (tmp_path / "result.h5").exists() == (name == "SIGINT")
+    assert_identical(*assert_resumes(tmp_path, json.loads(output)))
+
+
+def test_the_time_limit_checkpoints(tmp_path):
+    job = run(*MPIPARO, *STORED, "--time-limit", 0.5, folder=tmp_path)
+    assert job.returncode == 75, job.stderr
+    assert json.loads(job.stdout)["stop_reason"] == "time_limit"
+    assert_identical(*assert_resumes(tmp_path, json.loads(job.stdout)))
+
+
+def test_a_time_limit_without_a_checkpoint_saves_the_model(tmp_path):
+    job = run(*MPIPARO, *ENDLESS, "--time-limit", 0, folder=tmp_path)
+    assert job.returncode == 0, job.stderr
+    assert mpiparo.load(tmp_path / "result.h5").stop_reason == "time_limit"
+
+
+def test_ctrl_c_keeps_the_best_model(tmp_path):
+    with started(*MPIPARO, *ENDLESS, folder=tmp_path) as job:
+        next(line for line in job.stderr if "iteration" in line)
+        job.send_signal(signal.SIGINT)
+        job.communicate()
+    assert job.returncode == 130
+    result = mpiparo.load(tmp_path / "result.h5")
+    error = np.linalg.norm(noisy() - result.to_array()) / np.linalg.norm(noisy())
+    assert error == pytest.approx(result.history.relative_error.min(), rel=1e-9)
+
+
+def test_the_library_raises_with_the_best_model_and_restores_handlers(tmp_path):
+    def press(progress):
+        if progress.iteration == 5:
+            signal.raise_signal(signal.SIGINT)
+
+    numbers = signal.SIGINT, signal.SIGTERM, signal.SIGUSR1
+    before = list(map(signal.getsignal, numbers))
+    with pytest.raises(mpiparo.Interrupted) as caught:
+        CASES["paro"].run(callback=press, checkpoint=tmp_path / "state.h5")
+    np.testing.assert_array_equal(
+        caught.value.result.weights, CASES["paro"].run(max_iter=caught.value.result.n_iter).weights
+    )
+    assert caught.value.result.n_iter in (5, 6)
+    assert list(map(signal.getsignal, numbers)) == before
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("layout", ["components", "slabs"])
+def test_a_signal_to_one_process_stops_all(layout, world, folder):
+    def send(progress):
+        if progress.iteration == 5 and world.rank == world.size - 1:
+            signal.raise_signal(signal.SIGUSR1)
+
+    case, options = CASES["paro"], {"comm": world, "layout": layout}
+    stored = options | {"checkpoint": folder / "state.h5", "resume": True}
+    assert case.run(**stored, callback=send).stop_reason == "signal"
+    assert_identical(case.run(**stored), case.run(**options))
