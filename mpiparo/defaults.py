@@ -1,7 +1,7 @@
 """The defaults and choices that the library and the command line share. Quick to import."""
 
 MAX_ITER = 5000
-TOL = 1e-6
+TOL = 1e-5
 CHECKPOINT_EVERY = 600.0
 SCAN_STARTS = 4
 HELD_OUT = 0.1

@@ -34,9 +34,10 @@ def row_tiles(shape: Shape, rows: int) -> tuple[tuple[Box, slice], ...]:
     return tuple(runs)
 
 
-def rows_per_tile(columns: int) -> int:
-    """How many rows of a Khatri-Rao product to form at once."""
-    return max(_FEWEST_ROWS, 2 * TILE // max(1, columns))
+def rows_per_tile(columns: int, wanted: int = 0) -> int:
+    """How many rows of a Khatri-Rao product to form at once: few, unless more are wanted."""
+    most = 2 * TILE // max(1, columns)
+    return max(_FEWEST_ROWS, most // 8, min(most, wanted))
 
 
 def as_columns(vectors: Array, dtype: DTypeLike) -> Array:

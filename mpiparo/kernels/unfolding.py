@@ -128,7 +128,8 @@ class Unfolding:
         starts, _, count = columns[0].shape
         total = np.zeros((starts, count, matrix.shape[2]), matrix.dtype)
         sizes = tuple(self._shape[mode] for mode in gone)
-        for box, rows in row_tiles(sizes, rows_per_tile(count)):
+        # Each tile adds to the whole of `total`, so a wide one is worth more rows.
+        for box, rows in row_tiles(sizes, rows_per_tile(count, 4 * matrix.shape[2])):
             total += khatri_rao(columns, box).mT @ matrix[:, rows]
         return total
 

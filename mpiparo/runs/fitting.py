@@ -137,8 +137,7 @@ def _search(
         past.compression = world.broadcast(compression)
     init = recipe.init
     if isinstance(init, Model):
-        init = feasible(init, recipe.nonneg)
-        init = Model(placed.loaded.from_data_units(init.weights), init.factors)
+        init = _in_solver_units(placed, feasible(init, recipe.nonneg))
     capacity = 1
     if placed.layout == "starts":
         numbers = numbers[world.index :: world.size]
@@ -154,6 +153,15 @@ def _search(
         extensible=settings.starts == 1,
         clock=clock,
     )
+
+
+def _in_solver_units(placed: Placed, model: Model) -> Model:
+    with np.errstate(over="ignore", under="ignore"):
+        weights = placed.loaded.from_data_units(model.weights)
+    if model.weights.any() and not 1e-6 <= weights.max() <= 1e6:
+        # No model near a fit is so small or so large, so only its directions are of use.
+        weights = model.weights / model.weights.max() / model.rank
+    return Model(weights, model.factors)
 
 
 def _for_zero_tensor(settings: Settings, shape: Shape) -> Settings:

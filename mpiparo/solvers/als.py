@@ -13,18 +13,23 @@ from mpiparo.arrays import Array
 from mpiparo.kernels.packing import unpack
 from mpiparo.parallel.tensor import BlockTensor
 from mpiparo.solvers.alternating import Alternating, proximal
+from mpiparo.solvers.exchange import exchange
 from mpiparo.solvers.starts import revive
 from mpiparo.solvers.state import State
 
 _FIRST_MOMENTUM = 0.5
 _MOST_PASSES = 8
+_PATIENCE = 20
+_FIRST_EXCHANGE = 20
 
 
 @dataclass(frozen=True)
 class AlsSolver(Alternating):
+    """`exchanges` needs `extrapolate`."""
+
     extrapolate: bool = False
     nonneg: tuple[int, ...] = ()
-    patience = 20
+    exchanges: bool = False
 
     def begin(self, tensor: BlockTensor, state: State) -> None:
         super().begin(tensor, state)
@@ -33,6 +38,7 @@ class AlsSolver(Alternating):
             state.own["momentum"] = np.full(len(state), _FIRST_MOMENTUM)
             state.own["ceiling"] = np.ones(len(state))
             state.own["fell"] = np.zeros(len(state), bool)
+            state.own["next_exchange"] = np.full(len(state), _FIRST_EXCHANGE)
 
     def step(self, tensor: BlockTensor, state: State) -> None:
         def update(mode: int, gram: Array, target: Array, factor: Array) -> Array:
@@ -48,6 +54,12 @@ class AlsSolver(Alternating):
         self.sweep(tensor, state, update)
         if self.extrapolate:
             _adapt_momentum(state.own, state.error <= before)
+        if self.exchanges and (changed := exchange(tensor, state, before, self.nonneg)).any():
+            state.own["fell"] &= ~changed
+            self.restore(tensor, state)
+
+    def settled(self, state: State) -> Array:
+        return state.idle >= _PATIENCE
 
     def _carried_on(self, tensor: BlockTensor, state: State, mode: int, factor: Array) -> Array:
         previous = unpack(state.own["previous"], tensor.shape)[mode]

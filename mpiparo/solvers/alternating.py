@@ -31,7 +31,8 @@ class Alternating(Solver):
 
     def restore(self, tensor: BlockTensor, state: State) -> None:
         if tensor.observed is not None:
-            state.misfit = tensor.empty_blocks(len(state))
+            if state.misfit is None:
+                state.misfit = tensor.empty_blocks(len(state))
             tensor.errors(state.weights, state.vectors, state.misfit)
 
     def sweep(self, tensor: BlockTensor, state: State, update: FactorUpdate) -> None:

@@ -45,9 +45,6 @@ class EpcSolver(Alternating):
 
         self.sweep(tensor, state, update)
 
-    def unsettled(self, state: State) -> bool:
-        return True
-
 
 def _shrinkage(s: Array, q: Array, room: Array) -> tuple[Array, Array]:
     """s/(s + t) for the largest t that fits the room, and the room that it takes."""

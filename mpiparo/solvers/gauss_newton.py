@@ -22,25 +22,34 @@ from mpiparo.kernels.packing import (
     unpack,
 )
 from mpiparo.parallel.tensor import BlockTensor
+from mpiparo.solvers.exchange import exchange
 from mpiparo.solvers.hessian import Hessian
 from mpiparo.solvers.state import Solver, State
 
 # A step that gains less than this share of the objective has done with the present ridge.
 _CALM = 3e-4
 _CALM_DECAY = 0.5
+_CG_TOLERANCE = 1e-2
+_PATIENCE = 5
+# A step that is predicted to gain less than this share shows that the point is stationary.
+_STATIONARY = 1e-9
 
 
 @dataclass(frozen=True)
 class GaussNewtonSolver(Solver):
-    """`ridge` and `damping` are multiples of the error at the beginning."""
+    """`ridge` and `damping` are multiples of the error at the beginning.
+
+    Conjugate gradients get `cg_steps` steps at first, and one more each iteration up to
+    `most_cg_steps`: the late iterations follow narrow valleys, which rough steps leave.
+    """
 
     direct: bool
     ridge: float = 0.0
     decay: float = 0.98
     damping: float = 1.0
-    cg_steps: int = 30
-    cg_tolerance: float = 1e-2
-    patience = 5
+    cg_steps: int = 15
+    most_cg_steps: int = 80
+    exchanges: bool = False
 
     def begin(self, tensor: BlockTensor, state: State) -> None:
         rank = state.weights.shape[1]
@@ -49,10 +58,23 @@ class GaussNewtonSolver(Solver):
             small = 0.1 * tensor.errors(state.weights, state.vectors) / rank
             state.weights = np.where(state.weights == 0, small[:, None], state.weights)
         state.error, slope = _evaluate(tensor, state.weights, state.vectors, state.best_error)
+        if (opposed := tensor.team.broadcast(state.error > 1)).any():
+            # A model that points away from the data would shrink into the saddle at zero.
+            flipped = state.vectors.copy()
+            unpack(flipped, tensor.shape)[-1][...] *= -1
+            error, other = _evaluate(tensor, state.weights, flipped, state.best_error)
+            turn = opposed & (error < state.error)
+            state.vectors[turn], state.error[turn], slope[turn] = (
+                flipped[turn],
+                error[turn],
+                other[turn],
+            )
         state.own["slope"] = slope
         state.own["ridge"] = self.ridge * np.minimum(state.error, 1)
         state.own["damping"] = self.damping * state.error * rank ** (1 / len(tensor.shape) - 1)
         state.own["growth"] = np.full(len(state), 2.0)
+        state.own["stationary"] = np.zeros(len(state), bool)
+        state.own["next_exchange"] = np.zeros(len(state), np.int64)
 
     def step(self, tensor: BlockTensor, state: State) -> None:
         own = state.own
@@ -65,15 +87,22 @@ class GaussNewtonSolver(Solver):
         np.copyto(state.weights, weights, where=accepted[:, None])
         np.copyto(state.vectors, vectors, where=accepted[:, None, None])
         np.copyto(own["slope"], slope, where=accepted[:, None, None])
-        state.error = np.where(accepted, error, state.error)
+        before, state.error = state.error, np.where(accepted, error, state.error)
         _adapt_damping(own, accepted, gain / np.maximum(predicted, 1e-200))
+        own["stationary"] = predicted < _STATIONARY * objective
         calm = np.where(accepted, gain < _CALM * objective, own["growth"] > 8)
         own["ridge"] *= np.where(calm, _CALM_DECAY, self.decay)
+        if self.exchanges:
+            changed = exchange(tensor, state, np.where(accepted, before, -1), ())
+            if changed.any():
+                model = state.weights[changed], state.vectors[changed], state.error[changed]
+                own["slope"][changed] = _evaluate(tensor, *model)[1]
 
-    def unsettled(self, state: State) -> Array:
+    def settled(self, state: State) -> Array:
         # The ridge's pull on the error is of second order.
         pull = state.own["ridge"] * np.vecdot(state.weights, state.weights)
-        return pull > 1e-3 * state.error**2
+        patience = np.where(state.own["stationary"], 1, _PATIENCE)
+        return (state.idle >= patience) & (pull <= 1e-3 * state.error**2)
 
     def _trial(self, tensor: BlockTensor, state: State) -> tuple[Array, Array]:
         """The factors after a step, and twice the gain that the linear model predicts."""
@@ -90,7 +119,8 @@ class GaussNewtonSolver(Solver):
         if self.direct:
             step = hessian.solve(descent)
         else:
-            step = hessian.conjugate_gradients(descent, self.cg_steps, self.cg_tolerance)
+            steps = np.minimum(self.cg_steps + state.steps, self.most_cg_steps)
+            step = hessian.conjugate_gradients(descent, steps, _CG_TOLERANCE)
         return factors + step * scale, inner(step, descent) + damping * inner(step, step)
 
 

@@ -43,20 +43,20 @@ class Hessian:
             np.add(self._blocks[n] @ parts[n], sum(terms, next(terms)) @ self._factors[n], out=out)
         return image
 
-    def conjugate_gradients(self, gradient: Array, steps: int, tolerance: float) -> Array:
-        """An approximate solution, preconditioned by the diagonal blocks."""
+    def conjugate_gradients(self, gradient: Array, steps: Array | int, tolerance: float) -> Array:
+        """An approximate solution, preconditioned by the diagonal blocks, in `steps` per start."""
         inverses = np.linalg.inv(self._blocks)
         solution, residual = np.zeros_like(gradient), gradient.copy()
         direction, scaled = np.zeros_like(gradient), np.empty_like(gradient)
         pairs = list(zip(unpack(residual, self._shape), unpack(scaled, self._shape), strict=True))
         going, old = np.ones(len(gradient), bool), np.ones(len(gradient))
-        for count in range(steps):
+        for count in range(np.max(steps)):
             for inverse, (part, out) in zip(inverses, pairs, strict=True):
                 np.matmul(inverse, part, out=out)
             size = inner(residual, scaled)
             if count == 0:
                 enough = tolerance**2 * size
-            going &= size > enough
+            going &= (size > enough) & (count < steps)
             if not going.any():
                 break
             direction *= _ratio(size, old, going)

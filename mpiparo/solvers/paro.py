@@ -23,13 +23,14 @@ from mpiparo.solvers.schedules import adjust
 from mpiparo.solvers.starts import revive
 from mpiparo.solvers.state import Solver, State
 
+# γ needs many periods to grow large enough to leave a local minimum.
+_PATIENCE = 200
+
 
 @dataclass(frozen=True)
 class ParoSolver(Solver):
     options: Paro
     nonneg: tuple[int, ...] = ()
-    # γ needs many periods to grow large enough to leave a local minimum.
-    patience = 200
 
     def begin(self, tensor: BlockTensor, state: State) -> None:
         state.residue = new_residue(tensor, len(state))
@@ -60,9 +61,9 @@ class ParoSolver(Solver):
         if restart.any():
             residue.restart(restart)
 
-    def unsettled(self, state: State) -> Array:
+    def settled(self, state: State) -> Array:
         # The error is not monotone: away from its best, a start is still on its way somewhere.
-        return state.error > 1.001 * state.best_error + 1e-14
+        return (state.idle >= _PATIENCE) & (state.error <= 1.001 * state.best_error + 1e-5)
 
     @functools.cached_property
     def _rank1_step(self) -> Step:

@@ -18,6 +18,9 @@ from mpiparo.solvers.stages import Entry, Stage
 _LARGEST_HARD = 2**16
 _LARGEST_CORE = 2**22
 _LARGEST_DIRECT = 160
+_LARGEST_UNCOMPRESSED = 2**13
+# Entries times rank, up to which further rounds take a user's time only in seconds.
+_MOST_WORK_FOR_ROUNDS = 2**21
 _ROUNDS = 4
 
 
@@ -45,9 +48,12 @@ class Recipe:
         ):
             return None
         size = math.prod(self.shape)
-        sizes = tuple(min(length, self.rank * 3 // 2 + 2, size // length) for length in self.shape)
-        small = math.prod(sizes) <= min(size // 6, _LARGEST_CORE)
-        return sizes if small and size > _LARGEST_HARD else None
+        # Noise hides parts of the factors beyond the first R singular vectors, so more is better.
+        for width in 2 * self.rank + 2, 3 * self.rank // 2 + 2:
+            sizes = tuple(min(length, width, size // length) for length in self.shape)
+            if size > _LARGEST_UNCOMPRESSED and math.prod(sizes) <= min(size // 6, _LARGEST_CORE):
+                return sizes
+        return None
 
     def stages(self) -> list[Stage]:
         method = self.method
@@ -71,30 +77,48 @@ class Recipe:
         return crowded and math.prod(self.shape) <= _LARGEST_HARD
 
     def _auto(self, method: Auto) -> list[Stage]:
-        explore = Stage("paro", ParoSolver(method.paro, self.nonneg), self._short(10))
-        if isinstance(self.init, Model):
-            # The user's model has found its basin, and PARO would only lead it out again.
-            explore = dataclasses.replace(explore, budget=0)
+        # A given model has found its basin, and exploring would only lead it out again.
+        fresh = not isinstance(self.init, Model)
+        explore = Stage("paro", ParoSolver(method.paro, self.nonneg), self._short(5) * fresh)
+        sweeps = AlsSolver(True, self.nonneg, exchanges=True)
         if self.nonneg:
-            return [explore, Stage("hals", AlsSolver(True, self.nonneg))]
-        finish = Stage("gn", self._newton(self.shape, damping=1e-2), entry=Entry.BEST)
+            return [explore, Stage("hals", sweeps)]
+        kicked = dataclasses.replace(explore, entry=Entry.KICKED)
         if self._is_hard():
-            return [*self._rounds(explore), dataclasses.replace(finish, budget=500)]
-        if (core := self.core_shape()) is None:
-            return [explore, Stage("gn", self._newton(self.shape, ridge=1e-3, decay=0.9))]
-        newton = self._newton(core, ridge=1e-3, decay=0.9)
-        return [
-            Stage("core paro", explore.solver, self._short(30), compressed=True),
-            Stage("core gn", newton, 1000, 1e-4, compressed=True),
-            finish,
+            return self._hard(dataclasses.replace(kicked, budget=self._short(100)), fresh)
+        # With gaps the Gauss-Newton matrix is only approximate, and extrapolated sweeps gain more.
+        settle = Stage("als", sweeps, 1000 if self.masked else self._short(10) * fresh, 2e-5)
+        core = self.core_shape()
+        stages = [explore, settle, self._descent(core or self.shape)]
+        if core is not None:
+            stages = [
+                dataclasses.replace(s, name=f"core {s.name}", compressed=True) for s in stages
+            ]
+        finish = Stage("gn", self._finisher(), entry=Entry.BEST)
+        if not fresh or math.prod(self.shape) * self.rank > _MOST_WORK_FOR_ROUNDS:
+            return [*stages, finish] if core else [*stages[:-1], Stage("gn", stages[-1].solver)]
+        polish = [dataclasses.replace(finish, budget=30, tol=1e-4)] if core else []
+        again = [
+            dataclasses.replace(kicked, budget=self._short(20)),
+            settle,
+            self._descent(self.shape),
         ]
+        return [*stages, *polish, *again * (_ROUNDS - 1), finish]
 
-    def _rounds(self, explore: Stage) -> list[Stage]:
+    def _hard(self, kicked: Stage, fresh: bool) -> list[Stage]:
         """PARO and a slowly decaying ridge, again after a kick for starts not yet exact."""
-        again = dataclasses.replace(explore, budget=self._short(100), entry=Entry.KICKED)
-        first = dataclasses.replace(explore, budget=explore.budget and again.budget)
-        descend = Stage("gn", self._newton(self.shape, ridge=0.02), 300, 1e-2)
-        return [first, descend, *[again, descend] * (_ROUNDS - 1)]
+        first = dataclasses.replace(kicked, entry=Entry.LATEST, budget=kicked.budget * fresh)
+        newton = self._newton(self.shape, ridge=0.02, cg_steps=30, most_cg_steps=30)
+        descend = Stage("gn", newton, 300, 1e-2)
+        finish = Stage("gn", self._finisher(), 500, entry=Entry.BEST)
+        return [first, descend, *[kicked, descend] * (_ROUNDS - 1), finish]
+
+    def _descent(self, shape: Shape) -> Stage:
+        newton = self._newton(shape, ridge=1e-3, decay=0.9, damping=0.03, exchanges=True)
+        return Stage("gn", newton, 500, 5e-5, quick=25)
+
+    def _finisher(self) -> GaussNewtonSolver:
+        return self._newton(self.shape, damping=1e-2, cg_steps=50)
 
     def _short(self, budget: int) -> int:
         return min(budget, self.max_iter // 5)

@@ -1,6 +1,6 @@
 """Moving starts through the stages, in batches that are refilled as starts finish."""
 
-import collections
+import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -55,9 +55,10 @@ class Search:
         self.outcomes = [outcome for outcome in past.outcomes if outcome.start in numbers]
         self._leader = min((o.standing for o in self.outcomes), default=(math.inf, math.inf))
         self._trace = past.trace
-        self._paused = [paused for paused in past.paused if paused.state.start[0] in numbers]
+        self._paused = [paused for paused in past.paused if int(paused.state.start[0]) in numbers]
         begun = {o.start for o in self.outcomes} | {int(p.state.start[0]) for p in self._paused}
-        self._waiting = collections.deque(number for number in numbers if number not in begun)
+        self._waiting = (number for number in numbers if number not in begun)
+        self._left = len(numbers) - len(begun)
         self.best_error = min([self._leader[0], *(p.state.best_error[0] for p in self._paused)])
         self.on_target = any(o.reason is StopReason.TARGET_ERROR for o in self.outcomes)
         # The stage, iteration, error and γR of a start that moved last.
@@ -67,15 +68,15 @@ class Search:
     def busy(self) -> bool:
         if self._extensible and self._last in self._pools:
             return bool(self._pools[self._last].iteration[0] < self._limits.max_iter)
-        return bool(self._pools or self._paused or self._waiting)
+        return bool(self._pools or self._paused or self._left)
 
     def admit(self) -> None:
         """Fill the free places, once there are enough of them to make a batch."""
         while self._paused and self._journal.vacancies:
             self._resume(self._paused.pop(0))
-        count = min(self._journal.vacancies, len(self._waiting))
+        count = min(self._journal.vacancies, self._left)
         if count and 4 * self._journal.vacancies >= self._capacity:
-            numbers = [self._waiting.popleft() for _ in range(count)]
+            numbers, self._left = list(itertools.islice(self._waiting, count)), self._left - count
             state = self._starts.make(self._tensor_of(0), numbers)
             self._journal.open(state)
             self._enter(0, state, fresh=True)
@@ -216,7 +217,7 @@ class Search:
         late = state.iteration >= _LATE * limits.max_iter
         return [
             (limits.reached(state), self._last if stage.compressed else StopReason.TARGET_ERROR),
-            (late | done & exact, self._last),
+            (late | done & exact | settled & (state.steps <= stage.quick), self._last),
             (done, index + 1),
         ]
 

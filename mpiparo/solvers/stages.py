@@ -23,6 +23,7 @@ class Entry(enum.Enum):
 class Stage:
     """A solver's turn. A start leaves after `budget` steps, or when its gains fall below `tol`.
 
+    One that converges within `quick` steps has met no difficulty, and skips to the last stage.
     The last stage follows the user's tolerance, and a start that uses up its budget has stalled.
     """
 
@@ -32,6 +33,7 @@ class Stage:
     tol: float = 0.0
     entry: Entry = Entry.LATEST
     compressed: bool = False
+    quick: int = 0
 
 
 @dataclass(frozen=True, eq=False)

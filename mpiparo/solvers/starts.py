@@ -74,13 +74,14 @@ def kick(tensor: BlockTensor, state: State, nonneg: Collection[int]) -> None:
     rank = state.weights.shape[1]
     for start in range(len(state)):
         heavy = np.argsort(-state.weights[start], kind="stable")[: -(-rank // 3)]
-        rng = _generator(state, start)
+        rng = generator_of(state, start)
         state.vectors[start, heavy] = random_vectors(rng, tensor, len(heavy), nonneg)
         state.weights[start, heavy] = _SIZE * rank**-0.5 * min(1, 10 * state.error[start])
     np.minimum(state.weights, 1, out=state.weights)
 
 
-def _generator(state: State, start: int) -> np.random.Generator:
+def generator_of(state: State, start: int) -> np.random.Generator:
+    """Random numbers for a start at its present iteration, the same after a checkpoint."""
     return np.random.default_rng([state.key[start], state.iteration[start]])
 
 
@@ -88,7 +89,7 @@ def revive(tensor: BlockTensor, state: State, nonneg: Collection[int]) -> None:
     """Give each component of zero weight new directions to try, which leaves the model as it is."""
     for start in np.flatnonzero(~state.weights.all(axis=1)).tolist():
         dead = state.weights[start] == 0
-        rng = _generator(state, start)
+        rng = generator_of(state, start)
         # High powers single out a few indices; broad vectors would see a fitted residual as zero.
         peaked = random_vectors(rng, tensor, int(dead.sum()), nonneg) ** 5
         state.vectors[start, dead] = split_weights(peaked, tensor.shape)[1]

@@ -114,9 +114,6 @@ _COMMON = [item.name for item in dataclasses.fields(State) if item.type is Array
 class Solver:
     """One method's iteration. Calls are collective, and treat each start as if it were alone."""
 
-    # For how many iterations the error may stand still before that means convergence.
-    patience = 1
-
     def begin(self, tensor: BlockTensor, state: State) -> None:
         """Set `state.error` and the solver's own variables, for the models in `state`."""
         raise NotImplementedError
@@ -128,6 +125,6 @@ class Solver:
     def restore(self, tensor: BlockTensor, state: State) -> None:
         """Rebuild what a checkpoint leaves out because it follows from the models."""
 
-    def unsettled(self, state: State) -> Array | bool:
-        """Where an error that stands still does not yet mean convergence."""
-        return False
+    def settled(self, state: State) -> Array:
+        """Where the error has been idle for long enough to mean convergence."""
+        return np.zeros(len(state), bool)

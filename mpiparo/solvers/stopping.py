@@ -31,7 +31,4 @@ def has_converged(solver: Solver, state: State, tol: float, precision: float) ->
     """Where the error is rounding, or has stood still for long enough."""
     if tol == 0:
         return np.zeros(len(state), bool)
-    still = state.idle >= solver.patience
-    if still.any():
-        still &= np.logical_not(solver.unsettled(state))
-    return still | (state.error <= 4 * precision)
+    return solver.settled(state) | (state.error <= 4 * precision)

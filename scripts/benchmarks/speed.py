@@ -1,0 +1,122 @@
+"""The cost of one iteration, in units of G, on one thread; under mpiexec, the parallel efficiency.
+
+G is the time of one product of the tensor, unfolded along its last mode, with an I_N × R matrix,
+into an array that exists already. Products and iterations alternate, so that a busy machine slows
+both alike, and every figure is a median.
+
+    python scripts/benchmarks/speed.py
+    mpiexec -n 2 python scripts/benchmarks/speed.py --parallel
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from cases import indian_pines
+from threadpoolctl import threadpool_limits
+
+import mpiparo
+from mpiparo.arrays import Array
+
+
+def gaussian(*shape: int) -> Callable[[], Array]:
+    return lambda: np.random.default_rng(0).standard_normal(shape)
+
+
+CASES = {
+    "pines": (indian_pines, 50),
+    "300^3": (gaussian(300, 300, 300), 64),
+    "100^3": (gaussian(100, 100, 100), 500),
+    "64^4": (gaussian(64, 64, 64, 64), 32),
+}
+
+
+def product_of(tensor: Array, rank: int) -> Callable[[], object]:
+    unfolded = tensor.reshape(-1, tensor.shape[-1])
+    matrix = np.random.default_rng(1).standard_normal((tensor.shape[-1], rank))
+    out = unfolded @ matrix
+    return lambda: np.matmul(unfolded, matrix, out=out)
+
+
+def timed(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def in_units(tensor: Array, rank: int, unit: Callable[[], float], **options: Any) -> Array:
+    """The median iteration over the `unit` measured after it, and that unit in seconds."""
+    pairs, resumed = [], [0.0]
+
+    def between(_: mpiparo.Progress) -> None:
+        pairs.append((time.perf_counter() - resumed[0], unit()))
+        resumed[0] = time.perf_counter()
+
+    mpiparo.decompose(tensor, rank, tol=0, callback=between, **options)
+    iterations, units = np.array(pairs[2:]).T
+    return np.median([iterations / units, units], axis=1)
+
+
+def serial(name: str, iterations: int) -> None:
+    make, rank = CASES[name]
+    tensor = make()
+    product = product_of(tensor, rank)
+
+    def cost(**options: Any) -> Array:
+        return in_units(tensor, rank, lambda: timed(product), max_iter=iterations, **options)
+
+    paro, seconds = cost(method="paro")
+    single = cost(method="paro", dtype="float32")[0]
+    roro, als = cost(method=mpiparo.Paro(rank1="roro"))[0], cost(method="als")[0]
+    print(
+        f"{name:6} R={rank:<4} G {1e3 * seconds:6.1f} ms  PARO {paro:.2f} G  ALS {als:.2f} G  "
+        f"float64/float32 {paro / single:.2f}  RORO/ALS sweeps {roro / paro:.2f}",
+        flush=True,
+    )
+
+
+def parallel(name: str, iterations: int) -> None:
+    """The ceiling is the throughput of simultaneous products, over that of one alone."""
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    make, rank = CASES[name]
+    tensor = make()
+    product = product_of(tensor, rank)
+
+    def simultaneous() -> float:
+        comm.Barrier()
+        return comm.allreduce(timed(product), MPI.MAX)
+
+    alone = np.zeros(2)
+    if comm.rank == 0:
+        alone = in_units(tensor, rank, lambda: timed(product), method="paro", max_iter=iterations)
+    # A blocking wait would spin, and take cycles from the process that is being timed.
+    waiting = comm.Ibarrier()
+    while not waiting.Test():
+        time.sleep(0.05)
+    for layout in "components", "slabs":
+        options = {"method": "paro", "max_iter": iterations, "layout": layout, "comm": comm}
+        shared, seconds = in_units(tensor, rank, simultaneous, **options)
+        if comm.rank == 0:
+            ceiling, share = comm.size * alone[1] / seconds, alone[0] / (comm.size * shared)
+            print(f"{name:6} R={rank:<4} {layout:10} {share:.0%} of a ceiling of {ceiling:.2f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--iterations", type=int, default=15)
+    parser.add_argument("--parallel", action="store_true")
+    arguments = parser.parse_args()
+    with threadpool_limits(1):
+        for name in arguments.cases:
+            (parallel if arguments.parallel else serial)(name, arguments.iterations)
+
+
+if __name__ == "__main__":
+    main()
