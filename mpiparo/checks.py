@@ -2,23 +2,59 @@
 
 import math
 import numbers
+import os
 import secrets
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Iterable
+from pathlib import PurePath
 
 from mpiparo.errors import InputError
 
+# NumPy allows 64, and batches of starts and of components need some of those.
+MOST_MODES = 60
+_NOT_HDF5 = (
+    ".npy",
+    ".npz",
+    ".mat",
+    ".csv",
+    ".tsv",
+    ".tns",
+    ".txt",
+    ".json",
+    ".png",
+    ".svg",
+    ".pdf",
+)
 
-def whole_number(name: str, value: object, least: int) -> int:
-    """An integer of at least `least`."""
+
+def whole_number(name: str, value: object, least: int, most: float = sys.maxsize) -> int:
+    """An integer from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+    if int(value) > most:
+        raise InputError(f"{name} is {value}. Give at most {most}.")
     return int(value)
+
+
+def as_float(value: object) -> float | None:
+    """A real number as a float; None for anything else, truth values included."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return None
+    try:
+        return float(value)
+    except OverflowError:
+        return None
 
 
 def real_number(name: str, value: object, least: float, *, strict: bool = False) -> float:
     """A finite number of at least `least`, or above it if `strict`."""
-    number = float(value) if isinstance(value, numbers.Real) else math.nan
-    if not math.isfinite(number) or number < least or (strict and number == least):
+    number = as_float(value)
+    if (
+        number is None
+        or not math.isfinite(number)
+        or number < least
+        or (strict and number == least)
+    ):
         wanted = f" above {least:g}" if strict else f", {least:g} or more"
         raise InputError(f"{name} is {value!r}. Give a finite number{wanted}.")
     return number
@@ -31,10 +67,34 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     return value
 
 
+def listed(value: object) -> list[object] | None:
+    """The items of a collection; None for a single value or a text."""
+    if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
+        return None
+    return list(value)
+
+
+def as_path(name: str, value: object) -> str:
+    """A path. An empty one, as from an unset shell variable, would mean the present folder."""
+    if not isinstance(value, str | os.PathLike) or not os.fsdecode(value):
+        raise InputError(f"{name} is {value!r}. Give a path.")
+    return os.fsdecode(value)
+
+
+def hdf5_path(value: object, alternative: str) -> str:
+    """A path to write HDF5 to, which other programs will not take for another format."""
+    path = as_path("the output", value)
+    if (suffix := PurePath(path).suffix.lower()) in _NOT_HDF5:
+        raise InputError(f"{path} would be HDF5, not {suffix}. End the name in .h5{alternative}.")
+    return path
+
+
 def as_seed(rng: object) -> int:
     """The seed that `rng` stands for: itself, a draw from a NumPy generator, or fresh entropy."""
     if rng is None:
         return secrets.randbits(63)
     if hasattr(rng, "integers"):
         return int(rng.integers(2**63))
-    return whole_number("the seed", rng, 0)
+    if not isinstance(rng, numbers.Number):
+        raise InputError(f"rng is a {type(rng).__name__}. Give a seed or a numpy.random.Generator.")
+    return whole_number("the seed", rng, 0, math.inf)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Box, Shape, whole
-from mpiparo.checks import as_seed, real_number, whole_number
+from mpiparo.checks import MOST_MODES, as_seed, listed, real_number, whole_number
 from mpiparo.errors import InputError
 from mpiparo.kernels.rebuild import full_tensor
 from mpiparo.model import Model, normalized
@@ -30,6 +30,8 @@ class Problem:
 
     def tensor(self, box: Box | None = None) -> Array:
         """The entries: all, or those within one slice per mode."""
+        if box and (len(box) != len(self.shape) or any(s.step not in (None, 1) for s in box)):
+            raise InputError(f"the box is {box}. Give one slice for each mode, without a step.")
         sides = zip(box or whole(self.shape), self.shape, strict=True)
         box = tuple(slice(*side.indices(size)[:2]) for side, size in sides)
         factors = [factor[side] for factor, side in zip(self.model.factors, box, strict=True)]
@@ -93,19 +95,22 @@ def collinear(
     sizes, seed = _checked_shape(shape), as_seed(rng)
     rank = whole_number("rank", rank, 2)
     generator = np.random.default_rng(seed)
-    low, high = sorted(real_number("a cosine", cosine, 0) for cosine in cosines)
+    ends = sorted(real_number("a cosine", cosine, 0) for cosine in listed(cosines) or ())
+    if len(ends) != 2 or ends[1] > 1:
+        raise InputError(f"cosines is {cosines!r}. Give two numbers between 0 and 1.")
 
     def block(size: int, count: int) -> Array:
-        return _equiangular(generator, size, count, generator.uniform(low, high))
+        return _equiangular(generator, size, count, generator.uniform(ends[0], ends[1]))
 
     factors = [np.hstack([block(size, rank - rank // 2), block(size, rank // 2)]) for size in sizes]
     return _noisy(factors, snr, seed)
 
 
 def _checked_shape(shape: Sequence[int]) -> Shape:
-    if len(shape) < 2:
-        raise InputError(f"the shape is {list(shape)}. Give the sizes of at least 2 modes.")
-    return tuple(whole_number("a mode's size", size, 1) for size in shape)
+    sizes = listed(shape) or []
+    if not 2 <= len(sizes) <= MOST_MODES:
+        raise InputError(f"the shape is {shape!r}. Give the sizes of 2 to {MOST_MODES} modes.")
+    return tuple(whole_number("a mode's size", size, 1) for size in sizes)
 
 
 def _equiangular(rng: np.random.Generator, size: int, count: int, cosine: float) -> Array:

@@ -9,6 +9,7 @@ from mpiparo import summaries
 from mpiparo.analysis import plots
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.arrays import Array
+from mpiparo.checks import as_path
 from mpiparo.io.export import export_model
 from mpiparo.io.files import PathLike
 from mpiparo.io.result_file import write_result
@@ -39,6 +40,13 @@ class Result(Fit):
     def _of(cls, fit: Fit) -> Self:
         return cls(**{field.name: getattr(fit, field.name) for field in dataclasses.fields(Fit)})
 
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> Any:
+        """Tools made for TensorLy's models take the weights as item 0 and the factors as item 1."""
+        return (self.weights, self.factors)[index]
+
     def __repr__(self) -> str:
         return summaries.with_warnings(summaries.of_fit(self), self)
 
@@ -48,7 +56,7 @@ class Result(Fit):
 
     def export(self, path: PathLike, format: str | None = None) -> None:
         """Write the model as "npz", "mat", "ktensor" or "csv"; by default as the suffix says."""
-        export_model(self, path, format)
+        export_model(self, as_path("the output", path), format)
 
     def plot(self, path: PathLike | None = None, *, kind: str = "summary") -> "Figure":
         """Draw the "summary", "factors" or "convergence", and save it if given a path."""
@@ -136,5 +144,5 @@ class Interrupted(KeyboardInterrupt):
 
 def _saved(figure: "Figure", path: PathLike | None) -> "Figure":
     if path is not None:
-        plots.save_figure(figure, path)
+        plots.save_figure(figure, as_path("the output", path))
     return figure

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.arrays import format_shape
 from mpiparo.errors import printable
-from mpiparo.model import Fit
+from mpiparo.model import Fit, Model
 
 _MOST_WEIGHTS = 8
 
@@ -16,17 +16,29 @@ def aligned(title: str, rows: dict[str, str]) -> str:
     return "\n".join([title, *(f"  {label:<{width}}  {value}" for label, value in rows.items())])
 
 
+def of_model(model: Model) -> str:
+    return aligned(_title(model), {"weights": _weights(model)})
+
+
+def _title(model: Model) -> str:
+    return f"CP model of rank {model.rank} for a {format_shape(model.shape)} tensor"
+
+
+def _weights(model: Model) -> str:
+    first = " ".join(f"{weight:.4g}" for weight in model.weights[:_MOST_WEIGHTS])
+    return first + (f" ... {model.weights[-1]:.4g}" if model.rank > _MOST_WEIGHTS else "")
+
+
 def of_fit(fit: Fit) -> str:
     diagnostics = fit.diagnostics
-    weights = " ".join(f"{weight:.4g}" for weight in fit.weights[:_MOST_WEIGHTS])
     core = diagnostics.core_consistency
     rows = {
         "relative error": f"{fit.relative_error:.6g}",
-        "explained variance": f"{100 * diagnostics.explained_variance:.4f}%",
+        "explained variance": f"{100 * diagnostics.explained_variance:z.4f}%",
         "core consistency": f"none: {diagnostics.core_consistency_note}"
         if core is None
-        else f"{core:.1f}%",
-        "weights": weights + (f" ... {fit.weights[-1]:.4g}" if fit.rank > _MOST_WEIGHTS else ""),
+        else f"{core:z.1f}%",
+        "weights": _weights(fit),
     }
     if any(axis.name for axis in fit.axes):
         rows["modes"] = ", ".join(axis.name or "-" for axis in fit.axes)
@@ -34,8 +46,7 @@ def of_fit(fit: Fit) -> str:
         rows["starts"] = f"{diagnostics.starts_at_best} of {len(fit.starts)} reached the best error"
         if diagnostics.start_agreement is not None:
             rows["starts"] += f", with a factor match of {diagnostics.start_agreement:.3f}"
-    title = f"CP model of rank {fit.rank} for a {format_shape(fit.shape)} tensor"
-    return _with_run(title, rows, fit)
+    return _with_run(_title(fit), rows, fit)
 
 
 def of_single_term(fit: Fit) -> str:
@@ -46,7 +57,9 @@ def of_single_term(fit: Fit) -> str:
 def _with_run(title: str, rows: dict[str, str], fit: Fit) -> str:
     where = f", {fit.processes} processes ({fit.layout})" if fit.processes > 1 else ""
     rows["run"] = f"{fit.method}, seed {fit.seed}{where}"
-    rows["stopped"] = f"{fit.stop_reason} after {fit.n_iter} iterations, {fit.seconds:.3g} s"
+    iterations = f"{fit.n_iter} iteration{'s' * (fit.n_iter != 1)}"
+    seconds = format(fit.seconds, ".3g" if fit.seconds < 100 else ".0f")
+    rows["stopped"] = f"{fit.stop_reason} after {iterations}, {seconds} s"
     return printable(aligned(title, rows))
 
 
@@ -61,7 +74,7 @@ def of_scan(rows: Sequence[RankSummary], suggested_rank: int | None, reason: str
     lines = ["rank        error  held-out error  core consistency  stability"]
     lines += [
         f"{row.rank:4}{cell(row.relative_error, '.6g', 13)}{cell(row.held_out_error, '.6g', 16)}"
-        f"{cell(row.core_consistency, '.1f', 18)}{cell(row.stability, '.3f', 11)}"
+        f"{cell(row.core_consistency, 'z.1f', 18)}{cell(row.stability, '.3f', 11)}"
         f"{'  degenerate' * row.degenerate}"
         for row in rows
     ]

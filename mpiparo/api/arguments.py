@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mpiparo.checks import as_seed, real_number
+from mpiparo.checks import as_float, as_seed, real_number
 from mpiparo.errors import InputError
 from mpiparo.parallel.team import Team, private_team
 from mpiparo.runs.fitting import Steering
@@ -32,7 +32,8 @@ def steered(
     began = time.monotonic()
     with catching(resumable) as pending, private_team(comm) as world:
         with world.together():
-            allowed = math.inf if time_limit is None else real_number("time_limit", time_limit, 0)
+            endless = time_limit is None or as_float(time_limit) == math.inf
+            allowed = math.inf if endless else real_number("time_limit", time_limit, 0)
             if not (callback is None or callable(callback)):
                 raise InputError(f"callback is {callback!r}. Give a function, or None.")
         if world.largest(callback is not None)[0]:

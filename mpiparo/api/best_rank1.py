@@ -2,14 +2,14 @@
 
 import dataclasses
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from numpy.typing import DTypeLike
 
 from mpiparo import defaults
 from mpiparo.api.arguments import Modes, Rng, shared_seed
-from mpiparo.checks import real_number, whole_number
+from mpiparo.checks import listed, real_number, whole_number
 from mpiparo.parallel.team import private_team
 from mpiparo.results import Rank1, Result
 from mpiparo.runs.placement import place
@@ -62,12 +62,10 @@ def best_rank1(
     with private_team(comm) as world:
         seed = shared_seed(world, rng)
         with world.together():
-            is_order = isinstance(init, Iterable) and not isinstance(init, str)
+            order = tuple(whole_number("a mode of init", mode, 0) for mode in listed(init) or ())
             settings = Rank1Settings(
                 method=method,
-                init=tuple(whole_number("a mode", mode, 0) for mode in init)
-                if is_order
-                else str(init),
+                init=order or str(init),
                 starts=None if starts is None else whole_number("starts", starts, 0),
                 nonneg=as_nonneg(nonneg),
                 seed=seed,

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from mpiparo import defaults
 from mpiparo.api.arguments import Modes, Rng, shared_seed, steered
 from mpiparo.arrays import Shape
-from mpiparo.checks import real_number, whole_number
+from mpiparo.checks import as_path, real_number, whole_number
 from mpiparo.errors import InputError, mark_shared
 from mpiparo.io.files import PathLike
 from mpiparo.io.models import read_model
@@ -119,7 +119,8 @@ def decompose(
             if resume and checkpoint is None:
                 raise InputError("--resume needs a file to resume from. Add --checkpoint FILE.")
         restart = None
-        if (path := world.broadcast(checkpoint)) is not None:
+        if world.broadcast(checkpoint is not None):
+            path = world.on_root(lambda: as_path("checkpoint", checkpoint))
             restart = Restart.find(
                 world, path, every, resume=resume, force=force, keep=source.paths
             )

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary, suggest_rank
 from mpiparo.api.arguments import Modes, Rng, shared_seed, steered
-from mpiparo.checks import real_number, whole_number
+from mpiparo.checks import as_path, listed, real_number, whole_number
 from mpiparo.errors import InputError, mark_shared
 from mpiparo.io.files import PathLike
 from mpiparo.io.scan_file import write_table
@@ -84,7 +84,8 @@ def scan(
             world, plans[0].described() | {"ranks": wanted, "held_out": share}
         )
         folder = None
-        if (path := world.broadcast(output)) is not None:
+        if world.broadcast(output is not None):
+            path = world.on_root(lambda: as_path("the output", output))
             folder = Folder(Path(path), resume, force, source.paths)
             world.on_root(functools.partial(folder.prepare, wanted))
         rows: list[RankSummary] = []
@@ -94,7 +95,9 @@ def scan(
                 if row is not None:
                     rows.append(row)
                     results[row.rank] = Result._of(found)
-                table = _table(rows, None if row else found.stop_reason)
+                # A table with rows still to come is read only if the scan dies before the next.
+                pending = StopReason.INTERRUPTED if len(rows) < len(plans) else None
+                table = _table(rows, pending if row else found.stop_reason)
                 if folder is not None:
                     world.on_root(functools.partial(write_table, folder.path, table))
     outcome = Scan(results=results, **table)
@@ -114,10 +117,9 @@ def _table(rows: list[RankSummary], stop_reason: StopReason | None) -> dict[str,
 
 
 def _checked_ranks(ranks: object) -> list[int]:
-    listed = list(ranks) if isinstance(ranks, Iterable) and not isinstance(ranks, str) else []
-    if not listed:
+    if not (items := listed(ranks)):
         raise InputError(f"ranks is {ranks!r}. Give some ranks, such as range(1, 7).")
-    return sorted({whole_number("a rank", rank, 1) for rank in listed})
+    return sorted({whole_number("a rank", rank, 1) for rank in items})
 
 
 def _checked_share(held_out: object) -> float:

@@ -1,12 +1,15 @@
 """Stored results, and the tensors that they stand for."""
 
 import functools
+import math
 import os
 from typing import Any
 
 from numpy.typing import DTypeLike
 
+from mpiparo.analysis.ranks import RankSummary
 from mpiparo.arrays import Shape
+from mpiparo.checks import as_path
 from mpiparo.errors import InputError
 from mpiparo.io.files import PathLike, check_writable
 from mpiparo.io.models import read_model
@@ -18,7 +21,14 @@ from mpiparo.parallel.plan import Job
 from mpiparo.parallel.team import private_team
 from mpiparo.results import Result, Scan
 from mpiparo.runs.placement import place, surroundings
-from mpiparo.runs.reconstruction import combined_entries, model_entries, spread_over
+from mpiparo.runs.reconstruction import (
+    check_range,
+    combined_entries,
+    entry_bound,
+    model_entries,
+    spread_over,
+    tensor_path,
+)
 from mpiparo.runs.settings import Data, check_model_shape
 
 
@@ -29,9 +39,9 @@ def load(path: PathLike) -> Result:
 
 def load_scan(path: PathLike) -> Scan:
     """Read the folder that `scan` wrote."""
-    if (folder := scan_folder(path)) is None:
+    if (folder := scan_folder(as_path("the scan", path))) is None:
         raise InputError(f"{path} holds no scan. Give a folder that `scan -o` wrote.")
-    table = read_table(folder)
+    table = read_table(folder, RankSummary)
     return Scan(results={r.rank: load(model_path(folder, r.rank)) for r in table["rows"]}, **table)
 
 
@@ -73,9 +83,11 @@ def reconstruct(
                 raise InputError("--residual and --fill exclude each other. Give one of them.")
             if data.tensor is None and any(x is not None for x in (dataset, mask, missing_value)):
                 raise InputError("there is no data to read so. Add --residual DATA or --fill DATA.")
-            check_writable(path, replace=force, keep=data.paths + Data(model).paths)
+            check_writable(tensor_path(path), replace=force, keep=data.paths + Data(model).paths)
             precision = Data(None, dtype=dtype).checked().dtype
-            return with_axes(model), precision, data.tensor is not None, residual is not None
+            found = with_axes(model)
+            check_range(entry_bound(found), precision)
+            return found, precision, data.tensor is not None, residual is not None
 
         found, precision, with_data, subtract = world.on_root(prepare)
         spread = functools.partial(spread_over, world, found.shape, precision)
@@ -91,6 +103,8 @@ def reconstruct(
             return Job(shape=shape, rank=1, residue=False)
 
         with place(data, world, job) as placed:
+            with world.together():
+                check_range(math.ldexp(placed.tensor.norm, placed.loaded.exponent), precision)
             entries = functools.partial(combined_entries, found, placed.loaded, subtract)
             write_tensor(path, world, spread(entries), found.axes or placed.axes)
 

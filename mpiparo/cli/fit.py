@@ -15,7 +15,7 @@ from mpiparo.cli.flags import given
 from mpiparo.errors import InputError
 from mpiparo.io.checkpoint import read_identity
 from mpiparo.io.files import check_writable
-from mpiparo.io.result_file import is_result
+from mpiparo.io.result_file import is_result, result_path
 from mpiparo.model import UNFINISHED, StopReason
 from mpiparo.parallel.launch import slurm_seconds_left
 from mpiparo.results import Interrupted, Result
@@ -128,9 +128,10 @@ def _check_output(arguments: Namespace) -> None:
     if hasattr(arguments, "checkpoint_every") and not hasattr(arguments, "checkpoint"):
         raise InputError("--checkpoint-every needs a file to write. Add --checkpoint FILE.")
     if arguments.output is not None:
+        output = result_path(arguments.output)
         others = given(arguments, "input", "mask", "checkpoint").values()
         replace = arguments.force or _is_own_earlier_output(arguments)
-        check_writable(arguments.output, replace=replace, keep=others)
+        check_writable(output, replace=replace, keep=others)
 
 
 def _is_own_earlier_output(arguments: Namespace) -> bool:

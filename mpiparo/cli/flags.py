@@ -37,7 +37,7 @@ class Group:
 
     def nonneg(self) -> None:
         text = "keep factors nonnegative: all, or those of the modes listed from 0, as in 0,2"
-        self.value("--nonneg", "MODES", values.integers, text, nargs="?", const=True)
+        self.value("--nonneg", "MODES", values.modes, text, nargs="?", const=True)
 
     def no_shared_memory(self) -> None:
         text = "make every process a node of its own"

@@ -13,12 +13,14 @@ from mpiparo.arrays import format_bytes, format_shape, whole
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
+from mpiparo.errors import InputError
 from mpiparo.io.checkpoint import read_identity, read_small_parts
+from mpiparo.io.models import read_model
 from mpiparo.io.readers import open_tensor
 from mpiparo.io.result_file import is_result
 from mpiparo.io.scan_file import scan_folder
 from mpiparo.io.source import Source
-from mpiparo.model import Axis
+from mpiparo.model import Axis, Model, normalized
 from mpiparo.parallel.resources import memory_limit
 
 _Description: TypeAlias = tuple[dict[str, Any], str]
@@ -33,6 +35,28 @@ def info(arguments: Namespace, console: Console) -> Exit:
 
 
 def _describe(path: str, dataset: str | None) -> _Description:
+    if (own := _own_file(path)) is not None:
+        if dataset is not None:
+            raise InputError(f"--dataset is for tensors, and {path} holds none. Leave it out.")
+        return own
+    limit = int(min(memory_limit().size / 2, sys.maxsize))
+    try:
+        with open_tensor(path, dataset=dataset, memory_limit=limit) as source:
+            return _tensor(source)
+    except InputError as refusal:
+        # A file may hold a model beside its tensors, and then the tensors are what is asked for.
+        if "is a CP model" not in str(refusal):
+            raise
+    return _model(read_model(path))
+
+
+def _model(model: Model) -> _Description:
+    model = Model(*normalized(model.weights, model.factors))
+    known = {"shape": model.shape, "rank": model.rank, "weights": model.weights.tolist()}
+    return {"kind": "model"} | known, summaries.of_model(model)
+
+
+def _own_file(path: str) -> _Description | None:
     if scan_folder(path) is not None:
         scan = load_scan(path)
         return {"kind": "scan"} | facts.of_scan(scan), repr(scan)
@@ -41,9 +65,7 @@ def _describe(path: str, dataset: str | None) -> _Description:
         return {"kind": "result"} | facts.of_fit(result), repr(result)
     if (identity := read_identity(path)) is not None:
         return _checkpoint(path, identity)
-    limit = int(min(memory_limit().size / 2, sys.maxsize))
-    with open_tensor(path, dataset=dataset, memory_limit=limit) as source:
-        return _tensor(source)
+    return None
 
 
 def _checkpoint(path: str, identity: dict[str, Any]) -> _Description:

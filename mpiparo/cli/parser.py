@@ -1,6 +1,7 @@
 """The commands and their arguments."""
 
 import argparse
+import difflib
 import re
 import textwrap
 from typing import Any, NoReturn
@@ -31,7 +32,16 @@ class _Parser(argparse.ArgumentParser):
             **settings,
         )
         # Otherwise `--missing-value -1e30` would look like a flag without its value.
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # Left to argparse, the main parser would complain, which knows no command's flags.
+        arguments, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            like = difflib.get_close_matches(unknown[0].split("=")[0], self._option_string_actions)
+            hint = f" (did you mean {like[0]}?)" if like and unknown[0].startswith("-") else ""
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        return arguments, unknown
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
@@ -151,7 +161,7 @@ def _generate(commands: Any) -> None:
         return group
 
     group = family("matmul", "the product of an m x n and an n x p matrix")
-    group.value("sizes", "M N P", values.sizes, "the three sizes", nargs="+")
+    group.value("sizes", "MxNxP", values.sizes, "the three sizes", nargs="+")
     random = family("random", "a model with Gaussian factors, and noise")
     random.sizes("--shape", "the size of each mode", required=True)
     random.value("--rank", "R", int, "number of components", required=True)
@@ -183,7 +193,7 @@ def _reconstruct(commands: Any) -> None:
 
 def _looking(commands: Any) -> None:
     examples = "mpiparo info data.mat\nmpiparo info result.h5 --json"
-    summary = "describe a tensor, a result, a scan or a checkpoint"
+    summary = "describe a tensor, a result, an export, a scan or a checkpoint"
     parser = _command(commands, "info", "info.info", summary, examples)
     parser.add_argument("file", metavar="FILE")
     Group(parser, "input").dataset()

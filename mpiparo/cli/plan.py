@@ -18,6 +18,9 @@ from mpiparo.runs.fitting import job_for
 from mpiparo.runs.settings import Settings, as_limits
 from mpiparo.solvers.options import as_method
 
+# The search for a grid of blocks would take for ever on more processes than any machine has.
+_MOST_OF_EACH = 10**6
+
 
 def plan(arguments: Namespace, console: Console) -> Exit:
     job, machine = console.world.on_root(lambda: (_job(arguments), _machine(arguments)))
@@ -78,7 +81,7 @@ def _machine(arguments: Namespace) -> Machine:
     counts = given(arguments, "nodes", "processes_per_node")
     speeds = given(arguments, "gflops", "bandwidth", "latency")
     for name, count in counts.items():
-        whole_number(name, count, 1)
+        whole_number(name, count, 1, _MOST_OF_EACH)
     for name, speed in speeds.items():
         real_number(name, speed, 0, strict=name != "latency")
     sharing = given(arguments, "shared_memory")

@@ -13,14 +13,14 @@ from mpiparo.io.export import export_format, export_model
 from mpiparo.io.files import check_writable
 from mpiparo.io.tensor_file import write_tensor
 from mpiparo.runs.placement import surroundings
-from mpiparo.runs.reconstruction import spread_over
+from mpiparo.runs.reconstruction import spread_over, tensor_path
 
 
 def generate(arguments: Namespace, console: Console) -> Exit:
     world, truth = console.world, getattr(arguments, "truth", None)
 
     def prepare() -> problems.Problem:
-        check_writable(arguments.output, replace=arguments.force)
+        check_writable(tensor_path(arguments.output), replace=arguments.force)
         if truth is not None:
             export_format(truth)
             check_writable(truth, replace=arguments.force, keep=[arguments.output])

@@ -41,6 +41,13 @@ def integers(text: str) -> list[int]:
     return numbers
 
 
+def modes(text: str) -> list[int]:
+    """The modes after --nonneg, which takes a file's name for them if that comes next."""
+    if not text.strip()[:1].isdecimal() or "." in text:
+        raise _refusal(text, "modes counted from 0, such as 0,2, or put the input before this flag")
+    return integers(text)
+
+
 def sizes(text: str) -> list[int]:
     """Sizes such as 30x40x50 or 30,40,50."""
     parts = re.split(r"\s*[x×,\s]\s*", text.strip().lower())

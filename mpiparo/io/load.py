@@ -15,6 +15,8 @@ from mpiparo.parallel.tensor import BlockTensor
 
 # Within these powers of two, squares and their sums stay far from overflow and underflow.
 _SAFE_EXPONENT = {"float64": 200, "float32": 24}
+# Weights can exceed the data's norm, so that must stay some way below 2¹⁰²⁴.
+_LARGEST_NORM_EXPONENT = 1010
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class Loaded:
     is_zero: bool
 
     def to_data_units(self, weights: Array) -> Array:
-        return np.ldexp(weights * self.tensor.norm, self.exponent)
+        with np.errstate(over="ignore"):
+            return np.ldexp(weights * self.tensor.norm, self.exponent)
 
     def from_data_units(self, weights: Array) -> Array:
         return np.ldexp(weights, -self.exponent) / self.tensor.norm
@@ -48,6 +51,12 @@ def load(
             reader.read(exponent)
         block, observed = reader.block, reader.gaps()
     norm = math.sqrt(team.add(np.array([sum_of_squares(block)]))[0])
+    with data.team.together():
+        if math.frexp(norm)[1] + exponent > _LARGEST_NORM_EXPONENT:
+            raise InputError(
+                f"{data.name} has values so large that a model's weights would overflow. Scale it "
+                "down, or give --missing-value if they mark missing entries."
+            )
     return Loaded(BlockTensor(block, grid, team, norm or 1.0, observed), exponent, norm == 0)
 
 

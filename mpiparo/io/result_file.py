@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from mpiparo.checks import as_path, hdf5_path
 from mpiparo.errors import InputError
 from mpiparo.io.files import PathLike, replacing
 from mpiparo.io.hdf5 import check_version, hdf5_image, open_hdf5, read_all, storable, storable_text
@@ -20,10 +21,15 @@ FORMAT_VERSION = 1
 _SCALARS = ("relative_error", "n_iter", "method", "layout", "processes", "seconds")
 
 
+def result_path(path: object) -> str:
+    """A name that suits a result."""
+    return hdf5_path(path, ", and use `export` for other formats")
+
+
 def write_result(fit: Fit, path: PathLike) -> None:
     """Write a result, replacing any file of that name."""
     image = hdf5_image(lambda file: _fill(file, fit))
-    with replacing(path) as draft:
+    with replacing(result_path(path)) as draft:
         draft.write_bytes(image)
 
 
@@ -67,7 +73,7 @@ def is_result(path: PathLike) -> bool:
 
 def read_result(path: PathLike) -> Fit:
     """Read a result of this or any earlier release."""
-    name = os.fsdecode(path)
+    name = as_path("the result", path)
     if not is_result(name):
         raise InputError(f"{name} is not an mpiparo result. Give a file that `decompose -o` wrote.")
     with reading(name), open_hdf5(name) as file:

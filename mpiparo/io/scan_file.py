@@ -3,10 +3,10 @@
 import dataclasses
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from mpiparo.analysis.ranks import RankSummary
 from mpiparo.io.files import PathLike, replacing
 from mpiparo.io.hdf5 import check_version
 from mpiparo.io.readers.request import reading
@@ -34,14 +34,14 @@ def write_table(folder: PathLike, table: dict[str, Any]) -> None:
         draft.write_text(text + "\n")
 
 
-def read_table(folder: PathLike) -> dict[str, Any]:
-    """The inverse of `write_table`."""
+def read_table(folder: PathLike, row_type: Callable[..., object]) -> dict[str, Any]:
+    """The inverse of `write_table`, given the dataclass of its rows."""
     name = os.fsdecode(Path(folder) / TABLE)
     with reading(name):
         table = json.loads(Path(name).read_bytes())
         check_version(name, table["format_version"], FORMAT_VERSION)
         return {
-            "rows": tuple(RankSummary(**row) for row in table["rows"]),
+            "rows": tuple(row_type(**row) for row in table["rows"]),
             "suggested_rank": table["suggested_rank"],
             "reason": table["reason"],
             "stop_reason": table["stop_reason"] and StopReason(table["stop_reason"]),

@@ -18,9 +18,9 @@ PIECE_BYTES = 2**22
 
 
 def _pieces(array: Array) -> Iterator[Array]:
-    flat = array.view()
-    flat.shape = (array.size,)  # Unlike reshape, this refuses to copy.
-    step = PIECE_BYTES // array.itemsize
+    if not array.flags.c_contiguous:
+        raise ValueError("a message must be contiguous, or it would arrive in a copy")
+    flat, step = array.reshape(-1), PIECE_BYTES // array.itemsize
     return (flat[start : start + step] for start in range(0, flat.size, step))
 
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Shape, format_shape
-from mpiparo.errors import DataWarning
+from mpiparo.checks import MOST_MODES
+from mpiparo.errors import DataWarning, InputError
 from mpiparo.io.blocks import Input, open_input
 from mpiparo.io.load import Loaded, load
 from mpiparo.kernels.packing import unpack
@@ -68,7 +69,7 @@ def place(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iterator[
         loaded, layout, axes, notes = _read(data, world, machine, job_for)
         cautions = _empty_slices(loaded.tensor, axes)
         for caution in cautions if world.is_root else ():
-            warnings.warn(caution, DataWarning, stacklevel=5)
+            warnings.warn(caution, DataWarning, stacklevel=4)
         yield Placed(loaded, world, nodes, machine, layout, axes, notes, cautions)
 
 
@@ -110,6 +111,11 @@ def _read(
             mask = stack.enter_context(opening)
         shape, notes = tensor.source.shape, _announce(tensor, mask)
         with world.together():
+            if len(shape) > MOST_MODES:
+                raise InputError(
+                    f"{tensor.name} has {len(shape)} modes, and {MOST_MODES} is the limit. "
+                    "Drop the modes of size 1."
+                )
             job = dataclasses.replace(job_for(shape), itemsize=np.dtype(data.dtype).itemsize)
             apart = choose(job, machine, data.layout)[0] == "starts"
         team = ALONE if apart else world

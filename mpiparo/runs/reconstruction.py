@@ -1,16 +1,38 @@
 """A model as a full tensor, alone or combined with the data. Collective."""
 
 from collections.abc import Callable
+from pathlib import PurePath
 
 import numpy as np
 
 from mpiparo.arrays import Array, Box, within
+from mpiparo.checks import as_path, hdf5_path
+from mpiparo.errors import InputError
 from mpiparo.io.load import Loaded
 from mpiparo.io.tensor_file import Spread
 from mpiparo.kernels.rebuild import full_tensor
 from mpiparo.model import Model
 from mpiparo.parallel.grid import balanced_grid
 from mpiparo.parallel.team import Team
+
+
+def tensor_path(path: object) -> str:
+    """A name that suits a tensor."""
+    name = as_path("the output", path)
+    return name if PurePath(name).suffix.lower() == ".npy" else hdf5_path(name, " or .npy")
+
+
+def check_range(size: float, dtype: str) -> None:
+    """Refuse to write entries of about this size as infinities, or as zeros."""
+    limits = np.finfo(dtype)
+    if dtype == "float32" and size and not float(limits.tiny) <= size <= float(limits.max):
+        raise InputError(f"values near {size:.0e} do not fit in float32. Use --dtype float64.")
+
+
+def entry_bound(model: Model) -> float:
+    """No entry of the model is larger."""
+    peaks = [np.abs(factor).max(axis=0) for factor in model.factors]
+    return float(np.abs(model.weights) @ np.prod(peaks, axis=0))
 
 
 def spread_over(

@@ -12,7 +12,7 @@ from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.arrays import tiles, within
 from mpiparo.errors import InputError
-from mpiparo.io.files import cannot_write, check_writable
+from mpiparo.io.files import cannot_write, check_writable, same_file
 from mpiparo.io.load import sum_of_squares
 from mpiparo.io.result_file import write_result
 from mpiparo.io.scan_file import TABLE, model_path
@@ -52,6 +52,18 @@ class Folder:
         for path in (self.path / TABLE, *(model_path(self.path, rank) for rank in ranks)):
             check_writable(path, replace=replace, keep=self.keep)
 
+    def clear(self) -> None:
+        """With `force`, remove an earlier scan, whose other ranks would pass for this one's."""
+        if self.resume or not self.force:
+            return
+        stored = list((self.path / "checkpoints").glob("rank-*.h5"))
+        for path in (self.path / TABLE, *(self.path / each.name for each in stored), *stored):
+            if not any(same_file(path, other) for other in self.keep):
+                try:
+                    path.unlink(missing_ok=True)
+                except OSError as error:
+                    raise cannot_write(path, error) from error
+
     def restart(self, world: Team, name: str) -> Restart:
         path, every = self.path / "checkpoints" / f"{name}.h5", defaults.CHECKPOINT_EVERY
         return Restart.find(
@@ -69,6 +81,8 @@ def scan_ranks(
     """Yield each rank's fit and row. A fit that was stopped from outside ends it, with no row."""
     world = placed.world
     training = _hiding(placed, held_out, plans[0].seed)
+    if folder:
+        world.on_root(folder.clear)
 
     def run(on: Placed, settings: Settings, name: str) -> Fit:
         if world.is_root:

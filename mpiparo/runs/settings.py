@@ -2,9 +2,7 @@
 
 import dataclasses
 import hashlib
-import numbers
 import os
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +10,7 @@ import numpy as np
 
 from mpiparo import defaults
 from mpiparo.arrays import Shape, format_shape
-from mpiparo.checks import one_of, real_number, whole_number
+from mpiparo.checks import as_float, listed, one_of, real_number, whole_number
 from mpiparo.errors import InputError
 from mpiparo.io.models import read_model
 from mpiparo.model import Model, normalized
@@ -36,13 +34,14 @@ class Data:
     def checked(self) -> "Data":
         try:
             dtype = np.dtype(self.dtype).name
-        except TypeError:
+        except (TypeError, ValueError, SyntaxError):
             dtype = self.dtype
         one_of("layout", self.layout, ("auto", *defaults.LAYOUTS))
-        missing = self.missing_value
-        if not isinstance(missing, numbers.Real | None):
-            raise InputError(f"missing_value is {missing!r}. Give a number.")
-        missing = None if missing is None else float(missing)
+        missing = as_float(self.missing_value)
+        if missing is None and self.missing_value is not None:
+            raise InputError(f"missing_value is {self.missing_value!r}. Give a number.")
+        if not isinstance(self.dataset, str | None):
+            raise InputError(f"dataset is {self.dataset!r}. Give the name of an array.")
         dtype = one_of("dtype", dtype, defaults.DTYPES)
         return dataclasses.replace(self, dtype=dtype, missing_value=missing)
 
@@ -105,10 +104,8 @@ class Settings:
 
 
 def _digest(model: Model) -> str:
-    arrays = model.weights, *model.factors
-    return hashlib.sha256(b"".join(array.astype("<f8").tobytes() for array in arrays)).hexdigest()[
-        :12
-    ]
+    data = b"".join(array.astype("<f8").tobytes() for array in (model.weights, *model.factors))
+    return hashlib.sha256(data).hexdigest()[:12]
 
 
 def as_limits(max_iter: object, tol: object, target_error: object = None) -> Limits:
@@ -119,9 +116,9 @@ def as_limits(max_iter: object, tol: object, target_error: object = None) -> Lim
 def as_nonneg(nonneg: object) -> bool | tuple[int, ...]:
     if isinstance(nonneg, bool | np.bool_ | None):
         return bool(nonneg)
-    if isinstance(nonneg, str) or not isinstance(nonneg, Iterable):
+    if (modes := listed(nonneg)) is None:
         raise InputError(f"nonneg is {nonneg!r}. Give True, or a list of modes counted from 0.")
-    return tuple(sorted({whole_number("a nonnegative mode", mode, 0) for mode in nonneg})) or False
+    return tuple(sorted({whole_number("a nonnegative mode", mode, 0) for mode in modes})) or False
 
 
 def nonneg_modes(nonneg: bool | tuple[int, ...], order: int) -> tuple[int, ...]:
