@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from mpiparo.solvers.hessian import Hessian
+from tests.api.common import SHAPES, full, gaussian
+
+STARTS, RANK = 2, 3
+
+
+def jacobian(packed, shape):
+    """A model is linear in each single entry of its factors, so differences are exact."""
+
+    def entries(point):
+        return full(np.ones(RANK), np.split(point.T, np.cumsum(shape)[:-1])).ravel()
+
+    steps = np.eye(packed.size).reshape(-1, *packed.shape)
+    return np.array([entries(packed + step) - entries(packed) for step in steps]).T
+
+
+@pytest.fixture(params=[*SHAPES, (7, 2, 3), (1, 4, 1)], ids=str)
+def system(request):
+    """A Hessian, a step, and their product by way of the Jacobian."""
+    shape = request.param
+    factors, step = gaussian((2, STARTS, RANK, sum(shape)))
+    shift = 0.5 + np.abs(gaussian((STARTS, RANK), 1))
+    image = shift[..., None] * step
+    for start in range(STARTS):
+        matrix = jacobian(factors[start], shape)
+        image[start] += (matrix.T @ matrix @ step[start].ravel()).reshape(RANK, -1)
+    return Hessian(factors, shape, shift), step, image
+
+
+def test_product(system):
+    hessian, step, image = system
+    np.testing.assert_allclose(hessian.times(step), image, atol=1e-10)
+
+
+def test_direct_solution(system):
+    hessian, step, image = system
+    np.testing.assert_allclose(hessian.solve(image), step, atol=1e-9)
+
+
+def test_conjugate_gradients_reach_the_solution(system):
+    hessian, step, image = system
+    np.testing.assert_allclose(hessian.conjugate_gradients(image, 500, 1e-12), step, atol=1e-6)
