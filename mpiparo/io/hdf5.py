@@ -10,6 +10,7 @@ import numpy as np
 from mpiparo.arrays import Array, Box, extent
 from mpiparo.errors import InputError
 from mpiparo.io.files import PathLike
+from mpiparo.parallel.mpiio import file_hints
 
 
 def has_parallel_hdf5() -> bool:
@@ -23,7 +24,8 @@ def open_hdf5(path: PathLike, mode: str = "r", comm: Any = None) -> h5py.File:
     With `comm` the file uses the `mpio` driver, and opening, closing and `read_box` are collective.
     """
     if comm is not None:
-        return h5py.File(path, mode, driver="mpio", comm=comm)
+        with file_hints() as hints:
+            return h5py.File(path, mode, driver="mpio", comm=comm, info=hints)
     try:
         return h5py.File(path, mode, locking=False)
     except OSError as error:

@@ -1,6 +1,5 @@
 """Writing files that hold tensors, each process its own block. Everything here is collective."""
 
-import contextlib
 import errno
 import io
 import math
@@ -12,7 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mpiparo.arrays import Array, Box, Shape, extent, tiles
+from mpiparo.arrays import Array, Box, Shape, extent, share, tiles
 from mpiparo.io.files import PathLike, cannot_write, discard_draft, draft_of, publish
 from mpiparo.io.hdf5 import (
     has_parallel_hdf5,
@@ -94,13 +93,14 @@ def _write(
             if arrays:
                 draft.open("rb+").close()
         for name, array in arrays.items():
-            with _pieces(team, array) as pieces:
-                if team.size == 1:
-                    _write_alone(draft, offsets[name], pieces)
-                elif through_hdf5:
-                    _write_through_hdf5(team, draft, name, pieces)
-                else:
-                    write_boxes(team, str(draft), offsets[name], array.shape, pieces)
+            pieces = _Pieces(team, array)
+            if team.size == 1:
+                _write_alone(draft, offsets[name], pieces)
+            elif through_hdf5:
+                _write_through_hdf5(team, draft, name, pieces)
+            else:
+                write_boxes(team, str(draft), offsets[name], array.shape, pieces)
+            pieces.confirm(draft, offsets[name])
         team.on_root(lambda: publish(path))
     except OSError as error:
         with team.together():
@@ -137,27 +137,52 @@ def _write_scales(file: h5py.File, axes: tuple[Axis, ...]) -> None:
             file.create_dataset(f"axes/{mode}", data=storable(axis.values)).make_scale()
 
 
-@contextlib.contextmanager
-def _pieces(team: Team, array: Spread) -> Iterator[Iterator[tuple[Box, Array]]]:
-    """As many pieces on every process. A failure to make one is raised after the last."""
-    failures: list[Exception] = []
-    nothing = (slice(0, 0),) * len(array.shape)
+class _Pieces:
+    """This process's entries, in as many pieces as every other's, whatever fails on the way."""
 
-    def piece(box: Box) -> tuple[Box, Array]:
-        if box != nothing and not failures:
-            try:
-                return box, np.ascontiguousarray(array.values(box), array.dtype)
-            except Exception as error:
-                failures.append(error)
-        return nothing, np.empty(extent(nothing), array.dtype)
+    def __init__(self, team: Team, array: Spread) -> None:
+        self._team, self._array = team, array
+        self._boxes = team.in_step(tiles(array.box, _PIECE), len(array.shape))
+        self._failure: Exception | None = None
+        self._total = 0
 
-    yield map(piece, team.in_step(tiles(array.box, _PIECE), len(array.shape)))
-    with team.together():
-        if failures:
-            raise failures[0]
+    def __iter__(self) -> Iterator[tuple[Box, Array]]:
+        array = self._array
+        nothing = (slice(0, 0),) * len(array.shape)
+        for box in self._boxes:
+            piece = nothing, np.empty(extent(nothing), array.dtype)
+            if box != nothing and self._failure is None:
+                try:
+                    piece = box, np.ascontiguousarray(array.values(box), array.dtype)
+                except Exception as error:
+                    self._failure = error
+            if self._team.size > 1:
+                self._total += int(piece[1].view(np.uint32).sum(dtype=np.uint64))
+            yield piece
+
+    def confirm(self, draft: Path, offset: int) -> None:
+        """Raise any failure, and read the array back: Open MPI calls some failed writes done."""
+        team = self._team
+        with team.together():
+            if self._failure is not None:
+                raise self._failure
+        if team.size == 1:
+            return
+        with team.together():
+            mine = share(self._array.nbytes // 4, team.size, team.index)
+            lost = self._total - _sum_of_words(draft, offset, mine)
+        if sum(team.gather(lost)):
+            raise OSError("part of it was lost, as on a full disk or over a quota")
 
 
-def _write_alone(draft: Path, offset: int, pieces: Iterator[tuple[Box, Array]]) -> None:
+def _sum_of_words(path: Path, offset: int, words: slice) -> int:
+    with path.open("rb") as file:
+        file.seek(offset + 4 * words.start)
+        counts = (extent(run)[0] for run in tiles((words,), _PIECE))
+        return sum(int(np.fromfile(file, np.uint32, n).sum(dtype=np.uint64)) for n in counts)
+
+
+def _write_alone(draft: Path, offset: int, pieces: _Pieces) -> None:
     with draft.open("rb+") as file:
         # The tiles of a whole array follow one another in C order.
         file.seek(offset)
@@ -165,9 +190,7 @@ def _write_alone(draft: Path, offset: int, pieces: Iterator[tuple[Box, Array]]) 
             file.write(values.data)
 
 
-def _write_through_hdf5(
-    team: Team, draft: Path, name: str, pieces: Iterator[tuple[Box, Array]]
-) -> None:
+def _write_through_hdf5(team: Team, draft: Path, name: str, pieces: _Pieces) -> None:
     failure = None
     with team.together():
         file = open_hdf5(draft, "r+", team.comm)

@@ -1,9 +1,11 @@
 """The world that a launcher made, and what SLURM says of the job."""
 
+import contextlib
 import os
 import re
 import subprocess
 import time
+from pathlib import Path
 from typing import Any
 
 from mpiparo.errors import InputError
@@ -12,6 +14,14 @@ from mpiparo.errors import InputError
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _INDICES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 _OTHER_SIGNS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE", "MV2_COMM_WORLD_SIZE")
+_OPEN_MPI_SETTINGS = {
+    # Prefer ROMIO, if it is installed. The rest is for OMPIO, which is used otherwise.
+    "OMPI_MCA_io_ompio_priority": "1",
+    # The other shared file pointers leave lock files after a kill, or fail on one node of srun.
+    "OMPI_MCA_sharedfp": "individual",
+    # Sieving rewrites the gaps between a process's entries, in some releases without a lock.
+    "OMPI_MCA_fbtl_posix_write_datasieving": "0",
+}
 
 
 def mpi() -> Any:
@@ -41,6 +51,8 @@ def launched_world() -> Any:
     """MPI's world if a launcher started several processes, and otherwise None, without MPI."""
     if not _was_launched():
         return None
+    for name, value in _OPEN_MPI_SETTINGS.items():
+        os.environ.setdefault(name, value)
     try:
         world = mpi().COMM_WORLD
     except (ImportError, RuntimeError) as error:
@@ -55,7 +67,17 @@ def launched_world() -> Any:
             "would do the same work. Use `srun --mpi=pmi2` for MPICH or `srun --mpi=pmix` for "
             f"Open MPI, or the mpiexec that belongs to this library ({library_name()})."
         )
+    _unlink_segments(world)
     return world
+
+
+def _unlink_segments(world: Any) -> None:
+    """MPICH 5 keeps its shared memory's name until MPI ends, so each killed job leaves a file."""
+    world.Barrier()
+    with contextlib.suppress(OSError):
+        mapped = Path("/proc/self/maps").read_bytes()
+        for name in set(re.findall(rb"/dev/shm/mpich_shm_\w+$", mapped, re.MULTILINE)):
+            Path(name.decode()).unlink(missing_ok=True)
 
 
 def library_name() -> str | None:
@@ -83,15 +105,20 @@ def slurm_seconds_left() -> float | None:
     job = os.environ.get("SLURM_JOB_ID", "")
     if not job.isdecimal():
         return None
-    # The controller knows of changes to the limit; the variable, where it exists, does not.
-    command = ["squeue", "--noheader", "--jobs", job, "--format", "%A %L"]
+    end = _end_of(job) or os.environ.get("SLURM_JOB_END_TIME", "")
+    return max(0, int(end) - time.time()) if end.isdecimal() else None
+
+
+def _end_of(job: str) -> str | None:
+    """The controller's word, which follows changes to the job as the environment does not."""
+    command = ["squeue", "--noheader", "--jobs", job, "--format", "%A %e"]
+    # SQUEUE_ variables could filter the job out.
+    variables = {name: v for name, v in os.environ.items() if not name.startswith("SQUEUE_")}
+    variables["SLURM_TIME_FORMAT"] = "%s"
     try:
-        answer = subprocess.run(command, capture_output=True, text=True, timeout=10, check=True)
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=10, env=variables)
     except (OSError, subprocess.SubprocessError):
-        end = os.environ.get("SLURM_JOB_END_TIME", "")
-        return max(0, int(end) - time.time()) if end.isdecimal() else None
-    found = re.search(rf"^{job} (?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)$", answer.stdout, re.MULTILINE)
-    if found is None:
         return None
-    days, hours, minutes, seconds = (int(part or 0) for part in found.groups())
-    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+    # The number of one element of an array also lists the others.
+    found = re.search(rf"^{job} (\S+)$", answer.stdout, re.MULTILINE)
+    return found[1] if found else None

@@ -1,6 +1,7 @@
 """Collective writes of blocks into a contiguous array within a file."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,18 @@ from mpiparo.parallel.launch import mpi
 from mpiparo.parallel.team import Team
 
 
+@contextlib.contextmanager
+def file_hints() -> Iterator[Any]:
+    """What MPI-IO is told of every file that it opens."""
+    hints = mpi().Info.Create()
+    # Data sieving reads, changes and rewrites whole regions, under locks that may not exist.
+    hints.Set("romio_ds_write", "disable")
+    try:
+        yield hints
+    finally:
+        hints.Free()
+
+
 def write_boxes(
     team: Team, path: str, offset: int, shape: Shape, pieces: Iterable[tuple[Box, Array]]
 ) -> None:
@@ -17,15 +30,8 @@ def write_boxes(
 
     Every process must give the same number of pieces; they may be empty.
     """
-    api = mpi()
-    hints = api.Info.Create()
-    # Data sieving reads, changes and rewrites whole regions, under locks that may not exist.
-    hints.Set("romio_ds_write", "disable")
-    try:
-        with team.together():
-            file = _checked(api.File.Open, team.comm, path, api.MODE_WRONLY, hints)
-    finally:
-        hints.Free()
+    with team.together(), file_hints() as hints:
+        file = _checked(mpi().File.Open, team.comm, path, mpi().MODE_WRONLY, hints)
     failure = None
     for box, values in pieces:
         try:

@@ -83,13 +83,15 @@ def test_slurms_zero_means_all_the_memory(monkeypatch):
 
 @pytest.mark.parametrize(
     ("answer", "seconds"),
-    [("7 0:09", 9), ("8 1:00\\n7 1:02:03", 3723), ("7 2-00:00:01", 172801), ("7 UNLIMITED", None)],
+    [("7 1009", 9), ("8 1060\\n7 4000", 3000), ("7 900", 0), ("7 NONE", None), ("", 600)],
 )
-def test_squeues_time_left_is_read(answer, seconds, tmp_path, monkeypatch):
+def test_the_jobs_end_comes_from_squeue(answer, seconds, tmp_path, monkeypatch):
     (tmp_path / "squeue").write_text(f"#!/bin/sh\nprintf '{answer}\\n'\n")
     (tmp_path / "squeue").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SLURM_JOB_END_TIME", "1600")
+    monkeypatch.setattr(time, "time", lambda: 1000.0)
     assert launch.slurm_seconds_left() == seconds
 
 

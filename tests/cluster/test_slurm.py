@@ -1,0 +1,142 @@
+"""The shipped scripts, and the command line, on a real SLURM."""
+
+import json
+import re
+
+import h5py
+import pytest
+
+import mpiparo
+from tests.cluster.jobs import submit
+from tests.restart.common import assert_identical, noisy, run, wait_for
+
+INPUT = "my data.h5"
+TENSOR = noisy((30, 31, 32), 4)
+PARO = "--method", "paro", "--tol", 0
+ENDLESS = *PARO, "--max-iter", 10**9
+SRUN = "srun", "--nodes=2", "--ntasks-per-node=2"
+
+
+@pytest.fixture(autouse=True)
+def _data(work):
+    with h5py.File(work / INPUT, "w") as file:
+        file.create_dataset("tensor", data=TENSOR, compression="gzip")
+
+
+def stored_iterations(work, name="my data-rank4"):
+    with h5py.File(work / f"{name}.checkpoint.h5") as file:
+        return int(file["paused/0/state/iteration"][0])
+
+
+def preempt():
+    run("srun", "--partition=urgent", "--nodes=2", "--exclusive", "true").check_returncode()
+
+
+def test_doctor_sees_both_nodes_and_parallel_hdf5(work):
+    allocation = "salloc", *SRUN[1:], "--mem=500M"
+    job = run(*allocation, *SRUN, "--mpi=pmix", "mpiparo", "doctor", "--json", folder=work)
+    assert job.returncode == 0, job.stderr
+    facts = json.loads(job.stdout)
+    assert (facts["processes"], facts["nodes"], facts["srun_mpi"]) == (4, 2, "pmix")
+    assert facts["parallel_hdf5"]
+    assert facts["memory_limit"] == 500 * 2**20
+
+
+@pytest.mark.parametrize("library", ["", "ompio"])
+def test_files_work_on_one_node(library, work):
+    command = "srun", "--nodes=1", "--ntasks=2", "--mpi=pmix", "mpiparo", "doctor"
+    job = run(*command, folder=work, OMPI_MCA_io=library)
+    assert job.returncode == 0, job.stdout
+
+
+def test_the_script_needs_only_an_account_and_an_input(work):
+    job = submit(work, "decompose.sbatch", work / INPUT)
+    assert job.end() == "COMPLETED"
+    result = mpiparo.load(work / "my data-rank10.h5")
+    assert (result.processes, result.relative_error < 0.1) == (4, True)
+
+
+@pytest.mark.parametrize("layout", ["components", "slabs"])
+def test_signals_and_preemptions_do_not_change_the_result(layout, work):
+    partition = {"components": "grace", "slabs": "normal"}[layout]
+    options = INPUT, 4, *PARO, "--layout", layout
+    job = submit(work, "decompose.sbatch", *options, *ENDLESS, sbatch=["--partition", partition])
+    disturbances = [lambda: run("scancel", "--signal=USR1", job.name), preempt, preempt]
+    for count, disturb in enumerate(disturbances, 1):
+        job.wait_until_reading(count)
+        disturb()
+    job.wait_until_reading(4)
+    run("scancel", job.name)
+    assert job.end() == "CANCELLED"
+    assert (job.field("Restarts"), job.log.count("Stored in")) == ("3", 4)
+
+    limit = "--max-iter", stored_iterations(work) + 20
+    assert submit(work, "decompose.sbatch", *options, *limit).end() == "COMPLETED"
+    assert submit(work, "decompose.sbatch", *options, *limit, RUN_NAME="whole").end() == "COMPLETED"
+    assert_identical(mpiparo.load(work / "my data-rank4.h5"), mpiparo.load(work / "whole.h5"))
+
+
+def test_a_job_requeues_itself_until_it_has_finished(work):
+    options = INPUT, 4, *PARO, "--max-iter", 3
+    job = submit(work, "decompose.sbatch", *options, "--time-limit", 0)
+    assert (job.end(), job.field("Restarts")) == ("COMPLETED", "2")
+    assert submit(work, "decompose.sbatch", *options, RUN_NAME="whole").end() == "COMPLETED"
+    assert_identical(mpiparo.load(work / "my data-rank4.h5"), mpiparo.load(work / "whole.h5"))
+
+
+def test_the_jobs_end_is_the_time_limit_and_requeueing_is_bounded(work):
+    # sbatch gives no less than a minute, so the job's shell shortens that as it starts.
+    (work / "profile").write_text('scontrol update JobId="$SLURM_JOB_ID" EndTime=now+8\n')
+    variables = {"BASH_ENV": str(work / "profile"), "MAX_REQUEUES": "1"}
+    job = submit(work, "decompose.sbatch", INPUT, 4, *ENDLESS, **variables)
+    assert (job.end(), job.field("Restarts"), job.field("ExitCode")) == ("FAILED", "1", "75:0")
+    assert len(re.findall(r"time.limit.*?Stored in", job.log, re.DOTALL)) == 2
+    assert "Submit again" in job.log
+
+
+def test_bad_input_is_not_requeued(work):
+    job = submit(work, "decompose.sbatch", "absent.h5")
+    assert (job.end(), job.field("Restarts"), job.field("ExitCode")) == ("FAILED", "0", "2:0")
+    assert job.log.count("mpiparo: error") == 1
+
+
+def test_the_array_runs_over_ranks(work):
+    job = submit(work, "array.sbatch", INPUT)
+    assert {job.element(rank).end() for rank in range(1, 9)} == {"COMPLETED"}
+    for rank in range(1, 9):
+        result = mpiparo.load(work / f"my data-rank{rank}.h5")
+        assert_identical(result, mpiparo.decompose(TENSOR, rank))
+
+
+def test_an_array_over_seeds_requeues_only_the_signalled_element(work):
+    job = submit(work, "array.sbatch", INPUT, 4, *ENDLESS, sbatch=["--array=5-6"])
+    first, last = job.element(5), job.element(6)
+    first.wait_until_reading(1)
+    last.wait_until_reading(1)
+    run("scancel", "--batch", "--signal=USR1", last.name)
+    last.wait_until_reading(2)
+    assert (first.field("Restarts"), last.field("Restarts")) == ("0", "1")
+    run("scancel", job.name)
+    assert first.end() == last.end() == "CANCELLED"
+
+    limit = stored_iterations(work, "my data-rank4-seed6") + 5
+    job = submit(work, "array.sbatch", INPUT, 4, *PARO, "--max-iter", limit, sbatch=["--array=6"])
+    assert job.element(6).end() == "COMPLETED"
+    expected = mpiparo.decompose(TENSOR, 4, method="paro", tol=0, max_iter=limit, rng=6)
+    assert_identical(mpiparo.load(work / "my data-rank4-seed6.h5"), expected)
+
+
+def test_a_split_world_is_refused(work, mpich):
+    command = "decompose", INPUT, "--rank", 2, "-o", "result.h5", "--checkpoint", "state.h5"
+    job = run(*SRUN, mpich / "mpiparo", *command, folder=work)
+    assert job.returncode == 2
+    assert job.stderr.count("srun --mpi=pmi2") == 1
+    assert list(work.iterdir()) == [work / INPUT]
+
+
+def test_the_script_finds_mpichs_plugin_too(work, mpich):
+    job = submit(work, "decompose.sbatch", INPUT, 4, *ENDLESS, PATH=f"{mpich}:/usr/bin")
+    job.wait_until_reading(1)
+    run("scancel", "--full", "--signal=USR1", job.name)
+    wait_for(lambda: job.state() and "Resuming" in job.log)
+    assert "on 4 processes" in job.log
