@@ -71,7 +71,7 @@ def open_input(
         own = []
         with team.together():
             if team.is_root or not (is_path or data is None):
-                opening = open_tensor(data, dataset=dataset, memory_limit=memory_limit)
+                opening = open_tensor(data, dataset=dataset, memory_limit=memory_limit, role=role)
                 own.append(stack.enter_context(opening))
         source = team.broadcast(_description(own[0]) if own else None)
         assert source is not None

@@ -15,12 +15,13 @@ _FEWEST_ROWS = 256
 
 
 @functools.lru_cache(maxsize=256)
-def balanced_cut(shape: Shape) -> int:
-    """How many leading modes index the rows, so that rows plus columns are fewest."""
-    return min(
-        range(len(shape) - 1, 0, -1),
-        key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]),
-    )
+def balanced_cut(shape: Shape, tall: bool = False) -> int:
+    """How many leading modes index the rows, so that rows plus columns are fewest.
+
+    `tall` breaks ties. Contractions are faster with a wide matrix, and rebuilding with a tall one.
+    """
+    cuts = sorted(range(1, len(shape)), reverse=tall)
+    return min(cuts, key=lambda cut: math.prod(shape[:cut]) + math.prod(shape[cut:]))
 
 
 @functools.lru_cache(maxsize=256)

@@ -18,6 +18,8 @@ from mpiparo.kernels.khatri_rao import (
 
 # Tiles of whole rows are contiguous, which halves the time of passes over them.
 _MOST_COLUMNS = 4096
+# In a lower tile, BLAS spends its time rearranging the wide factor.
+_LEAST_COLUMN_BYTES = 512
 
 
 def is_fortran(array: Array) -> bool:
@@ -44,11 +46,12 @@ def model_tiles(
         return
     starts, rank = weights.shape
     shape = tuple(vector.shape[-1] for vector in vectors)
-    cut = balanced_cut(shape)
+    cut = balanced_cut(shape, tall=True)
     columns = [as_columns(vector, dtype) for vector in vectors[:-1]]
     columns.append(as_columns(vectors[-1] * weights[..., None], dtype))
     width = max(1, min(math.prod(shape[cut:]), _MOST_COLUMNS, rows_per_tile(rank, _MOST_COLUMNS)))
-    height = min(TILE // width, rows_per_tile(rank, TILE // (2 * max(1, rank))))
+    height = max(TILE // width, _LEAST_COLUMN_BYTES // columns[0].itemsize)
+    height = min(height, rows_per_tile(rank, TILE // (2 * max(1, rank))))
     buffer = np.empty(starts * min(height, math.prod(shape[:cut])) * width, dtype)
     for column_box, _ in row_tiles(shape[cut:], width):
         right = khatri_rao(columns[cut:], column_box).mT

@@ -21,7 +21,7 @@ from mpiparo.kernels.khatri_rao import (
 from mpiparo.kernels.rebuild import is_fortran, reverse_modes
 
 # Below this many entries, saving memory is not worth narrower matrix products.
-LEAST_ROOM = 2**19
+LEAST_ROOM = 2**20
 
 
 def partial_size(shape: Shape) -> int:

@@ -26,9 +26,9 @@ from mpiparo.solvers.exchange import exchange
 from mpiparo.solvers.hessian import Hessian
 from mpiparo.solvers.state import Solver, State
 
-# A step that gains less than this share of the objective has done with the present ridge.
+# The less of the objective a step gains, the more surely it has done with the present ridge.
 _CALM = 3e-4
-_CALM_DECAY = 0.5
+_STILL = 1e-6
 _CG_TOLERANCE = 1e-2
 _PATIENCE = 5
 # A step that is predicted to gain less than this share shows that the point is stationary.
@@ -90,8 +90,8 @@ class GaussNewtonSolver(Solver):
         before, state.error = state.error, np.where(accepted, error, state.error)
         _adapt_damping(own, accepted, gain / np.maximum(predicted, 1e-200))
         own["stationary"] = predicted < _STATIONARY * objective
-        calm = np.where(accepted, gain < _CALM * objective, own["growth"] > 8)
-        own["ridge"] *= np.where(calm, _CALM_DECAY, self.decay)
+        stuck = np.where(own["growth"] > 8, 0, np.inf)
+        own["ridge"] *= self._decay(np.where(accepted, gain / (objective + 1e-200), stuck))
         if self.exchanges:
             changed = exchange(tensor, state, np.where(accepted, before, -1), ())
             if changed.any():
@@ -103,6 +103,10 @@ class GaussNewtonSolver(Solver):
         pull = state.own["ridge"] * np.vecdot(state.weights, state.weights)
         patience = np.where(state.own["stationary"], 1, _PATIENCE)
         return (state.idle >= patience) & (pull <= 1e-3 * state.error**2)
+
+    def _decay(self, gain: Array) -> Array:
+        """The ridge's factor after a step that gained this share of the objective."""
+        return np.select([gain < _STILL, gain < _CALM], [0.1, 0.5], self.decay)
 
     def _trial(self, tensor: BlockTensor, state: State) -> tuple[Array, Array]:
         """The factors after a step, and twice the gain that the linear model predicts."""

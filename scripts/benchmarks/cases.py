@@ -13,7 +13,7 @@ from mpiparo.arrays import Array
 
 @dataclass(frozen=True)
 class Case:
-    """`make` gives the tensor, with NaN in its gaps. With `sweeps`, the ALS peers make that many."""
+    """`make` gives the tensor, with NaN in its gaps. ALS peers make `sweeps`, if given."""
 
     title: str
     make: Callable[[], Array]

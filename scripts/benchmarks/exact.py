@@ -1,8 +1,7 @@
 """Exact decompositions of hard tensors: the share of starts that find one, and the time for each.
 
 "Exact" is an error of at most 1e-9 with no weight above 10‖Y‖. Every tool has one thread. TensorLy
-and pyttb get 5000 sweeps a start, and pyTensorlab's cpd_nls 500 steps, with tolerances that let
-them get that far.
+and pyttb get 5000 sweeps a start, and pyTensorlab's cpd_nls at most 500 steps.
 
     python scripts/benchmarks/exact.py [CASE ...] [--starts N] [--peer-starts N]
 """
@@ -22,7 +21,7 @@ DRAWS = 20
 PEERS = {
     "TensorLy": tensorly_als(False),
     "pyttb": pyttb_als,
-    "pyTensorlab cpd_nls": tensorlab_nls(max_iterations=500, tol_relfval=1e-30, tol_relstep=1e-14),
+    "pyTensorlab cpd_nls": tensorlab_nls(max_iterations=500),
 }
 
 
@@ -64,7 +63,7 @@ def main() -> None:
     print("| Tensor | Tool | Exact starts | Seconds a start | Seconds a solution |")
     print("|---|---|---|---|---|")
     with threadpool_limits(1):
-        mpiparo.decompose(np.ones((2, 2, 2)), 2, starts=2)
+        our_starts(exact_cases("222", 1), 4)
         for name in arguments.cases:
             cases = exact_cases(name, DRAWS)
             print_row(cases[0].title, "mpiparo", *our_starts(cases, arguments.starts))

@@ -27,7 +27,12 @@ _READERS: dict[Format, Callable[[Request, contextlib.ExitStack], Source]] = {
 
 @contextlib.contextmanager
 def open_tensor(
-    data: object, *, dataset: str | None = None, memory_limit: int | None = None, comm: Any = None
+    data: object,
+    *,
+    dataset: str | None = None,
+    memory_limit: int | None = None,
+    comm: Any = None,
+    role: str = "the input",
 ) -> Iterator[Source]:
     """Open a real tensor of at least two modes, to be read box by box.
 
@@ -43,6 +48,8 @@ def open_tensor(
     comm
         A communicator for parallel HDF5. Opening, closing and every `Source.read` of an
         HDF5-based file are then collective. Other inputs ignore it.
+    role
+        What messages call an input that has no path.
 
     Raises
     ------
@@ -50,7 +57,7 @@ def open_tensor(
         If the input is not such a tensor, or is ambiguous, damaged or too large.
     """
     if not isinstance(data, str | os.PathLike):
-        yield object_source(data, Request("the input", dataset, memory_limit))
+        yield object_source(data, Request(role, dataset, memory_limit))
         return
     path = os.fsdecode(data)
     with contextlib.ExitStack() as stack:
