@@ -69,13 +69,15 @@ def outcomes(tensor: Array, rank: int, setting: Setting, runs: range, limit: int
     ]
 
 
-def course(tensor: Array, rank: int, setting: Setting, run: int, limit: int) -> list[Row]:
-    """The error at every iteration of one run."""
+def course(
+    tensor: Array, rank: int, setting: Setting, run: int, limit: int, start: object = None
+) -> list[Row]:
+    """The error at every iteration of one run, from the model `start` if there is one."""
     result = mpiparo.decompose(
         tensor,
         rank,
         method=setting.method,
-        init=setting.init,
+        init=setting.init if start is None else start,
         rng=run,
         max_iter=setting.patience * limit,
         tol=0,
@@ -124,7 +126,7 @@ def draw_courses(panel: Axes, rows: list[Row], title: str) -> None:
     """A curve for each row. The first, which is ALS, is the yardstick."""
     for row, color in zip(rows, (INK, *COLORS), strict=False):
         panel.semilogy(row["errors"], color=color, linewidth=1.1, label=row["setting"])
-    panel.set_ylim(_FINISHED, 3)
+    panel.set_ylim(max(_FINISHED, panel.get_ylim()[0]), 2)
     panel.legend(
         loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=3, frameon=False, fontsize=SMALL
     )

@@ -132,7 +132,8 @@ def _draw(rows: list[Row]) -> Figure:
         found = _shares(_excess(runs), lambda values: values < _SUCCESS)
         shares.setdefault(len(sizes), {})[int(sizes[0])] = found
     figure = new_figure(8.5, 3)
-    panels = figure.subplots(1, len(shares), sharey=True)
+    widths = [max(by_size) for by_size in shares.values()]
+    panels = figure.subplots(1, len(shares), sharey=True, width_ratios=widths)
     for panel, (order, by_size) in zip(panels, shares.items(), strict=True):
         for name, color, marker in zip(rows[0]["errors"], COLORS, "osD^v<>", strict=False):
             heights = column(by_size.values(), name)

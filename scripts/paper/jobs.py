@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 from matplotlib.figure import Figure
 
-from mpiparo.io.files import replacing
+from mpiparo.io.files import cannot_write, replacing
 from mpiparo.parallel.team import Team
 
 from .sizes import Size
@@ -54,7 +54,7 @@ def run(jobs: Sequence[Job], team: Team, folder: Path, resume: bool) -> list[Row
     )
     done = {}
     with team.together():
-        folder.mkdir(parents=True, exist_ok=True)
+        _make_folder(folder)
         for index in pending[team.index :: team.size]:
             done[index] = jobs[index].work(*jobs[index].arguments)
             write_json(paths[index], done[index])
@@ -70,3 +70,10 @@ def run(jobs: Sequence[Job], team: Team, folder: Path, resume: bool) -> list[Row
 def write_json(path: Path, value: object) -> None:
     with replacing(path) as draft:
         draft.write_text(json.dumps(value) + "\n")
+
+
+def _make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise cannot_write(folder, error) from error

@@ -1,11 +1,9 @@
 """Example 1: how γ affects PARO on the tensor of the product of two 2×2 matrices."""
 
-import dataclasses
-
 import numpy as np
 from matplotlib.figure import Figure
 
-from mpiparo import problems
+import mpiparo
 from mpiparo.analysis.plots.style import new_figure
 
 from .fits import ADAPTIVE, ALS, SOLVED, Setting, course, draw_courses, fixed, regular
@@ -20,7 +18,7 @@ _PANELS = {
 
 
 def _jobs(size: Size) -> list[Job]:
-    paro = [dataclasses.replace(s, init="epc") for panel in _PANELS.values() for s in panel]
+    paro = [setting for panel in _PANELS.values() for setting in panel]
     return [
         Job(setting.label, _run, (setting, run, size.iterations))
         for setting in (ALS, *paro)
@@ -29,7 +27,11 @@ def _jobs(size: Size) -> list[Job]:
 
 
 def _run(setting: Setting, run: int, limit: int) -> list[Row]:
-    return course(problems.matmul(2, 2, 2).tensor(), 7, setting, run, limit)
+    """ALS begins at a Gaussian model, and PARO at its correction by EPC."""
+    tensor = mpiparo.problems.matmul(2, 2, 2).tensor()
+    start = mpiparo.problems.random(tensor.shape, 7, rng=run).model
+    corrected = start if setting == ALS else mpiparo.epc(tensor, start)
+    return course(tensor, 7, setting, run, limit, corrected)
 
 
 def _solved_at(row: Row) -> int | None:
@@ -49,9 +51,8 @@ def _tabulate(rows: list[Row]) -> list[Row]:
 
 
 def _draw(rows: list[Row]) -> Figure:
-    """As in the paper, a start that ALS is slow to solve: the slowest of those that it solves."""
-    slowest = max(grouped(rows, "setting")[ALS.label], key=lambda row: _solved_at(row) or 0)
-    shown = {row["setting"]: row for row in grouped(rows, "run")[slowest["run"]]}
+    """The first run of each setting."""
+    shown = {row["setting"]: row for row in grouped(rows, "run")[0]}
     figure = new_figure(8.5, 3.6)
     for panel, (title, settings) in zip(figure.subplots(1, 2), _PANELS.items(), strict=True):
         draw_courses(panel, [shown[setting.label] for setting in (ALS, *settings)], title)

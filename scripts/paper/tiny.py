@@ -84,6 +84,7 @@ def _draw_curves(rows: list[Row]) -> Figure:
             point = row["angles"][method][0], row["weights"][method]
             panel.plot(*point, marker, color=color, markersize=size, label=method)
         panel.set_xticks(*_TICKS)
+        panel.margins(0.09)
         dress(panel, "α", "largest singular value", f"The {row['tensor']} tensor")
         panel.label_outer()
     key = panels[0].get_legend_handles_labels()
