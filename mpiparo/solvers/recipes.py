@@ -21,7 +21,7 @@ _LARGEST_DIRECT = 160
 _LARGEST_UNCOMPRESSED = 2**13
 # Entries times rank, up to which further rounds take a user's time only in seconds.
 _MOST_WORK_FOR_ROUNDS = 2**21
-_ROUNDS = 4
+_FURTHER_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Recipe:
             or self.init not in ("random", "svd")
             or self.masked
             or self.nonneg
-            or self._is_hard()
+            or self._is_hard
         ):
             return None
         size = math.prod(self.shape)
@@ -67,9 +67,11 @@ class Recipe:
             stages = self._auto(method)
         if self.init != "epc":
             return stages
-        fit = Stage("als", AlsSolver(), self._short(100), 1e-6)
+        # Many more sweeps would lead into the very swamps that PARO avoids.
+        fit = Stage("als", AlsSolver(), self._short(10))
         return [fit, Stage("epc", EpcSolver(), self._short(20)), *stages]
 
+    @property
     def _is_hard(self) -> bool:
         """Small, with a rank that at most one factor can carry: swamps and local minima abound."""
         lengths = sorted(length for length in self.shape if length > 1)
@@ -77,41 +79,57 @@ class Recipe:
         return crowded and math.prod(self.shape) <= _LARGEST_HARD
 
     def _auto(self, method: Auto) -> list[Stage]:
-        # A given model has found its basin, and exploring would only lead it out again.
-        fresh = not isinstance(self.init, Model)
-        explore = Stage("paro", ParoSolver(method.paro, self.nonneg), self._short(5) * fresh)
-        sweeps = AlsSolver(True, self.nonneg, exchanges=True)
+        explorer = ParoSolver(method.paro, self.nonneg)
+        kicked = Stage(
+            "paro", explorer, self._short(100 if self._is_hard else 20), entry=Entry.KICKED
+        )
         if self.nonneg:
-            return [explore, Stage("hals", sweeps)]
-        kicked = dataclasses.replace(explore, entry=Entry.KICKED)
-        if self._is_hard():
-            return self._hard(dataclasses.replace(kicked, budget=self._short(100)), fresh)
-        # With gaps the Gauss-Newton matrix is only approximate, and extrapolated sweeps gain more.
-        settle = Stage("als", sweeps, 1000 if self.masked else self._short(10) * fresh, 2e-5)
-        core = self.core_shape()
-        stages = [explore, settle, self._descent(core or self.shape)]
-        if core is not None:
-            stages = [
-                dataclasses.replace(s, name=f"core {s.name}", compressed=True) for s in stages
-            ]
-        finish = Stage("gn", self._finisher(), entry=Entry.BEST)
-        if not fresh or math.prod(self.shape) * self.rank > _MOST_WORK_FOR_ROUNDS:
-            return [*stages, finish] if core else [*stages[:-1], Stage("gn", stages[-1].solver)]
-        polish = [dataclasses.replace(finish, budget=30, tol=1e-4)] if core else []
-        again = [
-            dataclasses.replace(kicked, budget=self._short(20)),
-            settle,
-            self._descent(self.shape),
-        ]
-        return [*stages, *polish, *again * (_ROUNDS - 1), finish]
+            return self._nonnegative(kicked)
+        return self._hard(kicked) if self._is_hard else self._ordinary(kicked)
 
-    def _hard(self, kicked: Stage, fresh: bool) -> list[Stage]:
+    def _ordinary(self, kicked: Stage) -> list[Stage]:
+        explore = Stage("paro", kicked.solver, self._short(5) * self._is_fresh)
+        # With gaps the Gauss-Newton matrix is only approximate, and extrapolated sweeps gain more.
+        sweeps = 1000 if self.masked else self._short(10) * self._is_fresh
+        settle = Stage("als", AlsSolver(True, exchanges=True), sweeps, 2e-5)
+        descend, core = self._descent(self.shape), self.core_shape()
+        again = [kicked, settle, descend] * self._further_rounds
+        finish = Stage("gn", self._finisher(), entry=Entry.BEST)
+        if core is not None:
+            first = [
+                dataclasses.replace(stage, name=f"core {stage.name}", compressed=True)
+                for stage in (explore, settle, self._descent(core))
+            ]
+            polish = [dataclasses.replace(finish, budget=30, tol=1e-4)] if again else []
+            return [*first, *polish, *again, finish]
+        if again:
+            return [explore, settle, descend, *again, finish]
+        return [explore, settle, Stage("gn", descend.solver)]
+
+    def _hard(self, kicked: Stage) -> list[Stage]:
         """PARO and a slowly decaying ridge, again after a kick for starts not yet exact."""
-        first = dataclasses.replace(kicked, entry=Entry.LATEST, budget=kicked.budget * fresh)
+        explore = Stage("paro", kicked.solver, kicked.budget * self._is_fresh)
         newton = self._newton(self.shape, ridge=0.02, cg_steps=30, most_cg_steps=30)
         descend = Stage("gn", newton, 300, 1e-2)
         finish = Stage("gn", self._finisher(), 500, entry=Entry.BEST)
-        return [first, descend, *[kicked, descend] * (_ROUNDS - 1), finish]
+        return [explore, descend, *[kicked, descend] * self._further_rounds, finish]
+
+    def _nonnegative(self, kicked: Stage) -> list[Stage]:
+        """HALS comes first: from a random start, PARO sends every term after the data's mean."""
+        solver = AlsSolver(True, self.nonneg, exchanges=True)
+        descend = Stage("hals", solver, 500, 1e-4, quick=100)
+        again = [kicked, descend] * self._further_rounds
+        return [*([descend, *again] if again else []), Stage("hals", solver, entry=Entry.BEST)]
+
+    @property
+    def _is_fresh(self) -> bool:
+        """A given model has found its basin, and exploring would only lead it out again."""
+        return not isinstance(self.init, Model)
+
+    @property
+    def _further_rounds(self) -> int:
+        cheap = math.prod(self.shape) * self.rank <= _MOST_WORK_FOR_ROUNDS
+        return _FURTHER_ROUNDS * (self._is_fresh and (cheap or self._is_hard))
 
     def _descent(self, shape: Shape) -> Stage:
         newton = self._newton(shape, ridge=1e-3, decay=0.9, damping=0.03, exchanges=True)
