@@ -71,6 +71,13 @@ def test_a_stopped_scan_resumes_to_the_same_table():
     np.testing.assert_allclose(*errors, rtol=1e-5)
 
 
+def test_a_finished_scan_extends_to_more_ranks():
+    first, ranks = mpiparo.scan(DATA, [1], output="scan", **QUICK), set()
+    keywords = {"output": "scan", "resume": True, "callback": lambda p: ranks.add(p.rank)}
+    assert mpiparo.scan(DATA, [1, 2], **keywords, **QUICK).rows[0] == first.rows[0]
+    assert ranks == {2}
+
+
 def test_a_scan_that_died_does_not_pass_for_complete():
     with pytest.raises(ZeroDivisionError):
         mpiparo.scan(DATA, [1, 2], output="scan", callback=lambda p: 1 / (2 - p.rank), **QUICK)

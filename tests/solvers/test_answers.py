@@ -45,6 +45,15 @@ def test_planted_factors_are_found_in_noise(method, dtype):
 
 
 @pytest.mark.parametrize("method", METHODS)
+def test_exact_tensors_go_to_the_rounding_level_of_float32(method):
+    result = mpiparo.decompose(
+        planted((12, 10, 11), 3), 3, method=method, dtype="float32", starts=2
+    )
+    assert result.stop_reason == "converged"
+    assert result.relative_error < 2e-6
+
+
+@pytest.mark.parametrize("method", METHODS)
 def test_a_matrix_gets_the_error_of_its_truncated_svd(method):
     data = planted((9, 12), 5)
     values = np.linalg.svdvals(data)
