@@ -54,7 +54,5 @@ if ((${SLURM_RESTART_COUNT:-0} >= ${MAX_REQUEUES:-20})); then
   exit "$status"
 fi
 echo "Requeueing job $SLURM_JOB_ID." >&2
-trap - TERM
 scontrol requeue "$SLURM_JOB_ID"
-# SLURM now ends this shell. An exit of its own could be mistaken for that of the next run.
-sleep 300
+exit "$status"

@@ -1,6 +1,8 @@
 """Submitting the shipped scripts, and watching their jobs."""
 
+import contextlib
 import re
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +29,8 @@ class Job:
         """The job's state. A requeued job is spared its two minutes in the queue."""
         state = self.field("JobState")
         if state == "PENDING" and self.field("Reason") == "BeginTime":
+            # SLURM refuses to start a job in the second in which its last run ended.
+            time.sleep(1.1)
             run("scontrol", "update", f"JobId={self.name}", "StartTime=now")
         return state
 
@@ -37,6 +41,15 @@ class Job:
 
     def end(self):
         return wait_for(lambda: (state := self.state()) in ENDED and state)
+
+    def process(self, index):
+        """The id of one of the job's MPI processes."""
+        marks = {f"SLURM_JOB_ID={self.name}", f"SLURM_PROCID={index}", "SLURM_STEP_ID=0"}
+        for folder in Path("/proc").glob("[0-9]*"):
+            with contextlib.suppress(OSError):
+                if marks <= set((folder / "environ").read_text(errors="replace").split("\0")):
+                    return int(folder.name)
+        raise LookupError(f"job {self.name} has no process {index}")
 
     def element(self, index):
         return Job(f"{self.name}_{index}", self.folder)

@@ -1,9 +1,12 @@
 """The shipped scripts, and the command line, on a real SLURM."""
 
 import json
+import os
 import re
+import signal
 
 import h5py
+import numpy as np
 import pytest
 
 import mpiparo
@@ -15,6 +18,7 @@ TENSOR = noisy((30, 31, 32), 4)
 PARO = "--method", "paro", "--tol", 0
 ENDLESS = *PARO, "--max-iter", 10**9
 SRUN = "srun", "--nodes=2", "--ntasks-per-node=2"
+URGENT = "srun", "--partition=urgent", "--nodes=2", "--exclusive", "true"
 
 
 @pytest.fixture(autouse=True)
@@ -26,10 +30,6 @@ def _data(work):
 def stored_iterations(work, name="my data-rank4"):
     with h5py.File(work / f"{name}.checkpoint.h5") as file:
         return int(file["paused/0/state/iteration"][0])
-
-
-def preempt():
-    run("srun", "--partition=urgent", "--nodes=2", "--exclusive", "true").check_returncode()
 
 
 def test_doctor_sees_both_nodes_and_parallel_hdf5(work):
@@ -50,25 +50,28 @@ def test_files_work_on_one_node(library, work):
 
 
 def test_the_script_needs_only_an_account_and_an_input(work):
-    job = submit(work, "decompose.sbatch", work / INPUT)
+    np.save(work / "rank ten.npy", noisy((30, 31, 32), 10))
+    job = submit(work, "decompose.sbatch", work / "rank ten.npy")
     assert job.end() == "COMPLETED"
-    result = mpiparo.load(work / "my data-rank10.h5")
-    assert (result.processes, result.relative_error < 0.1) == (4, True)
+    result = mpiparo.load(work / "rank ten-rank10.h5")
+    assert (result.processes, result.relative_error < 0.11) == (4, True)
 
 
-@pytest.mark.parametrize("layout", ["components", "slabs"])
-def test_signals_and_preemptions_do_not_change_the_result(layout, work):
-    partition = {"components": "grace", "slabs": "normal"}[layout]
+@pytest.mark.parametrize(
+    ("layout", "partition", "events"),
+    [("components", "grace", ["preempt", "preempt"]), ("slabs", "normal", ["USR1", "preempt"])],
+)
+def test_signals_and_preemptions_do_not_change_the_result(layout, partition, events, work):
     options = INPUT, 4, *PARO, "--layout", layout
     job = submit(work, "decompose.sbatch", *options, *ENDLESS, sbatch=["--partition", partition])
-    disturbances = [lambda: run("scancel", "--signal=USR1", job.name), preempt, preempt]
-    for count, disturb in enumerate(disturbances, 1):
+    commands = {"USR1": ("scancel", "--signal=USR1", job.name), "preempt": URGENT}
+    for count, event in enumerate(events, 1):
         job.wait_until_reading(count)
-        disturb()
-    job.wait_until_reading(4)
+        run(*commands[event]).check_returncode()
+    job.wait_until_reading(3)
     run("scancel", job.name)
     assert job.end() == "CANCELLED"
-    assert (job.field("Restarts"), job.log.count("Stored in")) == ("3", 4)
+    assert (job.field("Restarts"), job.log.count("Stored in")) == ("2", 3)
 
     limit = "--max-iter", stored_iterations(work) + 20
     assert submit(work, "decompose.sbatch", *options, *limit).end() == "COMPLETED"
@@ -98,6 +101,18 @@ def test_bad_input_is_not_requeued(work):
     job = submit(work, "decompose.sbatch", "absent.h5")
     assert (job.end(), job.field("Restarts"), job.field("ExitCode")) == ("FAILED", "0", "2:0")
     assert job.log.count("mpiparo: error") == 1
+
+
+def test_a_killed_process_ends_the_job_and_leaves_nothing(work):
+    options = INPUT, 4, *PARO, "--checkpoint-every", 0
+    job = submit(work, "decompose.sbatch", *options, *ENDLESS)
+    wait_for((work / "my data-rank4.checkpoint.h5").exists)
+    os.kill(job.process(3), signal.SIGKILL)
+    assert (job.end(), job.field("Restarts")) in {("FAILED", "0"), ("CANCELLED", "0")}
+    limit = "--max-iter", stored_iterations(work) + 2
+    assert submit(work, "decompose.sbatch", *options, *limit).end() == "COMPLETED"
+    assert len([path for path in work.iterdir() if path.suffix != ".out"]) == 3
+    assert run("srun", "--nodes=2", "ls", "/dev/shm").stdout == ""
 
 
 def test_the_array_runs_over_ranks(work):

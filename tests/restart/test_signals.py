@@ -19,8 +19,8 @@ def _data(tmp_path):
     np.save(tmp_path / "data.npy", noisy())
 
 
-def assert_resumes(folder, facts):
-    """The checkpoint is of the very iteration at which the run stopped, and leads on from it."""
+def resumed_and_whole(folder, facts):
+    """Go three iterations past a stop: from its checkpoint, and from the beginning."""
     options = {"method": "paro", "tol": 0, "max_iter": facts["iterations"] + 3}
     seen = []
     result = mpiparo.decompose(
@@ -41,14 +41,26 @@ def test_a_signal_checkpoints(name, reason, tmp_path):
     assert job.returncode == 75, errors
     assert json.loads(output)["stop_reason"] == reason
     assert (tmp_path / "result.h5").exists() == (name == "SIGINT")
-    assert_identical(*assert_resumes(tmp_path, json.loads(output)))
+    assert_identical(*resumed_and_whole(tmp_path, json.loads(output)))
+
+
+def test_usr1_to_mpiexec_checkpoints(tmp_path, with_mpiexec, monkeypatch):
+    monkeypatch.setenv("PATH", with_mpiexec["PATH"])
+    command = "mpiexec", "-n", 2, *MPIPARO, *STORED, "--checkpoint-every", 0.05
+    with started(*command, folder=tmp_path) as job:
+        wait_for((tmp_path / "state.h5").exists)
+        job.send_signal(signal.SIGUSR1)
+        output, errors = job.communicate()
+    assert job.returncode == 75, errors
+    result, expected = resumed_and_whole(tmp_path, json.loads(output))
+    np.testing.assert_allclose(result.to_array(), expected.to_array(), atol=1e-6)
 
 
 def test_the_time_limit_checkpoints(tmp_path):
     job = run(*MPIPARO, *STORED, "--time-limit", 0.5, folder=tmp_path)
     assert job.returncode == 75, job.stderr
     assert json.loads(job.stdout)["stop_reason"] == "time_limit"
-    assert_identical(*assert_resumes(tmp_path, json.loads(job.stdout)))
+    assert_identical(*resumed_and_whole(tmp_path, json.loads(job.stdout)))
 
 
 def test_a_time_limit_without_a_checkpoint_saves_the_model(tmp_path):
