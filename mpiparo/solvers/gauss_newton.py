@@ -32,7 +32,7 @@ _STILL = 1e-6
 _CG_TOLERANCE = 1e-2
 _PATIENCE = 5
 # A step that is predicted to gain less than this share shows that the point is stationary.
-_STATIONARY = 1e-9
+_STATIONARY = 1e-7
 
 
 @dataclass(frozen=True)
