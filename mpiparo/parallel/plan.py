@@ -10,6 +10,7 @@ from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.unfolding import components_at_once, partial_size
 from mpiparo.parallel.grid import balanced_grid
 from mpiparo.parallel.residue import ROOM
+from mpiparo.parallel.subspaces import half_done
 
 # Up to this many entries, a copy for each process costs less than any cooperation.
 _SMALL = 2**20
@@ -20,7 +21,7 @@ _NEGLIGIBLE_SECONDS = 0.01
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """A decomposition. `residue` says whether PARO runs on the full tensor."""
+    """A decomposition. `residue` says whether PARO runs on the full tensor; `core` is Tucker's."""
 
     shape: Shape
     rank: int
@@ -29,6 +30,7 @@ class Job:
     newton: bool = False
     masked: bool = False
     starts: int = 1
+    core: Shape | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,6 +119,10 @@ def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> flo
     elif job.residue:
         own = partials(block, ROOM * entries, job.rank)
         working = max(working * job.newton, crowd * (2 * entries + own))
+    if job.core is not None:
+        # Every process has the core, in double precision, and PARO's two arrays for it.
+        copies = max(4 * math.prod(job.core), 3 * half_done(job.shape, job.core))
+        working = max(working, crowd * (entries / 2 + copies * 8 / job.itemsize))
     squares = (
         job.rank**2 * (len(job.shape) + 3) * (len(job.shape) if job.newton else not job.residue)
     )

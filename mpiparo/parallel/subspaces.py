@@ -1,5 +1,6 @@
 """Singular vectors and Tucker compression of a distributed tensor. All calls are collective."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -88,11 +89,16 @@ def multiplied(tensor: BlockTensor, matrices: Mapping[int, Array]) -> Array:
     return _total(tensor, _times_local(tensor, tensor.block, matrices), matrices)
 
 
+def half_done(shape: Shape, sizes: Shape) -> int:
+    """The entries of the largest array that `tucker` puts on every process: one mode is whole."""
+    return max(math.prod(sizes) // size * length for length, size in zip(shape, sizes, strict=True))
+
+
 def tucker(tensor: BlockTensor, sizes: Shape, seed: int) -> tuple[Array, list[Array]]:
     """A core of the given sizes, not all of them full, and its (size, I_n) orthonormal bases.
 
     Contractions with random vectors sketch each mode's range, and one sweep of higher-order
-    orthogonal iteration sharpens the sketches. No message grows with the tensor's entries.
+    orthogonal iteration sharpens the sketches.
     """
     rng = np.random.default_rng(seed)
     probes = [rng.standard_normal((1, max(sizes), length)) for length in tensor.shape]

@@ -60,7 +60,8 @@ def recipe_for(settings: Settings, shape: Shape, masked: bool) -> Recipe:
 
 def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: int = 8) -> Job:
     """What the fit will ask of the machine."""
-    stages = recipe_for(settings, shape, masked).stages()
+    recipe = recipe_for(settings, shape, masked)
+    stages = recipe.stages()
     solvers = {type(stage.solver) for stage in stages if stage.budget and not stage.compressed}
     return Job(
         shape=shape,
@@ -70,6 +71,7 @@ def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: in
         newton=GaussNewtonSolver in solvers,
         masked=masked,
         starts=settings.starts,
+        core=recipe.core_shape(),
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from mpiparo.arrays import Shape
 from mpiparo.model import Model
+from mpiparo.parallel.subspaces import half_done
 from mpiparo.solvers.als import AlsSolver
 from mpiparo.solvers.epc import EpcSolver
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
@@ -51,7 +52,13 @@ class Recipe:
         # Noise hides parts of the factors beyond the first R singular vectors, so more is better.
         for width in 2 * self.rank + 2, 3 * self.rank // 2 + 2:
             sizes = tuple(min(length, width, size // length) for length in self.shape)
-            if size > _LARGEST_UNCOMPRESSED and math.prod(sizes) <= min(size // 6, _LARGEST_CORE):
+            small = math.prod(sizes) <= min(size // 6, _LARGEST_CORE)
+            affordable = max(2 * _LARGEST_CORE, 32 * self.rank * sum(self.shape))
+            if (
+                size > _LARGEST_UNCOMPRESSED
+                and small
+                and half_done(self.shape, sizes) <= affordable
+            ):
                 return sizes
         return None
 
