@@ -58,17 +58,7 @@ class GaussNewtonSolver(Solver):
             small = 0.1 * tensor.errors(state.weights, state.vectors) / rank
             state.weights = np.where(state.weights == 0, small[:, None], state.weights)
         state.error, slope = _evaluate(tensor, state.weights, state.vectors, state.best_error)
-        if (opposed := tensor.team.broadcast(state.error > 1)).any():
-            # A model that points away from the data would shrink into the saddle at zero.
-            flipped = state.vectors.copy()
-            unpack(flipped, tensor.shape)[-1][...] *= -1
-            error, other = _evaluate(tensor, state.weights, flipped, state.best_error)
-            turn = opposed & (error < state.error)
-            state.vectors[turn], state.error[turn], slope[turn] = (
-                flipped[turn],
-                error[turn],
-                other[turn],
-            )
+        _face_the_data(tensor, state, slope)
         state.own["slope"] = slope
         state.own["ridge"] = self.ridge * np.minimum(state.error, 1)
         state.own["damping"] = self.damping * state.error * rank ** (1 / len(tensor.shape) - 1)
@@ -126,6 +116,18 @@ class GaussNewtonSolver(Solver):
             steps = np.minimum(self.cg_steps + state.steps, self.most_cg_steps)
             step = hessian.conjugate_gradients(descent, steps, _CG_TOLERANCE)
         return factors + step * scale, inner(step, descent) + damping * inner(step, step)
+
+
+def _face_the_data(tensor: BlockTensor, state: State, slope: Array) -> None:
+    """Negate the models that point away from the data, and would shrink into the saddle at zero."""
+    opposed = tensor.team.broadcast(state.error > 1)
+    if opposed.any():
+        flipped = state.vectors.copy()
+        unpack(flipped, tensor.shape)[-1][...] *= -1
+        error, other = _evaluate(tensor, state.weights, flipped, state.best_error)
+        turn = opposed & (error < state.error)
+        for array, new in (state.vectors, flipped), (state.error, error), (slope, other):
+            array[turn] = new[turn]
 
 
 def _adapt_damping(own: dict[str, Array], accepted: Array, ratio: Array) -> None:

@@ -45,7 +45,7 @@ class Hessian:
 
     def conjugate_gradients(self, gradient: Array, steps: Array | int, tolerance: float) -> Array:
         """An approximate solution, preconditioned by the diagonal blocks, in `steps` per start."""
-        inverses = np.linalg.inv(self._blocks)
+        inverses = [_inverse(block) for block in self._blocks]
         solution, residual = np.zeros_like(gradient), gradient.copy()
         direction, scaled = np.zeros_like(gradient), np.empty_like(gradient)
         pairs = list(zip(unpack(residual, self._shape), unpack(scaled, self._shape), strict=True))
@@ -77,7 +77,7 @@ class Hessian:
         others = [mode for mode in range(len(self._shape)) if mode != long]
         sizes = tuple(self._shape[mode] for mode in others)
         parts = unpack(gradient, self._shape)
-        factor, inverse = self._factors[long], np.linalg.inv(self._blocks[long])
+        factor, inverse = self._factors[long], _inverse(self._blocks[long])
         # The coupling of unknown (i, r) to the long mode's (s, j) is link[i, r, s] · factor[r, j].
         link = np.concatenate([self._link(mode, long) for mode in others], axis=1)
         flat = link.reshape(starts, -1, rank)
@@ -87,7 +87,7 @@ class Hessian:
         carried = factor @ (inverse @ parts[long]).mT
         right = pack([parts[mode] for mode in others]).mT - np.vecdot(link, carried[:, None])
         count = flat.shape[1]
-        solved = np.linalg.solve(
+        solved = _solved(
             system.reshape(starts, count, count).mT, right.reshape(starts, count, 1)
         ).reshape(right.shape)
         step = unpack(solved.mT, sizes)
@@ -108,6 +108,21 @@ class Hessian:
         for n, m in itertools.permutations(modes, 2):
             columns = self._factors[m][:, None, :, :, None]
             system[:, spans[n], :, spans[m]] += self._link(n, m)[:, :, :, None] * columns
+
+
+def _solved(matrices: Array, right: Array) -> Array:
+    """A batch's solutions, with NaN for a singular matrix, so that only its own step is refused."""
+    try:
+        return np.linalg.solve(matrices, right)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(right.shape, np.nan)
+        pairs = zip(matrices[:, None], right[:, None], strict=True)
+        return np.concatenate([_solved(*pair) for pair in pairs])
+
+
+def _inverse(matrices: Array) -> Array:
+    return _solved(matrices, np.broadcast_to(np.eye(matrices.shape[-1]), matrices.shape))
 
 
 def _ratio(numerator: Array, denominator: Array, where: Array) -> Array:

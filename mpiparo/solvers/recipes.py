@@ -1,4 +1,7 @@
-"""The stages of each method. docs/methods.md gives the measurements behind the budgets."""
+"""The stages of each method, as docs/methods.md describes them.
+
+Checkpoints refer to stages by position, so changing a list needs a new checkpoint format version.
+"""
 
 import dataclasses
 import math
@@ -20,7 +23,7 @@ _LARGEST_HARD = 2**16
 _LARGEST_CORE = 2**22
 _LARGEST_DIRECT = 160
 _LARGEST_UNCOMPRESSED = 2**13
-# Entries times rank, up to which further rounds take a user's time only in seconds.
+# Entries times rank, up to which further rounds cost only seconds.
 _MOST_WORK_FOR_ROUNDS = 2**21
 _FURTHER_ROUNDS = 3
 
@@ -40,25 +43,16 @@ class Recipe:
     def core_shape(self) -> Shape | None:
         """The size of the Tucker core to begin on, if that is worth making."""
         wanted = isinstance(self.method, Auto) and self.method.compress
-        if (
-            not wanted
-            or self.init not in ("random", "svd")
-            or self.masked
-            or self.nonneg
-            or self._is_hard
-        ):
-            return None
+        plain = self.init in ("random", "svd") and not (self.masked or self.nonneg or self._is_hard)
         size = math.prod(self.shape)
+        if not (wanted and plain and size > _LARGEST_UNCOMPRESSED):
+            return None
+        largest = min(size // 6, _LARGEST_CORE)
+        largest_copy = max(2 * _LARGEST_CORE, 32 * self.rank * sum(self.shape))
         # Noise hides parts of the factors beyond the first R singular vectors, so more is better.
         for width in 2 * self.rank + 2, 3 * self.rank // 2 + 2:
             sizes = tuple(min(length, width, size // length) for length in self.shape)
-            small = math.prod(sizes) <= min(size // 6, _LARGEST_CORE)
-            affordable = max(2 * _LARGEST_CORE, 32 * self.rank * sum(self.shape))
-            if (
-                size > _LARGEST_UNCOMPRESSED
-                and small
-                and half_done(self.shape, sizes) <= affordable
-            ):
+            if math.prod(sizes) <= largest and half_done(self.shape, sizes) <= largest_copy:
                 return sizes
         return None
 

@@ -27,6 +27,7 @@ def gaussian(*shape: int) -> Callable[[], Array]:
 
 CASES = {
     "pines": (indian_pines, 50),
+    "140^3": (gaussian(140, 140, 140), 64),
     "300^3": (gaussian(300, 300, 300), 64),
     "100^3": (gaussian(100, 100, 100), 500),
     "64^4": (gaussian(64, 64, 64, 64), 32),

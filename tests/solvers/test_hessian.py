@@ -43,3 +43,13 @@ def test_direct_solution(system):
 def test_conjugate_gradients_reach_the_solution(system):
     hessian, step, image = system
     np.testing.assert_allclose(hessian.conjugate_gradients(image, 500, 1e-12), step, atol=1e-6)
+
+
+def test_a_singular_matrix_spoils_only_its_own_start():
+    shape, rng = (3, 4, 5), np.random.default_rng(0)
+    factors, gradient = rng.standard_normal((2, 2, 2, sum(shape)))
+    factors[0] = 0
+    shift = np.array([[0.0, 0.0], [0.1, 0.1]])
+    steps = Hessian(factors, shape, shift).solve(gradient)
+    assert np.isnan(steps[0]).all()
+    assert np.array_equal(steps[1:], Hessian(factors[1:], shape, shift[1:]).solve(gradient[1:]))
