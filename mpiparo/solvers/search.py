@@ -130,7 +130,9 @@ class Search:
         return self._core if self.stages[index].compressed else self._tensor
 
     def _tolerance(self, index: int) -> float:
-        return self._limits.tol if index == self._last else self.stages[index].tol
+        own, asked = self.stages[index].tol, self._limits.tol
+        # A loose tolerance hurries the earlier stages too; a tight one matters only at the end.
+        return asked if index == self._last else own and max(own, asked)
 
     def _take_note(self, state: State) -> None:
         team = self._tensor.team

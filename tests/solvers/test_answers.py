@@ -163,3 +163,14 @@ def test_a_border_rank_draws_the_degeneracy_warning():
     result = mpiparo.decompose(data, 2, max_iter=300)
     assert result.diagnostics.degenerate_components == (0, 1)
     assert "cancel" in repr(result)
+
+
+def test_a_loose_tolerance_shortens_the_early_stages():
+    tensor = mpiparo.problems.random((12, 13, 14), 4, snr=20, collinearity=0.9).tensor()
+    mask = np.random.default_rng(0).random(tensor.shape) < 0.7
+
+    def first_sweeps(tol):
+        stages = mpiparo.decompose(tensor, 4, mask=mask, tol=tol).history.stage.tolist()
+        return stages[: stages.index("gn")].count("als")
+
+    assert first_sweeps(0.1) < first_sweeps(1e-5)
