@@ -31,13 +31,6 @@ def within(box: Box, outer: Box) -> Box:
     )
 
 
-def overlap(box: Box, other: Box) -> Box:
-    """The part that two boxes share, which may be empty."""
-    starts = [max(a.start, b.start) for a, b in zip(box, other, strict=True)]
-    stops = [min(a.stop, b.stop) for a, b in zip(box, other, strict=True)]
-    return tuple(slice(start, max(start, stop)) for start, stop in zip(starts, stops, strict=True))
-
-
 def share(count: int, parts: int, part: int) -> slice:
     """One of `parts` consecutive shares of `count` items; their sizes differ by at most one."""
     size, extra = divmod(count, parts)
