@@ -34,8 +34,7 @@ class Problem:
             raise InputError(f"the box is {box}. Give one slice for each mode, without a step.")
         sides = zip(box or whole(self.shape), self.shape, strict=True)
         box = tuple(slice(*side.indices(size)[:2]) for side, size in sides)
-        factors = [factor[side] for factor, side in zip(self.model.factors, box, strict=True)]
-        entries = full_tensor(self.model.weights, factors)
+        entries = full_tensor(self.model.weights, self.model.factors, box)
         if self.noise:
             from scipy.special import ndtri
 

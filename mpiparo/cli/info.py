@@ -1,7 +1,6 @@
 """The info command: what a file holds. Process 0 does the work."""
 
 import math
-import sys
 from argparse import Namespace
 from typing import Any, TypeAlias
 
@@ -21,7 +20,7 @@ from mpiparo.io.result_file import is_result
 from mpiparo.io.scan_file import scan_folder
 from mpiparo.io.source import Source
 from mpiparo.model import Axis, Model, normalized
-from mpiparo.parallel.resources import memory_limit
+from mpiparo.parallel.resources import largest_whole_read, memory_limit
 
 _Description: TypeAlias = tuple[dict[str, Any], str]
 # Above this many entries, reading every value would keep the user waiting.
@@ -39,7 +38,7 @@ def _describe(path: str, dataset: str | None) -> _Description:
         if dataset is not None:
             raise InputError(f"--dataset is for tensors, and {path} holds none. Leave it out.")
         return own
-    limit = int(min(memory_limit().size / 2, sys.maxsize))
+    limit = largest_whole_read(memory_limit().size)
     try:
         with open_tensor(path, dataset=dataset, memory_limit=limit) as source:
             return _tensor(source)

@@ -63,11 +63,13 @@ def model_tiles(
             yield box, values.reshape(starts, *extent(box))
 
 
-def full_tensor(weights: Array, factors: Sequence[Array]) -> Array:
-    """The entries of one model with (I_n, R) factors."""
+def full_tensor(weights: Array, factors: Sequence[Array], box: Box | None = None) -> Array:
+    """The entries of one model with (I_n, R) factors: all, or those within a box."""
+    if box is not None:
+        factors = [factor[side] for factor, side in zip(factors, box, strict=True)]
     tensor = np.empty([len(factor) for factor in factors])
-    for box, values in model_tiles(weights[None], [factor.T[None] for factor in factors], float):
-        tensor[box] = values[0]
+    for tile, values in model_tiles(weights[None], [factor.T[None] for factor in factors], float):
+        tensor[tile] = values[0]
     return tensor
 
 

@@ -6,6 +6,7 @@ import math
 import os
 import shutil
 import socket
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -63,6 +64,11 @@ def memory_limit() -> Limit:
     if megabytes := _from_environment("SLURM_MEM_PER_NODE") or per_cpu:
         limits.append(Limit(megabytes * 2**20, "the SLURM job's limit"))
     return min(limits, key=lambda limit: limit.size)
+
+
+def largest_whole_read(memory: float) -> int:
+    """The bytes allowed for an input that must be loaded whole: half, since a copy follows."""
+    return int(min(memory / 2, sys.maxsize))
 
 
 def _from_environment(name: str) -> int:

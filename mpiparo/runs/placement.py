@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -98,7 +97,7 @@ def surroundings(world: Team, shared_memory: bool = True) -> Iterator[tuple[Node
 def _read(
     data: Data, world: Team, machine: Machine, job_for: Callable[[Shape], Job]
 ) -> tuple[Loaded, str, tuple[Axis, ...], tuple[str, ...]]:
-    limit = int(min(machine.memory / 2, sys.maxsize))
+    limit = resources.largest_whole_read(machine.memory)
     with contextlib.ExitStack() as stack:
         tensor = stack.enter_context(
             open_input(data.tensor, world, dataset=data.dataset, memory_limit=limit)

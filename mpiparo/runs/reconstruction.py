@@ -43,7 +43,7 @@ def spread_over(
 
 
 def model_entries(model: Model, box: Box) -> Array:
-    return full_tensor(model.weights, [f[side] for f, side in zip(model.factors, box, strict=True)])
+    return full_tensor(model.weights, model.factors, box)
 
 
 def combined_entries(model: Model, data: Loaded, residual: bool, box: Box) -> Array:
