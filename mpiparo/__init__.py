@@ -11,6 +11,7 @@ from mpiparo.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from mpiparo import problems
+    from mpiparo.analysis.diagnostics import Diagnostics, Start
     from mpiparo.analysis.ranks import RankSummary
     from mpiparo.analysis.similarity import factor_match_score
     from mpiparo.api.best_rank1 import best_rank1
@@ -18,8 +19,11 @@ if TYPE_CHECKING:
     from mpiparo.api.scan import scan
     from mpiparo.api.stored import load, load_scan, reconstruct
     from mpiparo.errors import DataWarning, InputError
-    from mpiparo.model import Axis, Diagnostics, History, Model, Progress, Start, StopReason
-    from mpiparo.results import Interrupted, Rank1, Result, Scan
+    from mpiparo.model import Axis, Model
+    from mpiparo.results.result import Interrupted, Rank1, Result, Scan
+    from mpiparo.search.driver import Progress
+    from mpiparo.search.records import History
+    from mpiparo.search.stopping import StopReason
     from mpiparo.solvers.options import Als, Auto, GaussNewton, Paro
 
 __all__ = [
@@ -30,6 +34,7 @@ __all__ = [
 ]  # fmt: skip
 
 _HOMES = {
+    "analysis.diagnostics": ("Diagnostics", "Start"),
     "analysis.ranks": ("RankSummary",),
     "analysis.similarity": ("factor_match_score",),
     "api.best_rank1": ("best_rank1",),
@@ -37,8 +42,11 @@ _HOMES = {
     "api.scan": ("scan",),
     "api.stored": ("load", "load_scan", "reconstruct"),
     "errors": ("DataWarning", "InputError"),
-    "model": ("Axis", "Diagnostics", "History", "Model", "Progress", "Start", "StopReason"),
-    "results": ("Interrupted", "Rank1", "Result", "Scan"),
+    "model": ("Axis", "Model"),
+    "search.driver": ("Progress",),
+    "search.stopping": ("StopReason",),
+    "search.records": ("History",),
+    "results.result": ("Interrupted", "Rank1", "Result", "Scan"),
     "solvers.options": ("Als", "Auto", "GaussNewton", "Paro"),
 }
 

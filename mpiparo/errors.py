@@ -1,4 +1,9 @@
-"""The errors and warnings that users meet."""
+"""The errors, warnings and log that users meet."""
+
+import logging
+
+# Process 0 tells here how it read the input and what it chose. The command line listens.
+log = logging.getLogger("mpiparo")
 
 _SHARED_MARK = "_raised_on_every_process"
 

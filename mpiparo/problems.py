@@ -11,7 +11,7 @@ from mpiparo.checks import MOST_MODES, as_seed, listed, real_number, whole_numbe
 from mpiparo.errors import InputError
 from mpiparo.kernels.rebuild import full_tensor
 from mpiparo.model import Model, normalized
-from mpiparo.parallel.hashing import uniform
+from mpiparo.tensors.hashing import uniform
 
 __all__ = ["Problem", "collinear", "matmul", "random"]
 

@@ -15,11 +15,12 @@ LAYERS = [
     {"arrays", "defaults", "errors", "version"},
     {"checks", "kernels", "model", "rank1"},
     {"parallel"},
+    {"formats"},
+    {"tensors"},
     {"problems", "solvers"},
-    {"io"},
+    {"search"},
     {"analysis"},
-    {"summaries"},
-    {"results", "runs"},
+    {"results"},
     {"api"},
     {"__init__"},
     {"cli"},
@@ -53,7 +54,12 @@ def test_imports_point_downwards(part):
 
 
 @pytest.mark.parametrize(
-    ("library", "homes"), [("mpi4py", {"parallel"}), ("argparse", {"cli"}), ("h5py", {"io", "cli"})]
+    ("library", "homes"),
+    [
+        ("mpi4py", {"parallel"}),
+        ("argparse", {"cli"}),
+        ("h5py", {"formats", "search", "results", "cli"}),
+    ],
 )
 def test_libraries_stay_in_their_layers(library, homes):
     users = {part for part in HEIGHT for name in imports(part) if name.split(".")[0] == library}

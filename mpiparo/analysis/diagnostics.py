@@ -17,6 +17,7 @@ its weights have grown alike.
 import math
 import statistics
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -24,8 +25,9 @@ from mpiparo.arrays import Array, Box, tiles, whole
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.modes import times_modes
 from mpiparo.kernels.rebuild import full_tensor, is_fortran
-from mpiparo.model import Diagnostics, Model, Start
-from mpiparo.parallel.tensor import BlockTensor
+from mpiparo.model import Model
+from mpiparo.search.stopping import StopReason
+from mpiparo.tensors.dense import Dense
 
 # Every process holds and sends a whole core; this keeps it within 8 MiB.
 _LARGEST_CORE = 2**20
@@ -46,8 +48,46 @@ _SAME_ERROR = 1e-3
 _ZERO_ERROR = 1e-9
 
 
+@dataclass(frozen=True)
+class Start:
+    """The outcome of one start. `match` is its factor match score against the best start."""
+
+    index: int
+    relative_error: float
+    iterations: int
+    largest_weight: float
+    stop_reason: StopReason
+    match: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    """How far a model can be trusted.
+
+    Attributes
+    ----------
+    explained_variance
+        1 − relative_error².
+    core_consistency
+        In percent; None where it has no meaning, and `core_consistency_note` then says why.
+    degenerate_components
+        Indices of components that mostly cancel one another.
+    starts_at_best
+        How many starts ended at the best error.
+    start_agreement
+        The mean factor match score of those starts against the best; None if it stands alone.
+    """
+
+    explained_variance: float
+    core_consistency: float | None
+    core_consistency_note: str | None
+    degenerate_components: tuple[int, ...]
+    starts_at_best: int
+    start_agreement: float | None
+
+
 def diagnose(
-    tensor: BlockTensor, model: Model, relative_error: float, starts: Sequence[Start]
+    tensor: Dense, model: Model, relative_error: float, starts: Sequence[Start]
 ) -> Diagnostics:
     """The diagnostics of a fit, in about one pass over the tensor. Collective.
 
@@ -93,7 +133,7 @@ def _starts_at_best(starts: Sequence[Start]) -> list[Start]:
     ]
 
 
-def _core_consistency(tensor: BlockTensor, model: Model) -> tuple[float | None, str | None]:
+def _core_consistency(tensor: Dense, model: Model) -> tuple[float | None, str | None]:
     """The value, or the reason why there is none."""
     # One process decides, lest rounding send only some of them into the sum.
     note = tensor.team.on_root(lambda: _obstacle(model))
@@ -131,7 +171,7 @@ def _is_finite(model: Model) -> bool:
     return all(np.isfinite(array).all() for array in (model.weights, *model.factors))
 
 
-def _share_of_core(tensor: BlockTensor, model: Model) -> Array:
+def _share_of_core(tensor: Dense, model: Model) -> Array:
     """This block's term of the least-squares core. Not collective."""
     inverses = [
         np.linalg.pinv(np.asarray(factor, float))[:, side]
@@ -146,7 +186,7 @@ def _share_of_core(tensor: BlockTensor, model: Model) -> Array:
     return core
 
 
-def _filled_slabs(tensor: BlockTensor, model: Model, limit: int) -> Iterator[tuple[Box, Array]]:
+def _filled_slabs(tensor: Dense, model: Model, limit: int) -> Iterator[tuple[Box, Array]]:
     """Contiguous pieces of the block in double precision, with the model where data is missing."""
     step = -1 if is_fortran(tensor.block[None]) else 1
     local = [factor[side] for factor, side in zip(model.factors, tensor.box, strict=True)]

@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mpiparo.api.fitting import Steering
 from mpiparo.checks import as_float, as_seed, real_number
 from mpiparo.errors import InputError
 from mpiparo.parallel.team import Team, private_team
-from mpiparo.runs.fitting import Steering
-from mpiparo.runs.signals import catching
-from mpiparo.solvers.driver import Callback
+from mpiparo.search.driver import Callback
+from mpiparo.search.signals import catching
 
 Rng: TypeAlias = int | np.random.Generator | None
 Modes: TypeAlias = bool | Iterable[int]

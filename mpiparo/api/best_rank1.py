@@ -9,12 +9,12 @@ from numpy.typing import DTypeLike
 
 from mpiparo import defaults
 from mpiparo.api.arguments import Modes, Rng, shared_seed
+from mpiparo.api.settings import as_nonneg
+from mpiparo.api.single_term import Rank1Settings, fit_single_term
 from mpiparo.checks import listed, real_number, whole_number
-from mpiparo.parallel.team import private_team
-from mpiparo.results import Rank1, Result
-from mpiparo.runs.placement import place
-from mpiparo.runs.settings import Data, as_nonneg, check_same_everywhere
-from mpiparo.runs.single_term import Rank1Settings, fit_single_term
+from mpiparo.parallel.team import check_same_everywhere, private_team
+from mpiparo.results.result import Rank1
+from mpiparo.tensors.distribution import Data, distribute
 
 
 def best_rank1(
@@ -73,5 +73,5 @@ def best_rank1(
                 tol=real_number("tol", tol, 0),
             )
         check_same_everywhere(world, dataclasses.asdict(settings))
-        with place(Data(data, dataset, dtype=dtype), world, settings.job) as placed:
-            return Rank1(Result._of(fit_single_term(placed, settings, began)))
+        with distribute(Data(data, dataset, dtype=dtype), world, settings.job) as placed:
+            return Rank1(fit_single_term(placed, settings, began))

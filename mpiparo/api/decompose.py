@@ -7,24 +7,24 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo import defaults
+from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, shared_seed, steered
+from mpiparo.api.correction import correct
+from mpiparo.api.fitting import fit, job_for
+from mpiparo.api.restart import Restart
+from mpiparo.api.settings import Settings
 from mpiparo.arrays import Shape
 from mpiparo.checks import as_path, real_number, whole_number
 from mpiparo.errors import InputError, mark_shared
-from mpiparo.io.files import PathLike
-from mpiparo.io.models import read_model
-from mpiparo.model import StopReason
-from mpiparo.parallel.plan import Job
-from mpiparo.parallel.team import private_team
-from mpiparo.results import Interrupted, Result
-from mpiparo.runs import settings as check
-from mpiparo.runs.correction import correct
-from mpiparo.runs.fitting import fit, job_for
-from mpiparo.runs.placement import place
-from mpiparo.runs.restart import Restart
-from mpiparo.runs.settings import Data, Settings
-from mpiparo.solvers.driver import Callback
+from mpiparo.formats.files import PathLike
+from mpiparo.formats.models import read_model
+from mpiparo.parallel.team import check_same_everywhere, private_team
+from mpiparo.results.result import Interrupted, Result
+from mpiparo.search.driver import Callback
+from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.options import Method, as_method
+from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.layouts import Job
 
 
 def decompose(
@@ -137,9 +137,9 @@ def decompose(
                 starts=whole_number("starts", starts, 1),
                 limits=check.as_limits(max_iter, tol, target_error),
             )
-        check.check_same_everywhere(world, settings.described())
-        with place(source, world, functools.partial(job_for, settings)) as placed:
-            result = Result._of(fit(placed, settings, steering, restart))
+        check_same_everywhere(world, settings.described())
+        with distribute(source, world, functools.partial(job_for, settings)) as placed:
+            result = fit(placed, settings, steering, restart)
     if result.stop_reason is StopReason.INTERRUPTED:
         raise mark_shared(Interrupted(result))
     return result
@@ -174,5 +174,5 @@ def epc(
             check.check_model_shape(start, shape, "the model to correct")
             return Job(shape=shape, rank=start.rank, residue=False)
 
-        with place(Data(data, dataset, mask, missing_value), world, job) as placed:
-            return Result._of(correct(placed, start, *world.broadcast(wishes), began))
+        with distribute(Data(data, dataset, mask, missing_value), world, job) as placed:
+            return correct(placed, start, *world.broadcast(wishes), began)

@@ -9,20 +9,21 @@ from numpy.typing import DTypeLike
 
 from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary, suggest_rank
+from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, shared_seed, steered
+from mpiparo.api.fitting import job_for
+from mpiparo.api.scanning import Folder, scan_ranks
+from mpiparo.api.settings import Settings
 from mpiparo.checks import as_path, listed, real_number, whole_number
 from mpiparo.errors import InputError, mark_shared
-from mpiparo.io.files import PathLike
-from mpiparo.io.scan_file import write_table
-from mpiparo.model import StopReason
-from mpiparo.results import Interrupted, Result, Scan
-from mpiparo.runs import settings as check
-from mpiparo.runs.fitting import job_for
-from mpiparo.runs.placement import place
-from mpiparo.runs.scanning import Folder, scan_ranks
-from mpiparo.runs.settings import Data, Settings
-from mpiparo.solvers.driver import Callback
+from mpiparo.formats.files import PathLike
+from mpiparo.parallel.team import check_same_everywhere
+from mpiparo.results.result import Interrupted, Result, Scan
+from mpiparo.results.scan_file import write_table
+from mpiparo.search.driver import Callback
+from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.options import Method, as_method
+from mpiparo.tensors.distribution import Data, distribute
 
 
 def scan(
@@ -80,9 +81,7 @@ def scan(
             plans = [settings(rank=rank) for rank in wanted]
             if resume and output is None:
                 raise InputError("--resume needs the folder of a scan. Add -o FOLDER.")
-        check.check_same_everywhere(
-            world, plans[0].described() | {"ranks": wanted, "held_out": share}
-        )
+        check_same_everywhere(world, plans[0].described() | {"ranks": wanted, "held_out": share})
         folder = None
         if world.broadcast(output is not None):
             path = world.on_root(lambda: as_path("the output", output))
@@ -90,11 +89,11 @@ def scan(
             world.on_root(functools.partial(folder.prepare, wanted))
         rows: list[RankSummary] = []
         results: dict[int, Result] = {}
-        with place(source, world, functools.partial(job_for, plans[-1])) as placed:
+        with distribute(source, world, functools.partial(job_for, plans[-1])) as placed:
             for found, row in scan_ranks(placed, plans, share, steering, folder):
                 if row is not None:
                     rows.append(row)
-                    results[row.rank] = Result._of(found)
+                    results[row.rank] = found
                 # A table with rows still to come is read only if the scan dies before the next.
                 pending = StopReason.INTERRUPTED if len(rows) < len(plans) else None
                 table = _table(rows, pending if row else found.stop_reason)

@@ -8,20 +8,7 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo.analysis.ranks import RankSummary
-from mpiparo.arrays import Shape
-from mpiparo.checks import as_path
-from mpiparo.errors import InputError
-from mpiparo.io.files import PathLike, check_writable
-from mpiparo.io.models import read_model
-from mpiparo.io.result_file import is_result, read_result
-from mpiparo.io.scan_file import model_path, read_table, scan_folder
-from mpiparo.io.tensor_file import write_tensor
-from mpiparo.model import Model
-from mpiparo.parallel.plan import Job
-from mpiparo.parallel.team import private_team
-from mpiparo.results import Result, Scan
-from mpiparo.runs.placement import place, surroundings
-from mpiparo.runs.reconstruction import (
+from mpiparo.api.reconstruction import (
     check_range,
     combined_entries,
     entry_bound,
@@ -29,12 +16,25 @@ from mpiparo.runs.reconstruction import (
     spread_over,
     tensor_path,
 )
-from mpiparo.runs.settings import Data, check_model_shape
+from mpiparo.api.settings import check_model_shape
+from mpiparo.arrays import Shape
+from mpiparo.checks import as_path
+from mpiparo.errors import InputError
+from mpiparo.formats.files import PathLike, check_writable
+from mpiparo.formats.models import read_model
+from mpiparo.formats.tensor_file import write_tensor
+from mpiparo.model import Model
+from mpiparo.parallel.team import private_team
+from mpiparo.results.result import Result, Scan
+from mpiparo.results.result_file import is_result, read_result
+from mpiparo.results.scan_file import model_path, read_table, scan_folder
+from mpiparo.tensors.distribution import Data, distribute, surroundings
+from mpiparo.tensors.layouts import Job
 
 
 def load(path: PathLike) -> Result:
     """Read a result that `Result.save` or the command line wrote, in this or an earlier release."""
-    return Result._of(read_result(path))
+    return Result(**read_result(path))
 
 
 def load_scan(path: PathLike) -> Scan:
@@ -102,16 +102,16 @@ def reconstruct(
             check_model_shape(found, shape, "the result")
             return Job(shape=shape, rank=1, residue=False)
 
-        with place(data, world, job) as placed:
+        with distribute(data, world, job) as placed:
             with world.together():
-                check_range(math.ldexp(placed.tensor.norm, placed.loaded.exponent), precision)
-            entries = functools.partial(combined_entries, found, placed.loaded, subtract)
+                check_range(math.ldexp(placed.tensor.norm, placed.tensor.exponent), precision)
+            entries = functools.partial(combined_entries, found, placed.tensor, subtract)
             write_tensor(path, world, spread(entries), found.axes or placed.axes)
 
 
 def with_axes(model: object) -> Model:
     """Any model, with the names and labels of its modes if it is a result."""
     if isinstance(model, str | os.PathLike) and is_result(model):
-        model = read_result(model)
+        model = load(model)
     weights, factors = read_model(model)
     return Model(weights, factors, model.axes if isinstance(model, Model) else ())

@@ -11,9 +11,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from mpiparo.cli.progress import Meter
-from mpiparo.errors import DataWarning, printable
+from mpiparo.errors import DataWarning, log, printable
 from mpiparo.parallel.team import Team, private_team
-from mpiparo.runs import log
 
 
 class Console(logging.Handler):

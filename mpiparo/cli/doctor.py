@@ -8,16 +8,16 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpiparo import summaries
 from mpiparo.arrays import format_bytes
+from mpiparo.cli import selftest
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.errors import InputError
-from mpiparo.io.hdf5 import has_parallel_hdf5
+from mpiparo.formats.hdf5 import has_parallel_hdf5
 from mpiparo.parallel.launch import library_name, srun_plugin
 from mpiparo.parallel.resources import blas_threads
-from mpiparo.runs import selftest
-from mpiparo.runs.placement import surroundings
+from mpiparo.results import summaries
+from mpiparo.tensors.distribution import surroundings
 from mpiparo.version import VERSION
 
 

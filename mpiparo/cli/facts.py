@@ -3,13 +3,12 @@
 import dataclasses
 from typing import Any
 
-from mpiparo.model import Fit
-from mpiparo.results import Scan
+from mpiparo.results.result import Result, Scan
 
 _PLAIN = ("shape", "rank", "method", "layout", "processes", "seed", "relative_error")
 
 
-def of_fit(fit: Fit) -> dict[str, Any]:
+def of_fit(fit: Result) -> dict[str, Any]:
     return {
         **{name: getattr(fit, name) for name in _PLAIN},
         "iterations": fit.n_iter,

@@ -7,19 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import mpiparo
-from mpiparo import defaults, summaries
+from mpiparo import defaults
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import given
 from mpiparo.errors import InputError
-from mpiparo.io.checkpoint import read_identity
-from mpiparo.io.files import check_writable
-from mpiparo.io.result_file import is_result, result_path
-from mpiparo.model import UNFINISHED, StopReason
+from mpiparo.formats.files import check_writable
 from mpiparo.parallel.launch import slurm_seconds_left
-from mpiparo.results import Interrupted, Result
-from mpiparo.runs.signals import catching
+from mpiparo.results import summaries
+from mpiparo.results.result import Interrupted, Result
+from mpiparo.results.result_file import is_result, result_path
+from mpiparo.search.checkpoint import read_identity
+from mpiparo.search.signals import catching
+from mpiparo.search.stopping import UNFINISHED, StopReason
 from mpiparo.solvers.options import Auto, Method, Paro
 
 _COMMON = ("dataset", "dtype", "nonneg", "rng", "starts", "max_iter", "tol")

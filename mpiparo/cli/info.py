@@ -6,21 +6,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mpiparo import summaries
 from mpiparo.api.stored import load, load_scan
 from mpiparo.arrays import format_bytes, format_shape, whole
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.errors import InputError
-from mpiparo.io.checkpoint import read_identity, read_small_parts
-from mpiparo.io.models import read_model
-from mpiparo.io.readers import open_tensor
-from mpiparo.io.result_file import is_result
-from mpiparo.io.scan_file import scan_folder
-from mpiparo.io.source import Source
+from mpiparo.formats.models import read_model
+from mpiparo.formats.readers import open_tensor
+from mpiparo.formats.source import Source
 from mpiparo.model import Axis, Model, normalized
 from mpiparo.parallel.resources import largest_whole_read, memory_limit
+from mpiparo.results import summaries
+from mpiparo.results.result_file import is_result
+from mpiparo.results.scan_file import scan_folder
+from mpiparo.search.checkpoint import read_identity, read_small_parts
 
 _Description: TypeAlias = tuple[dict[str, Any], str]
 # Above this many entries, reading every value would keep the user waiting.

@@ -3,15 +3,15 @@
 from argparse import Namespace
 from collections.abc import Callable
 
-from mpiparo.analysis.plots import picture_format
 from mpiparo.api.stored import load, load_scan, with_axes
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import given
 from mpiparo.errors import InputError
-from mpiparo.io.export import export_model
-from mpiparo.io.files import check_writable
-from mpiparo.io.scan_file import scan_folder
+from mpiparo.formats.export import export_model
+from mpiparo.formats.files import check_writable
+from mpiparo.results.plots import picture_format
+from mpiparo.results.scan_file import scan_folder
 
 
 def plot(arguments: Namespace, console: Console) -> Exit:

@@ -6,17 +6,17 @@ from argparse import Namespace
 import numpy as np
 
 from mpiparo import defaults
+from mpiparo.api.fitting import job_for
+from mpiparo.api.settings import Settings, as_limits
 from mpiparo.arrays import format_bytes, format_shape
 from mpiparo.checks import real_number, whole_number
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import given
 from mpiparo.errors import InputError
-from mpiparo.parallel.plan import Estimate, Job, Machine, choose, estimate
 from mpiparo.parallel.resources import Limit, memory_limit
-from mpiparo.runs.fitting import job_for
-from mpiparo.runs.settings import Settings, as_limits
 from mpiparo.solvers.options import as_method
+from mpiparo.tensors.layouts import Estimate, Job, Machine, choose, estimate
 
 # The search for a grid of blocks would take for ever on more processes than any machine has.
 _MOST_OF_EACH = 10**6

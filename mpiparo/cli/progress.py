@@ -6,7 +6,7 @@ import time
 from typing import TextIO
 
 from mpiparo import defaults
-from mpiparo.model import Progress
+from mpiparo.search.driver import Progress
 
 _REDRAW_SECONDS = 0.1
 _FIRST_LINE_SECONDS = 1.0

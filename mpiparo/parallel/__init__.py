@@ -1,1 +1,1 @@
-"""Processes, nodes and distributed tensors. Only this package imports mpi4py."""
+"""MPI's plumbing: processes, nodes and their resources. Only this package imports mpi4py."""

@@ -183,4 +183,16 @@ def private_team(comm: Any) -> Iterator[Team]:
         yield team
 
 
+def check_same_everywhere(world: Team, settings: dict[str, Any]) -> None:
+    """Refuse a collective call whose processes were given different arguments."""
+    first = world.broadcast(settings)
+    with world.together():
+        for name, value in settings.items():
+            if repr(first.get(name)) != repr(value):
+                raise InputError(
+                    f"{name} is {value} on process {world.index} but {first.get(name)} on "
+                    "process 0. Give every process the same arguments."
+                )
+
+
 ALONE = Team()

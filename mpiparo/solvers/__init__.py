@@ -1,1 +1,1 @@
-"""The CP solvers and the one loop that drives them. They see a tensor of unit norm."""
+"""The methods, one to a file, and their constraints. They see a tensor of unit norm."""

@@ -11,11 +11,11 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import unpack
-from mpiparo.parallel.tensor import BlockTensor
 from mpiparo.solvers.alternating import Alternating, proximal
 from mpiparo.solvers.exchange import exchange
 from mpiparo.solvers.starts import revive
 from mpiparo.solvers.state import State
+from mpiparo.tensors.dense import Dense
 
 _FIRST_MOMENTUM = 0.5
 _MOST_PASSES = 8
@@ -31,7 +31,7 @@ class AlsSolver(Alternating):
     nonneg: tuple[int, ...] = ()
     exchanges: bool = False
 
-    def begin(self, tensor: BlockTensor, state: State) -> None:
+    def begin(self, tensor: Dense, state: State) -> None:
         super().begin(tensor, state)
         if self.extrapolate:
             state.own["previous"] = np.zeros_like(state.vectors)
@@ -40,7 +40,7 @@ class AlsSolver(Alternating):
             state.own["fell"] = np.zeros(len(state), bool)
             state.own["next_exchange"] = np.full(len(state), _FIRST_EXCHANGE)
 
-    def step(self, tensor: BlockTensor, state: State) -> None:
+    def step(self, tensor: Dense, state: State) -> None:
         def update(mode: int, gram: Array, target: Array, factor: Array) -> Array:
             if mode in self.nonneg:
                 factor = _hals(gram, target, factor, _passes(tensor))
@@ -61,7 +61,7 @@ class AlsSolver(Alternating):
     def settled(self, state: State) -> Array:
         return state.idle >= _PATIENCE
 
-    def _carried_on(self, tensor: BlockTensor, state: State, mode: int, factor: Array) -> Array:
+    def _carried_on(self, tensor: Dense, state: State, mode: int, factor: Array) -> Array:
         previous = unpack(state.own["previous"], tensor.shape)[mode]
         momentum = state.own["momentum"] * state.own["fell"]
         ahead = factor + momentum[:, None, None] * (factor - previous)
@@ -77,7 +77,7 @@ def _adapt_momentum(own: dict[str, Array], fell: Array) -> None:
     own["fell"] = fell
 
 
-def _passes(tensor: BlockTensor) -> int:
+def _passes(tensor: Dense) -> int:
     """Repeat the cheap passes over a factor for about a third of what its contraction costs."""
     return int(np.clip(tensor.size // 250_000, 2, _MOST_PASSES))
 

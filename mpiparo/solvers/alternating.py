@@ -13,9 +13,9 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import grams, inner, pack, product_except, unpack
-from mpiparo.parallel.tensor import BlockTensor
 from mpiparo.rank1.vectors import unit
 from mpiparo.solvers.state import Solver, State
+from mpiparo.tensors.dense import Dense
 
 # Given the mode, Γ, M and the present factor, the next factor.
 FactorUpdate: TypeAlias = Callable[[int, Array, Array, Array], Array]
@@ -24,18 +24,18 @@ FactorUpdate: TypeAlias = Callable[[int, Array, Array, Array], Array]
 class Alternating(Solver):
     """What the solvers that update one factor at a time share."""
 
-    def begin(self, tensor: BlockTensor, state: State) -> None:
+    def begin(self, tensor: Dense, state: State) -> None:
         if tensor.observed is not None:
             state.misfit = tensor.empty_blocks(len(state))
         state.error = tensor.errors(state.weights, state.vectors, state.misfit)
 
-    def restore(self, tensor: BlockTensor, state: State) -> None:
+    def restore(self, tensor: Dense, state: State) -> None:
         if tensor.observed is not None:
             if state.misfit is None:
                 state.misfit = tensor.empty_blocks(len(state))
             tensor.errors(state.weights, state.vectors, state.misfit)
 
-    def sweep(self, tensor: BlockTensor, state: State, update: FactorUpdate) -> None:
+    def sweep(self, tensor: Dense, state: State, update: FactorUpdate) -> None:
         """Update every factor, and the error."""
         weights, vectors = state.weights, unpack(state.vectors, tensor.shape)
         products = grams(vectors)
@@ -52,7 +52,7 @@ class Alternating(Solver):
             state.error = tensor.errors_given(weights, state.vectors, fit, energy)
 
 
-def _targets(tensor: BlockTensor, state: State, vectors: list[Array]) -> Iterator[Array]:
+def _targets(tensor: Dense, state: State, vectors: list[Array]) -> Iterator[Array]:
     """Yield M for each mode, from the vectors as they are by then."""
     if state.misfit is None:
         yield from tensor.contractions.sweep(vectors)
@@ -64,6 +64,6 @@ def _targets(tensor: BlockTensor, state: State, vectors: list[Array]) -> Iterato
         products[mode] = vectors[mode] @ filling[mode].mT
 
 
-def proximal(tensor: BlockTensor, gram: Array) -> Array:
+def proximal(tensor: Dense, gram: Array) -> Array:
     """Γ plus a little of the identity: a pull towards the old factor that makes Γ invertible."""
     return gram + 100 * tensor.precision * np.eye(gram.shape[-1])

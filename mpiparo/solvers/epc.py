@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.parallel.tensor import BlockTensor
 from mpiparo.solvers.alternating import Alternating, proximal
 from mpiparo.solvers.state import State
+from mpiparo.tensors.dense import Dense
 
 _LOG_RANGE = (-60.0, 20.0)
 _BISECTIONS = 40
@@ -24,12 +24,12 @@ class EpcSolver(Alternating):
 
     slack: float = 1.05
 
-    def begin(self, tensor: BlockTensor, state: State) -> None:
+    def begin(self, tensor: Dense, state: State) -> None:
         super().begin(tensor, state)
         bound = np.minimum(self.slack * state.error, (1 + state.error) / 2)
         state.own["bound"] = np.minimum(bound, 0.999)
 
-    def step(self, tensor: BlockTensor, state: State) -> None:
+    def step(self, tensor: Dense, state: State) -> None:
         # Tracking the room left, not ‖Y‖² − Σ q_r, avoids cancellation at small errors.
         room = state.own["bound"] ** 2 - state.error**2
 

@@ -12,10 +12,10 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import grams, pack, product_except, unpack
 from mpiparo.model import sign_mode
-from mpiparo.parallel.tensor import BlockTensor
 from mpiparo.rank1.steps import als_step
 from mpiparo.solvers.starts import generator_of, random_vectors
 from mpiparo.solvers.state import State
+from mpiparo.tensors.dense import Dense
 
 _PROBES = 4
 _SWEEPS = 6
@@ -23,7 +23,7 @@ _SWEEPS = 6
 _SLOW = 5e-3
 
 
-def exchange(tensor: BlockTensor, state: State, before: Array, nonneg: Collection[int]) -> Array:
+def exchange(tensor: Dense, state: State, before: Array, nonneg: Collection[int]) -> Array:
     """Try a trade for the slow starts whose turn has come, and say where one lowered the error.
 
     `before` has the errors before the last iteration, and `state.own["next_exchange"]` the step of
@@ -42,7 +42,7 @@ def exchange(tensor: BlockTensor, state: State, before: Array, nonneg: Collectio
 
 
 def _traded(
-    tensor: BlockTensor, state: State, start: int, nonneg: Collection[int]
+    tensor: Dense, state: State, start: int, nonneg: Collection[int]
 ) -> tuple[Array, Array]:
     weights, vectors, shape = state.weights[start], state.vectors[start].copy(), tensor.shape
     if state.misfit is None:

@@ -21,10 +21,10 @@ from mpiparo.kernels.packing import (
     split_weights,
     unpack,
 )
-from mpiparo.parallel.tensor import BlockTensor
 from mpiparo.solvers.exchange import exchange
 from mpiparo.solvers.hessian import Hessian
 from mpiparo.solvers.state import Solver, State
+from mpiparo.tensors.dense import Dense
 
 # The less of the objective a step gains, the more surely it has done with the present ridge.
 _CALM = 3e-4
@@ -51,7 +51,7 @@ class GaussNewtonSolver(Solver):
     most_cg_steps: int = 80
     exchanges: bool = False
 
-    def begin(self, tensor: BlockTensor, state: State) -> None:
+    def begin(self, tensor: Dense, state: State) -> None:
         rank = state.weights.shape[1]
         if not state.weights.all():
             # A term of zero weight has no gradient in any mode, and would never come back.
@@ -66,7 +66,7 @@ class GaussNewtonSolver(Solver):
         state.own["stationary"] = np.zeros(len(state), bool)
         state.own["next_exchange"] = np.zeros(len(state), np.int64)
 
-    def step(self, tensor: BlockTensor, state: State) -> None:
+    def step(self, tensor: Dense, state: State) -> None:
         own = state.own
         factors, predicted = self._trial(tensor, state)
         weights, vectors = split_weights(factors, tensor.shape)
@@ -98,7 +98,7 @@ class GaussNewtonSolver(Solver):
         """The ridge's factor after a step that gained this share of the objective."""
         return np.select([gain < _STILL, gain < _CALM], [0.1, 0.5], self.decay)
 
-    def _trial(self, tensor: BlockTensor, state: State) -> tuple[Array, Array]:
+    def _trial(self, tensor: Dense, state: State) -> tuple[Array, Array]:
         """The factors after a step, and twice the gain that the linear model predicts."""
         own, order = state.own, len(tensor.shape)
         factors = balance(state.weights, state.vectors, order)
@@ -118,7 +118,7 @@ class GaussNewtonSolver(Solver):
         return factors + step * scale, inner(step, descent) + damping * inner(step, step)
 
 
-def _face_the_data(tensor: BlockTensor, state: State, slope: Array) -> None:
+def _face_the_data(tensor: Dense, state: State, slope: Array) -> None:
     """Negate the models that point away from the data, and would shrink into the saddle at zero."""
     opposed = tensor.team.broadcast(state.error > 1)
     if opposed.any():
@@ -138,7 +138,7 @@ def _adapt_damping(own: dict[str, Array], accepted: Array, ratio: Array) -> None
 
 
 def _evaluate(
-    tensor: BlockTensor, weights: Array, vectors: Array, expected: Array
+    tensor: Dense, weights: Array, vectors: Array, expected: Array
 ) -> tuple[Array, Array]:
     """The errors, and the misfits contracted with the unit vectors of all modes but one, packed.
 
@@ -155,12 +155,12 @@ def _evaluate(
     return errors, slopes
 
 
-def _from_misfits(tensor: BlockTensor, weights: Array, vectors: Array) -> tuple[Array, Array]:
+def _from_misfits(tensor: Dense, weights: Array, vectors: Array) -> tuple[Array, Array]:
     errors, misfits = tensor.misfits(weights, vectors)
     return errors, misfits.gradients(unpack(vectors, tensor.shape))
 
 
-def _from_grams(tensor: BlockTensor, weights: Array, vectors: Array) -> tuple[Array, Array]:
+def _from_grams(tensor: Dense, weights: Array, vectors: Array) -> tuple[Array, Array]:
     parts = unpack(vectors, tensor.shape)
     of_data, products = tensor.contractions.gradients(parts), grams(parts)
     factors = [weights[..., None] * part for part in parts]

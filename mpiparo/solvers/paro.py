@@ -14,14 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.parallel.residue import new_residue
-from mpiparo.parallel.tensor import BlockTensor, Contractions
 from mpiparo.rank1.shifted import Shifted
 from mpiparo.rank1.steps import STEPS, Step, als_step
 from mpiparo.solvers.options import Paro
 from mpiparo.solvers.schedules import adjust
 from mpiparo.solvers.starts import revive
 from mpiparo.solvers.state import Solver, State
+from mpiparo.tensors.dense import Contractions, Dense
+from mpiparo.tensors.residue import new_residue
 
 # γ needs many periods to grow large enough to leave a local minimum.
 _PATIENCE = 200
@@ -32,18 +32,18 @@ class ParoSolver(Solver):
     options: Paro
     nonneg: tuple[int, ...] = ()
 
-    def begin(self, tensor: BlockTensor, state: State) -> None:
+    def begin(self, tensor: Dense, state: State) -> None:
         state.residue = new_residue(tensor, len(state))
         state.error = state.residue.advance(state.weights, state.vectors, None)
         state.residue.restart(np.ones(len(state), bool))
         state.own["gamma_r"] = np.full(len(state), float(self.options.gamma_r))
         state.own["falling"] = np.zeros(len(state), np.int64)
 
-    def restore(self, tensor: BlockTensor, state: State) -> None:
+    def restore(self, tensor: Dense, state: State) -> None:
         assert state.residue is not None
         state.residue.advance(state.weights, state.vectors, None)
 
-    def step(self, tensor: BlockTensor, state: State) -> None:
+    def step(self, tensor: Dense, state: State) -> None:
         residue, own = state.residue, state.own
         assert residue is not None
         mu = own["gamma_r"] / (1 + own["gamma_r"])

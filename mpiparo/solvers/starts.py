@@ -8,9 +8,9 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import pack, split_weights, spread, unpack
 from mpiparo.model import Model, sign_mode
-from mpiparo.parallel.subspaces import Projection
-from mpiparo.parallel.tensor import BlockTensor
 from mpiparo.solvers.state import State
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.subspaces import Projection
 
 # ‖X‖/‖Y‖ of a random start. PARO solves more hard problems from a small one.
 _SIZE = 0.3
@@ -25,12 +25,12 @@ class Starts:
     init: str | Model = "random"
     nonneg: tuple[int, ...] = ()
 
-    def make(self, tensor: BlockTensor, numbers: Sequence[int]) -> State:
+    def make(self, tensor: Dense, numbers: Sequence[int]) -> State:
         """The starts with these numbers. Collective."""
         keys, weights, vectors = zip(*(self._one(tensor, k) for k in numbers), strict=True)
         return State.new(np.array(numbers), np.array(keys), np.array(weights), np.array(vectors))
 
-    def _one(self, tensor: BlockTensor, number: int) -> tuple[int, Array, Array]:
+    def _one(self, tensor: Dense, number: int) -> tuple[int, Array, Array]:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(number,)))
         key = int(rng.integers(2**63))
         vectors = random_vectors(rng, tensor, self.rank, self.nonneg)
@@ -44,7 +44,7 @@ class Starts:
         parallel = len(self.nonneg) == len(tensor.shape)
         return key, np.full(self.rank, _SIZE * self.rank ** (-1 if parallel else -0.5)), vectors
 
-    def _given(self, tensor: BlockTensor, model: Model, spare: Array) -> tuple[Array, Array]:
+    def _given(self, tensor: Dense, model: Model, spare: Array) -> tuple[Array, Array]:
         weights, vectors = model.weights.copy(), pack([factor.T for factor in model.factors])
         # Every method treats parallel terms alike for ever, so the first takes over from the rest.
         cosines = np.ones((self.rank, self.rank))
@@ -58,7 +58,7 @@ class Starts:
 
 
 def random_vectors(
-    rng: np.random.Generator, tensor: BlockTensor, count: int, nonneg: Collection[int]
+    rng: np.random.Generator, tensor: Dense, count: int, nonneg: Collection[int]
 ) -> Array:
     """Packed Gaussian unit vectors, folded in nonnegative modes and zero in slices with no data."""
     vectors = rng.standard_normal((count, sum(tensor.shape)))
@@ -69,7 +69,7 @@ def random_vectors(
     return split_weights(vectors, tensor.shape)[1]
 
 
-def kick(tensor: BlockTensor, state: State, nonneg: Collection[int]) -> None:
+def kick(tensor: Dense, state: State, nonneg: Collection[int]) -> None:
     """Replace the heaviest third of the components, which are those that diverge if any do."""
     rank = state.weights.shape[1]
     for start in range(len(state)):
@@ -85,7 +85,7 @@ def generator_of(state: State, start: int) -> np.random.Generator:
     return np.random.default_rng([state.key[start], state.iteration[start]])
 
 
-def revive(tensor: BlockTensor, state: State, nonneg: Collection[int]) -> None:
+def revive(tensor: Dense, state: State, nonneg: Collection[int]) -> None:
     """Give each component of zero weight new directions to try, which leaves the model as it is."""
     for start in np.flatnonzero(~state.weights.all(axis=1)).tolist():
         dead = state.weights[start] == 0

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.parallel.residue import Residue
-from mpiparo.parallel.tensor import BlockTensor
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.residue import Residue
 
 
 @dataclass(eq=False)
@@ -114,15 +114,15 @@ _COMMON = [item.name for item in dataclasses.fields(State) if item.type is Array
 class Solver:
     """One method's iteration. Calls are collective, and treat each start as if it were alone."""
 
-    def begin(self, tensor: BlockTensor, state: State) -> None:
+    def begin(self, tensor: Dense, state: State) -> None:
         """Set `state.error` and the solver's own variables, for the models in `state`."""
         raise NotImplementedError
 
-    def step(self, tensor: BlockTensor, state: State) -> None:
+    def step(self, tensor: Dense, state: State) -> None:
         """Advance the models and their errors by one iteration."""
         raise NotImplementedError
 
-    def restore(self, tensor: BlockTensor, state: State) -> None:
+    def restore(self, tensor: Dense, state: State) -> None:
         """Rebuild what a checkpoint leaves out because it follows from the models."""
 
     def settled(self, state: State) -> Array:

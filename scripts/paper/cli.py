@@ -6,11 +6,11 @@ import time
 from pathlib import Path
 
 from mpiparo import __version__
-from mpiparo.analysis.plots import save_figure
 from mpiparo.checks import whole_number
 from mpiparo.cli.exits import fail
 from mpiparo.parallel.launch import launched_world
 from mpiparo.parallel.team import Team, private_team
+from mpiparo.results.plots import save_figure
 
 from . import collinear, gaussian, multiplication, regularisation, tiny
 from .jobs import Row, run, write_json

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 import mpiparo
-from mpiparo.analysis.plots.style import new_figure
+from mpiparo.results.plots.style import new_figure
 
 from .fits import ALS, Setting, draw_outcomes, outcomes, tabulate_outcomes
 from .jobs import Example, Job, Row

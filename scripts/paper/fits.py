@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 import mpiparo
 from mpiparo import defaults
-from mpiparo.analysis.plots.style import COLORS, GREY, INK, SMALL, dress
 from mpiparo.arrays import Array
+from mpiparo.results.plots.style import COLORS, GREY, INK, SMALL, dress
 from mpiparo.solvers.options import Method
 
 from .jobs import Row

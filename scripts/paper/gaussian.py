@@ -13,9 +13,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mpiparo
-from mpiparo.analysis.plots.style import COLORS, SMALL, dress, new_figure
 from mpiparo.arrays import Array, Shape, chunks, format_shape
 from mpiparo.rank1.steps import als_step, r1lm_step, roro_step
+from mpiparo.results.plots.style import COLORS, SMALL, dress, new_figure
 
 from . import batches
 from .jobs import Example, Job, Row

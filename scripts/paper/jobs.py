@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 
 from matplotlib.figure import Figure
 
-from mpiparo.io.files import cannot_write, replacing
+from mpiparo.formats.files import cannot_write, replacing
 from mpiparo.parallel.team import Team
 
 from .sizes import Size

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from mpiparo import problems
-from mpiparo.analysis.plots.style import new_figure
+from mpiparo.results.plots.style import new_figure
 
 from . import fits
 from .fits import ADAPTIVE, ALS, Setting, fixed, regular

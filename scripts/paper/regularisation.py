@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mpiparo
-from mpiparo.analysis.plots.style import new_figure
+from mpiparo.results.plots.style import new_figure
 
 from .fits import ADAPTIVE, ALS, SOLVED, Setting, course, draw_courses, fixed, regular
 from .jobs import Example, Job, Row

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mpiparo
-from mpiparo.analysis.plots.style import BLUE, INK, RED, SMALL, dress, new_figure
 from mpiparo.arrays import Array
 from mpiparo.rank1.als3 import als3
 from mpiparo.rank1.angles import on_circle
 from mpiparo.rank1.steps import als_step
+from mpiparo.results.plots.style import BLUE, INK, RED, SMALL, dress, new_figure
 
 from .batches import converged_weights, svd_starts
 from .jobs import Example, Job, Row

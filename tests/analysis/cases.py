@@ -6,9 +6,9 @@ import numpy as np
 
 from mpiparo.analysis.diagnostics import diagnose
 from mpiparo.model import Model, normalized
-from mpiparo.parallel.grid import balanced_grid
 from mpiparo.parallel.team import ALONE
-from mpiparo.parallel.tensor import BlockTensor
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.grid import balanced_grid
 
 
 def random_model(shape, rank, seed=0):
@@ -46,7 +46,7 @@ def diagnosed(data, model, observed=None, *, starts=(), team=ALONE, grid=None, o
     block = np.array((data * seen)[box], order=order)
     mask = None if observed is None else np.array(observed[box], order=order)
     scaled = Model(model.weights / norm, model.factors)
-    return diagnose(BlockTensor(block, grid, team, norm, mask), scaled, error, starts)
+    return diagnose(Dense(block, grid, team, norm, mask), scaled, error, starts)
 
 
 def kronecker_consistency(data, model, observed=None):

@@ -6,11 +6,12 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from mpiparo.analysis.diagnostics import diagnose, warnings_for
-from mpiparo.model import Model, Start, StopReason, normalized
-from mpiparo.parallel.grid import balanced_grid
+from mpiparo.analysis.diagnostics import Start, diagnose, warnings_for
+from mpiparo.model import Model, normalized
 from mpiparo.parallel.team import ALONE
-from mpiparo.parallel.tensor import BlockTensor
+from mpiparo.search.stopping import StopReason
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.grid import balanced_grid
 from tests.analysis.cases import (
     dense,
     diagnosed,
@@ -81,7 +82,7 @@ def test_extra_memory_is_less_than_a_block(order):
     block = np.ones(model.shape, np.float32, order)
     observed = np.ones(model.shape, bool, order)
     block[::2, ::3, ::5] = observed[::2, ::3, ::5] = 0
-    tensor = BlockTensor(block, balanced_grid(model.shape, 1), ALONE, 1.0, observed)
+    tensor = Dense(block, balanced_grid(model.shape, 1), ALONE, 1.0, observed)
     tracemalloc.start()
     try:
         diagnose(tensor, model, 0.5, ())
@@ -104,7 +105,7 @@ def test_extra_memory_is_less_than_a_block(order):
     ],
 )
 def test_core_consistency_is_withheld_with_a_reason(model, note):
-    tensor = BlockTensor(np.ones(model.shape), balanced_grid(model.shape, 1), ALONE, 1.0)
+    tensor = Dense(np.ones(model.shape), balanced_grid(model.shape, 1), ALONE, 1.0)
     found = diagnose(tensor, model, 0.5, ())
     assert found.core_consistency is None
     assert note in found.core_consistency_note

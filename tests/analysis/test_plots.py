@@ -6,11 +6,15 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from mpiparo.analysis.plots import picture_format, plot_fit, plot_scan, save_figure
+from mpiparo.analysis.diagnostics import Diagnostics, Start
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.defaults import PLOT_KINDS
 from mpiparo.errors import InputError
-from mpiparo.model import Axis, Diagnostics, Fit, History, Start, StopReason
+from mpiparo.model import Axis
+from mpiparo.results.plots import picture_format, plot_fit, plot_scan, save_figure
+from mpiparo.results.result import Result
+from mpiparo.search.records import History
+from mpiparo.search.stopping import StopReason
 from tests.analysis.cases import random_model
 
 
@@ -22,7 +26,7 @@ def history_of(errors, stages=None, gammas=None):
 
 
 def fit_of(model, axes=(), history=None, ends=(0.1,), degenerate=()):
-    return Fit(
+    return Result(
         weights=model.weights,
         factors=model.factors,
         axes=axes,
@@ -178,7 +182,7 @@ def test_a_missing_folder_is_reported(tmp_path):
 def test_without_matplotlib_the_extra_is_named(pytestconfig):
     script = (
         "import sys; sys.modules['matplotlib'] = None\n"
-        "from mpiparo.analysis.plots import plot_scan\n"
+        "from mpiparo.results.plots import plot_scan\n"
         "plot_scan([None], 1, '')"
     )
     command = [sys.executable, "-c", script]

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from mpiparo.cli import main
-from mpiparo.io import tensor_file
+from mpiparo.formats import tensor_file
 
 allocate = tensor_file._allocate
 

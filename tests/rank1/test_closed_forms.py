@@ -9,7 +9,7 @@ from mpiparo.rank1.angles import best_22, best_222, on_circle
 from mpiparo.rank1.bivariate import best_2222, stationary_angles
 from mpiparo.rank1.exact import best_exact, has_closed_form
 from mpiparo.rank1.steps import als_step
-from scripts.check_222 import COUNT, SOLVERS, integer_tensors, upper_bound, worst_error
+from scripts.checks.rank1_222 import COUNT, SOLVERS, integer_tensors, upper_bound, worst_error
 from tests.rank1.dense import REFERENCE, Dense, assert_attained, outer, random_vectors, value
 
 CASES = REFERENCE["examples"] + REFERENCE["degenerate_2x2x2"]

@@ -16,7 +16,7 @@ import numpy as np
 
 import mpiparo
 from mpiparo import problems
-from mpiparo.model import UNFINISHED
+from mpiparo.search.stopping import UNFINISHED
 
 MPIPARO = [sys.executable, "-m", "mpiparo"]
 

@@ -9,10 +9,11 @@ import pytest
 import mpiparo
 from mpiparo import InputError, problems
 from mpiparo.arrays import extent
-from mpiparo.io import blocks, tensor_file
-from mpiparo.io.hdf5 import has_parallel_hdf5
-from mpiparo.parallel.grid import Grid, balanced_grid
+from mpiparo.formats import tensor_file
+from mpiparo.formats.hdf5 import has_parallel_hdf5
 from mpiparo.parallel.team import Team
+from mpiparo.tensors import opening
+from mpiparo.tensors.grid import Grid, balanced_grid
 from tests.restart.common import noisy
 
 STORAGES = {
@@ -27,7 +28,7 @@ TENSOR = np.arange(63.0).reshape(SHAPE)
 
 @pytest.fixture(autouse=True)
 def _small_pieces(monkeypatch):
-    monkeypatch.setattr(blocks, "_PIECE", 20)
+    monkeypatch.setattr(opening, "_PIECE", 20)
     monkeypatch.setattr(tensor_file, "_PIECE", 20)
 
 
@@ -71,7 +72,7 @@ def test_each_process_reads_only_its_block(storage, mode, world, folder):
             file.create_dataset("tensor", data=TENSOR, **STORAGES[storage])
     world.Barrier()
     seen, expected = np.full((2, *SHAPE), -1.0)
-    with blocks.open_input(folder / "data.h5", Team(world), dataset=None, memory_limit=0) as data:
+    with opening.open_input(folder / "data.h5", Team(world), dataset=None, memory_limit=0) as data:
         drivers = {h5py.File(file).driver for file in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)}
         data.visit(cut(mode, world), seen.__setitem__)
     box = cut(mode, world).box(world.rank)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mpiparo import InputError
-from mpiparo.solvers import driver
+from mpiparo.search import driver
 from tests.restart.common import CASES, Case, assert_identical, in_legs, noisy, stop_after
 
 pytestmark = pytest.mark.mpi

@@ -1,0 +1,57 @@
+"""A model as a full tensor, alone or combined with the data. Collective."""
+
+from collections.abc import Callable
+from pathlib import PurePath
+
+import numpy as np
+
+from mpiparo.arrays import Array, Box, within
+from mpiparo.checks import as_path, hdf5_path
+from mpiparo.errors import InputError
+from mpiparo.formats.tensor_file import Spread
+from mpiparo.kernels.rebuild import full_tensor
+from mpiparo.model import Model
+from mpiparo.parallel.team import Team
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.grid import balanced_grid
+
+
+def tensor_path(path: object) -> str:
+    """A name that suits a tensor."""
+    name = as_path("the output", path)
+    return name if PurePath(name).suffix.lower() == ".npy" else hdf5_path(name, " or .npy")
+
+
+def check_range(size: float, dtype: str) -> None:
+    """Refuse to write entries of about this size as infinities, or as zeros."""
+    limits = np.finfo(dtype)
+    if dtype == "float32" and size and not float(limits.tiny) <= size <= float(limits.max):
+        raise InputError(f"values near {size:.0e} do not fit in float32. Use --dtype float64.")
+
+
+def entry_bound(model: Model) -> float:
+    """No entry of the model is larger."""
+    peaks = [np.abs(factor).max(axis=0) for factor in model.factors]
+    return float(np.abs(model.weights) @ np.prod(peaks, axis=0))
+
+
+def spread_over(
+    team: Team, shape: tuple[int, ...], dtype: str, values: Callable[[Box], Array]
+) -> Spread:
+    """A tensor of which each process computes one block."""
+    return Spread(shape, dtype, balanced_grid(shape, team.size).box(team.index), values)
+
+
+def model_entries(model: Model, box: Box) -> Array:
+    return full_tensor(model.weights, model.factors, box)
+
+
+def combined_entries(model: Model, tensor: Dense, residual: bool, box: Box) -> Array:
+    """The data less the model, with NaN in the gaps; or the data, with the model in the gaps."""
+    fitted = model_entries(model, box)
+    part = within(box, tensor.box)
+    measured = np.ldexp(tensor.block[part].astype(float), tensor.exponent)
+    observed = True if tensor.observed is None else tensor.observed[part]
+    if residual:
+        return np.where(observed, measured - fitted, np.nan)
+    return np.where(observed, measured, fitted)

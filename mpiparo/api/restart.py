@@ -1,0 +1,91 @@
+"""Where a fit keeps its checkpoint, and what it finds there. Everything here is collective."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpiparo.api.settings import Settings
+from mpiparo.errors import InputError
+from mpiparo.formats.files import PathLike, check_writable
+from mpiparo.parallel.team import Team
+from mpiparo.search import checkpoint
+from mpiparo.search.records import Snapshot
+from mpiparo.search.search import Search
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.distribution import Distributed
+from mpiparo.tensors.hashing import checksum
+
+
+@dataclass(frozen=True)
+class Restart:
+    """A checkpoint file. `stored` describes the run in it, if that is to be resumed."""
+
+    path: PathLike
+    every: float
+    stored: dict[str, Any] | None
+
+    @classmethod
+    def find(
+        cls,
+        world: Team,
+        path: PathLike,
+        every: float,
+        *,
+        resume: bool,
+        force: bool,
+        keep: Sequence[PathLike],
+    ) -> "Restart":
+        """Make sure, before the run, that the file can be written and that nothing is lost."""
+
+        def look() -> dict[str, Any] | None:
+            check_writable(path, replace=True, keep=keep)
+            if not Path(path).exists() or (force and not resume):
+                return None
+            if not resume:
+                raise InputError(
+                    f"{path} exists already. Add --resume to go on from it, or --force to restart."
+                )
+            if (stored := checkpoint.read_identity(path)) is None:
+                raise InputError(f"{path} is not an mpiparo checkpoint. Choose another name.")
+            return stored
+
+        return cls(path, every, world.on_root(look))
+
+    def recall(self, placed: Distributed, identity: dict[str, Any]) -> Snapshot:
+        """The stored search, or an empty one."""
+        if self.stored is None:
+            return Snapshot()
+        with placed.world.together():
+            checkpoint.check_identity(self.path, self.stored, identity)
+        snapshot = placed.world.on_root(lambda: checkpoint.read_small_parts(self.path))
+        with placed.world.together() if placed.layout == "starts" else contextlib.nullcontext():
+            checkpoint.read_residues(self.path, snapshot, placed.tensor)
+        return snapshot
+
+    def store(self, search: Search, world: Team, tensor: Dense, identity: dict[str, Any]) -> None:
+        snapshot = search.snapshot()
+
+        def write(snapshot: Snapshot) -> None:
+            checkpoint.write_checkpoint(self.path, snapshot, identity, search.stages, tensor)
+
+        if tensor.team.size == world.size:
+            write(snapshot)
+        else:
+            parts = world.collect(snapshot)
+            world.on_root(lambda: write(Snapshot.merged(parts)))
+
+
+def identity_of(placed: Distributed, settings: Settings) -> dict[str, Any]:
+    """What must be the same for a checkpoint to be resumed."""
+    tensor, options = placed.tensor, settings.described()
+    if settings.starts == 1:
+        # A lone start is paused at the limit, not finished, so it can be taken further.
+        del options["max_iter"]
+    fingerprint = f"{checksum(tensor)}{placed.tensor.exponent:+d}"
+    return {
+        "shape": tensor.shape,
+        "dtype": tensor.block.dtype.name,
+        "checksum": fingerprint,
+    } | options

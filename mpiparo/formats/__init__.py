@@ -1,0 +1,1 @@
+"""Files and objects to tensors, and tensors and models to files."""

@@ -1,0 +1,113 @@
+"""Tensors given as Python objects. Other packages' types are known by their attributes."""
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpiparo.arrays import Array, Box
+from mpiparo.errors import InputError
+from mpiparo.formats.readers import hdf5
+from mpiparo.formats.readers.axes import axis_values
+from mpiparo.formats.readers.memory import array_source, densify
+from mpiparo.formats.readers.request import Entry, Request, not_a_tensor
+from mpiparo.formats.source import Source
+from mpiparo.model import Axis
+
+_FRAME_NOTE = (
+    "The DataFrame was read as a matrix. If it is a long table, "
+    "give frame.set_index(mode_columns)[value_column].to_xarray()."
+)
+
+
+def object_source(data: Any, request: Request) -> Source:
+    """Present an array-like object, without copying it if it holds an ndarray."""
+    if isinstance(data, h5py.Dataset | h5py.Group):
+        return hdf5.borrowed_source(data, request)
+    if _has(data, "data_vars"):
+        return _from_variables(data.data_vars, request)
+    request.expect_one_array()
+    if _has(data, "factor_matrices") or _has(data, "weights", "factors"):
+        raise not_a_tensor(request.name)
+    if _has(data, "dims", "coords", "values"):
+        return _from_labelled(data, request)
+    if _has(data, "subs", "vals", "shape"):
+        shape = tuple(map(int, data.shape))
+        indices = np.reshape(data.subs, (np.size(data.vals), len(shape))).astype(np.intp).T
+        return array_source(densify(request, shape, [*indices], np.ravel(data.vals)), "sptensor")
+    if _has(data, "tocoo"):
+        sparse = data.tocoo()
+        array = densify(request, sparse.shape, sparse.coords, sparse.data)
+        return array_source(array, "sparse array")
+    if _has(data, "columns", "to_xarray"):
+        return replace(_from_array(data, request), notes=(_FRAME_NOTE,))
+    return _from_array(data.data if _has(data, "ttv", "data") else data, request)
+
+
+def _has(data: object, *names: str) -> bool:
+    return all(hasattr(data, name) for name in names)
+
+
+def _from_variables(variables: Any, request: Request) -> Source:
+    by_name = {str(name): variable for name, variable in variables.items()}
+    name, notes = request.choose({k: Entry(v.shape, v.dtype) for k, v in by_name.items()})
+    return replace(_from_labelled(by_name[name], request), dataset=name, notes=notes)
+
+
+def _from_labelled(data: Any, request: Request) -> Source:
+    source = _from_array(data.values, request)
+    axes = tuple(
+        Axis(str(dim), axis_values(data.coords[dim].values, size) if dim in data.coords else None)
+        for dim, size in zip(data.dims, source.shape, strict=True)
+    )
+    return replace(source, format="xarray", axes=axes)
+
+
+def _from_array(data: object, request: Request) -> Source:
+    array = _as_array(data, request.name)
+    request.check(Entry(array.shape, array.dtype))
+    values = np.asarray(array)
+    source = array_source(values, "array")
+    if not np.ma.is_masked(array):
+        return source
+    hidden = np.ma.getmaskarray(array)
+
+    def read(box: Box) -> Array:
+        return np.where(hidden[box], np.nan, values[box])
+
+    return replace(source, format="masked array", read=read, array=None)
+
+
+def _as_array(data: object, name: str) -> Array:
+    try:
+        array = _stack(data) if isinstance(data, list | tuple) else np.asanyarray(data)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{name} cannot be made an array ({str(error).rstrip('.')}). "
+            "Give an array, or nested lists of equal lengths."
+        ) from error
+    if array.dtype != object:
+        return array
+    if array.ndim == 0:
+        raise InputError(f"{name} is of type {type(data).__name__}. Give an array or a path.")
+    items = np.ma.filled(array, 0).flat
+    if all(item is None or isinstance(item, numbers.Real) for item in items):
+        return np.ma.array(np.ma.filled(array, 0).astype(float), mask=np.ma.getmask(array))
+    return array
+
+
+def _stack(items: list[Any] | tuple[Any, ...]) -> Array:
+    """Nested sequences as an array. NumPy's own conversion would drop the masks of the parts."""
+    return np.ma.stack([_as_part(item) for item in items]) if _masks(items) else np.asarray(items)
+
+
+def _as_part(item: Any) -> Array:
+    return _stack(item) if isinstance(item, list | tuple) else np.asanyarray(item)
+
+
+def _masks(item: object) -> bool:
+    if isinstance(item, list | tuple):
+        return any(map(_masks, item))
+    return isinstance(item, np.ma.MaskedArray)

@@ -1,0 +1,109 @@
+"""netCDF's attribute conventions for missing and packed values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.axes import as_text
+
+# What netCDF stores in entries that were never written. Bytes have too few values to spare one.
+_DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+
+
+class Packing:
+    """The way from a variable's stored values to its true ones.
+
+    Missing values and the valid range refer to the stored values, before scale and offset.
+    But a floating-point range on packed integers refers to the true values.
+    """
+
+    def __init__(
+        self, what: str, attributes: Mapping[str, Any], dtype: np.dtype[Any], *, netcdf: bool
+    ) -> None:
+        self._what, self._attributes, self._dtype = what, attributes, dtype
+        flag = as_text(np.ravel(attributes.get("_Unsigned", ""))[0])
+        self._unsigned = dtype.kind == "i" and flag.lower() == "true"
+        self._fills = [*self._stored("_FillValue"), *self._stored("missing_value")]
+        # NaN marks itself, and a search for it would cost a pass over the data.
+        self._fills = [fill for fill in self._fills if not np.isnan(fill)]
+        default = _DEFAULT_FILLS.get(dtype.str[1:])
+        if netcdf and default and "_FillValue" not in attributes and not self._unsigned:
+            self._fills.append(dtype.type(default))
+        self._scale = float(next(iter(self._numbers("scale_factor")), 1))
+        self._offset = float(next(iter(self._numbers("add_offset")), 0))
+        self._packed = (self._scale, self._offset) != (1, 0)
+        self._low, self._high = self._valid_range()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What unpacking does, in words."""
+        declared = "_FillValue" in self._attributes or "missing_value" in self._attributes
+        rules = [f"equal to {fill}" for fill in dict.fromkeys(self._fills) if declared]
+        rules += [f"below {low}" for low in self._low] + [f"above {high}" for high in self._high]
+        notes = [f"Stored values {' or '.join(rules)} are missing."] if rules else []
+        if self._packed:
+            notes.append(f"Values are unpacked as stored * {self._scale:g} + {self._offset:g}.")
+        return tuple(notes)
+
+    def unpack(self, stored: Array) -> Array:
+        """The true values, with NaN for the missing ones."""
+        stored = self._with_true_sign(stored)
+        missing = np.zeros(stored.shape, bool)
+        for marks, test in (self._fills, np.equal), (self._low, np.less), (self._high, np.greater):
+            for mark in marks:
+                missing |= test(stored, mark)
+        values = np.where(missing, np.nan, stored) if missing.any() else stored
+        if self._packed:
+            with np.errstate(all="ignore"):
+                values = np.multiply(values, self._scale, dtype=float) + self._offset
+        return values
+
+    def _valid_range(self) -> tuple[Array, Array]:
+        """The least and the greatest valid stored value, each in an array that may be empty."""
+        both = self._stored("valid_range")
+        low = both[:1] if len(both) == 2 else self._stored("valid_min")[:1]
+        high = both[1:] if len(both) == 2 else self._stored("valid_max")[:1]
+        in_true_units = any(limit.size and limit.dtype.kind == "f" for limit in (low, high))
+        if not (in_true_units and self._packed and self._scale and self._dtype.kind in "iu"):
+            return low, high
+        low, high = (np.round((x.astype(float) - self._offset) / self._scale) for x in (low, high))
+        return (low, high) if self._scale > 0 else (high, low)
+
+    def _with_true_sign(self, values: Array) -> Array:
+        if self._unsigned and values.dtype.kind == "i":
+            return values.view(values.dtype.str.replace("i", "u"))
+        return values
+
+    def _numbers(self, name: str) -> Array:
+        values = np.ravel(self._attributes.get(name, ()))
+        if values.dtype.kind in "biuf":
+            return values
+        try:
+            return np.array([float(as_text(value)) for value in values])
+        except ValueError:
+            raise InputError(
+                f"the attribute {name} of {self._what} is not a number, so the values cannot be "
+                "trusted. Correct or remove the attribute."
+            ) from None
+
+    def _stored(self, name: str) -> Array:
+        """An attribute that is compared with stored values, and so is rounded as they were."""
+        values = self._numbers(name)
+        if self._dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                return values.astype(self._dtype)
+        if self._unsigned and values.dtype.kind == "i":
+            return self._with_true_sign(values.astype(self._dtype))
+        return values

@@ -1,0 +1,136 @@
+"""A text file as a string, whatever its compression, encoding and line ends."""
+
+import codecs
+import gzip
+import io
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpiparo.arrays import format_bytes
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.request import Request, damaged
+
+# UTF-32 comes first, as its little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# Characters that look like plain ones, or like nothing.
+_LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " "}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_BLOCK = 1 << 20
+# Text of this size is read under any memory limit, so that the refusal can name the shape.
+_SMALL_BYTES = 1 << 26
+
+
+@dataclass
+class Document:
+    """Decoded text, whose lines end in a line feed. Parsers add their `notes`."""
+
+    name: str
+    content: str
+    notes: list[str]
+
+    def blocks(self) -> Iterator[str]:
+        """The text in runs of whole lines."""
+        start = 0
+        while start < len(self.content):
+            stop = self.content.find("\n", start + _BLOCK) + 1 or len(self.content)
+            yield self.content[start:stop]
+            start = stop
+
+    def lines(self, skip: int = 0) -> Iterator[str]:
+        """The lines after the first `skip`, with their ends."""
+        lines = itertools.chain.from_iterable(map(io.StringIO, self.blocks()))
+        return itertools.islice(lines, skip, None)
+
+    def at(self, line: int) -> str:
+        """A line, counted from 1, as messages name it."""
+        return f"line {line} of {self.name}"
+
+
+def read_document(request: Request) -> Document:
+    """Read and decode a whole text file, which may be gzipped."""
+    content, notes = _decode(_read_bytes(request), request.name)
+    if "\0" in content:
+        raise damaged(request.name, "its text is broken by zero bytes")
+    for lookalike, plain in _LOOKALIKES.items():
+        content = content.replace(lookalike, plain)
+    # DOS programs end a file with Ctrl-Z.
+    content = content.removesuffix("\x1a")
+    if not content or content.isspace():
+        raise InputError(f"{request.name} is empty, but for white space. Copy or save it again.")
+    return Document(request.name, content, notes)
+
+
+def _read_bytes(request: Request) -> bytearray:
+    with Path(request.name).open("rb") as raw:
+        zipped = raw.peek(2).startswith(b"\x1f\x8b")
+        file = gzip.GzipFile(fileobj=raw) if zipped else raw
+        data = bytearray(file.read(_BLOCK))
+        _refuse_binary(bytes(data[:4096]), request.name, zipped=zipped)
+        while block := file.read(_BLOCK):
+            data += block
+            if request.memory_limit is not None and len(data) > max(
+                request.memory_limit, _SMALL_BYTES
+            ):
+                raise InputError(
+                    f"{request.name} is more text than fits in the "
+                    f"{format_bytes(request.memory_limit)} of memory available. "
+                    "Save the tensor as HDF5 or .npy, which are read in parts."
+                )
+    return data
+
+
+def _refuse_binary(head: bytes, name: str, *, zipped: bool) -> None:
+    if not _CONTROL.search(head.decode(_unicode_encoding(head), errors="replace")):
+        return
+    if zipped:
+        raise InputError(f"{name} is a gzipped binary file. Unpack it first, with gunzip.")
+    raise InputError(
+        f"{name} is in no known format, or is damaged. Save the tensor as HDF5, netCDF, .npy, "
+        ".npz, MATLAB (-v7 or -v7.3), Tensor Toolbox or FROSTT text, or a long table in CSV."
+    )
+
+
+def _unicode_encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of every ASCII character.
+    for zeros, encoding in (head[1::2], "utf-16-le"), (head[::2], "utf-16-be"):
+        if 2 * zeros.count(0) > len(zeros):
+            return encoding
+    return "utf-8"
+
+
+def _decode(data: bytearray, name: str) -> tuple[str, list[str]]:
+    encoding = _unicode_encoding(bytes(data[:4096]))
+    try:
+        return data.decode(encoding), []
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8):
+            raise damaged(name, f"byte {error.start} is not valid {encoding.upper()}") from error
+        line = data.count(b"\n", 0, error.start) + 1
+    # Read as one code page, a mixture would turn one label into two.
+    if not data.decode(errors="ignore").isascii():
+        raise InputError(
+            f"line {line} of {name} is not UTF-8, though other text in the file seems to be. "
+            "Save the whole file as UTF-8."
+        )
+    try:
+        content = data.decode("cp1252")
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"line {line} of {name} is in an unknown code page. Save the file as UTF-8."
+        ) from error
+    return content, [
+        f"Line {line} is not UTF-8, so the text was read as Windows-1252 (Western European). "
+        "If labels look wrong, save it as UTF-8."
+    ]

@@ -1,0 +1,162 @@
+"""Finding the delimiter, the header and the columns of a table from its first rows."""
+
+import collections
+import contextlib
+import csv
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.text.document import Document
+from mpiparo.formats.readers.text.numbers import is_numeral, to_number
+
+# A comma can be a decimal mark and a space part of a label, so the others win a tie.
+_DELIMITERS = "\t;|, "
+_SAMPLE_ROWS = 200
+
+_Sample = list[tuple[int, list[str]]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a table lies in its file.
+
+    Attributes
+    ----------
+    skip
+        The number of lines before the data.
+    columns
+        The positions within a row that are in use.
+    names
+        One per column, perhaps empty; None if there is no header.
+    titled
+        Whether there is text above the table, other than comments.
+    """
+
+    delimiter: str
+    skip: int
+    columns: list[int]
+    names: list[str] | None
+    titled: bool
+
+
+def rows_of(
+    document: Document, delimiter: str, skip: int, *, strict: bool = True
+) -> Iterator[tuple[int, list[str]]]:
+    """The rows that are not blank, each with the number of its last line."""
+    reader = csv.reader(
+        document.lines(skip), delimiter=delimiter, skipinitialspace=True, strict=strict
+    )
+    try:
+        for row in reader:
+            if "".join(row).strip():
+                yield skip + reader.line_num, row
+    except csv.Error as error:
+        raise InputError(
+            f"{document.at(skip + reader.line_num)} is not valid CSV ({error}). "
+            "Look there or above for a stray or unclosed quotation mark."
+        ) from error
+
+
+def find_layout(document: Document) -> Layout:
+    """The layout of the table in a document."""
+    delimiter, sample = _split_sample(document)
+    width = _usual_width(sample)
+    body = [row for _, row in sample if len(row) == width]
+    # A title may stand in a column that the table leaves empty.
+    body = [row for row in body if sum(map(bool, row)) > 1] or body
+    columns = [column for column in range(width) if any(row[column] for row in body)]
+    rows = [[row[column] for column in columns if column < len(row)] for _, row in sample]
+    top = next((k for k in range(len(rows)) if _opens_table(rows[k:], len(columns))), 0)
+    titles = [row for _, row in sample[:top] if not row[0].startswith("#")]
+    if titles:
+        document.notes.append(f"Skipped the text above line {sample[top][0]}.")
+    if not _is_header(rows[top], rows[top + 1 :]):
+        skip = sample[top - 1][0] if top else sample[0][0] - 1
+        return Layout(delimiter, skip, columns, None, bool(titles))
+    if len(rows[top]) < len(columns):
+        _expect_row_names(rows[top + 1 :], document.at(sample[top][0]), delimiter)
+    # R names every column but that of the row names, and NumPy writes its header as a comment.
+    names = [""] * (len(columns) - len(rows[top])) + rows[top]
+    names[0] = names[0].removeprefix("# ")
+    return Layout(delimiter, sample[top][0], columns, names, bool(titles))
+
+
+def _expect_row_names(rows: list[list[str]], header: str, delimiter: str) -> None:
+    """Refuse a short header, unless the first column tells the rows apart."""
+    firsts = [row[0] for row in rows if row and not row[0].startswith("#")]
+    if len(set(firsts)) < len(firsts):
+        cause = " Decimal commas need semicolons between the columns." if delimiter == "," else ""
+        raise InputError(
+            f"the header on {header} has fewer fields than the rows below it. "
+            f"Name every column.{cause}"
+        )
+
+
+def _split_sample(document: Document) -> tuple[str, _Sample]:
+    declared = re.match(r'"?sep=(.)"?[,;\t]*\n', document.content, re.IGNORECASE)
+    samples = {
+        delimiter: _sample(document, delimiter, 1 if declared else 0)
+        for delimiter in (declared[1] if declared else _DELIMITERS)
+    }
+    delimiter = max(samples, key=lambda delimiter: _merit(samples[delimiter]))
+    if _usual_width(samples[delimiter]) < 2:
+        raise InputError(
+            f"{document.name} is text, but not a tensor: it has no Tensor Toolbox header, and no "
+            "columns. Give a table with a column for each of at least 2 modes, and one of values."
+        )
+    return delimiter, samples[delimiter]
+
+
+def _sample(document: Document, delimiter: str, skip: int) -> _Sample:
+    """The first rows, as far as they can be split by a delimiter that may be the wrong one."""
+    rows, sample = rows_of(document, delimiter, skip, strict=False), []
+    with contextlib.suppress(InputError):
+        for line, row in itertools.islice(rows, _SAMPLE_ROWS):
+            sample.append((line, [cell.strip() for cell in row]))
+    return sample
+
+
+def _merit(sample: _Sample) -> tuple[int, bool, bool]:
+    """Whether a delimiter yields enough columns, then values, then a header above them.
+
+    Width alone would be fooled by labels such as Bacteria;Firmicutes;Bacilli.
+    """
+    width = _usual_width(sample)
+    valued = [
+        not row[-1] or any(cell and is_numeral(cell) for cell in reversed(row))
+        for _, row in sample
+        if len(row) == width
+    ]
+    has_values = 2 * sum(valued) >= len(valued) > 0
+    return min(width, 3), has_values, has_values and not valued[0]
+
+
+def _usual_width(sample: _Sample) -> int:
+    """The commonest length of a row; among equals the last, since titles come first."""
+    widths = [len(row) for _, row in sample[::-1] if not row[0].startswith("# ")]
+    return collections.Counter(widths).most_common(1)[0][0] if widths else 0
+
+
+def _opens_table(rows: list[list[str]], width: int) -> bool:
+    """Whether the first of some rows is the header or the first row of data, and no title."""
+    row, filled = rows[0], [cell for cell in rows[0] if cell]
+    if filled and all(to_number(cell) is not None for cell in filled):
+        return True
+    if len(filled) < max(2, width - 1):
+        return False
+    full = len(row) == width and all(row[1:]) and not row[0].startswith("#")
+    return full or len(rows) == 1 or not _is_header(rows[1], rows[2:])
+
+
+def _is_header(row: list[str], below: list[list[str]]) -> bool:
+    """A header has text where values would be: in the last column, or above a column of numbers."""
+    below = [other for other in below if len(other) >= len(row)]
+    for column, cell in enumerate(row):
+        if not is_numeral(cell):
+            numbers = [is_numeral(other[column]) for other in below]
+            if all(numbers) or (column == len(row) - 1 and 2 * sum(numbers) >= len(numbers)):
+                return True
+    return False

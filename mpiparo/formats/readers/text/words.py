@@ -1,0 +1,116 @@
+"""Lines of numbers between white space, as in the Tensor Toolbox, GenTen and FROSTT formats."""
+
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.request import damaged
+from mpiparo.formats.readers.text.document import Document
+from mpiparo.formats.readers.text.numbers import JOINT, parse_numbers
+
+# Spreadsheets write #N/A and #DIV/0! in the place of a value.
+_COMMENT = re.compile(r"(?:(?<!\S)(?:#(?!N/A|[A-Z/0]+[!?])|%)|//).*")
+_BATCH = 1 << 14
+
+
+class Words:
+    """A cursor that passes over comments and blank lines. `line` is the last one taken."""
+
+    def __init__(self, document: Document) -> None:
+        self.document, self.line = document, 0
+        self._ahead = self.rows(0)
+
+    def rows(self, skip: int) -> Iterator[tuple[int, list[str]]]:
+        """The number and the words of each line after the first `skip`."""
+        for number, line in enumerate(self.document.lines(skip), skip + 1):
+            if words := _uncommented(line).split():
+                yield number, words
+
+    def take(self, what: str) -> list[str]:
+        """The words of the next line, which should hold `what`."""
+        self.line, words = next(self._ahead, (self.line, []))
+        if not words:
+            raise damaged(self.document.name, f"it ends before {what}")
+        return words
+
+    def counts(self, count: int, what: str) -> tuple[int, ...]:
+        """The next line, as `count` whole numbers."""
+        words = self.take(what)
+        if len(words) != count or not all(re.fullmatch(r"\d{1,18}", word) for word in words):
+            raise self.unexpected(words, what)
+        return tuple(map(int, words))
+
+    def numbers(self, count: int, what: str) -> Array:
+        """The next `count` numbers, which must end with a line."""
+        start = self.line
+        words: list[str] = []
+        while len(words) < count:
+            words += self.take(f"the last of {what}")
+        if len(words) > count:
+            raise InputError(
+                f"{self.document.at(self.line)} runs past the {count} numbers of {what}. "
+                "Correct the line or the sizes."
+            )
+        return self._parse([JOINT.join(words)], start)
+
+    def expect_end(self) -> None:
+        """Refuse further lines."""
+        for self.line, words in self._ahead:  # noqa: B020
+            raise self.unexpected(words, "the end of the file")
+
+    def unexpected(self, words: list[str], what: str) -> InputError:
+        """The message for the last line taken, if it is not `what`."""
+        return InputError(
+            f"{self.document.at(self.line)} has {' '.join(words)[:40]!r} in the place of {what}. "
+            "Correct the line, or export the file again."
+        )
+
+    def rest(self) -> Array:
+        """All remaining numbers, however they are spread over lines."""
+        lines, blocks = self.document.lines(self.line), []
+        while batch := "".join(itertools.islice(lines, _BATCH)):
+            if words := _uncommented(batch).split():
+                blocks.append(JOINT.join(words))
+        return self._parse(blocks, self.line)
+
+    def grid(self, width: int) -> Array:
+        """All remaining lines, as the rows of a matrix of `width` columns."""
+        lines, parts = self.document.lines(self.line), [np.empty((0, width))]
+        while batch := "".join(itertools.islice(lines, _BATCH)):
+            if (batch := _uncommented(batch)).isspace() or not batch:
+                continue
+            try:
+                parts.append(np.loadtxt(batch.split("\n"), ndmin=2, comments=None))
+            except ValueError:
+                return self._irregular_grid(width)
+            if parts[-1].shape[1] != width:
+                return self._irregular_grid(width)
+        return np.concatenate(parts)
+
+    def line_of_row(self, row: int) -> int:
+        """The number of the line that holds a row of the grid."""
+        return next(itertools.islice(self.rows(self.line), row, None))[0]
+
+    def _irregular_grid(self, width: int) -> Array:
+        for number, words in self.rows(self.line):
+            if len(words) != width:
+                raise InputError(
+                    f"{self.document.at(number)} has {len(words)} fields, not {width - 1} indices "
+                    f"and a value: {' '.join(words)[:40]!r}. Correct it, or make it a # comment."
+                )
+        return self.rest().reshape(-1, width)
+
+    def _parse(self, blocks: list[str], skip: int) -> Array:
+        def locate(index: int) -> str:
+            lines = (number for number, words in self.rows(skip) for _ in words)
+            return self.document.at(next(itertools.islice(lines, index, None)))
+
+        return parse_numbers(blocks, locate, self.document.notes)
+
+
+def _uncommented(text: str) -> str:
+    return _COMMENT.sub("", text) if "#" in text or "%" in text or "//" in text else text

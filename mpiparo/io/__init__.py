@@ -1,1 +1,0 @@
-"""Reading tensors, and reading and writing results and checkpoints."""

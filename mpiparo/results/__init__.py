@@ -1,0 +1,1 @@
+"""What a run returns: the result, its summary, its pictures and its files."""

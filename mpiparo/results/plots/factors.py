@@ -1,0 +1,162 @@
+"""A model's factors and weights: curves or bars for a few components, heat maps for many."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpiparo.arrays import Array, chunks
+from mpiparo.model import Axis
+from mpiparo.results.plots.positions import Positions
+from mpiparo.results.plots.style import (
+    BLUE,
+    COLORS,
+    GREY,
+    INK,
+    SMALL,
+    dress,
+    printable,
+    whole_ticks,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import SubFigure
+
+    from mpiparo.results.result import Result
+
+_MOST_BARS = 64
+_MOST_UNNAMED_GROUPS = 8
+_MOST_MARKERS = 30
+# About the width of a panel in pixels. Longer modes are drawn by their extremes.
+_MOST_CELLS = 500
+_LONGEST_NAME = 40
+
+
+def panel_grid(order: int) -> tuple[int, int]:
+    """The rows and columns that hold one panel per mode and one for the weights."""
+    columns = 2 if order == 3 else 3
+    return -(-(order + 1) // columns), columns
+
+
+def draw_factors(area: SubFigure, fit: Result) -> None:
+    """Fill part of a figure with a panel per mode, the weights and a key."""
+    order = len(fit.shape)
+    rows, columns = panel_grid(order)
+    grid = area.add_gridspec(rows, columns)
+    panels = [area.add_subplot(grid[divmod(mode, columns)]) for mode in range(order)]
+    for mode, panel in enumerate(panels):
+        _draw_mode(panel, mode, fit.factors[mode], fit.axes[mode] if fit.axes else Axis())
+    weights = area.add_subplot(grid[-1, order % columns :])
+    _draw_weights(weights, fit)
+    if fit.rank > len(COLORS):
+        bar = area.colorbar(panels[0].collections[0], ax=[*panels, weights], aspect=40, shrink=0.6)
+        bar.set_label("loading / largest in its component", fontsize=SMALL)
+        bar.set_ticks([-1, -0.5, 0, 0.5, 1])
+        bar.ax.tick_params(labelsize=SMALL)
+    elif fit.rank > 1:
+        _draw_key(area, fit.rank)
+
+
+def _draw_mode(panel: Axes, mode: int, factor: Array, axis: Axis) -> None:
+    size, rank = factor.shape
+    positions = Positions.of(axis, size)
+    rows = factor[positions.order]
+    separate = positions.labels is not None or size <= _MOST_UNNAMED_GROUPS
+    if rank > len(COLORS):
+        _draw_heat_map(panel, positions, rows)
+    else:
+        panel.axhline(0, color=GREY, linewidth=0.6)
+        bars = separate and not positions.measured and factor.size <= _MOST_BARS
+        (_draw_bars if bars else _draw_curves)(panel, positions.x, rows)
+    xlabel = printable(axis.name or ("index" if axis.values is None else ""), _LONGEST_NAME)
+    dress(panel, xlabel, "component" if rank > len(COLORS) else "loading", f"Mode {mode}")
+    positions.mark(panel)
+
+
+def _draw_bars(panel: Axes, x: Array, rows: Array) -> None:
+    rank = rows.shape[1]
+    width = 0.8 / rank
+    for component, column in enumerate(rows.T):
+        panel.bar(x + (component - (rank - 1) / 2) * width, column, width, color=COLORS[component])
+
+
+def _draw_curves(panel: Axes, x: Array, rows: Array) -> None:
+    for component, column in enumerate(rows.T):
+        shown = _outline(column)
+        panel.plot(
+            x[shown],
+            column[shown],
+            color=COLORS[component],
+            linewidth=1.5 if len(x) <= _MOST_CELLS else 0.7,
+            marker="o" if len(x) <= _MOST_MARKERS else "",
+            markersize=3,
+            zorder=3 - component / len(COLORS),
+        )
+
+
+def _runs(size: int, most: int) -> list[slice]:
+    return chunks(size, -(-size // most))
+
+
+def _outline(column: Array) -> Array:
+    """Indices that draw the same curve as all of them would, narrow peaks included."""
+    if len(column) <= 8 * _MOST_CELLS:
+        return np.arange(len(column))
+    runs = _runs(len(column), 4 * _MOST_CELLS)
+    extremes = [run.start + pick(column[run]) for run in runs for pick in (np.argmin, np.argmax)]
+    return np.unique([0, *extremes, len(column) - 1])
+
+
+def _draw_heat_map(panel: Axes, positions: Positions, rows: Array) -> None:
+    size, rank = rows.shape
+    starts = [run.start for run in _runs(size, _MOST_CELLS)]
+    highs, lows = np.maximum.reduceat(rows, starts), np.minimum.reduceat(rows, starts)
+    cells = np.where(highs >= -lows, highs, lows)
+    peaks = np.abs(cells).max(axis=0)
+    panel.pcolormesh(
+        positions.edges[[*starts, size]],
+        np.arange(rank + 1) - 0.5,
+        (cells / np.where(peaks > 0, peaks, 1)).T,
+        cmap="RdBu_r",
+        vmin=-1,
+        vmax=1,
+        rasterized=True,
+    )
+    panel.invert_yaxis()
+    whole_ticks(panel.yaxis)
+
+
+def _draw_weights(panel: Axes, fit: Result) -> None:
+    few = fit.rank <= len(COLORS)
+    width = 0.7 if fit.rank <= 100 else 1.0
+    panel.bar(range(fit.rank), fit.weights, width, color=COLORS[: fit.rank] if few else BLUE)
+    positive = fit.weights[fit.weights > 0]
+    if positive.size and positive.max() / 100 > positive.min():
+        panel.set_yscale("log")
+        panel.set_ylim(positive.min() / 3, positive.max() * 2)
+    else:
+        panel.set_ylim(bottom=0)
+    if cancelling := list(fit.diagnostics.degenerate_components):
+        heights = fit.weights[cancelling]
+        panel.plot(cancelling, heights, "x", color=INK, clip_on=False, label="degenerate")
+        panel.legend(loc="lower right", bbox_to_anchor=(1, 0.97), frameon=False, fontsize=SMALL)
+    dress(panel, "component", "weight", "Weights")
+    panel.set_xlim(-0.7, fit.rank - 0.3)
+    whole_ticks(panel.xaxis)
+
+
+def _draw_key(area: SubFigure, rank: int) -> None:
+    from matplotlib.patches import Patch
+
+    area.legend(
+        handles=[Patch(color=COLORS[index], label=f"component {index}") for index in range(rank)],
+        loc="outside upper center",
+        ncols=rank,
+        frameon=False,
+        fontsize=SMALL,
+        handlelength=1,
+        handletextpad=0.4,
+        columnspacing=1,
+    )

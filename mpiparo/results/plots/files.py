@@ -1,0 +1,33 @@
+"""Writing pictures."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mpiparo.errors import InputError
+from mpiparo.formats.files import PathLike, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FORMATS = ("png", "svg", "pdf")
+_DOTS_PER_INCH = 150
+
+
+def picture_format(path: PathLike) -> str:
+    """The format that a file's suffix asks for: "png", "svg" or "pdf"."""
+    name = Path(path).suffix.lower().removeprefix(".")
+    if name not in _FORMATS:
+        raise InputError(f"{path} names no known picture format. End it in .png, .svg or .pdf.")
+    return name
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure in the format of the path's suffix, replacing any file of that name."""
+    name = picture_format(path)
+    with replacing(path) as draft, warnings.catch_warnings():
+        # The picture shows a box for such a character, which says as much as the warning.
+        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not")
+        figure.savefig(draft, format=name, dpi=_DOTS_PER_INCH)

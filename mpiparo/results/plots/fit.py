@@ -1,0 +1,46 @@
+"""The pictures of one fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from mpiparo.defaults import PLOT_KINDS
+from mpiparo.errors import InputError
+from mpiparo.results.plots.convergence import draw_convergence
+from mpiparo.results.plots.factors import draw_factors, panel_grid
+from mpiparo.results.plots.style import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mpiparo.results.result import Result
+
+
+def plot_fit(fit: Result, kind: str = "summary") -> Figure:
+    """A figure of a fit's "factors" and weights, its "convergence", or both ("summary")."""
+    if kind not in PLOT_KINDS:
+        raise InputError(
+            f"there is no picture of kind {kind!r}. Choose from {', '.join(PLOT_KINDS)}."
+        )
+    rows, columns = panel_grid(len(fit.shape))
+    parts = []
+    if kind != "convergence":
+        parts.append((draw_factors, 0.3 + 2.9 * rows))
+    if kind != "factors":
+        parts.append((draw_convergence, 3.3 if parts else 4.2))
+    heights = [height for _, height in parts]
+    figure = new_figure(12 if columns > 2 and kind != "convergence" else 10, 0.4 + sum(heights))
+    figure.suptitle(_headline(fit), fontsize=12)
+    grid = figure.add_gridspec(len(parts), 1, height_ratios=heights)
+    for index, (draw, _) in enumerate(parts):
+        draw(figure.add_subfigure(grid[index]), fit)
+    return figure
+
+
+def _headline(fit: Result) -> str:
+    shape = " × ".join(map(str, fit.shape))
+    line = f"{shape} tensor at rank {fit.rank}: relative error {fit.relative_error:.4g}"
+    consistency = fit.diagnostics.core_consistency
+    if consistency is None:
+        return line
+    return f"{line}, core consistency {'below 0' if consistency < 0 else f'{consistency:.1f}%'}"

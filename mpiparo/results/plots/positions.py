@@ -1,0 +1,80 @@
+"""Where a mode's indices lie along a horizontal axis, and how that axis is labelled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.model import Axis
+from mpiparo.results.plots.style import LITERAL, printable, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LABELS = 20
+_LONGEST_LABEL = 20
+# How many characters fit side by side under a panel.
+_LINE = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """Index `order[k]` lies at `x[k]`, which ascends.
+
+    `measured` says that `x` holds the axis's own numbers. Otherwise it counts, and `labels` may
+    name the indices.
+    """
+
+    x: Array
+    order: Array
+    measured: bool = False
+    descending: bool = False
+    labels: Array | None = None
+
+    @classmethod
+    def of(cls, axis: Axis, size: int) -> Positions:
+        indices = np.arange(size)
+        if axis.values is None:
+            return cls(indices, indices)
+        values = np.asarray(axis.values)
+        # Numbers that repeat or cannot be drawn serve as labels.
+        if size > 1 and values.dtype.kind in "iuf":
+            numbers = values.astype(float)
+            order = np.argsort(numbers)
+            x = numbers[order]
+            if (np.abs(x) < 1e300).all() and (x[1:] > x[:-1]).all():
+                return cls(x, order, measured=True, descending=bool((np.diff(order) < 0).all()))
+        return cls(indices, indices, labels=values)
+
+    @property
+    def edges(self) -> Array:
+        """The borders of a cell around each position."""
+        if len(self.x) == 1:
+            return self.x + np.array([-0.5, 0.5])
+        middles = (self.x[1:] + self.x[:-1]) / 2
+        return np.r_[2 * self.x[0] - middles[0], middles, 2 * self.x[-1] - middles[-1]]
+
+    def mark(self, panel: Axes) -> None:
+        """Set the limits and ticks of a panel's horizontal axis."""
+        left, right = self.edges[[-1, 0] if self.descending else [0, -1]]
+        panel.set_xlim(left, right)
+        if self.labels is not None:
+            _write_labels(panel, self.labels)
+        elif not self.measured or (self.x % 1 == 0).all():
+            whole_ticks(panel.xaxis)
+
+
+def _write_labels(panel: Axes, labels: Array) -> None:
+    most = _MOST_LABELS if len(labels) <= _MOST_LABELS else _MOST_LABELS // 2
+    shown = range(0, len(labels), -(-len(labels) // most))
+    texts = [printable(labels[index], _LONGEST_LABEL) for index in shown]
+    if len(texts) * (1 + max(map(len, texts))) <= _LINE:
+        panel.set_xticks(shown, texts, **LITERAL)
+        return
+    angle = 40 if len(texts) <= _MOST_LABELS // 2 else 60
+    panel.set_xticks(
+        shown, texts, rotation=angle, ha="right", rotation_mode="anchor", size=8, **LITERAL
+    )

@@ -1,0 +1,124 @@
+"""The result file. docs/formats.md describes it."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+
+from mpiparo.analysis.diagnostics import Diagnostics, Start
+from mpiparo.checks import as_path, hdf5_path
+from mpiparo.errors import InputError
+from mpiparo.formats.files import PathLike, replacing
+from mpiparo.formats.hdf5 import (
+    check_version,
+    hdf5_image,
+    open_hdf5,
+    read_all,
+    storable,
+    storable_text,
+)
+from mpiparo.formats.readers.detect import Format, detect
+from mpiparo.formats.readers.request import reading
+from mpiparo.model import Axis
+from mpiparo.search.records import History
+from mpiparo.search.stopping import StopReason
+from mpiparo.version import VERSION
+
+if TYPE_CHECKING:
+    from mpiparo.results.result import Result
+
+FORMAT_VERSION = 1
+_SCALARS = ("relative_error", "n_iter", "method", "layout", "processes", "seconds")
+
+
+def result_path(path: object) -> str:
+    """A name that suits a result."""
+    return hdf5_path(path, ", and use `export` for other formats")
+
+
+def write_result(fit: Result, path: PathLike) -> None:
+    """Write a result, replacing any file of that name."""
+    image = hdf5_image(lambda file: _fill(file, fit))
+    with replacing(result_path(path)) as draft:
+        draft.write_bytes(image)
+
+
+def _fill(file: h5py.File, fit: Result) -> None:
+    file.attrs.update({name: getattr(fit, name) for name in _SCALARS})
+    file.attrs.update(
+        format_version=FORMAT_VERSION,
+        package_version=VERSION,
+        stop_reason=str(fit.stop_reason),
+        seed=fit.seed if fit.seed < 2**63 else str(fit.seed),
+        options=json.dumps(fit.options),
+        diagnostics=json.dumps(dataclasses.asdict(fit.diagnostics)),
+        notes=json.dumps(fit.notes),
+        warnings=json.dumps(fit.warnings),
+    )
+    file["weights"] = fit.weights
+    for mode, factor in enumerate(fit.factors):
+        file[f"factors/{mode}"] = factor
+    for mode, axis in enumerate(fit.axes):
+        group = file.create_group(f"axes/{mode}")
+        if axis.name is not None:
+            group.attrs["name"] = storable_text(axis.name)
+        if axis.values is not None:
+            group["values"] = storable(axis.values)
+    for field in dataclasses.fields(History):
+        file[f"history/{field.name}"] = storable(getattr(fit.history, field.name))
+    for field in dataclasses.fields(Start):
+        column = np.array([getattr(start, field.name) for start in fit.starts])
+        file[f"starts/{field.name}"] = storable(column)
+
+
+def is_result(path: PathLike) -> bool:
+    """Whether a file claims to be a result."""
+    name = os.fsdecode(path)
+    with reading(name):
+        if detect(name) is not Format.HDF5:
+            return False
+        with open_hdf5(name) as file:
+            return "format_version" in file.attrs and "weights" in file
+
+
+def read_result(path: PathLike) -> dict[str, Any]:
+    """The fields of a result of this or any earlier release."""
+    name = as_path("the result", path)
+    if not is_result(name):
+        raise InputError(f"{name} is not an mpiparo result. Give a file that `decompose -o` wrote.")
+    with reading(name), open_hdf5(name) as file:
+        attributes = file.attrs
+        check_version(name, attributes["format_version"], FORMAT_VERSION)
+        order = len(file["factors"])
+        diagnostics = json.loads(attributes["diagnostics"])
+        diagnostics["degenerate_components"] = tuple(diagnostics["degenerate_components"])
+        return dict(
+            weights=file["weights"][()],
+            factors=[file[f"factors/{mode}"][()] for mode in range(order)],
+            axes=tuple(_axis(file[f"axes/{mode}"]) for mode in range(len(file.get("axes", ())))),
+            history=History(**{key: read_all(column) for key, column in file["history"].items()}),
+            starts=_starts(file["starts"]),
+            diagnostics=Diagnostics(**diagnostics),
+            stop_reason=StopReason(attributes["stop_reason"]),
+            seed=int(attributes["seed"]),
+            options=json.loads(attributes["options"]),
+            notes=tuple(json.loads(attributes["notes"])),
+            warnings=tuple(json.loads(attributes["warnings"])),
+            **{key: np.asarray(attributes[key]).item() for key in _SCALARS},
+        )
+
+
+def _axis(group: h5py.Group) -> Axis:
+    return Axis(group.attrs.get("name"), read_all(group["values"]) if "values" in group else None)
+
+
+def _starts(group: h5py.Group) -> tuple[Start, ...]:
+    columns: dict[str, list[Any]] = {key: read_all(item).tolist() for key, item in group.items()}
+    columns["stop_reason"] = [StopReason(reason) for reason in columns["stop_reason"]]
+    rows = zip(*columns.values(), strict=True)
+    return tuple(Start(**dict(zip(columns, row, strict=True))) for row in rows)

@@ -1,0 +1,1 @@
+"""Running the methods: starts, stages, recipes, the driver and the checkpoint."""

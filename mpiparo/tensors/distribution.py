@@ -1,0 +1,182 @@
+"""Opening a tensor, and distributing it in a layout that fits. Everything here is collective."""
+
+import contextlib
+import dataclasses
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpiparo import defaults
+from mpiparo.arrays import Shape, format_shape
+from mpiparo.checks import MOST_MODES, as_float, one_of
+from mpiparo.errors import DataWarning, InputError, log
+from mpiparo.kernels.packing import unpack
+from mpiparo.model import Axis
+from mpiparo.parallel import resources
+from mpiparo.parallel.nodes import Nodes, find_nodes
+from mpiparo.parallel.team import ALONE, Team, check_same_everywhere
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.grid import balanced_grid
+from mpiparo.tensors.layouts import Job, Machine, choose
+from mpiparo.tensors.loading import load
+from mpiparo.tensors.opening import Input, open_input
+
+_MOST_NAMED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A tensor, how to read it, and where to put it."""
+
+    tensor: object
+    dataset: str | None = None
+    mask: object = None
+    missing_value: float | None = None
+    dtype: Any = "float64"
+    layout: str = "auto"
+    shared_memory: bool = True
+
+    def checked(self) -> "Data":
+        try:
+            dtype = np.dtype(self.dtype).name
+        except (TypeError, ValueError, SyntaxError):
+            dtype = self.dtype
+        one_of("layout", self.layout, ("auto", *defaults.LAYOUTS))
+        missing = as_float(self.missing_value)
+        if missing is None and self.missing_value is not None:
+            raise InputError(f"missing_value is {self.missing_value!r}. Give a number.")
+        if not isinstance(self.dataset, str | None):
+            raise InputError(f"dataset is {self.dataset!r}. Give the name of an array.")
+        dtype = one_of("dtype", dtype, defaults.DTYPES)
+        return dataclasses.replace(self, dtype=dtype, missing_value=missing)
+
+    @property
+    def paths(self) -> list[str]:
+        """The files that no output may replace."""
+        return [
+            os.fsdecode(x) for x in (self.tensor, self.mask) if isinstance(x, str | os.PathLike)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Distributed:
+    """A loaded tensor and its surroundings. In the layout "starts", each process has all of it."""
+
+    tensor: Dense
+    world: Team
+    nodes: Nodes
+    machine: Machine
+    layout: str
+    axes: tuple[Axis, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def arranged(self, job: Job) -> tuple[Dense, str, str]:
+        """The tensor for a job, its layout, and the reason for that.
+
+        `components` and `slabs` cut the data alike, so the choice between them can wait until now.
+        """
+        with self.world.together():
+            if self.layout == "auto":
+                job = dataclasses.replace(job, starts=1)
+            layout, reason = choose(job, self.machine, self.layout)
+        nodes = self.nodes if layout == "components" else None
+        return dataclasses.replace(self.tensor, nodes=nodes), layout, reason
+
+
+@contextlib.contextmanager
+def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iterator[Distributed]:
+    """Load a tensor, once `job_for` has accepted its shape and the job is known to fit."""
+    with world.together():
+        data = data.checked()
+    plain = {name: getattr(data, name) for name in ("dtype", "layout", "missing_value")}
+    check_same_everywhere(world, plain | {"shared_memory": bool(data.shared_memory)})
+    with surroundings(world, data.shared_memory) as (nodes, machine):
+        tensor, layout, axes, notes = _read(data, world, machine, job_for)
+        cautions = _empty_slices(tensor, axes)
+        for caution in cautions if world.is_root else ():
+            warnings.warn(caution, DataWarning, stacklevel=4)
+        yield Distributed(tensor, world, nodes, machine, layout, axes, notes, cautions)
+
+
+@contextlib.contextmanager
+def surroundings(world: Team, shared_memory: bool = True) -> Iterator[tuple[Nodes, Machine]]:
+    """Find the nodes and their memory, and keep BLAS to this process's share of the CPUs."""
+    with resources.same_host(world) as host:
+        threads, neighbours = resources.thread_share(host), host.size
+    with find_nodes(world) as real, resources.limited_threads(threads):
+        limit = resources.memory_limit()
+        portion = real.node.size / max(neighbours, real.node.size)
+        room = resources.shared_memory_room() * portion
+        crowd, memory, room = world.largest(real.node.size, -limit.size * portion, -room)
+        machine = Machine(
+            nodes=real.count,
+            processes_per_node=int(crowd),
+            shared_memory=shared_memory,
+            memory=-memory,
+            memory_source=limit.source,
+            window_room=-room,
+        )
+        with contextlib.nullcontext(real) if shared_memory else find_nodes(world, False) as nodes:
+            yield nodes, machine
+
+
+def _read(
+    data: Data, world: Team, machine: Machine, job_for: Callable[[Shape], Job]
+) -> tuple[Dense, str, tuple[Axis, ...], tuple[str, ...]]:
+    limit = resources.largest_whole_read(machine.memory)
+    with contextlib.ExitStack() as stack:
+        tensor = stack.enter_context(
+            open_input(data.tensor, world, dataset=data.dataset, memory_limit=limit)
+        )
+        mask = None
+        if world.broadcast(data.mask is not None):
+            opening = open_input(
+                data.mask, world, dataset=None, memory_limit=limit, role="the mask"
+            )
+            mask = stack.enter_context(opening)
+        shape, notes = tensor.source.shape, _announce(tensor, mask)
+        with world.together():
+            if len(shape) > MOST_MODES:
+                raise InputError(
+                    f"{tensor.name} has {len(shape)} modes, and {MOST_MODES} is the limit. "
+                    "Drop the modes of size 1."
+                )
+            job = dataclasses.replace(job_for(shape), itemsize=np.dtype(data.dtype).itemsize)
+            apart = choose(job, machine, data.layout)[0] == "starts"
+        team = ALONE if apart else world
+        grid = balanced_grid(shape, team.size)
+        loaded = load(tensor, mask, data.missing_value, data.dtype, grid, team)
+        return loaded, "starts" if apart else data.layout, tensor.source.axes, notes
+
+
+def _announce(tensor: Input, mask: Input | None) -> tuple[str, ...]:
+    source = tensor.source
+    notes = source.notes + tuple(f"Mask: {note}" for note in (mask.source.notes if mask else ()))
+    if tensor.team.is_root:
+        shape = format_shape(source.shape)
+        for line in (f"Reading {tensor.name}: {shape}, {source.dtype}, {source.format}.", *notes):
+            log.info("%s", line)
+    return notes
+
+
+def _empty_slices(tensor: Dense, axes: tuple[Axis, ...]) -> tuple[str, ...]:
+    cautions = []
+    for mode, coverage in enumerate(unpack(tensor.coverage, tensor.shape)):
+        empty = np.flatnonzero(coverage == 0)
+        if not empty.size:
+            continue
+        axis = axes[mode] if axes else Axis()
+        labels = axis.values
+        named = [f"{i}" if labels is None else f"{i} ({labels[i]})" for i in empty[:_MOST_NAMED]]
+        more = f" and {empty.size - len(named)} more" if empty.size > len(named) else ""
+        cautions.append(
+            f"mode {mode}{f' ({axis.name})' if axis.name else ''} has no data in slice "
+            f"{', '.join(named)}{more}, counted from 0. The factor's rows there mean nothing; "
+            "drop those slices, or ignore them in the result."
+        )
+    return tuple(cautions)

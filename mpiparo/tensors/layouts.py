@@ -1,0 +1,175 @@
+"""What each layout costs in memory, messages and time, and which to take. Pure arithmetic."""
+
+import math
+from dataclasses import dataclass
+
+from mpiparo import defaults
+from mpiparo.arrays import Shape, format_bytes, format_shape
+from mpiparo.errors import InputError
+from mpiparo.kernels.khatri_rao import TILE
+from mpiparo.kernels.unfolding import components_at_once, partial_size
+from mpiparo.tensors.grid import balanced_grid
+from mpiparo.tensors.residue import ROOM
+from mpiparo.tensors.subspaces import half_done
+
+# Up to this many entries, a copy for each process costs less than any cooperation.
+_SMALL = 2**20
+_BATCH_ENTRIES = 2**18
+_LARGEST_BATCH = 256
+_NEGLIGIBLE_SECONDS = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """A decomposition. `residue` says whether PARO runs on the full tensor; `core` is Tucker's."""
+
+    shape: Shape
+    rank: int
+    itemsize: int = 8
+    residue: bool = True
+    newton: bool = False
+    masked: bool = False
+    starts: int = 1
+    core: Shape | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Machine:
+    """Where a job runs. A node's bytes and GB/s, a process's Gflop/s, and latency in µs."""
+
+    nodes: int = 1
+    processes_per_node: int = 1
+    shared_memory: bool = True
+    memory: float = math.inf
+    memory_source: str = "no known limit"
+    window_room: float = math.inf
+    gflops: float = defaults.GFLOPS
+    bandwidth: float = defaults.BANDWIDTH_GB
+    latency: float = defaults.LATENCY_MICROSECONDS
+
+    @property
+    def processes(self) -> int:
+        return self.nodes * self.processes_per_node
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """One layout's cost. The bytes are those that process 0 passes to collectives."""
+
+    layout: str
+    memory_per_node: float
+    bytes_per_iteration: float
+    seconds_per_iteration: float
+    message_seconds: float
+    fits: bool
+
+
+def batch_size(shape: Shape, rank: int) -> int:
+    """How many starts advance at once in the `starts` layout."""
+    entries = math.prod(shape) + rank * (sum(shape) + partial_size(shape))
+    return min(_LARGEST_BATCH, max(1, _BATCH_ENTRIES // entries))
+
+
+def estimate(job: Job, machine: Machine, layout: str) -> Estimate:
+    """The cost of a job in one layout."""
+    team = 1 if layout == "starts" else machine.processes
+    block = balanced_grid(job.shape, team).largest_block
+    by_component = layout == "components" and job.residue and team > 1
+    tensor = math.prod(job.shape) * job.itemsize
+    memory = _memory(job, machine, block, by_component)
+    windows = 2 * tensor * (by_component and machine.shared_memory)
+    # The factors go round twice: as sums or as shares, then as process 0's copy.
+    small = 16 * job.rank * (sum(job.shape) + 1) * (team > 1) * (1.5 if job.newton else 1)
+    islands = machine.nodes if machine.shared_memory else team
+    large = 2 * tensor * (by_component and islands > 1)
+    work = math.prod(block) * job.rank
+    if by_component:
+        work = math.prod(job.shape) * -(-job.rank // team)
+    # An Allreduce, or a long Bcast, moves about twice its length through each node's link.
+    volume = 2 * (1 - 1 / islands) * (small + large) * islands / machine.nodes
+    waits = (len(job.shape) + 6) * 2 * math.log2(team) * machine.latency * 1e-6
+    messages = volume / (machine.bandwidth * 1e9) + waits
+    products = (3.5 if job.residue or job.masked else 2.3) * 2 * work * job.itemsize / 8
+    return Estimate(
+        layout=layout,
+        memory_per_node=memory,
+        bytes_per_iteration=small + large,
+        seconds_per_iteration=products / (machine.gflops * 1e9) + messages,
+        message_seconds=messages,
+        fits=memory <= machine.memory
+        and (windows <= machine.window_room or machine.processes_per_node == 1),
+    )
+
+
+def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> float:
+    size, entries, crowd = math.prod(job.shape), math.prod(block), machine.processes_per_node
+
+    def partials(shape: Shape, room: float, count: int) -> int:
+        at_once = -(-count // -(-count // components_at_once(shape, room)))
+        return at_once * partial_size(shape)
+
+    # Without a residue, a misfit is held under a mask, and by Gauss-Newton near an exact fit.
+    working: float = crowd * (
+        entries * (job.masked or job.newton) + partials(block, entries, job.rank)
+    )
+    if by_component:
+        sharers = crowd if machine.shared_memory else 1
+        own = partials(job.shape, ROOM * size / sharers, -(-job.rank // machine.processes))
+        working = max(working * job.newton, 2 * size * crowd / sharers + crowd * own)
+    elif job.residue:
+        own = partials(block, ROOM * entries, job.rank)
+        working = max(working * job.newton, crowd * (2 * entries + own))
+    if job.core is not None:
+        # Every process has the core, in double precision, and PARO's two arrays for it.
+        copies = max(4 * math.prod(job.core), 3 * half_done(job.shape, job.core))
+        working = max(working, crowd * (entries / 2 + copies * 8 / job.itemsize))
+    squares = (
+        job.rank**2 * (len(job.shape) + 3) * (len(job.shape) if job.newton else not job.residue)
+    )
+    factors = 8 * (job.rank * sum(job.shape) * (16 if job.newton else 6) + squares)
+    data = entries * (job.itemsize + job.masked)
+    return working * job.itemsize + crowd * (data + factors + 6 * TILE * job.itemsize)
+
+
+def choose(job: Job, machine: Machine, layout: str = "auto") -> tuple[str, str]:
+    """The layout to use and the reason for it. Refuses a job that would not fit."""
+    costs = {name: estimate(job, machine, name) for name in defaults.LAYOUTS}
+    reason = "as asked"
+    if layout == "auto":
+        layout, reason = _prefer(job, costs)
+    if not costs[layout].fits:
+        raise InputError(_refusal(job, machine, costs, layout))
+    return layout, reason
+
+
+def _prefer(job: Job, costs: dict[str, Estimate]) -> tuple[str, str]:
+    components, slabs = costs["components"], costs["slabs"]
+    if job.starts > 1 and math.prod(job.shape) <= _SMALL and costs["starts"].fits:
+        return "starts", "several starts on a small tensor"
+    if not components.fits:
+        return "slabs", "components would not fit in memory"
+    tolerable = 2 * slabs.seconds_per_iteration + _NEGLIGIBLE_SECONDS
+    if components.seconds_per_iteration > tolerable and slabs.fits:
+        if 2 * components.message_seconds > components.seconds_per_iteration:
+            return "slabs", "the messages of components would dominate"
+        return "slabs", "components would leave most processes waiting"
+    return "components", "it fits, and its messages cost little"
+
+
+def _refusal(job: Job, machine: Machine, costs: dict[str, Estimate], layout: str) -> str:
+    need = costs[layout].memory_per_node
+    if need <= machine.memory:
+        return (
+            f"the {layout} layout needs more shared memory than the "
+            f"{format_bytes(machine.window_room)} free in /dev/shm. Use --layout slabs."
+        )
+    remedies = ["--layout slabs"] if costs["slabs"].fits else ["more nodes"]
+    if job.rank**2 + job.rank * sum(job.shape) > math.prod(job.shape):
+        remedies.insert(0, "a lower rank")
+    elif job.itemsize == 8:
+        remedies.append("--dtype float32")
+    return (
+        f"a {format_shape(job.shape)} tensor at rank {job.rank} needs {format_bytes(need)} of "
+        f"memory per node in the {layout} layout, but {machine.memory_source} is "
+        f"{format_bytes(machine.memory)}. Use {' or '.join(remedies)}; see `mpiparo plan`."
+    )

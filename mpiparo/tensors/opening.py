@@ -1,0 +1,111 @@
+"""Bringing each process its block of an input, in pieces. Everything here is collective."""
+
+import contextlib
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from mpiparo.arrays import Array, Box, extent, format_shape
+from mpiparo.errors import InputError
+from mpiparo.formats.hdf5 import has_parallel_hdf5
+from mpiparo.formats.readers import open_tensor
+from mpiparo.formats.source import Source
+from mpiparo.parallel.team import Team, freeing
+from mpiparo.tensors.grid import Grid
+
+_PIECE = 2**18
+
+
+@dataclass(frozen=True)
+class Input:
+    """An open input. Every process has its description in `source`; if `local`, its data too."""
+
+    name: str
+    source: Source
+    team: Team
+    local: bool
+
+    def visit(self, grid: Grid, take: Callable[[Box, Array], None]) -> None:
+        """Pass `take` the pieces of this process's block. A grid of one block gives all a copy."""
+        team, source = self.team, self.source
+
+        def boxes_of(process: int) -> list[Box]:
+            return source.pieces(grid.box(process % math.prod(grid.parts)), _PIECE)
+
+        def read_for(process: int) -> Iterator[tuple[Box, Array]]:
+            return ((box, source.read(box)) for box in boxes_of(process))
+
+        failures: list[Exception] = []
+
+        def attempt(box: Box, values: Array | None) -> None:
+            # Leaving the loop early would strand the others in a collective read or a send.
+            try:
+                values = source.read(box) if values is None else values
+                if 0 not in extent(box) and not failures:
+                    take(box, values)
+            except Exception as error:
+                failures.append(error)
+
+        with team.together():
+            if self.local:
+                for box in team.in_step(boxes_of(team.index), len(grid.shape)):
+                    attempt(box, None)
+            else:
+                for box, values in team.hand_out(read_for):
+                    attempt(box, values)
+            if failures:
+                raise failures[0]
+
+
+@contextlib.contextmanager
+def open_input(
+    data: object, team: Team, *, dataset: str | None, memory_limit: int, role: str = "the input"
+) -> Iterator[Input]:
+    """Open a path or an array-like, which processes other than 0 may give as None."""
+    name = os.fsdecode(data) if isinstance(data, str | os.PathLike) else role
+    is_path = isinstance(data, str | os.PathLike)
+    stack = contextlib.ExitStack()
+    with freeing(stack.close) if team.size > 1 else stack:
+        own = []
+        with team.together():
+            if team.is_root or not (is_path or data is None):
+                opening = open_tensor(data, dataset=dataset, memory_limit=memory_limit, role=role)
+                own.append(stack.enter_context(opening))
+        source = team.broadcast(_description(own[0]) if own else None)
+        assert source is not None
+        if not team.largest(not (is_path and source.sliceable))[0] and team.size > 1:
+            stack.close()
+            own = [_open_everywhere(name, source, team, stack)]
+        with team.together():
+            if own and own[0].shape != source.shape:
+                raise InputError(
+                    f"{name} is {format_shape(own[0].shape)} on process {team.index} but "
+                    f"{format_shape(source.shape)} on process 0. Give every process the whole "
+                    "tensor, or None on all but process 0."
+                )
+        local = not team.largest(not own)[0]
+        if own:
+            source = dataclasses.replace(own[0], notes=source.notes, axes=source.axes)
+        yield Input(name, source, team, local)
+
+
+def _description(source: Source) -> Source:
+    """What can be sent to other processes."""
+    return dataclasses.replace(source, read=_unreadable, array=None)
+
+
+def _unreadable(box: Box) -> Array:
+    raise RuntimeError("only process 0 can read this input")
+
+
+def _open_everywhere(path: str, known: Source, team: Team, stack: contextlib.ExitStack) -> Source:
+    # A process that cannot see the file must say so before the others open it collectively.
+    with team.together():
+        source = stack.enter_context(open_tensor(path, dataset=known.dataset))
+    if has_parallel_hdf5():
+        stack.close()
+        with team.together():
+            source = stack.enter_context(open_tensor(path, dataset=known.dataset, comm=team.comm))
+    return source

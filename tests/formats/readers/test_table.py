@@ -1,0 +1,161 @@
+"""Long tables."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from tests.formats.readers.common import (
+    AXES,
+    TENSOR,
+    assert_refused,
+    axes_of,
+    labelled,
+    load,
+    noted,
+    with_gaps,
+)
+
+FRAME = labelled().to_dataframe().reset_index()
+MODES = [name for name, _ in AXES]
+
+
+def csv_of(frame=FRAME, **options):
+    return frame.to_csv(**{"index": False, "lineterminator": "\n"} | options)
+
+
+def read(path, text, **options):
+    path.write_text(text, "utf-8")
+    return load(path, **options)
+
+
+SAME_TABLE = {
+    "row-numbers": csv_of(index=True),
+    "row-numbers-twice-saved": csv_of(index=True, index_label="Unnamed: 0"),
+    "r-row-names": csv_of(index=True, index_label=False, sep=" "),
+    "quoted": csv_of(quoting=csv.QUOTE_ALL),
+    "bars": csv_of(sep="|"),
+    "spaces": csv_of(sep=" "),
+    "spaces-decimal-commas": csv_of(sep=" ", decimal=","),
+    "quoted-decimal-commas": csv_of(decimal=","),
+    "padded": csv_of().replace(",", " , "),
+    "declared-separator": "sep=;\n" + csv_of(sep=";"),
+    "header-as-comment": "# " + csv_of(),
+    "spreadsheet-title": "Fluorescence,,,\n,,,\n" + csv_of() + ",,,\n",
+    "empty-columns": "".join(f",{line},\n" for line in csv_of().splitlines()),
+    "value-first": csv_of(FRAME.rename(columns={"intensity": "Value"})[["Value", *MODES]]),
+    "unit-column": csv_of(FRAME.assign(unit="mV")[[*MODES, "unit", "intensity"]]),
+    "numbers-descending": csv_of(FRAME.sort_values("day", ascending=False, kind="stable")),
+    "decomposed-accent": csv_of().replace("ü", "u\u0308", 1),
+    "full-width-digits": csv_of().replace("250.5", "２５０．５", 1),
+}
+
+
+@pytest.mark.parametrize("form", SAME_TABLE)
+def test_forms_of_one_table(path, form):
+    source = read(path, SAME_TABLE[form])
+    assert np.array_equal(source.array, TENSOR)
+    assert axes_of(source) == AXES
+
+
+def test_a_table_without_a_header(path):
+    source = read(path, csv_of(header=False))
+    assert np.array_equal(source.array, TENSOR)
+    assert axes_of(source) == [(None, values) for _, values in AXES]
+
+
+@pytest.mark.parametrize("word", ["", "NA", "n/a", "#N/A", "NaN", "null", "-", "."])
+def test_words_for_a_missing_value(path, word):
+    values = with_gaps((0, 0, 0), (1, 1, 1))
+    source = read(path, csv_of(FRAME.assign(intensity=values.ravel()), na_rep=word))
+    assert np.array_equal(source.array, values, equal_nan=True)
+
+
+def test_absent_rows_are_missing(path):
+    source = read(path, csv_of(FRAME.drop([1, 23])))
+    assert np.array_equal(source.array, with_gaps((0, 0, 1), (1, 2, 3)), equal_nan=True)
+    assert noted(source, "The 2 entries without a row are missing")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Bacteria;Firmicutes;Bacilli", "Bacteria;Bacteroidota;Bacteroidia"],
+        ["k|1|a", "k|2|b"],
+        ['a, "b"', "two\nlines"],
+        ["Na", "K"],
+        ["12345678901234567890", "12345678901234567891"],
+        ["True", "False"],
+    ],
+    ids=lambda labels: labels[0],
+)
+def test_labels_are_kept(path, labels):
+    source = read(path, csv_of(FRAME.assign(site=np.repeat(labels, 12))))
+    assert np.array_equal(source.array, TENSOR)
+    assert axes_of(source)[0] == ("site", labels)
+
+
+def test_a_header_that_begins_like_a_parquet_file(path):
+    assert read(path, csv_of().replace("site", "PAR1")).axes[0].name == "PAR1"
+
+
+def test_one_of_several_columns_of_values_can_be_named(path):
+    path.write_text(csv_of(FRAME.assign(error=FRAME.intensity / 7)), "utf-8")
+    assert_refused(path, "name the one to use with --dataset")
+    assert_refused(path, "one of: site, day, wavelength, intensity, error", dataset="signal")
+    source = load(path, dataset="intensity")
+    assert np.array_equal(source.array, TENSOR)
+    assert noted(source, "Left out 'error'")
+
+
+def test_a_table_longer_than_the_sample_and_the_batches(path):
+    values = np.random.default_rng(0).normal(size=(9, 10, 11))
+    rows = [f"{i},{j},{k},{value}\n" for (i, j, k), value in np.ndenumerate(values)]
+    assert np.array_equal(read(path, "".join(["i,j,k,x\n", *rows])).array, values)
+    path.write_text("".join(["i,j,k,x\n", *rows, "9,0,0,oops\n"]))
+    assert_refused(path, "line 992 .* 'oops' is not a number")
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("i;j;x\n1;1;1.250\n1;2;2.500\n", "Points were read as decimal marks"),
+        ("i;j;x\n1;1;1,250\n1;2;2,500\n", "Commas in numbers were read as decimal marks"),
+        ("i,j,x\na,1,5\nA,1,6\n", "differ only in case"),
+        ("i,j,x\n1,1,5\nblank,1,6\n", "'blank' is not a number"),
+        ("i,j,x\n1,1,5\n01,2,6\n", "different spellings"),
+    ],
+)
+def test_doubtful_readings_are_stated(path, text, note):
+    assert noted(read(path, text), note)
+
+
+REFUSED = {
+    "duplicates": ("i,j,x\na,1,5\nb,1,6\na,1,7\n", "lines 2 and 4 .* duplicate coordinates"),
+    "text-value": ("i,j,x\na,1,5\na,2,high\n", "line 3 .* 'high' is not a number"),
+    "complex": ("i,j,x\na,1,5\na,2,(1+2j)\n", "line 3 .* is complex"),
+    "comma-in-doubt": ('i,j,x\na,1,"1,250"\na,2,6\n', "decimal mark or a thousands separator"),
+    "two-marks": ("i;j;x\na;1;1,5\na;2;2.5\n", "one decimal mark throughout"),
+    "thousands": ("i;j;x\na;b;1.250,5\na;c;2.500,5\n", "line 2 .* has thousands separators"),
+    "unquoted-decimal-commas": ("i,j,x\n1,1,0,5\n1,2,1,5\n2,1,0,7\n2,2,1,1\n", "need semicolons"),
+    "short-row": ("i,j,x\na,1,5\na,2,6\nb,1", "line 4 .* has 2 fields"),
+    "open-quote": ('i,j,x\na,1,5\na,2,6\nb,1,"7', "unclosed quotation mark"),
+    "total": (
+        "i,j,x\na,1,5\na,2,6\nb,1,7\nb,2,8\nTotal,,26\n",
+        "line 6 .* no coordinate under 'j'",
+    ),
+    "units": ("i,j,x\n-,-,-\n1,1,5\n1,2,6\n2,1,7\n2,2,8\n", "line 2 .* no coordinate under 'i'"),
+    "header-only": ("i,j,x\n", "a header but no data"),
+    "two-columns": ("i,x\n1,5\n2,6\n", "too few columns"),
+    "wide": ("sample,250,260,270\na,1,2,3\nb,4,5,6\n", "wide table"),
+    "wide-counts": ("s,t,Jan,Feb\na,x,1,2\na,y,2,2\nb,x,1,0\nb,y,0,1\n", "wide table.*'Jan'"),
+    "very-wide": ((",".join(["1000000000.5"] * 11_000) + "\n"), "10999 modes"),
+    "matrix": ("0.1,0.2,0.3\n0.4,0.5,0.6\n0.7,0.8,0.9\n", "wide table or a matrix"),
+}
+
+
+@pytest.mark.parametrize("case", REFUSED)
+def test_refusals(path, case):
+    text, message = REFUSED[case]
+    path.write_text(text)
+    assert_refused(path, message)

@@ -1,0 +1,54 @@
+"""The runs behind the files in tests/data/format-N. A released folder is never written again.
+
+For a new format version, run `python -m tests.released.stored FOLDER`.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import mpiparo
+
+
+def planted(shape, gaps=False):
+    """Rank 2 plus a little more, in small integers, which every machine computes alike."""
+    i, j, k = np.indices(shape)
+    tensor = (
+        (1.0 + i) * (9 + j % 4) * (1 + k % 3) + 5 * (i % 3) * (1 + j) * (k % 5) + (i * j + k) % 3
+    )
+    return np.where(gaps & ((i + 2 * j + 3 * k) % 7 == 0), np.nan, tensor)
+
+
+SMALL = planted((4, 5, 6))
+# The data, the rank, the options, and the stage in whose second iteration the run was stopped.
+CHECKPOINTS = {
+    "paro": (SMALL, 2, {"method": "paro"}, "paro"),
+    "epc": (SMALL, 2, {"method": "als", "init": "epc"}, "epc"),
+    "gn": (SMALL, 2, {"method": "gn", "dtype": "float32"}, "gn"),
+    "core": (planted((20, 21, 22)), 2, {}, "core paro"),
+    "nonneg-gaps": (planted((4, 5, 6), gaps=True), 2, {"nonneg": True}, "hals"),
+    "starts": (mpiparo.problems.matmul(2, 2, 2).tensor(), 7, {"starts": 3}, "gn"),
+}
+
+
+def stop_in(stage):
+    seen = []
+    return lambda progress: seen.append(progress.stage) or seen.count(stage) == 2
+
+
+def write(folder):
+    import xarray
+
+    folder.mkdir(exist_ok=True)
+    for name, (tensor, rank, options, stage) in CHECKPOINTS.items():
+        path = folder / f"checkpoint-{name}.h5"
+        mpiparo.decompose(tensor, rank, **options, checkpoint=path, callback=stop_in(stage))
+    labels = {"sample": ["a", "b", "ü", "=1"], "time": np.arange(5) / 2}
+    labelled = xarray.DataArray(SMALL, labels, ("sample", "time", "channel"))
+    mpiparo.decompose(labelled, 2, starts=2, rng=5).save(folder / "result.h5")
+    mpiparo.scan(SMALL, [1], starts=2, output=folder / "scan")
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))

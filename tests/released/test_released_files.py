@@ -1,0 +1,76 @@
+"""Files of every released format version open, whole."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import mpiparo
+from mpiparo.results import result_file, scan_file
+from mpiparo.search import checkpoint
+from tests.released.stored import CHECKPOINTS, SMALL
+
+DATA = Path(__file__).parents[1] / "data"
+each_version = pytest.mark.parametrize(
+    "folder", sorted(DATA.glob("format-*")), ids=lambda p: p.name
+)
+
+
+@pytest.mark.parametrize("module", [checkpoint, result_file, scan_file])
+def test_the_present_version_has_its_files(module):
+    assert (DATA / f"format-{module.FORMAT_VERSION}").is_dir()
+
+
+@each_version
+def test_result(folder):
+    result = mpiparo.load(folder / "result.h5")
+    misfit = SMALL - np.einsum("r,ir,jr,kr->ijk", result.weights, *result.factors)
+    assert result.relative_error == pytest.approx(np.linalg.norm(misfit) / np.linalg.norm(SMALL))
+    assert (result.seed, result.method, result.stop_reason) == (5, "auto", "converged")
+    assert [axis.name for axis in result.axes] == ["sample", "time", "channel"]
+    assert result.axes[0].values.tolist() == ["a", "b", "ü", "=1"]
+    assert result.axes[1].values.tolist() == [0, 0.5, 1, 1.5, 2]
+    assert [start.index for start in result.starts] == [0, 1]
+    assert len(result.history) == result.n_iter + 1
+    assert result.history.stage[0] == "start"
+    assert result.diagnostics.core_consistency > 90
+    assert result.options["starts"] == 2
+
+
+@each_version
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_checkpoint_resumes_where_it_stopped(folder, name, tmp_path):
+    tensor, rank, options, stage = CHECKPOINTS[name]
+    path = shutil.copy(folder / f"checkpoint-{name}.h5", tmp_path)
+    with h5py.File(path) as file:
+        (paused,) = (group for group in file["paused"].values())
+        earlier, (iteration, *_) = paused["trace"][:, 0], paused["state/iteration"]
+    seen = []
+    resumed = mpiparo.decompose(
+        tensor, rank, **options, checkpoint=path, resume=True, callback=seen.append
+    )
+    assert (seen[0].stage, seen[0].iteration) == (stage, iteration + 1)
+    assert np.isin(resumed.history.relative_error[: iteration + 1], earlier).all()
+    fresh = mpiparo.decompose(tensor, rank, **options)
+    assert resumed.relative_error == pytest.approx(fresh.relative_error, rel=1e-2, abs=1e-12)
+
+
+@each_version
+def test_scan_opens_and_goes_on(folder, tmp_path):
+    stored = mpiparo.load_scan(folder / "scan")
+    assert stored.suggested_rank == 1
+    assert stored.rows[0].relative_error == stored.results[1].relative_error
+    copy = shutil.copytree(folder / "scan", tmp_path / "scan")
+    longer = mpiparo.scan(SMALL, [1, 2], starts=2, output=copy, resume=True)
+    assert longer.rows[0].held_out_error == pytest.approx(stored.rows[0].held_out_error)
+    assert longer.suggested_rank == 2
+
+
+def test_a_later_version_is_refused(tmp_path):
+    path = shutil.copy(DATA / "format-1" / "result.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = result_file.FORMAT_VERSION + 1
+    with pytest.raises(mpiparo.InputError, match="Upgrade mpiparo"):
+        mpiparo.load(path)
