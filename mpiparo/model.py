@@ -65,3 +65,19 @@ def normalized(
     columns[sign_mode(len(columns), nonneg)] *= np.where(weights < 0, -1.0, 1.0)
     order = np.argsort(-np.abs(weights), kind="stable")
     return np.abs(weights)[order], [np.ascontiguousarray(column[:, order]) for column in columns]
+
+
+def is_matrix(shape: Shape) -> bool:
+    """Whether at most two modes have more than one index."""
+    return sum(size > 1 for size in shape) <= 2
+
+
+def orthogonalized(model: Model) -> Model:
+    """The model of a matrix, rotated into its singular value decomposition."""
+    left, right, *rest = np.argsort(np.negative(model.shape), kind="stable").tolist()
+    weights = model.weights * np.prod([model.factors[mode][0] for mode in rest], axis=0)
+    (p, first), (q, second) = (np.linalg.qr(model.factors[mode]) for mode in (left, right))
+    u, values, v = np.linalg.svd((first * weights) @ second.T, full_matrices=False)
+    factors = [np.ones((size, model.rank)) for size in model.shape]
+    factors[left][:, : len(values)], factors[right][:, : len(values)] = p @ u, q @ v.T
+    return Model(np.pad(values, (0, model.rank - len(values))), factors, model.axes)

@@ -26,6 +26,7 @@ from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.modes import times_modes
 from mpiparo.kernels.rebuild import full_tensor, is_fortran
 from mpiparo.model import Model
+from mpiparo.search.components import OPPOSED
 from mpiparo.search.stopping import StopReason
 from mpiparo.tensors.dense import Dense
 
@@ -35,14 +36,12 @@ _LARGEST_CORE = 2**20
 _WORST_CONDITION = 1e8
 
 _CANCELLED = 0.5
-_OPPOSITE = -0.85
-# Divergence reaches so small an error only with huge weights. With moderate ones the fit is a true
-# solution, however much it cancels.
+# Divergence reaches so small an error, beside a component and the data, only with huge weights. With
+# moderate ones the fit is a true solution, however much it cancels.
 _EXACT_ERROR = 1e-5
 _CANCELLED_IF_EXACT = 0.05
-_NEGLIGIBLE_WEIGHT = 1e-3
+_NEGLIGIBLE_WEIGHTS = 1e-9, 1e-3
 _LARGEST_GROUP = 64
-_MOST_NAMED = 12
 
 _SAME_ERROR = 1e-3
 _ZERO_ERROR = 1e-9
@@ -103,21 +102,6 @@ def diagnose(
         degenerate_components=_degenerate_components(model, relative_error),
         starts_at_best=len(at_best),
         start_agreement=statistics.fmean(matches) if matches else None,
-    )
-
-
-def warnings_for(diagnostics: Diagnostics) -> tuple[str, ...]:
-    """What a user should be told before relying on the model."""
-    names = [str(index) for index in diagnostics.degenerate_components]
-    if not names:
-        return ()
-    if len(names) > _MOST_NAMED:
-        names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
-    listed = " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    return (
-        f"components {listed} (counted from 0) are degenerate: they largely cancel one another, "
-        "so they mean little one by one. Try a lower rank, --nonneg if the data allow it, more "
-        "starts (--starts), or mpiparo.epc, which seeks smaller components at the same error.",
     )
 
 
@@ -192,13 +176,13 @@ def _filled_slabs(tensor: Dense, model: Model, limit: int) -> Iterator[tuple[Box
     local = [factor[side] for factor, side in zip(model.factors, tensor.box, strict=True)]
     for stored_box in tiles(whole(tensor.block.shape[::step]), limit):
         box = stored_box[::step]
-        if tensor.observed is None or tensor.observed[box].all():
+        if not tensor.has_gaps or tensor.seen(box).all():
             yield box, tensor.block[box].astype(float, copy=False)
             continue
         rows = [factor[side] for factor, side in zip(local, box, strict=True)]
         slab = full_tensor(model.weights * tensor.norm, rows[::step])
         slab = slab.T if step < 0 else slab
-        slab *= ~tensor.observed[box]
+        slab *= ~tensor.seen(box)
         slab += tensor.block[box]
         yield box, slab
 
@@ -206,7 +190,8 @@ def _filled_slabs(tensor: Dense, model: Model, limit: int) -> Iterator[tuple[Box
 def _degenerate_components(model: Model, relative_error: float) -> tuple[int, ...]:
     if not _is_finite(model):
         return ()
-    (kept,) = np.nonzero(np.abs(model.weights) > _NEGLIGIBLE_WEIGHT)
+    # Beside a large baseline, components that are far smaller than the data still matter.
+    (kept,) = np.nonzero(np.abs(model.weights) > np.clip(relative_error, *_NEGLIGIBLE_WEIGHTS))
     if len(kept) < 2:
         return ()
     congruences = np.ones((len(kept), len(kept)))
@@ -215,19 +200,18 @@ def _degenerate_components(model: Model, relative_error: float) -> tuple[int, ..
         congruences *= columns.T @ columns
     weights = model.weights[kept] / np.abs(model.weights).max()
     products = congruences * np.outer(weights, weights)
-    if relative_error < _EXACT_ERROR:
-        found = _in_cancelling_groups(products, _CANCELLED_IF_EXACT)
-    else:
-        found = _in_cancelling_groups(products, _CANCELLED) | (congruences < _OPPOSITE).any(axis=1)
+    exact = relative_error < _EXACT_ERROR * np.minimum(np.abs(model.weights[kept]), 1)
+    found = _in_cancelling_groups(products, np.where(exact, _CANCELLED_IF_EXACT, _CANCELLED))
+    found |= ((congruences < OPPOSED) & ~(exact | exact[:, None])).any(axis=1)
     return tuple(kept[found].tolist())
 
 
-def _in_cancelling_groups(products: Array, fraction: float) -> Array:
+def _in_cancelling_groups(products: Array, fractions: Array) -> Array:
     found = np.zeros(len(products), bool)
     # Along a component's own direction, only those that oppose it can shorten the sum.
-    opposed = -np.minimum(products, 0).sum(axis=1) > (1 - fraction) * products.diagonal()
+    opposed = -np.minimum(products, 0).sum(axis=1) > (1 - fractions) * products.diagonal()
     for leader in np.flatnonzero(opposed).tolist():
-        found[_cancelling_group(products, leader, fraction)] = True
+        found[_cancelling_group(products, leader, fractions[leader])] = True
     return found
 
 

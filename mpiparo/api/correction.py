@@ -5,13 +5,14 @@ import time
 
 import numpy as np
 
-from mpiparo.api.report import describe_alone
+from mpiparo.api.report import report_alone
 from mpiparo.api.settings import feasible
 from mpiparo.model import Model
 from mpiparo.results.result import Result
+from mpiparo.search.starts import make_starts
 from mpiparo.search.stopping import Limits, StopReason
+from mpiparo.solvers.constraints import by_mode
 from mpiparo.solvers.epc import EpcSolver
-from mpiparo.solvers.starts import Starts
 from mpiparo.tensors.distribution import Distributed
 
 
@@ -20,13 +21,14 @@ def correct(
 ) -> Result:
     """Sweep until Σ w_r² falls by less than the share `tol`."""
     tensor, solver, model = placed.tensor, EpcSolver(slack), feasible(model, ())
+    free = by_mode(len(model.shape))
     weights = placed.tensor.from_data_units(model.weights) * (not placed.tensor.is_zero)
-    state = Starts(model.rank, 0, Model(weights, model.factors)).make(tensor, [0])
-    solver.begin(tensor, state)
+    state = make_starts(tensor, [0], model.rank, 0, Model(weights, model.factors), free)
+    bound = solver.begin(tensor, state)
     sweeps, reason = 0, StopReason.CONVERGED if placed.tensor.is_zero else StopReason.MAX_ITER
     while sweeps < limits.max_iter and reason is StopReason.MAX_ITER:
         before = np.sum(state.weights**2)
-        solver.step(tensor, state)
+        solver.step(tensor, state, bound)
         sweeps += 1
         mine = state.weights, state.vectors, state.error
         state.weights, state.vectors, state.error = placed.world.broadcast(mine)
@@ -34,5 +36,5 @@ def correct(
             reason = StopReason.CONVERGED
     options = {"method": "epc", "rank": model.rank, "seed": 0, "slack": slack}
     options |= {"max_iter": limits.max_iter, "tol": limits.tol}
-    found = describe_alone(placed, state.weights[0], state.vectors[0], (), sweeps, reason, options)
+    found = report_alone(placed, state.weights[0], state.vectors[0], free, sweeps, reason, options)
     return placed.world.broadcast(dataclasses.replace(found, seconds=time.monotonic() - began))

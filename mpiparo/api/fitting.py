@@ -1,7 +1,7 @@
 """One fit of a placed tensor. Everything here is collective."""
 
+import contextlib
 import dataclasses
-import functools
 import math
 import time
 from collections.abc import Callable
@@ -15,19 +15,22 @@ from mpiparo.api.restart import Restart, identity_of
 from mpiparo.api.settings import Settings, feasible, nonneg_modes
 from mpiparo.arrays import Shape
 from mpiparo.errors import log
-from mpiparo.model import Model
-from mpiparo.parallel.team import freeing
+from mpiparo.model import Model, is_matrix
+from mpiparo.parallel.team import Team, freeing
 from mpiparo.results.result import Result
+from mpiparo.search.checkpoint import read_residues, write_checkpoint
 from mpiparo.search.driver import Callback, Controls, drive
-from mpiparo.search.recipes import Recipe
+from mpiparo.search.recipes import Task
 from mpiparo.search.records import Snapshot
 from mpiparo.search.search import Search
-from mpiparo.search.stages import Compression
+from mpiparo.search.stages import Recipe
+from mpiparo.search.starts import make_starts
 from mpiparo.search.stopping import Limits, StopReason
+from mpiparo.solvers.constraints import by_mode, restricted
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
 from mpiparo.solvers.options import Als
 from mpiparo.solvers.paro import ParoSolver
-from mpiparo.solvers.starts import Starts
+from mpiparo.tensors.core import Core
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.layouts import Job, batch_size
@@ -51,19 +54,21 @@ class Steering:
         return dataclasses.replace(self, began=time.monotonic())
 
 
-def recipe_for(settings: Settings, shape: Shape, masked: bool) -> Recipe:
+def recipe_for(settings: Settings, shape: Shape, missing: float) -> Recipe:
     settings.check_against(shape)
-    nonneg = nonneg_modes(settings.nonneg, len(shape))
-    init = "random" if settings.init == "auto" else settings.init
+    constraints = by_mode(len(shape), nonneg_modes(settings.nonneg, len(shape)))
     max_iter = settings.limits.max_iter
-    return Recipe(settings.method, shape, settings.rank, init, nonneg, masked, max_iter)
+    task = Task(
+        settings.method, shape, settings.rank, settings.init, constraints, missing, max_iter
+    )
+    return task.recipe()
 
 
 def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: int = 8) -> Job:
     """What the fit will ask of the machine."""
-    recipe = recipe_for(settings, shape, masked)
-    stages = recipe.stages()
-    solvers = {type(stage.solver) for stage in stages if stage.budget and not stage.compressed}
+    recipe = recipe_for(settings, shape, 0.5 * masked)
+    stages = [recipe.finish] if recipe.core else recipe.stages
+    solvers = {type(stage.solver) for stage in stages if stage.at_most}
     return Job(
         shape=shape,
         rank=settings.rank,
@@ -72,7 +77,7 @@ def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: in
         newton=GaussNewtonSolver in solvers,
         masked=masked,
         starts=settings.starts,
-        core=recipe.core_shape(),
+        core=recipe.core,
     )
 
 
@@ -80,22 +85,39 @@ def fit(
     placed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
 ) -> Result:
     """Run all starts, and report the best."""
-    world, masked = placed.world, placed.tensor.observed is not None
-    job = job_for(settings, placed.tensor.shape, masked, placed.tensor.block.itemsize)
+    world, shape = placed.world, placed.tensor.shape
+    job = job_for(settings, shape, placed.tensor.has_gaps, placed.tensor.block.itemsize)
     tensor, layout, why = placed.arranged(job)
+    apart, options = tensor.team.size < world.size, settings.described()
     identity = identity_of(placed, settings) if restart else {}
-    past = restart.recall(placed, identity) if restart else Snapshot()
-    if world.is_root and world.size > 1:
-        why = "each process runs its own starts" if layout == "starts" else why
-        log.info("Layout %s on %d processes: %s.", layout, world.size, why)
-    if world.is_root and restart and restart.stored:
-        log.info("Resuming from %s.", restart.path)
+    past = restart.recall(world, identity) if restart else Snapshot()
+    numbers = range(1 if tensor.is_zero else settings.starts)
+    numbers = numbers[world.index :: world.size] if apart else numbers
+    if tensor.is_zero:
+        settings = _for_zero_tensor(settings, shape)
+    recipe = recipe_for(settings, shape, float(1 - tensor.coverage.min()))
+    notes = _notes(recipe, past, shape, settings.rank)
+    if world.is_root:
+        _announce(world, layout, why, restart, notes)
+    # Processes that work apart have nothing but this to tell them of one another's failures.
+    with world.together() if apart else contextlib.nullcontext():
+        if restart and restart.stored:
+            mine = [p for p in past.paused if p.start in numbers and p.place_in(recipe) is not None]
+            read_residues(restart.path, mine, tensor)
+        if past.core is None and recipe.core:
+            past.core = Core.of(*tucker(tensor, recipe.core, settings.seed))
+    if past.core is not None:
+        past.core = dataclasses.replace(world.broadcast(past.core), peers=tensor.team)
     earlier = past.seconds
 
     def clock() -> float:
         return earlier + time.monotonic() - steering.began
 
-    search = _search(placed, tensor, settings, past, clock)
+    def save() -> None:
+        assert restart is not None
+        write_checkpoint(restart.path, search.snapshot(), identity, tensor, world)
+
+    search = _search(tensor, recipe, settings, numbers, past, layout, clock)
     controls = Controls(
         rank=settings.rank,
         starts=settings.starts,
@@ -103,63 +125,91 @@ def fit(
         callback=steering.callback,
         deadline=steering.deadline,
         pending=steering.pending,
-        save=functools.partial(restart.store, search, world, tensor, identity) if restart else None,
+        save=save if restart else None,
         save_every=restart.every if restart else math.inf,
         save_seconds=tensor.size * job.itemsize / _WRITE_SPEED if restart and job.residue else 0,
     )
-    apart = tensor.team.size < world.size
     with freeing(search.close):
         reason = drive(search, world, apart, controls)
-    snapshot = search.conclude(reason)
+    snapshot = dataclasses.replace(search.conclude(reason), core=None)
     parts = world.collect(snapshot) if apart else [snapshot]
 
     def reported() -> Result:
-        return report(placed, settings, layout, Snapshot.merged(parts), search.stages, reason)
+        ended = Snapshot.merged(parts)
+        # The driver says `max_iter` when every start has simply ended.
+        stop_reason = ended.best().reason if reason is StopReason.MAX_ITER else reason
+        return report(
+            placed,
+            ended.finished,
+            recipe.constraints,
+            history=ended.history(),
+            stop_reason=stop_reason,
+            layout=layout,
+            # The checksum marks the result as this run's own, which a resumed run may replace.
+            options=options | ({"checksum": identity["checksum"]} if restart else {}),
+        )
 
-    outcome = world.on_root(reported) if apart else reported()
-    if restart:
-        # It marks the result as this run's own, which a resumed run may replace.
-        outcome.options["checksum"] = identity["checksum"]
-    return world.broadcast(dataclasses.replace(outcome, seconds=clock()))
+    found = world.on_root(reported) if apart else reported()
+    placed.tensor.release()
+    return world.broadcast(dataclasses.replace(found, seconds=clock(), notes=found.notes + notes))
+
+
+def _notes(recipe: Recipe, past: Snapshot, shape: Shape, rank: int) -> tuple[str, ...]:
+    notes = []
+    if any(paused.place_in(recipe) is None for paused in past.paused):
+        notes.append(
+            "The checkpoint is from a release whose stages differ. Its finished starts are kept, "
+            "and the others go on from their best models."
+        )
+    if is_matrix(shape) and rank > 1:
+        notes.append(
+            "The data is a matrix, so its components are not unique: other rotations of them "
+            f"{'may ' * bool(restricted(recipe.constraints))}fit as well."
+        )
+    return tuple(notes)
+
+
+def _announce(
+    world: Team, layout: str, why: str, restart: Restart | None, notes: tuple[str, ...]
+) -> None:
+    if world.size > 1:
+        why = "each process runs its own starts" if layout == "starts" else why
+        log.info("Layout %s on %d processes: %s.", layout, world.size, why)
+    if restart and restart.stored:
+        log.info("Resuming from %s.", restart.path)
+    for note in notes:
+        log.info("%s", note)
 
 
 def _search(
-    placed: Distributed,
     tensor: Dense,
+    recipe: Recipe,
     settings: Settings,
+    numbers: range,
     past: Snapshot,
+    layout: str,
     clock: Callable[[], float],
 ) -> Search:
-    world, numbers = placed.world, range(settings.starts)
-    if placed.tensor.is_zero:
-        settings, numbers = _for_zero_tensor(settings, tensor.shape), range(1)
-    recipe = recipe_for(settings, tensor.shape, tensor.observed is not None)
-    if past.compression is None and (core_shape := recipe.core_shape()):
-        compression = Compression(*tucker(tensor, core_shape, settings.seed))
-        past.compression = world.broadcast(compression)
-    init = recipe.init
+    init, rank, rules = recipe.init, settings.rank, recipe.constraints
     if isinstance(init, Model):
-        init = _in_solver_units(placed, feasible(init, recipe.nonneg))
-    capacity = 1
-    if placed.layout == "starts":
-        numbers = numbers[world.index :: world.size]
-        capacity = min(batch_size(tensor.shape, settings.rank), max(1, len(numbers)))
+        init = _in_solver_units(tensor, feasible(init, restricted(rules)))
+    batch = batch_size(tensor.shape, rank) if layout == "starts" else 1
     return Search(
         tensor,
-        recipe.stages(),
-        Starts(settings.rank, settings.seed, init, recipe.nonneg),
+        recipe,
+        lambda on, some: make_starts(on, some, rank, settings.seed, init, rules),
         settings.limits,
         numbers,
         past,
-        capacity=capacity,
+        capacity=min(batch, max(1, len(numbers))),
         extensible=settings.starts == 1,
         clock=clock,
     )
 
 
-def _in_solver_units(placed: Distributed, model: Model) -> Model:
+def _in_solver_units(tensor: Dense, model: Model) -> Model:
     with np.errstate(over="ignore", under="ignore"):
-        weights = placed.tensor.from_data_units(model.weights)
+        weights = tensor.from_data_units(model.weights)
     if model.weights.any() and not 1e-6 <= weights.max() <= 1e6:
         # No model near a fit is so small or so large, so only its directions are of use.
         weights = model.weights / model.weights.max() / model.rank

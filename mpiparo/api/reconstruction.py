@@ -51,7 +51,7 @@ def combined_entries(model: Model, tensor: Dense, residual: bool, box: Box) -> A
     fitted = model_entries(model, box)
     part = within(box, tensor.box)
     measured = np.ldexp(tensor.block[part].astype(float), tensor.exponent)
-    observed = True if tensor.observed is None else tensor.observed[part]
+    observed = tensor.seen(part)
     if residual:
         return np.where(observed, measured - fitted, np.nan)
     return np.where(observed, measured, fitted)

@@ -1,4 +1,4 @@
-"""From the outcomes of a search to the record of a fit. Collective over the tensor's team."""
+"""From the finished starts of a search to a result. Collective over the tensor's team."""
 
 import math
 from collections.abc import Sequence
@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mpiparo.analysis.diagnostics import Start, diagnose, warnings_for
+from mpiparo.analysis import cautions
+from mpiparo.analysis.diagnostics import Diagnostics, Start, diagnose
 from mpiparo.analysis.similarity import factor_match_score
-from mpiparo.api.settings import Settings, nonneg_modes
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import pack, unpack
-from mpiparo.model import Model, normalized
+from mpiparo.model import Model, is_matrix, normalized, orthogonalized
 from mpiparo.results.result import Result
-from mpiparo.search.records import History, Outcome, Snapshot
-from mpiparo.search.stages import Stage
+from mpiparo.search.records import Finished, History
 from mpiparo.search.stopping import StopReason
+from mpiparo.solvers.constraints import Constraints, restricted
 from mpiparo.tensors.distribution import Distributed
 
 _ENDINGS = {
@@ -27,75 +27,50 @@ _ENDINGS = {
 
 def report(
     placed: Distributed,
-    settings: Settings,
-    layout: str,
-    snapshot: Snapshot,
-    stages: Sequence[Stage],
-    reason: StopReason,
-) -> Result:
-    """`reason` is why the driver stopped, which is `max_iter` if every start simply ran out."""
-    best = snapshot.best()
-    return _describe(
-        placed,
-        best,
-        snapshot.outcomes,
-        nonneg_modes(settings.nonneg, len(placed.tensor.shape)),
-        history=_history(snapshot.trace, [stage.name for stage in stages]),
-        stop_reason=best.reason if reason is StopReason.MAX_ITER else reason,
-        layout=layout,
-        options=settings.described(),
-    )
-
-
-def describe_alone(
-    placed: Distributed,
-    weights: Array,
-    vectors: Array,
-    nonneg: tuple[int, ...],
-    iterations: int,
-    reason: StopReason,
-    options: dict[str, Any],
-) -> Result:
-    """The record of a model that no search made. Its history holds only its last iteration."""
-    outcome = Outcome(0, math.nan, iterations, reason, weights, vectors)
-    columns = iterations, math.nan, math.nan, options["method"], math.nan
-    history = History(*(np.array([column]) for column in columns))
-    found = _describe(
-        placed,
-        outcome,
-        [outcome],
-        nonneg,
-        history=history,
-        stop_reason=reason,
-        layout="slabs",
-        options=options,
-    )
-    history.relative_error[0] = found.relative_error
-    return found
-
-
-def _describe(
-    placed: Distributed,
-    best: Outcome,
-    outcomes: Sequence[Outcome],
-    nonneg: tuple[int, ...],
+    finished: Sequence[Finished],
+    constraints: Constraints,
     *,
     history: History,
     stop_reason: StopReason,
     layout: str,
     options: dict[str, Any],
 ) -> Result:
-    """The best outcome in the data's units, with its error measured anew and its diagnostics."""
-    tensor = placed.tensor
-    weights, factors = _model(best, placed)
-    model = Model(*normalized(weights, factors, nonneg))
-    vectors = pack([factor.T for factor in model.factors])
+    """The best start in the data's units, with its error measured anew and its diagnostics."""
+    tensor, best = placed.tensor, min(finished, key=lambda start: start.standing)
+    free = not (restricted(constraints) or tensor.has_gaps)
+    as_svd = options["method"] == "auto" and free and is_matrix(tensor.shape)
+
+    def model_of(start: Finished) -> Model:
+        model = Model(start.weights, [part.T for part in unpack(start.vectors, tensor.shape)])
+        return orthogonalized(model) if as_svd and math.isfinite(start.error) else model
+
+    def row(start: Finished) -> Start:
+        own, match = model if start is best else model_of(start), 1.0
+        if start is not best:
+            match = factor_match_score(model, own) if math.isfinite(start.error) else 0.0
+        return Start(
+            index=start.start,
+            relative_error=error if start is best else start.error,
+            iterations=start.iterations,
+            largest_weight=float(tensor.to_data_units(own.weights.max())),
+            stop_reason=start.reason,
+            match=match,
+        )
+
+    with tensor.team.together():
+        raw = model_of(best)
+        model = Model(*normalized(raw.weights, raw.factors, restricted(constraints)))
+        vectors = pack([factor.T for factor in model.factors])
     error = float(tensor.errors(model.weights[None], vectors[None], dtype=np.float64)[0])
-    starts = tuple(_start(placed, o, model, error if o is best else None) for o in outcomes)
+    with tensor.team.together():
+        starts = tuple(map(row, finished))
     diagnostics = diagnose(tensor, model, error, starts)
-    ending = (_ENDINGS[stop_reason],) if stop_reason in _ENDINGS else ()
+    warnings = _warnings(placed, model, error, diagnostics, stop_reason)
+    claims_a_minimum = stop_reason is StopReason.CONVERGED and options["method"] != "epc"
+    if claims_a_minimum and not diagnostics.degenerate_components:
+        warnings += cautions.of_local_minimum(tensor, model, error, constraints)
     return Result(
-        weights=placed.tensor.to_data_units(model.weights),
+        weights=tensor.to_data_units(model.weights),
         factors=model.factors,
         axes=placed.axes,
         relative_error=error,
@@ -111,30 +86,49 @@ def _describe(
         seconds=0.0,
         options=options | {"dtype": tensor.block.dtype.name},
         notes=placed.notes,
-        warnings=placed.warnings + ending + warnings_for(diagnostics),
+        warnings=tuple(warnings),
     )
 
 
-def _history(trace: Array, stage_names: Sequence[str]) -> History:
-    errors, seconds, stages, gamma_r = trace.T.copy()
-    names = np.array([*stage_names, "start"])[stages.astype(int)]
-    return History(np.arange(len(trace)), errors, seconds, names, gamma_r)
-
-
-def _model(outcome: Outcome, placed: Distributed) -> Model:
-    return Model(outcome.weights, [part.T for part in unpack(outcome.vectors, placed.tensor.shape)])
-
-
-def _start(placed: Distributed, outcome: Outcome, best: Model, exact_error: float | None) -> Start:
-    match = 1.0
-    if exact_error is None:
-        finite = math.isfinite(outcome.error)
-        match = factor_match_score(best, _model(outcome, placed)) if finite else 0.0
-    return Start(
-        index=outcome.start,
-        relative_error=outcome.error if exact_error is None else exact_error,
-        iterations=outcome.iterations,
-        largest_weight=float(placed.tensor.to_data_units(outcome.weights.max())),
-        stop_reason=outcome.reason,
-        match=match,
+def report_alone(
+    placed: Distributed,
+    weights: Array,
+    vectors: Array,
+    constraints: Constraints,
+    iterations: int,
+    reason: StopReason,
+    options: dict[str, Any],
+) -> Result:
+    """The result for a model that no search made. Its history holds only its last iteration."""
+    start = Finished(0, math.nan, iterations, reason, weights, vectors)
+    columns = iterations, math.nan, math.nan, options["method"], math.nan
+    history = History(*(np.array([column]) for column in columns))
+    found = report(
+        placed,
+        [start],
+        constraints,
+        history=history,
+        stop_reason=reason,
+        layout="slabs",
+        options=options,
     )
+    history.relative_error[0] = found.relative_error
+    return found
+
+
+def _warnings(
+    placed: Distributed, model: Model, error: float, diagnostics: Diagnostics, reason: StopReason
+) -> list[str]:
+    tensor, degenerate = placed.tensor, diagnostics.degenerate_components
+    ending = [_ENDINGS[reason]] if reason in _ENDINGS else []
+    if degenerate and ending:
+        # Further iterations would only make such components grow.
+        ending = [] if reason is StopReason.STALLED else [ending[0].split(". ")[0] + "."]
+    return [
+        *placed.warnings,
+        *ending,
+        *cautions.of_degeneracy(degenerate),
+        *cautions.of_spikes(model, error, placed.axes),
+        *cautions.of_thin_slices(tensor, model.rank, placed.axes),
+        *cautions.of_wild_filling(tensor, model),
+    ]

@@ -1,6 +1,5 @@
 """Where a fit keeps its checkpoint, and what it finds there. Everything here is collective."""
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,8 +11,6 @@ from mpiparo.formats.files import PathLike, check_writable
 from mpiparo.parallel.team import Team
 from mpiparo.search import checkpoint
 from mpiparo.search.records import Snapshot
-from mpiparo.search.search import Search
-from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.hashing import checksum
 
@@ -53,28 +50,13 @@ class Restart:
 
         return cls(path, every, world.on_root(look))
 
-    def recall(self, placed: Distributed, identity: dict[str, Any]) -> Snapshot:
-        """The stored search, or an empty one."""
+    def recall(self, world: Team, identity: dict[str, Any]) -> Snapshot:
+        """The stored search without its residues, or an empty one."""
         if self.stored is None:
             return Snapshot()
-        with placed.world.together():
+        with world.together():
             checkpoint.check_identity(self.path, self.stored, identity)
-        snapshot = placed.world.on_root(lambda: checkpoint.read_small_parts(self.path))
-        with placed.world.together() if placed.layout == "starts" else contextlib.nullcontext():
-            checkpoint.read_residues(self.path, snapshot, placed.tensor)
-        return snapshot
-
-    def store(self, search: Search, world: Team, tensor: Dense, identity: dict[str, Any]) -> None:
-        snapshot = search.snapshot()
-
-        def write(snapshot: Snapshot) -> None:
-            checkpoint.write_checkpoint(self.path, snapshot, identity, search.stages, tensor)
-
-        if tensor.team.size == world.size:
-            write(snapshot)
-        else:
-            parts = world.collect(snapshot)
-            world.on_root(lambda: write(Snapshot.merged(parts)))
+        return world.on_root(lambda: checkpoint.read_small_parts(self.path))
 
 
 def identity_of(placed: Distributed, settings: Settings) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.api.report import describe_alone
+from mpiparo.api.report import report_alone
 from mpiparo.api.settings import nonneg_modes
 from mpiparo.arrays import Array, Shape
 from mpiparo.checks import one_of
@@ -23,8 +23,9 @@ from mpiparo.rank1.steps import STEPS, als_step
 from mpiparo.rank1.vectors import unit, winner
 from mpiparo.results.result import Result
 from mpiparo.search.stopping import StopReason
+from mpiparo.solvers.constraints import by_mode
+from mpiparo.solvers.directions import random_vectors
 from mpiparo.solvers.options import RANK1_METHODS
-from mpiparo.solvers.starts import random_vectors
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.layouts import Job
@@ -66,7 +67,7 @@ class Rank1Settings:
 def fit_single_term(placed: Distributed, settings: Rank1Settings, began: float) -> Result:
     tensor = placed.tensor
     with placed.world.together():
-        if tensor.observed is not None:
+        if tensor.has_gaps:
             raise InputError(
                 "rank1 does not support missing entries. Use `decompose --rank 1` with --starts."
             )
@@ -79,7 +80,9 @@ def fit_single_term(placed: Distributed, settings: Rank1Settings, began: float) 
     reason = StopReason.CONVERGED if iterations < settings.max_iter else StopReason.MAX_ITER
     options = dataclasses.asdict(settings) | {"rank": 1}
     model = np.array([weight]), pack(vectors)[None]
-    found = describe_alone(placed, *model, nonneg, iterations, reason, options)
+    found = report_alone(
+        placed, *model, by_mode(len(tensor.shape), nonneg), iterations, reason, options
+    )
     return placed.world.broadcast(dataclasses.replace(found, seconds=time.monotonic() - began))
 
 
@@ -99,7 +102,8 @@ def _iterate(
         )
     step = STEPS.get(settings.method, als_step)
     if nonneg:
-        step = functools.partial(als_step, nonneg=nonneg)
+        units = [rule.unit for rule in by_mode(len(tensor.shape), nonneg)]
+        step = functools.partial(als_step, units=units)
     weights, vectors, count = refine(
         target, starts, step, max_iter=settings.max_iter, tol=tol, agree=agree
     )
@@ -122,7 +126,7 @@ def _starts(tensor: Dense, settings: Rank1Settings, nonneg: Sequence[int]) -> li
         count = random_start_count(shape) if everything else 0
     if count := max(count, int(init == "random")):
         rng = np.random.default_rng(settings.seed)
-        batches.append(unpack(random_vectors(rng, tensor, count, ())[None], shape))
+        batches.append(unpack(random_vectors(rng, tensor, count, by_mode(len(shape)))[None], shape))
     starts = [np.concatenate(parts, axis=1) for parts in zip(*batches, strict=True)]
     for mode in nonneg:
         # A start's sign is arbitrary, so keep whichever of its sides is heavier.

@@ -69,10 +69,10 @@ def _own_file(path: str) -> _Description | None:
 
 def _checkpoint(path: str, identity: dict[str, Any]) -> _Description:
     snapshot = read_small_parts(path)
-    starts = [(outcome.error, outcome.iterations) for outcome in snapshot.outcomes]
-    starts += [(float(p.state.best_error[0]), int(p.state.iteration[0])) for p in snapshot.paused]
+    starts = [(outcome.error, outcome.iterations) for outcome in snapshot.finished]
+    starts += [(p.error, p.iterations) for p in snapshot.paused]
     error, iterations = min(starts)
-    done = len(snapshot.outcomes)
+    done = len(snapshot.finished)
     progress = {"relative_error": error, "iterations": iterations, "starts_done": done}
     rows = {
         "run": f"{identity['method']}, seed {identity['seed']}, {snapshot.seconds:.3g} s so far",

@@ -6,11 +6,11 @@ from typing import Protocol
 from mpiparo.arrays import Array
 
 
-class Target(Protocol):
+class Sweepable(Protocol):
     """A tensor that can be contracted with a batch of vectors, wherever its entries live.
 
     Vectors are float64, one array of shape (B, K, I_n) per mode: B × K independent problems.
-    If the tensor is distributed both calls are collective, so callers must not skip one on
+    If the tensor is distributed the calls are collective, so callers must not skip one on
     grounds that another process may not share.
     """
 
@@ -20,6 +20,10 @@ class Target(Protocol):
         Each t_n is a new array, made from the vectors as they are when it is asked for. After
         receiving t_n the caller may replace `vectors[n]`, and no other.
         """
+
+
+class Target(Sweepable, Protocol):
+    """The same, for the methods that work within two directions of each mode."""
 
     def project(self, pairs: Sequence[Array]) -> Array:
         """The tensor multiplied in each mode by two vectors: (B, K, 2, I_n) to (B, K, 2, …, 2)."""

@@ -61,7 +61,7 @@ class Result(Model):
         return (self.weights, self.factors)[index]
 
     def __repr__(self) -> str:
-        return summaries.with_warnings(summaries.of_fit(self), self)
+        return summaries.with_remarks(summaries.of_fit(self), self)
 
     def save(self, path: PathLike) -> None:
         """Write the result as HDF5, replacing any such file. Under MPI, call it on one process."""
@@ -116,7 +116,7 @@ class Rank1:
         return iter((self.weight, self.vectors))
 
     def __repr__(self) -> str:
-        return summaries.with_warnings(summaries.of_single_term(self.result), self.result)
+        return summaries.with_remarks(summaries.of_single_term(self.result), self.result)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

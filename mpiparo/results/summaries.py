@@ -35,6 +35,11 @@ def _weights(model: Model) -> str:
     return first + (f" ... {model.weights[-1]:.4g}" if model.rank > _MOST_WEIGHTS else "")
 
 
+def core_consistency(value: float, unit: str = "") -> str:
+    """It has no lower bound, and how far it is below 0 says nothing."""
+    return "below 0" if value < -0.05 else f"{value:z.1f}{unit}"
+
+
 def of_fit(fit: Result) -> str:
     diagnostics = fit.diagnostics
     core = diagnostics.core_consistency
@@ -43,7 +48,7 @@ def of_fit(fit: Result) -> str:
         "explained variance": f"{100 * diagnostics.explained_variance:z.4f}%",
         "core consistency": f"none: {diagnostics.core_consistency_note}"
         if core is None
-        else f"{core:z.1f}%",
+        else core_consistency(core, "%"),
         "weights": _weights(fit),
     }
     if any(axis.name for axis in fit.axes):
@@ -69,19 +74,18 @@ def _with_run(title: str, rows: dict[str, str], fit: Result) -> str:
     return printable(aligned(title, rows))
 
 
-def with_warnings(summary: str, fit: Result) -> str:
-    return "\n".join([summary, *(f"warning: {printable(text)}" for text in fit.warnings)])
+def with_remarks(summary: str, fit: Result) -> str:
+    """The summary, then the notes and the warnings."""
+    lines = [f"note: {text}" for text in fit.notes] + [f"warning: {text}" for text in fit.warnings]
+    return printable("\n".join([summary, *lines]))
 
 
 def of_scan(rows: Sequence[RankSummary], suggested_rank: int | None, reason: str) -> str:
-    def cell(value: float | None, style: str, width: int) -> str:
-        return f"{'-' if value is None else format(value, style):>{width}}"
-
     lines = ["rank        error  held-out error  core consistency  stability"]
-    lines += [
-        f"{row.rank:4}{cell(row.relative_error, '.6g', 13)}{cell(row.held_out_error, '.6g', 16)}"
-        f"{cell(row.core_consistency, 'z.1f', 18)}{cell(row.stability, '.3f', 11)}"
-        f"{'  degenerate' * row.degenerate}"
-        for row in rows
-    ]
+    for row in rows:
+        held_out = "-" if row.held_out_error is None else f"{row.held_out_error:.6g}"
+        core = "-" if row.core_consistency is None else core_consistency(row.core_consistency)
+        stability = "-" if row.stability is None else f"{row.stability:.3f}"
+        cells = f"{row.rank:4} {row.relative_error:12.6g} {held_out:>15} {core:>17} {stability:>10}"
+        lines.append(cells + "  degenerate" * row.degenerate)
     return "\n".join([*lines, f"Suggested rank: {suggested_rank or 'none'}. {reason}"])

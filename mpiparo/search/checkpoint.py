@@ -1,5 +1,6 @@
 """The checkpoint file, which no process count or layout leaves a trace in. See docs/formats.md."""
 
+import dataclasses
 import itertools
 import json
 import os
@@ -23,73 +24,64 @@ from mpiparo.formats.hdf5 import (
 from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.request import reading
 from mpiparo.formats.tensor_file import Spread, write_hdf5
-from mpiparo.search.records import Outcome, Paused, Snapshot
-from mpiparo.search.stages import Compression, Stage
+from mpiparo.parallel.team import Team
+from mpiparo.search.records import Finished, Paused, Snapshot
 from mpiparo.search.stopping import StopReason
-from mpiparo.solvers.state import State
+from mpiparo.tensors.core import Core
 from mpiparo.tensors.dense import Dense
 from mpiparo.version import VERSION
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MARK = "mpiparo_checkpoint"
-_OUTCOME_FIELDS = ("start", "error", "iterations", "reason", "weights", "vectors")
+_FINISHED = ("start", "error", "iterations", "reason", "weights", "vectors")
 _PIECE = 2**19
 
 
 def write_checkpoint(
-    path: PathLike,
-    snapshot: Snapshot,
-    identity: dict[str, Any],
-    stages: Sequence[Stage],
-    tensor: Dense,
+    path: PathLike, snapshot: Snapshot, identity: dict[str, Any], tensor: Dense, world: Team
 ) -> None:
-    """Store a search, with what it must be resumed on. Collective over the tensor's team."""
-    ordered = sorted(snapshot.paused, key=lambda paused: paused.stage)
-    groups = {k: list(group) for k, group in itertools.groupby(ordered, lambda p: p.stage)}
-    large = {
-        f"paused/{index}/residue": _spread(group, tensor)
-        for index, group in groups.items()
-        if group[0].residue is not None and not stages[index].compressed
-    }
+    """Store a search, with what it must be resumed on. Collective over `world`.
+
+    Where the processes have different starts, each writes its own residues.
+    """
+    residues = {p.start: p.residue for p in snapshot.paused if p.residue is not None}
+    rows, first = list(residues), 0
+    if tensor.team.size < world.size:
+        everyone = world.gather(rows)
+        rows, first = sum(everyone, []), sum(map(len, everyone[: world.index]))  # noqa: RUF017
+        light = [dataclasses.replace(paused, residue=None) for paused in snapshot.paused]
+        parts = world.collect(dataclasses.replace(snapshot, paused=light, core=None))
+        snapshot = dataclasses.replace(Snapshot.merged(parts or [snapshot]), core=snapshot.core)
+
+    def values(box: Box) -> Array:
+        return np.stack([residues[start][0][within(box[1:], tensor.box)] for start in rows[box[0]]])
 
     def fill(file: h5py.File) -> None:
         file.attrs.update({_MARK: True, "format_version": FORMAT_VERSION})
         file.attrs.update(package_version=VERSION, identity=json.dumps(identity))
-        file.attrs.update(seconds=snapshot.seconds, stages=json.dumps([s.name for s in stages]))
-        _write_finished(file, snapshot)
-        for index, group in groups.items():
-            _write_paused(file.create_group(f"paused/{index}"), group, stages[index].compressed)
+        file.attrs.update(seconds=snapshot.seconds, stages=json.dumps(snapshot.names))
+        file["residue_starts"] = np.array(rows, np.int64)
+        _write_small_parts(file, snapshot)
 
-    write_hdf5(path, tensor.team, fill, large)
-
-
-def _spread(group: list[Paused], tensor: Dense) -> Spread:
-    def values(box: Box) -> Array:
-        part = within(box[1:], tensor.box)
-        return np.stack([p.residue[0][part] for p in group[box[0]] if p.residue is not None])
-
-    box = (slice(0, len(group)), *tensor.box)
-    return Spread((len(group), *tensor.shape), tensor.block.dtype.name, box, values)
+    mine = (slice(first, first + len(residues)), *tensor.box)
+    spread = Spread((len(rows), *tensor.shape), tensor.block.dtype.name, mine, values)
+    write_hdf5(path, world, fill, {"residues": spread} if rows else {})
 
 
-def _write_finished(file: h5py.File, snapshot: Snapshot) -> None:
+def _write_small_parts(file: h5py.File, snapshot: Snapshot) -> None:
     file["trace"] = snapshot.trace
-    for name in _OUTCOME_FIELDS if snapshot.outcomes else ():
-        column = np.array([getattr(outcome, name) for outcome in snapshot.outcomes])
+    for name in _FINISHED if snapshot.finished else ():
+        column = np.array([getattr(start, name) for start in snapshot.finished])
         file[f"finished/{name}"] = storable(column)
-    if snapshot.compression is not None:
-        file["compression/core"] = snapshot.compression.core
-        for mode, basis in enumerate(snapshot.compression.bases):
+    if snapshot.core is not None:
+        file["compression/core"] = snapshot.core.block
+        for mode, basis in enumerate(snapshot.core.bases):
             file[f"compression/bases/{mode}"] = basis
-
-
-def _write_paused(stored: h5py.Group, group: list[Paused], compressed: bool) -> None:
-    states = [paused.state.arrays() for paused in group]
-    for name in states[0]:
-        stored[f"state/{name}"] = np.concatenate([state[name] for state in states])
-    stored["trace"] = np.concatenate([paused.trace for paused in group])
-    if compressed and (residues := [p.residue for p in group if p.residue is not None]):
-        stored["core_residue"] = np.concatenate(residues)
+    for stage in {paused.stage for paused in snapshot.paused}:
+        group = [paused for paused in snapshot.paused if paused.stage == stage]
+        file[f"paused/{stage}/trace"] = np.concatenate([paused.trace for paused in group])
+        for name in group[0].arrays:
+            file[f"paused/{stage}/state/{name}"] = np.concatenate([p.arrays[name] for p in group])
 
 
 def read_identity(path: PathLike) -> dict[str, Any] | None:
@@ -123,55 +115,67 @@ def check_identity(path: PathLike, stored: dict[str, Any], wanted: dict[str, Any
 
 
 def read_small_parts(path: PathLike) -> Snapshot:
-    """A stored search, but for the residues on the full tensor."""
+    """A stored search, but for its residues."""
     with reading(os.fsdecode(path)), open_hdf5(path) as file:
-        snapshot = Snapshot(trace=file["trace"][()], seconds=float(file.attrs["seconds"]))
+        names, seconds = json.loads(file.attrs["stages"]), float(file.attrs["seconds"])
+        snapshot = Snapshot(trace=file["trace"][()], names=names, seconds=seconds)
         if "finished" in file:
-            columns = [read_all(file[f"finished/{name}"]) for name in _OUTCOME_FIELDS]
-            snapshot.outcomes = [
-                Outcome(int(start), float(error), int(count), StopReason(reason), *model)
+            columns = [read_all(file[f"finished/{name}"]) for name in _FINISHED]
+            snapshot.finished = [
+                Finished(int(start), float(error), int(count), StopReason(reason), *model)
                 for start, error, count, reason, *model in zip(*columns, strict=True)
             ]
         if "compression" in file:
             core = file["compression/core"][()]
             bases = [file[f"compression/bases/{mode}"][()] for mode in range(core.ndim)]
-            snapshot.compression = Compression(core, bases)
-        for index, stored in file.get("paused", {}).items():
-            snapshot.paused += _read_paused(int(index), stored)
+            snapshot.core = Core.of(core, bases)
+        for stage, stored in file.get("paused", {}).items():
+            arrays = {name: item[()] for name, item in stored["state"].items()}
+            traces = np.split(stored["trace"][()], np.cumsum(arrays["iteration"] + 1)[:-1])
+            for k, trace in enumerate(traces):
+                own = {name: array[k : k + 1].copy() for name, array in arrays.items()}
+                snapshot.paused.append(Paused(stage, own, trace, None))
+        if (
+            file.attrs["format_version"] == 1
+            and json.loads(file.attrs["identity"])["method"] == "paro"
+        ):
+            _keep_paro_of_version_1(snapshot)
         return snapshot
 
 
-def _read_paused(stage: int, stored: h5py.Group) -> list[Paused]:
-    arrays = {name: item[()] for name, item in stored["state"].items()}
-    traces = np.split(stored["trace"][()], np.cumsum(arrays["iteration"] + 1)[:-1])
-    return [
-        Paused(
-            stage,
-            State.from_arrays({name: array[k : k + 1].copy() for name, array in arrays.items()}),
-            trace,
-            stored["core_residue"][k : k + 1] if "core_residue" in stored else None,
-        )
-        for k, trace in enumerate(traces)
-    ]
+def _keep_paro_of_version_1(snapshot: Snapshot) -> None:
+    """Version 1 numbered its stages, so no recipe knows them. The method `paro` has not changed."""
+    for paused in snapshot.paused:
+        if snapshot.names[int(paused.stage)] == "paro":
+            paused.stage, paused.arrays = (
+                "finish paro",
+                paused.best_model().arrays() | paused.arrays,
+            )
 
 
-def read_residues(path: PathLike, snapshot: Snapshot, tensor: Dense) -> None:
-    """Give the paused starts this process's blocks. Collective over the tensor's team."""
+def read_residues(path: PathLike, starts: Sequence[Paused], tensor: Dense) -> None:
+    """Give these starts this process's blocks. Collective over the tensor's team."""
     team, name = tensor.team, os.fsdecode(path)
-    with team.together(), reading(name), open_hdf5(path) as file:
-        stages = [index for index, stored in file.get("paused", {}).items() if "residue" in stored]
     boxes = team.in_step(tiles(tensor.box, _PIECE), len(tensor.shape))
-    starts = [(k, p) for i in stages for k, p in enumerate(_in_stage(snapshot, int(i)))]
-    with team.together():
-        for _, paused in starts:
-            paused.residue = np.empty((1, *tensor.block.shape), tensor.block.dtype)
+    with team.together(), reading(name), open_hdf5(path) as file:
+        places = _residue_places(file)
+        blocks = {p.start: tensor.empty_blocks(1) for p in starts if p.start in places}
     comm = team.comm if has_parallel_hdf5() else None
     with team.together(), reading(name), open_hdf5(path, comm=comm) as file:
-        for (k, paused), box in itertools.product(starts, boxes):
-            values = read_box(file[f"paused/{paused.stage}/residue"], (slice(k, k + 1), *box))
-            if values.size and paused.residue is not None:
-                paused.residue[:, *within(box, tensor.box)] = values
+        for start, box in itertools.product(blocks, boxes):
+            dataset, row = places[start]
+            values = read_box(file[dataset], (slice(row, row + 1), *box))
+            if values.size:
+                blocks[start][:, *within(box, tensor.box)] = values
+    for paused in starts:
+        paused.residue = blocks.get(paused.start)
 
 
-def _in_stage(snapshot: Snapshot, stage: int) -> list[Paused]:
-    return [paused for paused in snapshot.paused if paused.stage == stage]
+def _residue_places(file: h5py.File) -> dict[int, tuple[str, int]]:
+    """The dataset and the row of each start that has a residue."""
+    if file.attrs["format_version"] > 1:
+        owners = {"residues": file["residue_starts"]}
+    else:
+        groups = [group for group in file.get("paused", {}).values() if "residue" in group]
+        owners = {group["residue"].name: group["state/start"] for group in groups}
+    return {int(k): (name, row) for name in owners for row, k in enumerate(owners[name][()])}

@@ -105,13 +105,13 @@ def _work(search: Search, world: Team, apart: bool) -> tuple[bool, bool, bool, f
     """Iterate for a while. Returns whether anything moved, and the state of the whole search."""
     if not apart:
         moved = _iterate(search)
-        return moved, search.busy, search.on_target, search.best_error, len(search.outcomes)
+        return moved, search.busy, search.on_target, search.best_error, len(search.finished)
     with world.together():
         until = time.monotonic() + _SLICE_SECONDS
         while _iterate(search) and time.monotonic() < until:
             pass
     busy, on_target, best = world.largest(search.busy, search.on_target, -search.best_error)
-    done = world.add(np.array([len(search.outcomes)]))
+    done = world.add(np.array([len(search.finished)]))
     return True, bool(busy), bool(on_target), -best, int(done[0])
 
 

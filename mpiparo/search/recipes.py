@@ -1,126 +1,151 @@
-"""The stages of each method, as docs/methods.md describes them.
-
-Checkpoints refer to stages by position, so changing a list needs a new checkpoint format version.
-"""
+"""The stages of each method, as the table in docs/methods.md has them."""
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
 
 from mpiparo.arrays import Shape
-from mpiparo.model import Model
-from mpiparo.search.stages import Entry, Stage
+from mpiparo.kernels.hessian import direct_size
+from mpiparo.kernels.masked_hessian import solve_cost
+from mpiparo.model import Model, is_matrix
+from mpiparo.search.algebraic import groupings
+from mpiparo.search.attempts import UntilExact, WhileInDoubt
+from mpiparo.search.stages import Recipe, Stage
+from mpiparo.search.starts import LARGEST_GATHERED, LARGEST_MATRIX
+from mpiparo.search.swaps import swap_if_slow
 from mpiparo.solvers.als import AlsSolver
+from mpiparo.solvers.constraints import Constraints, restricted
 from mpiparo.solvers.epc import EpcSolver
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
-from mpiparo.solvers.hessian import direct_size
 from mpiparo.solvers.options import Als, Auto, GaussNewton, Method, Paro
 from mpiparo.solvers.paro import ParoSolver
-from mpiparo.tensors.subspaces import half_done
+from mpiparo.tensors.subspaces import core_shape
 
+# Limits on the entries of a tensor.
 _LARGEST_HARD = 2**16
-_LARGEST_CORE = 2**22
-_LARGEST_DIRECT = 160
 _LARGEST_UNCOMPRESSED = 2**13
-# Entries times rank, up to which further rounds cost only seconds.
-_MOST_WORK_FOR_ROUNDS = 2**21
-_FURTHER_ROUNDS = 3
+# Entries times rank: what the attempts that gain nothing may cost together.
+_SPARE_WORK = 2**22
+_MOST_MISSES = 9
+# Limits on a direct solve: its unknowns, and under gaps or constraints its multiplications.
+_LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
+_DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 2**28, 2**24
+_FEW_GAPS = 0.2
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """What decides the stages. Their number and kinds do not depend on `max_iter`."""
+class Task:
+    """What decides a recipe. `missing` is the largest share that any slice lacks."""
 
     method: Method
     shape: Shape
     rank: int
     init: str | Model
-    nonneg: tuple[int, ...]
-    masked: bool
+    constraints: Constraints
+    missing: float
     max_iter: int
 
-    def core_shape(self) -> Shape | None:
-        """The size of the Tucker core to begin on, if that is worth making."""
-        wanted = isinstance(self.method, Auto) and self.method.compress
-        plain = self.init in ("random", "svd") and not (self.masked or self.nonneg or self._is_hard)
-        size = math.prod(self.shape)
-        if not (wanted and plain and size > _LARGEST_UNCOMPRESSED):
-            return None
-        largest = min(size // 6, _LARGEST_CORE)
-        largest_copy = max(2 * _LARGEST_CORE, 32 * self.rank * sum(self.shape))
-        # Noise hides parts of the factors beyond the first R singular vectors, so more is better.
-        for width in 2 * self.rank + 2, 3 * self.rank // 2 + 2:
-            sizes = tuple(min(length, width, size // length) for length in self.shape)
-            if math.prod(sizes) <= largest and half_done(self.shape, sizes) <= largest_copy:
-                return sizes
-        return None
-
-    def stages(self) -> list[Stage]:
-        method = self.method
+    def recipe(self) -> Recipe:
+        method, rules = self.method, self.constraints
         if isinstance(method, Paro):
-            stages = [Stage("paro", ParoSolver(method, self.nonneg))]
+            recipe = self._alone(Stage("paro", ParoSolver(method, rules)))
         elif isinstance(method, Als):
-            stages = [Stage("als", AlsSolver(method.extrapolate, self.nonneg))]
+            recipe = self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
         elif isinstance(method, GaussNewton):
-            stages = [Stage("gn", self._newton(self.shape, ridge=1e-3, decay=0.9))]
+            recipe = self._alone(Stage("gn", self._newton(self.shape, ridge=1e-3, decay=0.9)))
         else:
-            stages = self._auto(method)
+            recipe = self._hard(method) if self._is_hard else self._ordinary(method)
         if self.init != "epc":
-            return stages
+            return recipe
         # Many more sweeps would lead into the very swamps that PARO avoids.
-        fit = Stage("als", AlsSolver(), self._short(10))
-        return [fit, Stage("epc", EpcSolver(), self._short(20)), *stages]
+        fit = Stage("als", AlsSolver(rules), at_most=self._short(10))
+        correct = Stage("epc", EpcSolver(), at_most=self._short(20))
+        return dataclasses.replace(recipe, prepare=(fit, correct))
+
+    def _alone(self, stage: Stage) -> Recipe:
+        return Recipe(init=self.init, constraints=self.constraints, finish=stage)
+
+    def _ordinary(self, method: Auto) -> Recipe:
+        rules, core = self.constraints, self._core(method)
+        on = "core " if core else ""
+        # A plain matrix has no minimum but its SVD.
+        explores = self._is_fresh and not (self._is_plain and is_matrix(self.shape))
+        misses = min(_MOST_MISSES, _SPARE_WORK // (math.prod(core or self.shape) * self.rank))
+        return Recipe(
+            init="algebraic" if self.init == "auto" else self.init,
+            constraints=rules,
+            core=core,
+            attempt=(
+                self._sweeps(on + ("hals" if restricted(rules) else "als")),
+                self._descent(on + "gn", core if core and self._is_plain else self.shape),
+            ),
+            retry=WhileInDoubt(rules, misses) if explores else None,
+            finish=Stage("gn", self._finisher()),
+            gives_up=True,
+        )
+
+    def _hard(self, method: Auto) -> Recipe:
+        explorer = ParoSolver(method.paro, self.constraints)
+        newton = self._newton(self.shape, ridge=0.02, cg_steps=30, most_cg_steps=30)
+        return Recipe(
+            init=self.init,
+            constraints=self.constraints,
+            attempt=(
+                Stage("paro", explorer, at_most=self._short(100) if self._is_fresh else 0),
+                Stage("gn", newton, at_most=300, until_gain=1e-2),
+            ),
+            retry=UntilExact(self.constraints, attempts=4) if self._is_fresh else None,
+            finish=Stage("gn", self._finisher(), at_most=500),
+        )
+
+    def _sweeps(self, name: str) -> Stage:
+        caution = 300 * min(1, 2 * self.missing) ** 2 if self._is_fresh else 0
+        solver = AlsSolver(self.constraints, extrapolate=True, caution=caution, patience=3)
+        if self.missing:
+            return Stage(name, solver, at_most=self._short(30), until_gain=1e-3)
+        if restricted(self.constraints):
+            return Stage(name, solver, at_most=self._short(100), until_gain=2e-4)
+        return Stage(name, solver, at_most=self._short(10), until_gain=1e-3)
+
+    def _descent(self, name: str, shape: Shape) -> Stage:
+        # Far from the answer, as without an algebraic start, a stronger ridge avoids swamps.
+        ridge = 0.02 if self._is_crowded else 1e-3
+        dearest = _DEAREST_IF_FEW_GAPS if 0 < self.missing < _FEW_GAPS else _DEAREST_MASKED
+        newton = self._newton(shape, dearest, ridge=ridge, decay=0.9, damping=0.03)
+        swap = functools.partial(swap_if_slow, constraints=self.constraints)
+        return Stage(name, newton, at_most=500, until_gain=2e-5, when_slow=swap)
+
+    def _finisher(self) -> GaussNewtonSolver:
+        return self._newton(self.shape, damping=1e-2, cg_steps=50)
+
+    def _newton(
+        self, shape: Shape, dearest: int = _DEAREST_MASKED, **settings: Any
+    ) -> GaussNewtonSolver:
+        choice = self.method.linear_solver if isinstance(self.method, GaussNewton) else "auto"
+        if self._is_plain:
+            largest = _LARGEST_DIRECT_IF_HARD if self._is_hard else _LARGEST_DIRECT
+            cheap = direct_size(shape, self.rank) <= largest
+        else:
+            cheap = solve_cost(shape, self.rank) <= dearest
+        direct = choice == "direct" or (choice == "auto" and cheap)
+        return GaussNewtonSolver(self.constraints, direct, **settings)
+
+    def _core(self, method: Auto) -> Shape | None:
+        if not (method.compress and self._is_fresh) or self.init == "epc" or self.missing:
+            return None
+        # Under constraints a core gives only estimates, and of a matrix only nearly its SVD.
+        least = _LARGEST_UNCOMPRESSED if self._is_plain else LARGEST_GATHERED
+        large = math.prod(self.shape) > (LARGEST_MATRIX if is_matrix(self.shape) else least)
+        return core_shape(self.shape, self.rank) if large else None
+
+    def _short(self, iterations: int) -> int:
+        return min(iterations, self.max_iter // 5)
 
     @property
-    def _is_hard(self) -> bool:
-        """Small, with a rank that at most one factor can carry: swamps and local minima abound."""
-        lengths = sorted(length for length in self.shape if length > 1)
-        crowded = len(lengths) > 2 and self.rank > lengths[-2]
-        return crowded and math.prod(self.shape) <= _LARGEST_HARD
-
-    def _auto(self, method: Auto) -> list[Stage]:
-        explorer = ParoSolver(method.paro, self.nonneg)
-        kicked = Stage(
-            "paro", explorer, self._short(100 if self._is_hard else 20), entry=Entry.KICKED
-        )
-        if self.nonneg:
-            return self._nonnegative(kicked)
-        return self._hard(kicked) if self._is_hard else self._ordinary(kicked)
-
-    def _ordinary(self, kicked: Stage) -> list[Stage]:
-        explore = Stage("paro", kicked.solver, self._short(5) * self._is_fresh)
-        # With gaps the Gauss-Newton matrix is only approximate, and extrapolated sweeps gain more.
-        sweeps = 1000 if self.masked else self._short(10) * self._is_fresh
-        settle = Stage("als", AlsSolver(True, exchanges=True), sweeps, 2e-5)
-        descend, core = self._descent(self.shape), self.core_shape()
-        again = [kicked, settle, descend] * self._further_rounds
-        finish = Stage("gn", self._finisher(), entry=Entry.BEST)
-        if core is not None:
-            first = [
-                dataclasses.replace(stage, name=f"core {stage.name}", compressed=True)
-                for stage in (explore, settle, self._descent(core))
-            ]
-            polish = [dataclasses.replace(finish, budget=30, tol=1e-4)] if again else []
-            return [*first, *polish, *again, finish]
-        if again:
-            return [explore, settle, descend, *again, finish]
-        return [explore, settle, Stage("gn", descend.solver)]
-
-    def _hard(self, kicked: Stage) -> list[Stage]:
-        """PARO and a slowly decaying ridge, again after a kick for starts not yet exact."""
-        explore = Stage("paro", kicked.solver, kicked.budget * self._is_fresh)
-        newton = self._newton(self.shape, ridge=0.02, cg_steps=30, most_cg_steps=30)
-        descend = Stage("gn", newton, 300, 1e-2)
-        finish = Stage("gn", self._finisher(), 500, entry=Entry.BEST)
-        return [explore, descend, *[kicked, descend] * self._further_rounds, finish]
-
-    def _nonnegative(self, kicked: Stage) -> list[Stage]:
-        """HALS comes first: from a random start, PARO sends every term after the data's mean."""
-        solver = AlsSolver(True, self.nonneg, exchanges=True)
-        descend = Stage("hals", solver, 500, 1e-4, quick=100)
-        again = [kicked, descend] * self._further_rounds
-        return [*([descend, *again] if again else []), Stage("hals", solver, entry=Entry.BEST)]
+    def _is_plain(self) -> bool:
+        return not (self.missing or restricted(self.constraints))
 
     @property
     def _is_fresh(self) -> bool:
@@ -128,21 +153,12 @@ class Recipe:
         return not isinstance(self.init, Model)
 
     @property
-    def _further_rounds(self) -> int:
-        cheap = math.prod(self.shape) * self.rank <= _MOST_WORK_FOR_ROUNDS
-        return _FURTHER_ROUNDS * (self._is_fresh and (cheap or self._is_hard))
+    def _is_crowded(self) -> bool:
+        """The rank is too high for an algebraic start."""
+        return self.rank > 1 and not (is_matrix(self.shape) or groupings(self.shape, self.rank))
 
-    def _descent(self, shape: Shape) -> Stage:
-        newton = self._newton(shape, ridge=1e-3, decay=0.9, damping=0.03, exchanges=True)
-        return Stage("gn", newton, 500, 5e-5, quick=25)
-
-    def _finisher(self) -> GaussNewtonSolver:
-        return self._newton(self.shape, damping=1e-2, cg_steps=50)
-
-    def _short(self, budget: int) -> int:
-        return min(budget, self.max_iter // 5)
-
-    def _newton(self, shape: Shape, **settings: Any) -> GaussNewtonSolver:
-        choice = self.method.linear_solver if isinstance(self.method, GaussNewton) else "auto"
-        small = direct_size(shape, self.rank) <= _LARGEST_DIRECT
-        return GaussNewtonSolver(choice == "direct" or (choice == "auto" and small), **settings)
+    @property
+    def _is_hard(self) -> bool:
+        """Crowded and small, with at most two entries an unknown: local minima abound."""
+        small = math.prod(self.shape) <= min(_LARGEST_HARD, 2 * self.rank * sum(self.shape))
+        return self._is_crowded and small and not restricted(self.constraints)

@@ -1,13 +1,15 @@
 """What a search remembers: each start's course, the finished starts, and paused ones."""
 
+import dataclasses
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.search.stages import Compression
+from mpiparo.search.stages import Recipe
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.state import State
+from mpiparo.tensors.core import Core
 
 # A trace has a row per iteration, from 0, with these columns. The stage is −1 in row 0.
 TRACE_COLUMNS = ("relative_error", "seconds", "stage", "gamma_r")
@@ -31,7 +33,7 @@ class History:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class Finished:
     """A start's best model, (R,) and packed (R, ΣI_n), and how the start ended."""
 
     start: int
@@ -49,36 +51,76 @@ class Outcome:
 
 @dataclass(eq=False)
 class Paused:
-    """One start in the middle of a stage. `residue` is this process's block of PARO's f."""
+    """One start in the middle of the stage with this key.
 
-    stage: int
-    state: State
+    `arrays` is as `State.arrays` gives it, and `residue` is this process's block of PARO's f.
+    """
+
+    stage: str
+    arrays: dict[str, Array]
     trace: Array
     residue: Array | None
+
+    @property
+    def start(self) -> int:
+        return int(self.arrays["start"][0])
+
+    @property
+    def error(self) -> float:
+        return float(self.arrays["best_error"][0])
+
+    @property
+    def iterations(self) -> int:
+        return int(self.arrays["iteration"][0])
+
+    def place_in(self, recipe: Recipe) -> int | None:
+        """The index of the stage; None if the recipe no longer has it, with these variables."""
+        for index, (key, stage) in enumerate(zip(recipe.keys, recipe.stages, strict=True)):
+            if key == self.stage and State.names(stage.solver.variables) == set(self.arrays):
+                return index
+        return None
+
+    def best_model(self) -> State:
+        """The start at its best model, from only those arrays that every release has stored."""
+        state = State.new(
+            *(self.arrays[k] for k in ("start", "key", "best_weights", "best_vectors"))
+        )
+        state.iteration, state.best_error = self.arrays["iteration"], self.arrays["best_error"]
+        return state
 
 
 @dataclass(eq=False)
 class Snapshot:
-    """All that is needed to go on with a search. `trace` is that of the best outcome."""
+    """All that is needed to go on with a search.
 
-    outcomes: list[Outcome] = field(default_factory=list)
+    `trace` is that of the best finished start. The traces' stages are indices into `names`.
+    """
+
+    finished: list[Finished] = field(default_factory=list)
     trace: Array = field(default_factory=lambda: np.empty((0, len(TRACE_COLUMNS))))
+    names: list[str] = field(default_factory=list)
     paused: list[Paused] = field(default_factory=list)
-    compression: Compression | None = None
+    core: Core | None = None
     seconds: float = 0.0
 
-    def best(self) -> Outcome:
-        return min(self.outcomes, key=lambda outcome: outcome.standing)
+    def best(self) -> Finished:
+        return min(self.finished, key=lambda start: start.standing)
+
+    def history(self) -> History:
+        errors, seconds, stages, gamma_r = self.trace.T.copy()
+        names = np.array([*self.names, "start"])[stages.astype(int)]
+        return History(np.arange(len(errors)), errors, seconds, names, gamma_r)
 
     @classmethod
     def merged(cls, parts: list["Snapshot"]) -> "Snapshot":
         """The snapshots of processes that ran different starts, as one."""
-        finished = [part for part in parts if part.outcomes] or parts[:1]
-        if len(finished) > 1:
-            finished.sort(key=lambda part: part.best().standing)
-        outcomes = sorted((o for part in parts for o in part.outcomes), key=lambda o: o.start)
+        ended = [part for part in parts if part.finished]
+        leader = min(ended, key=lambda part: part.best().standing, default=parts[0])
+        finished = sorted(
+            (start for part in ended for start in part.finished), key=lambda s: s.start
+        )
         paused = [start for part in parts for start in part.paused]
-        return cls(outcomes, finished[0].trace, paused, parts[0].compression, parts[0].seconds)
+        return dataclasses.replace(parts[0], finished=finished, trace=leader.trace, paused=paused)
 
 
 class Journal:
@@ -99,12 +141,14 @@ class Journal:
             self._make_room(len(trace))
             self._rows[state.slot, : len(trace)] = trace
 
-    def write(self, state: State, stage: int, seconds: float) -> None:
+    def write(self, state: State, stage: int, seconds: float) -> Array:
+        """Add a row for each start, and return the first's."""
         self._make_room(int(state.iteration.max()) + 1)
         rows = np.empty((len(TRACE_COLUMNS), len(state)))
         rows[0], rows[1], rows[2] = state.error, seconds, stage
-        rows[3] = state.own.get("gamma_r", np.nan)
+        rows[3] = getattr(state.own, "gamma_r", np.nan)
         self._rows[state.slot, state.iteration] = rows.T
+        return rows[:, 0]
 
     def trace(self, state: State, index: int) -> Array:
         return self._rows[state.slot[index], : state.iteration[index] + 1].copy()

@@ -7,13 +7,18 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.search.records import Journal, Outcome, Paused, Snapshot
-from mpiparo.search.stages import Entry, Stage
-from mpiparo.search.stopping import Limits, StopReason, count_idle, has_converged
-from mpiparo.solvers.starts import Starts, kick
+from mpiparo.search.records import Finished, Journal, Paused, Snapshot
+from mpiparo.search.stages import Recipe
+from mpiparo.search.stopping import (
+    Limits,
+    StopReason,
+    count_idle,
+    has_converged,
+    is_futile,
+    open_window,
+)
 from mpiparo.solvers.state import State
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.residue import new_residue
+from mpiparo.tensors.tensor import Tensor
 
 # The share of `max_iter` after which a start goes straight to the last stage.
 _LATE = 0.8
@@ -24,6 +29,8 @@ class Search:
 
     Parameters
     ----------
+    make_starts
+        Gives the starts with some numbers, on the tensor of the first stage.
     numbers
         The starts to run. Those that `past` has finished are skipped, and paused ones resumed.
     capacity
@@ -34,9 +41,9 @@ class Search:
 
     def __init__(
         self,
-        tensor: Dense,
-        stages: Sequence[Stage],
-        starts: Starts,
+        tensor: Tensor,
+        recipe: Recipe,
+        make_starts: Callable[[Tensor, Sequence[int]], State],
         limits: Limits,
         numbers: Sequence[int],
         past: Snapshot,
@@ -45,21 +52,25 @@ class Search:
         extensible: bool = False,
         clock: Callable[[], float] = float,
     ) -> None:
-        self.stages, self._starts, self._limits, self._clock = stages, starts, limits, clock
-        self._tensor, self._compression = tensor, past.compression
-        self._core = past.compression.tensor() if past.compression else tensor
-        self._capacity, self._extensible, self._last = capacity, extensible, len(stages) - 1
+        self._recipe, self._stages, self._make_starts = recipe, recipe.stages, make_starts
+        self._tensor, self._core, self._limits, self._clock = tensor, past.core, limits, clock
+        self._stand_in = recipe.stand_in(past.core) if past.core else tensor
+        self._capacity, self._extensible, self._last = capacity, extensible, len(self._stages) - 1
+        self._names = list(past.names)
+        self._names += sorted({stage.name for stage in self._stages} - set(past.names))
         self._journal = Journal(capacity)
         self._pools: dict[int, State] = {}
-        self.outcomes = [outcome for outcome in past.outcomes if outcome.start in numbers]
-        self._leader = min((o.standing for o in self.outcomes), default=(math.inf, math.inf))
+        self.finished = [start for start in past.finished if start.start in numbers]
+        self._leader = min(
+            (start.standing for start in self.finished), default=(math.inf, math.inf)
+        )
         self._trace = past.trace
-        self._paused = [paused for paused in past.paused if int(paused.state.start[0]) in numbers]
-        begun = {o.start for o in self.outcomes} | {int(p.state.start[0]) for p in self._paused}
+        self._paused = [start for start in past.paused if start.start in numbers]
+        begun = {start.start for start in self.finished} | {start.start for start in self._paused}
         self._waiting = (number for number in numbers if number not in begun)
         self._left = len(numbers) - len(begun)
-        self.best_error = min([self._leader[0], *(p.state.best_error[0] for p in self._paused)])
-        self.on_target = any(o.reason is StopReason.TARGET_ERROR for o in self.outcomes)
+        self.best_error = min([self._leader[0], *(start.error for start in self._paused)])
+        self.on_target = any(start.reason is StopReason.TARGET_ERROR for start in self.finished)
         # The stage, iteration, error and γR of a start that moved last.
         self.latest = ("start", 0, math.inf, math.nan)
 
@@ -76,7 +87,7 @@ class Search:
         count = min(self._journal.vacancies, self._left)
         if count and 4 * self._journal.vacancies >= self._capacity:
             numbers, self._left = list(itertools.islice(self._waiting, count)), self._left - count
-            state = self._starts.make(self._tensor_of(0), numbers)
+            state = self._make_starts(self._tensor_of(0), numbers)
             self._journal.open(state)
             self._enter(0, state, fresh=True)
 
@@ -85,39 +96,41 @@ class Search:
         if not self._pools:
             return
         index = max(self._pools, key=lambda index: (len(self._pools[index]), index))
-        stage, state, tensor = self.stages[index], self._pools[index], self._tensor_of(index)
-        stage.solver.step(tensor, state)
+        stage, state, tensor = self._stages[index], self._pools[index], self._tensor_of(index)
+        before = state.error
+        open_window(state)
+        stage.solver.step(tensor, state, state.own)
+        self._take_note(state)
+        if stage.when_slow and (changed := stage.when_slow(tensor, state, before)).any():
+            self._begin_anew(index, state, changed)
         state.steps += 1
         state.iteration += 1
-        self._take_note(state)
-        self._journal.write(state, index, self._clock())
-        gamma_r = float(state.own["gamma_r"][0]) if "gamma_r" in state.own else math.nan
-        self.latest = stage.name, int(state.iteration[0]), float(state.error[0]), gamma_r
+        row = self._journal.write(state, self._names.index(stage.name), self._clock())
+        self.latest = stage.name, int(state.iteration[0]), float(row[0]), float(row[-1])
         count_idle(state, self._tolerance(index), tensor.precision)
         self._route(index)
 
     def snapshot(self) -> Snapshot:
-        """The search as it stands. Its residues are views, good until the next iteration."""
+        """The search as it stands. Its arrays are views, good until the next iteration."""
         paused = list(self._paused)
         for index, state in self._pools.items():
             blocks = None if state.residue is None else state.residue.blocks()
             for start in range(len(state)):
-                one = slice(start, start + 1)
-                alone = State.from_arrays({name: a[one] for name, a in state.arrays().items()})
+                one, trace = slice(start, start + 1), self._journal.trace(state, start)
+                arrays = {name: array[one] for name, array in state.arrays().items()}
                 residue = None if blocks is None else blocks[one]
-                paused.append(Paused(index, alone, self._journal.trace(state, start), residue))
-        return Snapshot(self.outcomes, self._trace, paused, self._compression, self._clock())
+                paused.append(Paused(self._recipe.keys[index], arrays, trace, residue))
+        return Snapshot(self.finished, self._trace, self._names, paused, self._core, self._clock())
 
     def conclude(self, reason: StopReason) -> Snapshot:
         """End every start in progress with its best model so far."""
         while self._pools or self._paused:
             if self._pools:
-                index, state = self._pools.popitem()
+                state = self._pools.popitem()[1]
             else:
                 paused = self._paused.pop()
-                index, state = paused.stage, paused.state
+                state = paused.best_model()
                 self._journal.open(state, paused.trace)
-            self._leave(index, state, self._last)
             self._finish(state, reason)
         return self.snapshot()
 
@@ -125,53 +138,67 @@ class Search:
         for state in self._pools.values():
             state.release()
 
-    def _tensor_of(self, index: int) -> Dense:
-        return self._core if self.stages[index].compressed else self._tensor
+    def _tensor_of(self, index: int) -> Tensor:
+        return self._stand_in if self._recipe.is_on_core(index) else self._tensor
+
+    def _is_on_core(self, state: State) -> bool:
+        return state.vectors.shape[-1] < sum(self._tensor.shape)
 
     def _tolerance(self, index: int) -> float:
-        own, asked = self.stages[index].tol, self._limits.tol
+        own, asked = self._stages[index].until_gain, self._limits.tol
         # A loose tolerance hurries the earlier stages too; a tight one matters only at the end.
         return asked if index == self._last else own and max(own, asked)
 
     def _take_note(self, state: State) -> None:
-        team = self._tensor.team
-        if team.size > 1:
-            # Unequal rounding, as between unlike processors, must not part the processes' ways.
-            mine = state.weights, state.vectors, state.error, state.own
-            state.weights, state.vectors, state.error, state.own = team.broadcast(mine)
+        mine = state.weights, state.vectors, state.error, state.own
+        state.weights, state.vectors, state.error, state.own = self._tensor.agree(mine)
         state.keep_best()
         self.best_error = min(self.best_error, float(state.best_error.min()))
 
+    def _begin_anew(self, index: int, state: State, changed: Array) -> None:
+        """Renew the solver's variables for the starts whose models were changed under it."""
+        part = state.select(changed)
+        part.own = self._stages[index].solver.begin(self._tensor_of(index), part)
+        whole = state.arrays()
+        for name, array in part.arrays().items():
+            whole[name][changed] = array
+        self._take_note(state)
+
     def _enter(self, index: int, state: State, fresh: bool = False) -> None:
-        if self.stages[index].budget == 0 and index < self._last:
-            self._leave(index, state, index + 1)
-            self._enter(index + 1, state, fresh)
-            return
-        stage, tensor = self.stages[index], self._tensor_of(index)
-        if stage.entry is Entry.BEST:
-            state.return_to_best()
-        elif stage.entry is Entry.KICKED:
-            kick(tensor, state, self._starts.nonneg)
-        stage.solver.begin(tensor, state)
-        if stage.entry is Entry.BEST:
+        while self._stages[index].at_most == 0 and index < self._last:
+            index += 1
+        state.release()
+        self._tensor.release()
+        if not self._recipe.is_on_core(index):
+            self._lift(state)
+        if index == self._last and self._recipe.attempt:
+            state.weights, state.vectors = state.best_weights.copy(), state.best_vectors.copy()
+        state.own = self._stages[index].solver.begin(self._tensor_of(index), state)
+        if index == self._last and self._recipe.attempt:
             # An error measured on the core is only as exact as the part that was discarded.
             state.best_error = np.full(len(state), np.inf)
         self._take_note(state)
         if fresh:
             self._journal.write(state, -1, self._clock())
-        state.steps[:] = state.idle[:] = 0
+        state.steps[:] = state.idle[:] = state.next_swap[:] = 0
         state.mark = state.error.copy()
         self._add(index, state)
 
     def _resume(self, paused: Paused) -> None:
-        state, tensor = paused.state, self._tensor_of(paused.stage)
+        index = paused.place_in(self._recipe)
+        if index is None:
+            state = paused.best_model()
+            self._journal.open(state, paused.trace)
+            # A model that has left the core has no use for it.
+            passed = self._recipe.core is not None and not self._is_on_core(state)
+            self._enter(self._last if passed else len(self._recipe.prepare), state)
+            return
+        solver = self._stages[index].solver
+        state = State.from_arrays(paused.arrays, solver.variables)
         self._journal.open(state, paused.trace)
-        if paused.residue is not None:
-            state.residue = new_residue(tensor, 1)
-            state.residue.load(paused.residue)
-            paused.residue = None
-        self.stages[paused.stage].solver.restore(tensor, state)
-        self._add(paused.stage, state)
+        solver.restore(self._tensor_of(index), state, paused.residue)
+        paused.residue = None
+        self._add(index, state)
 
     def _add(self, index: int, state: State) -> None:
         self._pools[index] = self._pools[index].join(state) if index in self._pools else state
@@ -188,52 +215,59 @@ class Search:
             else:
                 leavers, self._pools[index] = state.select(which), state.select(~which)
             if isinstance(destination, StopReason):
-                self._leave(index, leavers, self._last)
                 self._finish(leavers, destination)
+            elif destination is None:
+                self._end_attempt(leavers)
             else:
-                self._leave(index, leavers, destination)
                 self._enter(destination, leavers)
             if index in self._pools:
                 self._route(index)
             return
 
-    def _departures(self, index: int, state: State) -> list[tuple[Array, StopReason | int]]:
-        """Which starts leave for which stage or end. The first entry that applies counts."""
-        stage, limits = self.stages[index], self._limits
-        precision = self._tensor_of(index).precision
-        settled = has_converged(stage.solver, state, self._tolerance(index), precision)
-        spent, diverged = state.steps >= stage.budget, ~(state.error < 1e30)
+    def _departures(self, index: int, state: State) -> list[tuple[Array, StopReason | int | None]]:
+        """Which starts leave for a stage, for their end, or (None) for the end of an attempt.
+
+        The first entry that applies counts.
+        """
+        stage, limits, tensor = self._stages[index], self._limits, self._tensor_of(index)
+        settled = has_converged(stage.solver, state, self._tolerance(index), tensor.precision)
+        spent, diverged = state.steps >= stage.at_most, ~(state.error < 1e30)
+        if self._recipe.gives_up:
+            spent |= is_futile(tensor, state, index == self._last)
         if index == self._last:
+            limited = (state.iteration >= limits.max_iter) & (not self._extensible)
             return [
                 (limits.reached(state), StopReason.TARGET_ERROR),
                 (settled, StopReason.CONVERGED),
                 (spent & (limits.tol > 0) | diverged, StopReason.STALLED),
-                (
-                    (state.iteration >= limits.max_iter) & (not self._extensible),
-                    StopReason.MAX_ITER,
-                ),
+                (limited, StopReason.MAX_ITER),
             ]
-        done = settled | spent | diverged
-        exact = state.best_error < max(1e-7, 100 * precision)
-        late = state.iteration >= _LATE * limits.max_iter
+        on_core, ends_attempt = self._recipe.is_on_core(index), index + 1 == self._last
         return [
-            (limits.reached(state), self._last if stage.compressed else StopReason.TARGET_ERROR),
-            (late | done & exact | settled & (state.steps <= stage.quick), self._last),
-            (done, index + 1),
+            (limits.reached(state), self._last if on_core else StopReason.TARGET_ERROR),
+            (state.iteration >= _LATE * limits.max_iter, self._last),
+            (settled | spent | diverged, None if ends_attempt else index + 1),
         ]
 
-    def _leave(self, index: int, state: State, destination: int) -> None:
-        state.release()
-        if (
-            self._compression
-            and self.stages[index].compressed > self.stages[destination].compressed
-        ):
-            state.vectors = self._compression.lift(state.vectors)
-            state.best_vectors = self._compression.lift(state.best_vectors)
+    def _end_attempt(self, state: State) -> None:
+        retry, first = self._recipe.retry, len(self._recipe.prepare)
+        again = retry(self._tensor_of(first), state) if retry else np.zeros(len(state), bool)
+        if again.all() or not again.any():
+            self._enter(first if again.any() else self._last, state)
+        else:
+            self._enter(first, state.select(again))
+            self._enter(self._last, state.select(~again))
+
+    def _lift(self, state: State) -> None:
+        if self._core and self._is_on_core(state):
+            state.vectors = self._core.lift(state.vectors)
+            state.best_vectors = self._core.lift(state.best_vectors)
 
     def _finish(self, state: State, reason: StopReason) -> None:
+        state.release()
+        self._lift(state)
         for index in range(len(state)):
-            outcome = Outcome(
+            start = Finished(
                 int(state.start[index]),
                 float(state.best_error[index]),
                 int(state.iteration[index]),
@@ -241,8 +275,8 @@ class Search:
                 state.best_weights[index].copy(),
                 state.best_vectors[index].copy(),
             )
-            self.outcomes.append(outcome)
-            if outcome.standing < self._leader:
-                self._leader, self._trace = outcome.standing, self._journal.trace(state, index)
+            self.finished.append(start)
+            if start.standing < self._leader:
+                self._leader, self._trace = start.standing, self._journal.trace(state, index)
         self.on_target |= reason is StopReason.TARGET_ERROR
         self._journal.close(state)

@@ -1,54 +1,77 @@
 """A method as a sequence of stages, through which every start passes in order."""
 
-import enum
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
-from mpiparo.arrays import Array
-from mpiparo.kernels.packing import pack, unpack
-from mpiparo.parallel.team import ALONE
-from mpiparo.solvers.state import Solver
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.grid import balanced_grid
-
-
-class Entry(enum.Enum):
-    """The model that a start enters a stage with."""
-
-    LATEST = enum.auto()
-    BEST = enum.auto()
-    KICKED = enum.auto()
+from mpiparo.arrays import Array, Shape
+from mpiparo.model import Model
+from mpiparo.solvers.constraints import Constraints, restricted
+from mpiparo.solvers.solver import Solver
+from mpiparo.solvers.state import State
+from mpiparo.tensors.approximation import Approximation
+from mpiparo.tensors.core import Core
+from mpiparo.tensors.tensor import Tensor
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A solver's turn. A start leaves after `budget` steps, or when its gains fall below `tol`.
+    """A solver's turn.
 
-    One that converges within `quick` steps has met no difficulty, and skips to the last stage.
-    The last stage follows the user's tolerance, and a start that uses up its budget has stalled.
+    Attributes
+    ----------
+    name
+        What the history calls it.
+    at_most, until_gain
+        A start leaves after this many iterations, or when they gain less than this share. The last
+        stage follows the user's tolerance instead.
+    when_slow
+        Gets the errors before each iteration, may change the models, and says which it changed.
     """
 
     name: str
-    solver: Solver
-    budget: float = float("inf")
-    tol: float = 0.0
-    entry: Entry = Entry.LATEST
-    compressed: bool = False
-    quick: int = 0
+    solver: Solver[Any]
+    at_most: float = math.inf
+    until_gain: float = 0.0
+    when_slow: Callable[[Tensor, State, Array], Array] | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Compression:
-    """A Tucker core of the unit-norm tensor, and its (size, I_n) bases. Whole on every process."""
+# Called when starts have been through an attempt. Gives new models to those that should make
+# another, and says which they are.
+Retry: TypeAlias = Callable[[Tensor, State], Array]
 
-    core: Array
-    bases: list[Array]
 
-    def tensor(self) -> Dense:
-        """The core, whose errors are those that its models have on the full tensor."""
-        discarded = max(0.0, 1 - float((self.core**2).sum()))
-        return Dense(self.core, balanced_grid(self.core.shape, 1), ALONE, 1.0, None, discarded)
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """A start passes through `attempt` until `retry` is content, and its best model to `finish`.
 
-    def lift(self, vectors: Array) -> Array:
-        """Packed vectors of the core, as vectors of the full tensor."""
-        parts = unpack(vectors, self.core.shape)
-        return pack([part @ basis for part, basis in zip(parts, self.bases, strict=True)])
+    With a `core`, of that shape, the attempts are made on it. If the recipe `gives_up`, a stage
+    also ends when more iterations would be futile.
+    """
+
+    init: str | Model
+    constraints: Constraints
+    prepare: tuple[Stage, ...] = ()
+    attempt: tuple[Stage, ...] = ()
+    retry: Retry | None = None
+    finish: Stage
+    core: Shape | None = None
+    gives_up: bool = False
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        return *self.prepare, *self.attempt, self.finish
+
+    @property
+    def keys(self) -> list[str]:
+        """The names by which a checkpoint knows the stages."""
+        parts = {"prepare": self.prepare, "attempt": self.attempt, "finish": [self.finish]}
+        return [f"{part} {stage.name}" for part, stages in parts.items() for stage in stages]
+
+    def stand_in(self, core: Core) -> Tensor:
+        """The core as the attempts see it."""
+        return Approximation.of(core) if restricted(self.constraints) else core
+
+    def is_on_core(self, index: int) -> bool:
+        return self.core is not None and index < len(self.stages) - 1

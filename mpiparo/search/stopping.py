@@ -2,11 +2,19 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.solvers.state import Solver, State
+from mpiparo.search.components import cancelling, diverging
+from mpiparo.search.misfit import noise_share
+from mpiparo.solvers.solver import Solver
+from mpiparo.solvers.state import State
+from mpiparo.tensors.tensor import Tensor
+
+_WINDOW = 10
+_NEAR = 1.3
 
 
 class StopReason(enum.StrEnum):
@@ -47,8 +55,32 @@ def count_idle(state: State, tol: float, precision: float) -> None:
     state.idle = np.where(gained, 0, state.idle + 1)
 
 
-def has_converged(solver: Solver, state: State, tol: float, precision: float) -> Array:
+def has_converged(solver: Solver[Any], state: State, tol: float, precision: float) -> Array:
     """Where the error is rounding, or has stood still for long enough."""
     if tol == 0:
         return np.zeros(len(state), bool)
-    return solver.settled(state) | (state.error <= 4 * precision)
+    return solver.settled(state, state.own) | (state.error <= 4 * precision)
+
+
+def open_window(state: State) -> None:
+    """Before an iteration, note the error of the starts whose next window it begins."""
+    state.earlier = np.where(state.steps % _WINDOW == 0, state.error, state.earlier)
+
+
+def is_futile(tensor: Tensor, state: State, is_last: bool) -> Array:
+    """Where a window of iterations has just ended, and shows that more would be of no use.
+
+    That is so if components diverge; if they cancel, and gain far less than fitting noise would;
+    or if the attempt is near an earlier one's error, and ten more such windows would not beat it.
+    """
+    due = (state.steps > 0) & (state.steps % _WINDOW == 0)
+    if not due.any():
+        return due
+    ratio = np.minimum(state.error / state.earlier, 1)
+    idling = 1 - ratio**2 < 0.02 * min(1, noise_share(tensor))
+    drifting = idling & cancelling(state.vectors, tensor.shape).any(axis=1)
+    # An attempt that is still far off may be crossing a swamp, with a deeper minimum beyond.
+    trailing = (state.error < _NEAR * state.record) & (state.error * ratio**10 > state.record)
+    return tensor.agree(
+        due & (diverging(tensor, state.weights) | drifting | trailing & (not is_last))
+    )

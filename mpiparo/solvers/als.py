@@ -1,92 +1,115 @@
-"""Alternating least squares, with HALS in nonnegative modes.
+"""Alternating least squares: each factor in turn is improved, as its constraint allows.
 
 Extrapolation follows Ang, Cohen, Gillis and Hien, "Accelerating block coordinate descent for
 nonnegative tensor factorization": each factor moves on past its update, by a share of its last
 change that grows while the error falls.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.kernels import normal
 from mpiparo.kernels.packing import unpack
-from mpiparo.solvers.alternating import Alternating, proximal
-from mpiparo.solvers.exchange import exchange
-from mpiparo.solvers.starts import revive
+from mpiparo.solvers.constraints import Constraints
+from mpiparo.solvers.directions import revive
+from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
-from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.tensor import Tensor
 
 _FIRST_MOMENTUM = 0.5
 _MOST_PASSES = 8
-_PATIENCE = 20
-_FIRST_EXCHANGE = 20
+_FADE = 0.8
+_STRONGEST_RIDGE = 0.3
+
+
+@dataclass(eq=False)
+class Momentum:
+    """The last sweep's factors before they were carried on, and whether it lowered the error."""
+
+    previous: Array
+    share: Array
+    ceiling: Array
+    fell: Array
+
+    def adapt(self, fell: Array) -> None:
+        grown = np.minimum(self.ceiling, 1.05 * self.share)
+        self.ceiling = np.where(fell, np.minimum(1, 1.01 * self.ceiling), self.share)
+        self.share, self.fell = np.maximum(np.where(fell, grown, self.share / 1.5), 0.05), fell
 
 
 @dataclass(frozen=True)
-class AlsSolver(Alternating):
-    """`exchanges` needs `extrapolate`."""
+class AlsSolver(Solver[Momentum]):
+    """`caution` is the strength of a ridge at the first sweep, from which it fades.
 
+    At a strength of 1 the ridge is the one that is best if the misfit is noise. It keeps an index
+    with few readings from taking wild values while the other factors are still wrong.
+    """
+
+    variables = Momentum
+    constraints: Constraints
     extrapolate: bool = False
-    nonneg: tuple[int, ...] = ()
-    exchanges: bool = False
+    caution: float = 0.0
+    patience: int = 20
 
-    def begin(self, tensor: Dense, state: State) -> None:
-        super().begin(tensor, state)
-        if self.extrapolate:
-            state.own["previous"] = np.zeros_like(state.vectors)
-            state.own["momentum"] = np.full(len(state), _FIRST_MOMENTUM)
-            state.own["ceiling"] = np.ones(len(state))
-            state.own["fell"] = np.zeros(len(state), bool)
-            state.own["next_exchange"] = np.full(len(state), _FIRST_EXCHANGE)
+    def begin(self, tensor: Tensor, state: State) -> Momentum:
+        state.error, ones = tensor.errors(state.weights, state.vectors), np.ones(len(state))
+        previous = np.zeros_like(state.vectors if self.extrapolate else ones)
+        return Momentum(previous, _FIRST_MOMENTUM * ones, ones, np.zeros(len(state), bool))
 
-    def step(self, tensor: Dense, state: State) -> None:
+    def step(self, tensor: Tensor, state: State, own: Momentum) -> None:
         def update(mode: int, gram: Array, target: Array, factor: Array) -> Array:
-            if mode in self.nonneg:
-                factor = _hals(gram, target, factor, _passes(tensor))
-            else:
-                factor += np.linalg.solve(proximal(tensor, gram), target - gram @ factor)
-            return self._carried_on(tensor, state, mode, factor) if self.extrapolate else factor
+            gram = normal.shifted(gram, pull + self._ridge(tensor, state, gram, factor))
+            factor = self.constraints[mode].improve(gram, target + pull * factor, factor, passes)
+            if not self.extrapolate:
+                return factor
+            previous = unpack(own.previous, tensor.shape)[mode]
+            ahead = factor + (own.share * own.fell)[:, None, None] * (factor - previous)
+            previous[...] = factor
+            return self.constraints[mode].project(ahead)
 
-        if self.nonneg:
-            revive(tensor, state, self.nonneg)
-        before = state.error
-        self.sweep(tensor, state, update)
+        revive(tensor, state, self.constraints)
+        # A slight pull towards the old factor makes Γ invertible, and biases nothing.
+        pull, before = 100 * tensor.precision, state.error
+        # Passes over a factor are cheap; these cost about a third of its contraction.
+        passes = min(max(math.prod(tensor.shape) // 250_000, 2), _MOST_PASSES)
+        state.weights, state.vectors, state.error = tensor.sweep(
+            state.weights, state.vectors, update
+        )
         if self.extrapolate:
-            _adapt_momentum(state.own, state.error <= before)
-        if self.exchanges and (changed := exchange(tensor, state, before, self.nonneg)).any():
-            state.own["fell"] &= ~changed
-            self.restore(tensor, state)
+            own.adapt(state.error <= before)
 
-    def settled(self, state: State) -> Array:
-        return state.idle >= _PATIENCE
+    def settled(self, state: State, own: Momentum) -> Array:
+        return state.idle >= self.patience
 
-    def _carried_on(self, tensor: Dense, state: State, mode: int, factor: Array) -> Array:
-        previous = unpack(state.own["previous"], tensor.shape)[mode]
-        momentum = state.own["momentum"] * state.own["fell"]
-        ahead = factor + momentum[:, None, None] * (factor - previous)
-        previous[...] = factor
-        return np.maximum(ahead, 0) if mode in self.nonneg else ahead
-
-
-def _adapt_momentum(own: dict[str, Array], fell: Array) -> None:
-    momentum, ceiling = own["momentum"], own["ceiling"]
-    own["momentum"] = np.where(fell, np.minimum(ceiling, 1.05 * momentum), momentum / 1.5)
-    own["momentum"] = np.maximum(own["momentum"], 0.05)
-    own["ceiling"] = np.where(fell, np.minimum(1, 1.01 * ceiling), momentum)
-    own["fell"] = fell
+    def _ridge(self, tensor: Tensor, state: State, gram: Array, factor: Array) -> Array | float:
+        """The noise's variance over that of each component's entries, times the strength."""
+        if not self.caution:
+            return 0.0
+        share, strength = tensor.coverage.mean(), self.caution * _FADE**state.steps
+        noise = strength * state.error**2 * factor.shape[-1] / math.prod(tensor.shape)
+        # A component is judged by what it explains, so that hiding in the gaps gains nothing.
+        seen = np.vecdot(normal.diagonal(gram) * factor, factor)
+        return np.minimum(noise[:, None] / (seen + 1e-200), _STRONGEST_RIDGE * share)
 
 
-def _passes(tensor: Dense) -> int:
-    """Repeat the cheap passes over a factor for about a third of what its contraction costs."""
-    return int(np.clip(tensor.size // 250_000, 2, _MOST_PASSES))
+def swept(
+    tensor: Tensor, weights: Array, vectors: Array, constraints: Constraints, sweeps: int = 2
+) -> State:
+    """A batch of models after the few sweeps that show which of them is the most promising."""
+    numbers, solver = np.arange(len(weights)), AlsSolver(constraints)
+    state, unused = State.new(numbers, numbers, weights, vectors), Momentum(*[numbers] * 4)
+    for _ in range(sweeps):
+        solver.step(tensor, state, unused)
+    return state
 
 
-def _hals(gram: Array, target: Array, factor: Array, passes: int) -> Array:
-    """Make each row in turn the best nonnegative one. Γ has a unit diagonal."""
-    coupling = gram - np.eye(gram.shape[-1])
-    for _ in range(passes):
-        for r in range(gram.shape[-1]):
-            row = slice(r, r + 1)
-            np.maximum(target[:, row] - coupling[:, row] @ factor, 0, out=factor[:, row])
-    return factor
+def best_after_sweeps(
+    tensor: Tensor, weights: Array, vectors: Array, constraints: Constraints
+) -> tuple[Array, Array, float]:
+    """The most promising of a batch of models, and its error."""
+    state = swept(tensor, weights, vectors, constraints)
+    best = np.nan_to_num(state.error, nan=np.inf).argmin()
+    return tensor.agree((state.weights[best], state.vectors[best], state.error[best]))

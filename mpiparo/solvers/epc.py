@@ -10,40 +10,56 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.solvers.alternating import Alternating, proximal
+from mpiparo.kernels import normal
+from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
-from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.tensor import Tensor
 
 _LOG_RANGE = (-60.0, 20.0)
 _BISECTIONS = 40
 
 
+@dataclass(eq=False)
+class Bound:
+    error: Array
+
+
 @dataclass(frozen=True)
-class EpcSolver(Alternating):
+class EpcSolver(Solver[Bound]):
     """δ is `slack` times the error at the beginning, but stays below ‖Y‖, where X = 0 would do."""
 
+    variables = Bound
     slack: float = 1.05
 
-    def begin(self, tensor: Dense, state: State) -> None:
-        super().begin(tensor, state)
-        bound = np.minimum(self.slack * state.error, (1 + state.error) / 2)
-        state.own["bound"] = np.minimum(bound, 0.999)
+    def begin(self, tensor: Tensor, state: State) -> Bound:
+        state.error = tensor.errors(state.weights, state.vectors)
+        return Bound(np.minimum(self.slack * state.error, (1 + state.error) / 2).clip(None, 0.999))
 
-    def step(self, tensor: Dense, state: State) -> None:
+    def step(self, tensor: Tensor, state: State, own: Bound) -> None:
         # Tracking the room left, not ‖Y‖² − Σ q_r, avoids cancellation at small errors.
-        room = state.own["bound"] ** 2 - state.error**2
+        room, starts = own.error**2 - state.error**2, len(state)
 
         def update(_: int, gram: Array, target: Array, factor: Array) -> Array:
-            s, basis = np.linalg.eigh(proximal(tensor, gram))
+            residual, shared = target - normal.times(gram, factor), gram.ndim == 3
+            gram = normal.shifted(gram, 100 * tensor.precision)
+            if not shared:
+                # Each index is then a system of its own, with one column.
+                gram = gram.transpose(0, 3, 1, 2)
+                residual, factor = residual.mT[..., None], factor.mT[..., None]
+            s, basis = np.linalg.eigh(gram)
             s = np.maximum(s, tensor.precision)
-            slope = basis.mT @ (target - gram @ factor)
-            room[...] += (np.vecdot(slope, slope) / s).sum(axis=1)
+            slope = basis.mT @ residual
+            room[...] += (np.vecdot(slope, slope) / s).reshape(starts, -1).sum(axis=1)
             best = basis.mT @ factor + slope / s[..., None]
-            shrink, used = _shrinkage(s, s * np.vecdot(best, best), room)
+            q = s * np.vecdot(best, best)
+            shrink, used = _shrinkage(s.reshape(starts, -1), q.reshape(starts, -1), room)
             room[...] -= used
-            return basis @ (best * shrink[..., None])
+            factor = basis @ (best * shrink.reshape(*s.shape, 1))
+            return factor if shared else factor[..., 0].mT
 
-        self.sweep(tensor, state, update)
+        state.weights, state.vectors, state.error = tensor.sweep(
+            state.weights, state.vectors, update
+        )
 
 
 def _shrinkage(s: Array, q: Array, room: Array) -> tuple[Array, Array]:

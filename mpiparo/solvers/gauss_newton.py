@@ -3,28 +3,28 @@
 The ridge begins in proportion to the error left, and decays to nothing. It keeps terms from
 diverging early and, unlike a ridge on the factors' entries, never drives one to zero.
 
-The tensor is touched only for the gradient. With missing entries the gradient is exact, and JᵀJ is
-that of a full tensor, scaled by the observed share of each slice.
+Under constraints, entries that press against their bound are held there, and so are those that a
+first step would carry across it. With missing entries a direct solve has the exact JᵀJ. Conjugate
+gradients use that of a full tensor, scaled by the observed share of each slice.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from mpiparo.arrays import Array
-from mpiparo.kernels.packing import (
-    balance,
-    grams,
-    inner,
-    pack,
-    product_except,
-    split_weights,
-    unpack,
-)
-from mpiparo.solvers.exchange import exchange
-from mpiparo.solvers.hessian import Hessian
-from mpiparo.solvers.state import Solver, State
-from mpiparo.tensors.dense import Dense
+from mpiparo.arrays import Array, Shape
+from mpiparo.kernels.hessian import Hessian
+from mpiparo.kernels.masked_hessian import MaskedHessian
+from mpiparo.kernels.packing import balance, inner, pack, split_weights, unpack
+from mpiparo.solvers.constraints import Constraints, restricted
+from mpiparo.solvers.directions import projected
+from mpiparo.solvers.solver import Solver
+from mpiparo.solvers.state import State
+from mpiparo.tensors.tensor import Tensor
+
+_Operator: TypeAlias = Callable[..., Array]
 
 # The less of the objective a step gains, the more surely it has done with the present ridge.
 _CALM = 3e-4
@@ -33,138 +33,143 @@ _CG_TOLERANCE = 1e-2
 _PATIENCE = 5
 # A step that is predicted to gain less than this share shows that the point is stationary.
 _STATIONARY = 1e-7
+_MOST_RESOLVES = 2
+
+
+@dataclass(eq=False)
+class Trust:
+    """`slope` is as `Tensor.slopes` gives it; `growth` is the damping's factor after a failure."""
+
+    slope: Array
+    ridge: Array
+    damping: Array
+    growth: Array
+    stationary: Array
+
+    def adapt_damping(self, accepted: Array, ratio: Array) -> None:
+        """Nielsen's rule, from the ratio of the actual gain to the predicted one."""
+        relief = np.maximum(1 / 3, 1 - (2 * ratio.clip(0, 1) - 1) ** 3)
+        self.damping = (self.damping * np.where(accepted, relief, self.growth)).clip(1e-30, 1e30)
+        self.growth = np.where(accepted, 2.0, np.minimum(2 * self.growth, 1e3))
 
 
 @dataclass(frozen=True)
-class GaussNewtonSolver(Solver):
+class GaussNewtonSolver(Solver[Trust]):
     """`ridge` and `damping` are multiples of the error at the beginning.
 
     Conjugate gradients get `cg_steps` steps at first, and one more each iteration up to
     `most_cg_steps`: the late iterations follow narrow valleys, which rough steps leave.
     """
 
+    variables = Trust
+    constraints: Constraints
     direct: bool
     ridge: float = 0.0
     decay: float = 0.98
     damping: float = 1.0
     cg_steps: int = 15
     most_cg_steps: int = 80
-    exchanges: bool = False
 
-    def begin(self, tensor: Dense, state: State) -> None:
+    def begin(self, tensor: Tensor, state: State) -> Trust:
         rank = state.weights.shape[1]
         if not state.weights.all():
             # A term of zero weight has no gradient in any mode, and would never come back.
             small = 0.1 * tensor.errors(state.weights, state.vectors) / rank
             state.weights = np.where(state.weights == 0, small[:, None], state.weights)
-        state.error, slope = _evaluate(tensor, state.weights, state.vectors, state.best_error)
-        _face_the_data(tensor, state, slope)
-        state.own["slope"] = slope
-        state.own["ridge"] = self.ridge * np.minimum(state.error, 1)
-        state.own["damping"] = self.damping * state.error * rank ** (1 / len(tensor.shape) - 1)
-        state.own["growth"] = np.full(len(state), 2.0)
-        state.own["stationary"] = np.zeros(len(state), bool)
-        state.own["next_exchange"] = np.zeros(len(state), np.int64)
+        state.error, slope = tensor.slopes(state.weights, state.vectors, state.best_error)
+        if self.constraints[-1].signed:
+            _face_the_data(tensor, state, slope)
+        return Trust(
+            slope,
+            ridge=self.ridge * np.minimum(state.error, 1),
+            damping=self.damping * state.error * rank ** (1 / len(tensor.shape) - 1),
+            growth=np.full(len(state), 2.0),
+            stationary=np.zeros(len(state), bool),
+        )
 
-    def step(self, tensor: Dense, state: State) -> None:
-        own = state.own
-        factors, predicted = self._trial(tensor, state)
+    def step(self, tensor: Tensor, state: State, own: Trust) -> None:
+        factors, predicted = self._trial(tensor, state, own)
         weights, vectors = split_weights(factors, tensor.shape)
-        error, slope = _evaluate(tensor, weights, vectors, state.error)
-        objective = state.error**2 + own["ridge"] * np.vecdot(state.weights, state.weights)
-        gain = objective - error**2 - own["ridge"] * np.vecdot(weights, weights)
+        error, slope = tensor.slopes(weights, vectors, state.error)
+        objective = state.error**2 + own.ridge * np.vecdot(state.weights, state.weights)
+        gain = objective - error**2 - own.ridge * np.vecdot(weights, weights)
         accepted = gain > 0
         np.copyto(state.weights, weights, where=accepted[:, None])
         np.copyto(state.vectors, vectors, where=accepted[:, None, None])
-        np.copyto(own["slope"], slope, where=accepted[:, None, None])
-        before, state.error = state.error, np.where(accepted, error, state.error)
-        _adapt_damping(own, accepted, gain / np.maximum(predicted, 1e-200))
-        own["stationary"] = predicted < _STATIONARY * objective
-        stuck = np.where(own["growth"] > 8, 0, np.inf)
-        own["ridge"] *= self._decay(np.where(accepted, gain / (objective + 1e-200), stuck))
-        if self.exchanges:
-            changed = exchange(tensor, state, np.where(accepted, before, -1), ())
-            if changed.any():
-                model = state.weights[changed], state.vectors[changed], state.error[changed]
-                own["slope"][changed] = _evaluate(tensor, *model)[1]
+        np.copyto(own.slope, slope, where=accepted[:, None, None])
+        state.error = np.where(accepted, error, state.error)
+        own.adapt_damping(accepted, gain / np.maximum(predicted, 1e-200))
+        own.stationary = np.abs(predicted) < _STATIONARY * objective
+        share = np.where(accepted, gain / (objective + 1e-200), np.where(own.growth > 8, 0, np.inf))
+        own.ridge *= np.select([share < _STILL, share < _CALM], [0.1, 0.5], self.decay)
 
-    def settled(self, state: State) -> Array:
+    def settled(self, state: State, own: Trust) -> Array:
         # The ridge's pull on the error is of second order.
-        pull = state.own["ridge"] * np.vecdot(state.weights, state.weights)
-        patience = np.where(state.own["stationary"], 1, _PATIENCE)
+        pull = own.ridge * np.vecdot(state.weights, state.weights)
+        patience = np.where(own.stationary, 1, _PATIENCE)
         return (state.idle >= patience) & (pull <= 1e-3 * state.error**2)
 
-    def _decay(self, gain: Array) -> Array:
-        """The ridge's factor after a step that gained this share of the objective."""
-        return np.select([gain < _STILL, gain < _CALM], [0.1, 0.5], self.decay)
-
-    def _trial(self, tensor: Dense, state: State) -> tuple[Array, Array]:
+    def _trial(self, tensor: Tensor, state: State, own: Trust) -> tuple[Array, Array]:
         """The factors after a step, and twice the gain that the linear model predicts."""
-        own, order = state.own, len(tensor.shape)
-        factors = balance(state.weights, state.vectors, order)
-        lever = state.weights ** (1 - 1 / order)
-        ridge = own["ridge"][:, None] * lever**2
-        descent = own["slope"] * lever[..., None] - ridge[..., None] * factors
+        shape = tensor.shape
+        factors = balance(state.weights, state.vectors, len(shape))
+        lever = state.weights ** (1 - 1 / len(shape))
+        ridge = own.ridge[:, None] * lever**2
+        descent = own.slope * lever[..., None] - ridge[..., None] * factors
         # Scaling a term's vectors against one another changes nothing, so JᵀJ itself is singular.
-        damping = own["damping"] + 1e-14 * lever.max(axis=1) ** 2 + 1e-100
-        hessian = Hessian(factors, tensor.shape, damping[:, None] + ridge)
-        scale = np.where(tensor.coverage > 0, tensor.coverage, 1.0) ** -0.5
-        descent *= scale
+        damping = own.damping[:, None] + 1e-14 * lever**2 + 1e-100
+        times, solve = self._system(tensor, state, factors, damping + ridge)
+        if not restricted(self.constraints):
+            step = solve(descent)
+            return factors + step, inner(step, descent + damping[..., None] * step)
+        step = self._step_within_bounds(factors, descent, times, solve, shape)
+        return factors + step, inner(step, 2 * descent - times(step) + damping[..., None] * step)
+
+    def _system(
+        self, tensor: Tensor, state: State, factors: Array, shift: Array
+    ) -> tuple[_Operator, _Operator]:
+        """The product with JᵀJ + shift, and the solution in all unknowns or in those marked."""
+        shape, coverage = tensor.shape, tensor.coverage
+        if self.direct and (restricted(self.constraints) or coverage.min() < 1):
+            exact = MaskedHessian(factors, shape, shift, tensor.pair_grams(unpack(factors, shape)))
+            return exact.times, exact.solve
+        hessian = Hessian(factors, shape, shift)
         if self.direct:
-            step = hessian.solve(descent)
-        else:
-            steps = np.minimum(self.cg_steps + state.steps, self.most_cg_steps)
-            step = hessian.conjugate_gradients(descent, steps, _CG_TOLERANCE)
-        return factors + step * scale, inner(step, descent) + damping * inner(step, step)
+            return hessian.times, hessian.solve
+        scale = np.sqrt(np.where(coverage > 0, coverage, 1.0))
+        steps = np.minimum(self.cg_steps + state.steps, self.most_cg_steps)
+
+        def solve(right: Array, free: Array | None = None) -> Array:
+            return hessian.conjugate_gradients(right / scale, steps, _CG_TOLERANCE, free) / scale
+
+        return lambda step: hessian.times(step * scale) * scale, solve
+
+    def _step_within_bounds(
+        self, factors: Array, descent: Array, times: _Operator, solve: _Operator, shape: Shape
+    ) -> Array:
+        parts = zip(self.constraints, unpack(factors, shape), unpack(descent, shape), strict=True)
+        free = pack([rule.movable(factor, slope) for rule, factor, slope in parts])
+        moved = factors + solve(descent, free)
+        allowed = projected(moved, shape, self.constraints)
+        # A rough solution does not repay a second one.
+        for _ in range(_MOST_RESOLVES if self.direct else 0):
+            crossed = allowed != moved
+            if not crossed.any():
+                break
+            free &= ~crossed
+            held = (allowed - factors) * ~free
+            moved = np.where(free, factors + solve(descent - times(held), free), allowed)
+            allowed = projected(moved, shape, self.constraints)
+        return allowed - factors
 
 
-def _face_the_data(tensor: Dense, state: State, slope: Array) -> None:
+def _face_the_data(tensor: Tensor, state: State, slope: Array) -> None:
     """Negate the models that point away from the data, and would shrink into the saddle at zero."""
-    opposed = tensor.team.broadcast(state.error > 1)
+    opposed = tensor.agree(state.error > 1)
     if opposed.any():
         flipped = state.vectors.copy()
         unpack(flipped, tensor.shape)[-1][...] *= -1
-        error, other = _evaluate(tensor, state.weights, flipped, state.best_error)
+        error, other = tensor.slopes(state.weights, flipped, state.best_error)
         turn = opposed & (error < state.error)
         for array, new in (state.vectors, flipped), (state.error, error), (slope, other):
             array[turn] = new[turn]
-
-
-def _adapt_damping(own: dict[str, Array], accepted: Array, ratio: Array) -> None:
-    """Nielsen's rule, from the ratio of the actual gain to the predicted one."""
-    relief = np.maximum(1 / 3, 1 - (2 * ratio.clip(0, 1) - 1) ** 3)
-    own["damping"] = (own["damping"] * np.where(accepted, relief, own["growth"])).clip(1e-30, 1e30)
-    own["growth"] = np.where(accepted, 2.0, np.minimum(2 * own["growth"], 1e3))
-
-
-def _evaluate(
-    tensor: Dense, weights: Array, vectors: Array, expected: Array
-) -> tuple[Array, Array]:
-    """The errors, and the misfits contracted with the unit vectors of all modes but one, packed.
-
-    Where the `expected` error is so small that Gram matrices would cancel, the misfit is formed.
-    """
-    explicit = np.minimum(expected, 1) ** 2 < 1e7 * tensor.precision
-    if tensor.observed is not None or explicit.all():
-        return _from_misfits(tensor, weights, vectors)
-    if not explicit.any():
-        return _from_grams(tensor, weights, vectors)
-    errors, slopes = np.empty(len(weights)), np.empty_like(vectors)
-    for which, way in (explicit, _from_misfits), (~explicit, _from_grams):
-        errors[which], slopes[which] = way(tensor, weights[which], vectors[which])
-    return errors, slopes
-
-
-def _from_misfits(tensor: Dense, weights: Array, vectors: Array) -> tuple[Array, Array]:
-    errors, misfits = tensor.misfits(weights, vectors)
-    return errors, misfits.gradients(unpack(vectors, tensor.shape))
-
-
-def _from_grams(tensor: Dense, weights: Array, vectors: Array) -> tuple[Array, Array]:
-    parts = unpack(vectors, tensor.shape)
-    of_data, products = tensor.contractions.gradients(parts), grams(parts)
-    factors = [weights[..., None] * part for part in parts]
-    of_model = [product_except(products, mode) @ factor for mode, factor in enumerate(factors)]
-    fit = inner(unpack(of_data, tensor.shape)[0], factors[0])
-    errors = tensor.errors_given(weights, vectors, fit, inner(of_model[0], factors[0]))
-    return errors, of_data - pack(of_model)

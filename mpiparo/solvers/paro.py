@@ -16,57 +16,76 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.rank1.shifted import Shifted
 from mpiparo.rank1.steps import STEPS, Step, als_step
+from mpiparo.solvers.constraints import Constraints, restricted
+from mpiparo.solvers.directions import revive
 from mpiparo.solvers.options import Paro
 from mpiparo.solvers.schedules import adjust
-from mpiparo.solvers.starts import revive
-from mpiparo.solvers.state import Solver, State
-from mpiparo.tensors.dense import Contractions, Dense
-from mpiparo.tensors.residue import new_residue
+from mpiparo.solvers.solver import Solver
+from mpiparo.solvers.state import State
+from mpiparo.tensors.contractions import Contractions
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.residue import Residue, new_residue
+from mpiparo.tensors.tensor import Tensor
 
 # γ needs many periods to grow large enough to leave a local minimum.
 _PATIENCE = 200
 
 
-@dataclass(frozen=True)
-class ParoSolver(Solver):
-    options: Paro
-    nonneg: tuple[int, ...] = ()
+@dataclass(eq=False)
+class Schedule:
+    """γR, and the count of falling steps since it last changed."""
 
-    def begin(self, tensor: Dense, state: State) -> None:
-        state.residue = new_residue(tensor, len(state))
+    gamma_r: Array
+    falling: Array
+
+
+@dataclass(frozen=True)
+class ParoSolver(Solver[Schedule]):
+    variables = Schedule
+    options: Paro
+    constraints: Constraints
+
+    def begin(self, tensor: Tensor, state: State) -> Schedule:
+        state.residue = _residue_of(tensor, len(state))
         state.error = state.residue.advance(state.weights, state.vectors, None)
         state.residue.restart(np.ones(len(state), bool))
-        state.own["gamma_r"] = np.full(len(state), float(self.options.gamma_r))
-        state.own["falling"] = np.zeros(len(state), np.int64)
+        gamma_r = np.full(len(state), float(self.options.gamma_r))
+        return Schedule(gamma_r, np.zeros(len(state), np.int64))
 
-    def restore(self, tensor: Dense, state: State) -> None:
-        assert state.residue is not None
+    def restore(self, tensor: Tensor, state: State, residue: Array | None) -> None:
+        assert residue is not None
+        state.residue = _residue_of(tensor, 1)
+        state.residue.load(residue)
         state.residue.advance(state.weights, state.vectors, None)
 
-    def step(self, tensor: Dense, state: State) -> None:
-        residue, own = state.residue, state.own
+    def step(self, tensor: Tensor, state: State, own: Schedule) -> None:
+        residue, mu = state.residue, own.gamma_r / (1 + own.gamma_r)
         assert residue is not None
-        mu = own["gamma_r"] / (1 + own["gamma_r"])
-        if self.nonneg:
-            revive(tensor, state, self.nonneg)
+        revive(tensor, state, self.constraints)
 
         def update(f: Contractions, weights: Array, old: list[Array]) -> tuple[Array, list[Array]]:
             return self._rank1_step(Shifted(f, mu / state.weights.shape[1], weights, old), old)
 
         residue.solve(update, state.weights, state.vectors)
         before, state.error = state.error, residue.advance(state.weights, state.vectors, mu)
-        own["gamma_r"], own["falling"], restart = adjust(
-            self.options, own["gamma_r"], own["falling"], state.error < before, state.steps + 1
+        own.gamma_r, own.falling, restart = adjust(
+            self.options, own.gamma_r, own.falling, state.error < before, state.steps + 1
         )
         if restart.any():
             residue.restart(restart)
 
-    def settled(self, state: State) -> Array:
+    def settled(self, state: State, own: Schedule) -> Array:
         # The error is not monotone: away from its best, a start is still on its way somewhere.
         return (state.idle >= _PATIENCE) & (state.error <= 1.001 * state.best_error + 1e-5)
 
     @functools.cached_property
     def _rank1_step(self) -> Step:
-        if self.nonneg:
-            return functools.partial(als_step, nonneg=self.nonneg)
+        if restricted(self.constraints):
+            return functools.partial(als_step, units=[rule.unit for rule in self.constraints])
         return STEPS[self.options.rank1]
+
+
+def _residue_of(tensor: Tensor, starts: int) -> Residue:
+    # The residue has an entry for each of the tensor's.
+    assert isinstance(tensor, Dense)
+    return new_residue(tensor, starts)

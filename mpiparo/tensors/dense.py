@@ -1,53 +1,29 @@
-"""The tensor that solvers work on: one block per process, presented with unit norm."""
+"""A dense tensor without gaps: one block per process, presented with unit norm."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from mpiparo.arrays import Array, Box, Shape
-from mpiparo.kernels.packing import pack, unpack
+from mpiparo.kernels import normal
+from mpiparo.kernels.packing import grams, inner, pack, product_except, unpack
 from mpiparo.kernels.rebuild import is_fortran, model_tiles, reverse_modes, squared_norms
 from mpiparo.kernels.unfolding import Unfolding, components_at_once
 from mpiparo.parallel.nodes import Nodes
 from mpiparo.parallel.team import Team
+from mpiparo.rank1.target import Sweepable
+from mpiparo.rank1.vectors import unit
+from mpiparo.tensors.contractions import Contractions, Difference
 from mpiparo.tensors.grid import Grid
+from mpiparo.tensors.tensor import FactorUpdate
 
-
-@dataclass(frozen=True)
-class Contractions:
-    """Contractions of a distributed array, times `scale`. Collective; all get the whole answer."""
-
-    unfolding: Unfolding
-    team: Team
-    shape: Shape
-    scale: float
-
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
-        for mode, part in enumerate(self.unfolding.sweep(vectors)):
-            yield self._total(self._embed(part, mode))
-
-    def gradients(self, vectors: Sequence[Array]) -> Array:
-        """The contraction with all vectors but the n-th, for every n, packed."""
-        parts = self.unfolding.gradients(vectors)
-        return self._total(pack([self._embed(part, mode) for mode, part in enumerate(parts)]))
-
-    def project(self, pairs: Sequence[Array]) -> Array:
-        return self._total(self.unfolding.project(pairs))
-
-    def _embed(self, part: Array, mode: int) -> Array:
-        if part.shape[-1] == self.shape[mode]:
-            return part
-        padded = np.zeros((*part.shape[:-1], self.shape[mode]))
-        padded[..., self.unfolding.box[mode]] = part
-        return padded
-
-    def _total(self, part: Array) -> Array:
-        part *= self.scale
-        return self.team.add(np.ascontiguousarray(part))
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +33,11 @@ class Dense:
     Attributes
     ----------
     block
-        The stored entries, contiguous, with zeros where they are missing.
-    norm
-        The stored entries are divided by this.
-    observed
-        True where the block has data; None if no process lacks any.
-    discarded
-        For a compressed tensor, the squared norm of what compression left out.
+        The stored entries, contiguous.
+    norm, exponent
+        The data is 2**exponent times the stored entries, and those are `norm` times the tensor.
+    is_zero
+        All-zero data is given the norm 1.
     nodes
         Set in the `components` layout, where nodes share PARO's residue.
     """
@@ -72,11 +46,10 @@ class Dense:
     grid: Grid
     team: Team
     norm: float
-    observed: Array | None = None
-    discarded: float = 0.0
     nodes: Nodes | None = None
     exponent: int = 0
     is_zero: bool = False
+    has_gaps: ClassVar[bool] = False
 
     def to_data_units(self, weights: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -103,19 +76,23 @@ class Dense:
 
     @functools.cached_property
     def contractions(self) -> Contractions:
-        """Contractions of the data, in which missing entries count as zeros."""
+        """Contractions of the data."""
         return self.contract(self.block[None])
 
     @functools.cached_property
     def coverage(self) -> Array:
-        """The observed share of each slice, packed: (ΣI_n,)."""
-        if self.observed is None:
-            return np.ones(sum(self.shape))
-        counts = np.zeros(sum(self.shape))
-        for mode, count in enumerate(unpack(counts, self.shape)):
-            others = tuple(other for other in range(len(self.shape)) if other != mode)
-            count[self.box[mode]] = self.observed.sum(axis=others) / (self.size / self.shape[mode])
-        return self.team.add(counts)
+        return np.ones(sum(self.shape))
+
+    @property
+    def data_shape(self) -> Shape:
+        return self.shape
+
+    def agree(self, value: T) -> T:
+        return self.team.broadcast(value)
+
+    def seen(self, box: Box) -> Array:
+        """Where a box of this block has data. Not collective."""
+        return np.broadcast_to(True, self.block[box].shape)
 
     def contract(self, blocks: Array, room: float = 1.0) -> Contractions:
         """Contractions of a batch of arrays laid out like the data, in `room` blocks of memory."""
@@ -129,20 +106,6 @@ class Dense:
         if count == 1 and is_fortran(self.block[None]):
             return reverse_modes(np.empty((1, *self.block.shape[::-1]), self.block.dtype))
         return np.empty((count, *self.block.shape), self.block.dtype)
-
-    def misfit_tiles(
-        self,
-        weights: Array,
-        vectors: Array,
-        out: Array | None = None,
-        dtype: DTypeLike | None = None,
-    ) -> Iterator[tuple[Box, Array]]:
-        """Yield this block's tiles of Y − X, in stored units and zero where data is missing.
-
-        With `out` the tiles are its views. Not collective.
-        """
-        for box, model in self.model_tiles(weights, vectors, dtype):
-            yield box, self.subtract(box, model, model if out is None else out[:, *box])
 
     def model_tiles(
         self, weights: Array, vectors: Array, dtype: DTypeLike | None = None
@@ -158,10 +121,7 @@ class Dense:
 
     def subtract(self, box: Box, model: Array, out: Array) -> Array:
         """Write one tile of Y − X to `out`. Not collective."""
-        np.subtract(self.block[box], model, out=out)
-        if self.observed is not None:
-            out *= self.observed[box]
-        return out
+        return np.subtract(self.block[box], model, out=out)
 
     def errors(
         self,
@@ -172,20 +132,89 @@ class Dense:
     ) -> Array:
         """Each model's relative error, by subtraction. `out` receives the misfits."""
         squares = np.zeros(len(weights))
-        for _, misfit in self.misfit_tiles(weights, vectors, out, dtype):
-            squares += squared_norms(misfit)
+        for box, model in self.model_tiles(weights, vectors, dtype):
+            squares += squared_norms(
+                self.subtract(box, model, model if out is None else out[:, *box])
+            )
         return self.errors_from(squares)
 
     def errors_from(self, squares: Array) -> Array:
         """Relative errors from the processes' sums of squared misfits."""
-        return np.sqrt(self.team.add(squares) / self.norm**2 + self.discarded)
+        return np.sqrt(self.team.add(squares) / self.norm**2)
 
-    def misfits(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
-        """Each model's relative error, and the contractions of its misfit."""
+    def _misfits(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
         blocks = self.empty_blocks(len(weights))
         return self.errors(weights, vectors, blocks), self.contract(blocks)
 
-    def errors_given(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:
+    def misfit(self, weights: Array, vectors: Array) -> Sweepable:
+        return Difference(self.contractions, weights, unpack(vectors, self.shape))
+
+    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
+        # At small errors Gram matrices would cancel, so the misfit is formed.
+        explicit = np.minimum(expected, 1) ** 2 < 1e7 * self.precision
+        if explicit.all():
+            return self._slopes_from_misfits(weights, vectors)
+        if not explicit.any():
+            return self._slopes_from_grams(weights, vectors)
+        errors, slopes = np.empty(len(weights)), np.empty_like(vectors)
+        for which, way in (
+            (explicit, self._slopes_from_misfits),
+            (~explicit, self._slopes_from_grams),
+        ):
+            errors[which], slopes[which] = way(weights[which], vectors[which])
+        return errors, slopes
+
+    def sweep(
+        self, weights: Array, vectors: Array, update: FactorUpdate
+    ) -> tuple[Array, Array, Array]:
+        parts = unpack(vectors, self.shape)
+        for mode, (gram, target) in enumerate(self._equations(weights, vectors, parts)):
+            factor = update(mode, gram, target, weights[..., None] * parts[mode])
+            weights, parts[mode] = unit(factor, parts[mode])
+        fit, energy = inner(target, factor), inner(normal.times(gram, factor), factor)
+        vectors = pack(parts)
+        return weights, vectors, self._errors_after(weights, vectors, fit, energy)
+
+    def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
+        return itertools.repeat(np.ones(1), len(self.shape))
+
+    def overlaps(self, vectors: Array) -> Array:
+        return product_except(grams(unpack(vectors, self.shape)))
+
+    def pair_grams(self, factors: Sequence[Array]) -> Iterator[tuple[int, int, Array]]:
+        products = grams(factors)
+        for n, m in itertools.combinations(range(len(self.shape)), 2):
+            yield n, m, product_except(products, n, m)[..., None, None]
+
+    def filled(self, weights: Array, vectors: Array) -> "Dense":
+        return self
+
+    def release(self) -> None:
+        pass
+
+    def _equations(
+        self, weights: Array, packed: Array, vectors: list[Array]
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield Γ and M for each mode, from `vectors` as they are by then."""
+        products = grams(vectors)
+        for mode, target in enumerate(self.contractions.sweep(vectors)):
+            yield product_except(products, mode), target
+            products[mode] = vectors[mode] @ vectors[mode].mT
+
+    def _slopes_from_misfits(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
+        errors, misfits = self._misfits(weights, vectors)
+        return errors, misfits.gradients(unpack(vectors, self.shape))
+
+    def _slopes_from_grams(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
+        parts = unpack(vectors, self.shape)
+        of_data, products = self.contractions.gradients(parts), grams(parts)
+        factors = [weights[..., None] * part for part in parts]
+        of_model = [product_except(products, mode) @ factor for mode, factor in enumerate(factors)]
+        fit = inner(unpack(of_data, self.shape)[0], factors[0])
+        errors = self._errors_after(weights, vectors, fit, inner(of_model[0], factors[0]))
+        return errors, of_data - pack(of_model)
+
+    def _errors_after(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:
         """Relative errors from ⟨Y, X⟩ and ‖X‖², or by subtraction where those would cancel."""
         squares = 1 - 2 * fit + energy
         unsafe = ~(squares > 1e8 * self.precision * (1 + np.vecdot(weights, weights)))

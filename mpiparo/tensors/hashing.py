@@ -35,5 +35,5 @@ def checksum(tensor: Dense) -> str:
         part = within(box, tensor.box)
         bits = np.add(tensor.block[part], 0.0, dtype=np.float64).view(np.uint64)
         mixed = _mixed(bits ^ position_bits(tensor.shape, box, 0))
-        total += int(mixed.sum(where=True if tensor.observed is None else tensor.observed[part]))
+        total += int(mixed.sum(where=tensor.seen(part)))
     return f"{sum(tensor.team.gather(total)) % 2**64:016x}"

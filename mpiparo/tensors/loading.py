@@ -1,6 +1,5 @@
 """From an open input to the tensor that solvers see: checked, masked and scaled. Collective."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -10,6 +9,7 @@ from mpiparo.errors import InputError
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.parallel.team import Team
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.gappy import Gappy
 from mpiparo.tensors.grid import Grid
 from mpiparo.tensors.hashing import uniform
 from mpiparo.tensors.opening import Input
@@ -42,7 +42,10 @@ def load(
                 f"{data.name} has values so large that a model's weights would overflow. Scale it "
                 "down, or give --missing-value if they mark missing entries."
             )
-    return Dense(block, grid, team, norm or 1.0, observed, exponent=exponent, is_zero=norm == 0)
+    parts = block, grid, team, norm or 1.0
+    if observed is None:
+        return Dense(*parts, exponent=exponent, is_zero=norm == 0)
+    return Gappy(*parts, exponent=exponent, is_zero=norm == 0, observed=observed)
 
 
 def holding_out(tensor: Dense, world: Team, share: float, seed: int) -> Dense | None:
@@ -54,13 +57,12 @@ def holding_out(tensor: Dense, world: Team, share: float, seed: int) -> Dense | 
         for box in tiles(tensor.box, TILE):
             # The seed is offset so that a generated tensor's noise does not choose the entries.
             kept[within(box, tensor.box)] = uniform(tensor.shape, box, seed + 2**64) >= share
-        if tensor.observed is not None:
-            kept &= tensor.observed
+        kept &= tensor.seen(whole(kept.shape))
         block = np.multiply(tensor.block, kept, order="C")
     norm = math.sqrt(tensor.team.add(np.array([sum_of_squares(block)]))[0])
     if not 0 < norm < tensor.norm * (1 - 1e-12):
         return None
-    return dataclasses.replace(tensor, block=block, norm=norm, observed=kept)
+    return Gappy(block, tensor.grid, tensor.team, norm, exponent=tensor.exponent, observed=kept)
 
 
 def sum_of_squares(block: Array) -> float:

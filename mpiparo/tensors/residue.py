@@ -19,7 +19,8 @@ from mpiparo.kernels.rebuild import model_tiles, squared_norms
 from mpiparo.kernels.unfolding import Unfolding, components_at_once
 from mpiparo.parallel.nodes import Nodes, SharedArray
 from mpiparo.parallel.team import ALONE
-from mpiparo.tensors.dense import Contractions, Dense
+from mpiparo.tensors.contractions import Contractions
+from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.grid import balanced_grid
 
 # Given f and some components' weights and vectors, their next weights and vectors.
@@ -110,7 +111,7 @@ class NodeResidue(Residue):
         self._assemble_misfit(weights, vectors)
         squares = np.zeros(1)
         for residue, misfit in self._duty():
-            if self._tensor.observed is not None:
+            if self._tensor.has_gaps:
                 misfit[np.isnan(misfit)] = 0
             squares += misfit @ misfit
             if mu is not None:
@@ -176,10 +177,10 @@ class NodeResidue(Residue):
             filled[:, *box] = model
         self._memory.synchronize()
         self._misfit += tensor.block
-        if tensor.observed is not None:
+        if tensor.has_gaps:
             # NaN survives the sum, and so tells process 0's node where the gaps are.
             for box in tiles(whole(tensor.block.shape), TILE):
-                np.copyto(self._misfit[0][box], np.nan, where=~tensor.observed[box])
+                np.copyto(self._misfit[0][box], np.nan, where=~tensor.seen(box))
         self._add_across_nodes(self._flat[1])
 
     def _node_box(self) -> Box:

@@ -12,6 +12,7 @@ from mpiparo.parallel.team import Team
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.grid import Grid
 
+_LARGEST_CORE = 2**22
 _OVERSAMPLING = 8
 _ALWAYS_EXACT = 128
 _MOST_POWER_STEPS = 10
@@ -92,6 +93,24 @@ def multiplied(tensor: Dense, matrices: Mapping[int, Array]) -> Array:
 def half_done(shape: Shape, sizes: Shape) -> int:
     """The entries of the largest array that `tucker` puts on every process: one mode is whole."""
     return max(math.prod(sizes) // size * length for length, size in zip(shape, sizes, strict=True))
+
+
+def core_shape(shape: Shape, rank: int) -> Shape | None:
+    """The size of a core for a CP model of this rank, if one is small enough to be worth making."""
+    size = math.prod(shape)
+    largest_copy = max(2 * _LARGEST_CORE, 32 * rank * sum(shape))
+    # Noise hides parts of the factors beyond the first R singular vectors, so more is better.
+    # A mode longer than all the others together can be shortened without any loss.
+    for width, most in (
+        (size, 2**14),
+        (2 * rank + 2, _LARGEST_CORE),
+        (3 * rank // 2 + 2, _LARGEST_CORE),
+    ):
+        sizes = tuple(min(length, width, size // length) for length in shape)
+        small = math.prod(sizes) <= min(size // 6, most)
+        if small and half_done(shape, sizes) <= largest_copy:
+            return sizes
+    return None
 
 
 def tucker(tensor: Dense, sizes: Shape, seed: int) -> tuple[Array, list[Array]]:

@@ -8,6 +8,7 @@ from mpiparo.analysis.diagnostics import diagnose
 from mpiparo.model import Model, normalized
 from mpiparo.parallel.team import ALONE
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.gappy import Gappy
 from mpiparo.tensors.grid import balanced_grid
 
 
@@ -44,9 +45,11 @@ def diagnosed(data, model, observed=None, *, starts=(), team=ALONE, grid=None, o
     grid = grid or balanced_grid(data.shape, team.size)
     box = grid.box(team.index)
     block = np.array((data * seen)[box], order=order)
-    mask = None if observed is None else np.array(observed[box], order=order)
+    tensor = Dense(block, grid, team, norm)
+    if observed is not None:
+        tensor = Gappy(block, grid, team, norm, observed=np.array(observed[box], order=order))
     scaled = Model(model.weights / norm, model.factors)
-    return diagnose(Dense(block, grid, team, norm, mask), scaled, error, starts)
+    return diagnose(tensor, scaled, error, starts)
 
 
 def kronecker_consistency(data, model, observed=None):

@@ -6,11 +6,13 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from mpiparo.analysis.diagnostics import Start, diagnose, warnings_for
+from mpiparo.analysis.cautions import of_degeneracy
+from mpiparo.analysis.diagnostics import Start, diagnose
 from mpiparo.model import Model, normalized
 from mpiparo.parallel.team import ALONE
 from mpiparo.search.stopping import StopReason
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.gappy import Gappy
 from mpiparo.tensors.grid import balanced_grid
 from tests.analysis.cases import (
     dense,
@@ -82,7 +84,7 @@ def test_extra_memory_is_less_than_a_block(order):
     block = np.ones(model.shape, np.float32, order)
     observed = np.ones(model.shape, bool, order)
     block[::2, ::3, ::5] = observed[::2, ::3, ::5] = 0
-    tensor = Dense(block, balanced_grid(model.shape, 1), ALONE, 1.0, observed)
+    tensor = Gappy(block, balanced_grid(model.shape, 1), ALONE, 1.0, observed=observed)
     tracemalloc.start()
     try:
         diagnose(tensor, model, 0.5, ())
@@ -120,14 +122,16 @@ def test_amino_acids_are_sound_at_rank_three(samples):
     found = diagnosed(data, model)
     assert found.core_consistency == pytest.approx(core_consistency(tuple(model), data), abs=1e-6)
     assert found.explained_variance == pytest.approx(1 - 0.025049**2, abs=1e-6)
-    assert warnings_for(found) == ()
+    assert found.degenerate_components == ()
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_border_rank_tensor_draws_the_warning(seed):
     a, b = np.random.default_rng(seed).standard_normal((2, 6))
     data = dense((np.ones(3), [np.c_[a, a, b], np.c_[a, b, a], np.c_[b, a, a]]))
-    (warning,) = warnings_for(diagnosed(data, fitted(data, 2, 500, "random", seed)))
+    (warning,) = of_degeneracy(
+        diagnosed(data, fitted(data, 2, 500, "random", seed)).degenerate_components
+    )
     assert "components 0 and 1 (counted from 0)" in warning
     assert all(hint in warning for hint in ["lower rank", "--nonneg", "starts", "mpiparo.epc"])
 
@@ -175,7 +179,7 @@ def test_strassen_is_not_degenerate(squared, level):
 def test_a_long_list_of_components_is_cut_short():
     model = random_model((3, 3, 3), 1)
     found = dataclasses.replace(diagnosed(noisy(model), model), degenerate_components=range(30))
-    assert "10, 11 and 18 more" in warnings_for(found)[0]
+    assert "10, 11 and 18 more" in of_degeneracy(found.degenerate_components)[0]
 
 
 @pytest.mark.parametrize(

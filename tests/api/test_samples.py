@@ -8,14 +8,14 @@ AMINO = "nway/claus.mat"
 REFERENCES = [
     pytest.param(AMINO, 3, {}, 0.025049, id="amino"),
     pytest.param(AMINO, 3, {"nonneg": True}, 0.025141, id="amino nonneg"),
-    pytest.param("nway/sugar.mat", 4, {"starts": 8, "target_error": 0.03125}, 0.031241, id="sugar"),
+    pytest.param("nway/sugar.mat", 4, {}, 0.031241, id="sugar"),
 ]
 
 
 def assert_reference_error(result, expected):
-    target = result.options["target_error"]
-    assert result.stop_reason == ("target_error" if target else "converged")
-    assert expected - 1e-5 < result.relative_error <= (target or expected + 1e-6)
+    assert result.stop_reason == "converged"
+    assert result.warnings == ()
+    assert expected - 1e-5 < result.relative_error <= expected + 1e-6
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 from mpiparo.rank1.angles import best_222
 from mpiparo.rank1.steps import STEPS, als_step, r1lm_step, roro_step
 from mpiparo.rank1.vectors import unit
+from mpiparo.solvers.constraints import by_mode
 from tests.rank1.dense import Dense, assert_attained, outer, random_vectors, value
 
 SHAPES = [(5, 4), (1, 1), (4, 3, 5), (2, 2, 2), (1, 4, 3), (3, 2, 1, 4), (3, 3, 2, 2, 3)]
@@ -162,7 +163,7 @@ def test_r1lm_is_the_best_damped_gauss_newton_step(shape, seed):
 
 def test_nonnegative_update_is_the_block_optimum():
     tensors, start = problems((4, 3, 5), batch=(1, 8))
-    weights, vectors = als_step(Dense(tensors), start, nonneg={0, 2})
+    weights, vectors = als_step(Dense(tensors), start, [rule.unit for rule in by_mode(3, {0, 2})])
     assert vectors[0].min() >= 0 > vectors[1].min()
     for k in range(8):
         design = np.kron(np.kron(vectors[0][0, k], vectors[1][0, k])[:, None], np.eye(5))
@@ -171,7 +172,11 @@ def test_nonnegative_update_is_the_block_optimum():
 
 
 def test_nonnegative_sweep_recovers_from_a_dead_update():
-    step = functools.partial(als_step, vectors=[np.full((1, 1, 2), 0.5**0.5)] * 2, nonneg={0, 1})
+    step = functools.partial(
+        als_step,
+        vectors=[np.full((1, 1, 2), 0.5**0.5)] * 2,
+        units=[rule.unit for rule in by_mode(2, {0, 1})],
+    )
     weights, vectors = step(Dense([[-5, -5], [1, -2]]))
     assert_allclose(weights[..., None, None] * outer(vectors), [[[[0, 0], [1, 0]]]])
     weights, vectors = step(Dense(-np.ones((2, 2))))

@@ -45,16 +45,51 @@ def test_checkpoint_resumes_where_it_stopped(folder, name, tmp_path):
     tensor, rank, options, stage = CHECKPOINTS[name]
     path = shutil.copy(folder / f"checkpoint-{name}.h5", tmp_path)
     with h5py.File(path) as file:
-        (paused,) = (group for group in file["paused"].values())
-        earlier, (iteration, *_) = paused["trace"][:, 0], paused["state/iteration"]
+        groups = list(file["paused"].values())
+        earlier = np.concatenate([group["trace"][:, 0] for group in groups])
+        iterations = [int(count) for group in groups for count in group["state/iteration"]]
     seen = []
     resumed = mpiparo.decompose(
         tensor, rank, **options, checkpoint=path, resume=True, callback=seen.append
     )
-    assert (seen[0].stage, seen[0].iteration) == (stage, iteration + 1)
-    assert np.isin(resumed.history.relative_error[: iteration + 1], earlier).all()
+    exactly = name == "paro" or folder.name == f"format-{checkpoint.FORMAT_VERSION}"
+    assert seen[0].iteration - 1 in iterations
+    assert seen[0].stage == stage or not exactly
+    assert any("go on from their best models" in note for note in resumed.notes) != exactly
+    assert np.isin(resumed.history.relative_error[: min(iterations) + 1], earlier).all()
     fresh = mpiparo.decompose(tensor, rank, **options)
     assert resumed.relative_error == pytest.approx(fresh.relative_error, rel=1e-2, abs=1e-12)
+    if name == "paro":
+        courses = (run.history.relative_error[:50] for run in (resumed, fresh))
+        np.testing.assert_allclose(*courses, rtol=1e-8)
+
+
+def test_the_history_keeps_the_names_of_stages_that_are_gone(tmp_path):
+    tensor, rank, *_ = CHECKPOINTS["core"]
+    path = shutil.copy(DATA / "format-1" / "checkpoint-core.h5", tmp_path)
+    keywords = {"checkpoint": path, "resume": True}
+    mpiparo.decompose(tensor, rank, **keywords, callback=lambda _: True)
+    stages = mpiparo.decompose(tensor, rank, **keywords).history.stage
+    assert stages[:4].tolist() == ["start", "core paro", "core paro", "core als"]
+
+
+@pytest.mark.parametrize("change", ["stage", "variable"])
+@pytest.mark.parametrize("name", ["core", "nonneg-gaps", "starts", "paro"])
+def test_a_changed_recipe_goes_on_from_the_best_models(name, change, tmp_path):
+    tensor, rank, options, _ = CHECKPOINTS[name]
+    path = shutil.copy(DATA / "format-2" / f"checkpoint-{name}.h5", tmp_path)
+    with h5py.File(path, "r+") as file:
+        best = min(group["state/best_error"][()].min() for group in file["paused"].values())
+        for key in list(file["paused"]):
+            if change == "stage":
+                file.move(f"paused/{key}", f"paused/former {key}")
+            else:
+                file[f"paused/{key}/state/own_former"] = file[f"paused/{key}/state/error"][()]
+    keywords = options | {"checkpoint": path, "resume": True}
+    resumed = mpiparo.decompose(tensor, rank, **keywords, callback=lambda _: True)
+    assert "go on from their best models" in repr(resumed)
+    assert resumed.relative_error <= best * (1 + 1e-9)
+    assert len(resumed.starts) == options.get("starts", 1)
 
 
 @each_version

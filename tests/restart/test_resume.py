@@ -15,7 +15,9 @@ def test_every_stage_resumes_exactly(name, tmp_path):
     assert len(set(expected.history.stage[1:]) - set(stages)) <= (name == "auto-core")
 
 
-@pytest.mark.parametrize("name", ["paro", "gn", "auto", "auto-core", "epc", "als-masked"])
+@pytest.mark.parametrize(
+    "name", ["paro", "gn", "auto", "auto-core", "auto-attempts", "epc", "als-masked"]
+)
 def test_batches_of_starts_resume_exactly(name, tmp_path):
     options = {"starts": 5, "layout": "starts", "tol": 1e-3}
     result, stages = in_legs(CASES[name], tmp_path / "state.h5", 4, **options)

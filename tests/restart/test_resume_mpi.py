@@ -23,7 +23,10 @@ PAIRS = [
         for placing in ("components", "unshared", "slabs")
     ],
     *[(name, "slabs") for name in ("als", "gn", "gn-masked", "auto-core", "auto-nonneg")],
-    *[(name, "components") for name in ("auto-hard", "starts")],
+    *[
+        (name, "components")
+        for name in ("auto-hard", "auto-attempts", "auto-masked", "auto-nonneg-core", "starts")
+    ],
 ]
 
 

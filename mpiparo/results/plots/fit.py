@@ -9,6 +9,7 @@ from mpiparo.errors import InputError
 from mpiparo.results.plots.convergence import draw_convergence
 from mpiparo.results.plots.factors import draw_factors, panel_grid
 from mpiparo.results.plots.style import new_figure
+from mpiparo.results.summaries import core_consistency
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,4 +44,4 @@ def _headline(fit: Result) -> str:
     consistency = fit.diagnostics.core_consistency
     if consistency is None:
         return line
-    return f"{line}, core consistency {'below 0' if consistency < 0 else f'{consistency:.1f}%'}"
+    return f"{line}, core consistency {core_consistency(consistency, '%')}"

@@ -11,6 +11,7 @@ import itertools
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.kernels import normal
 from mpiparo.kernels.packing import grams, inner, pack, product_except, unpack
 
 
@@ -43,16 +44,25 @@ class Hessian:
             np.add(self._blocks[n] @ parts[n], sum(terms, next(terms)) @ self._factors[n], out=out)
         return image
 
-    def conjugate_gradients(self, gradient: Array, steps: Array | int, tolerance: float) -> Array:
-        """An approximate solution, preconditioned by the diagonal blocks, in `steps` per start."""
-        inverses = [_inverse(block) for block in self._blocks]
+    def conjugate_gradients(
+        self, gradient: Array, steps: Array | int, tolerance: float, free: Array | None = None
+    ) -> Array:
+        """An approximate solution in the `free` unknowns, in at most `steps` per start.
+
+        The diagonal blocks are the preconditioner.
+        """
+        inverses = [normal.inverse(block) for block in self._blocks]
         solution, residual = np.zeros_like(gradient), gradient.copy()
         direction, scaled = np.zeros_like(gradient), np.empty_like(gradient)
         pairs = list(zip(unpack(residual, self._shape), unpack(scaled, self._shape), strict=True))
         going, old = np.ones(len(gradient), bool), np.ones(len(gradient))
         for count in range(np.max(steps)):
+            if free is not None:
+                residual *= free
             for inverse, (part, out) in zip(inverses, pairs, strict=True):
                 np.matmul(inverse, part, out=out)
+            if free is not None:
+                scaled *= free
             size = inner(residual, scaled)
             if count == 0:
                 enough = tolerance**2 * size
@@ -77,7 +87,7 @@ class Hessian:
         others = [mode for mode in range(len(self._shape)) if mode != long]
         sizes = tuple(self._shape[mode] for mode in others)
         parts = unpack(gradient, self._shape)
-        factor, inverse = self._factors[long], _inverse(self._blocks[long])
+        factor, inverse = self._factors[long], normal.inverse(self._blocks[long])
         # The coupling of unknown (i, r) to the long mode's (s, j) is link[i, r, s] · factor[r, j].
         link = np.concatenate([self._link(mode, long) for mode in others], axis=1)
         flat = link.reshape(starts, -1, rank)
@@ -87,7 +97,7 @@ class Hessian:
         carried = factor @ (inverse @ parts[long]).mT
         right = pack([parts[mode] for mode in others]).mT - np.vecdot(link, carried[:, None])
         count = flat.shape[1]
-        solved = _solved(
+        solved = normal.solved(
             system.reshape(starts, count, count).mT, right.reshape(starts, count, 1)
         ).reshape(right.shape)
         step = unpack(solved.mT, sizes)
@@ -108,21 +118,6 @@ class Hessian:
         for n, m in itertools.permutations(modes, 2):
             columns = self._factors[m][:, None, :, :, None]
             system[:, spans[n], :, spans[m]] += self._link(n, m)[:, :, :, None] * columns
-
-
-def _solved(matrices: Array, right: Array) -> Array:
-    """A batch's solutions, with NaN for a singular matrix, so that only its own step is refused."""
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full(right.shape, np.nan)
-        pairs = zip(matrices[:, None], right[:, None], strict=True)
-        return np.concatenate([_solved(*pair) for pair in pairs])
-
-
-def _inverse(matrices: Array) -> Array:
-    return _solved(matrices, np.broadcast_to(np.eye(matrices.shape[-1]), matrices.shape))
 
 
 def _ratio(numerator: Array, denominator: Array, where: Array) -> Array:

@@ -1,8 +1,14 @@
 import numpy as np
 import pytest
 
-from mpiparo.solvers.hessian import Hessian
-from tests.api.common import SHAPES, full, gaussian
+from mpiparo.kernels.hessian import Hessian
+from mpiparo.kernels.masked_hessian import MaskedHessian
+from mpiparo.kernels.packing import unpack
+from mpiparo.parallel.team import ALONE
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.gappy import Gappy
+from mpiparo.tensors.grid import balanced_grid
+from tests.api.common import SHAPES, full, gaussian, random_mask
 
 STARTS, RANK = 2, 3
 
@@ -53,3 +59,27 @@ def test_a_singular_matrix_spoils_only_its_own_start():
     steps = Hessian(factors, shape, shift).solve(gradient)
     assert np.isnan(steps[0]).all()
     assert np.array_equal(steps[1:], Hessian(factors[1:], shape, shift[1:]).solve(gradient[1:]))
+
+
+@pytest.mark.parametrize("hidden", [0, 0.5])
+@pytest.mark.parametrize("shape", [*SHAPES, (7, 2, 3), (1, 4, 1)], ids=str)
+def test_gaps_and_held_unknowns(shape, hidden):
+    factors, right = gaussian((2, STARTS, RANK, sum(shape)))
+    shift, free = 0.5 + np.abs(gaussian((STARTS, RANK), 1)), gaussian(right.shape, 2) > -0.5
+    mask, parts = random_mask(shape, hidden), (np.zeros(shape), balanced_grid(shape, 1), ALONE, 1.0)
+    tensor = Gappy(*parts, observed=mask) if hidden else Dense(*parts)
+    exact = MaskedHessian(factors, shape, shift, tensor.pair_grams(unpack(factors, shape)))
+    solutions = [exact.solve(right, free)]
+    if not hidden:
+        solutions.append(
+            Hessian(factors, shape, shift).conjugate_gradients(right, 500, 1e-12, free)
+        )
+    for start in range(STARTS):
+        rows, kept = jacobian(factors[start], shape)[mask.ravel()], free[start].ravel()
+        matrix = rows.T @ rows + np.diag(np.repeat(shift[start], sum(shape)))
+        flat, expected = right[start].ravel(), np.zeros(kept.size)
+        expected[kept] = np.linalg.solve(matrix[np.ix_(kept, kept)], flat[kept])
+        np.testing.assert_allclose(exact.times(right)[start].ravel(), matrix @ flat, atol=1e-9)
+        np.testing.assert_allclose(matrix @ exact.solve(right)[start].ravel(), flat, atol=1e-9)
+        for solution in solutions:
+            np.testing.assert_allclose(solution[start].ravel(), expected, atol=1e-7)

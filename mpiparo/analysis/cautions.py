@@ -1,0 +1,135 @@
+"""What a user should be told before relying on a model. Collective over the tensor's team.
+
+Every process gives the whole model, with unit columns and weights in units of ‖Y‖.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.kernels.packing import pack, unpack
+from mpiparo.model import Axis, Model
+from mpiparo.search.components import Components
+from mpiparo.search.misfit import leftover
+from mpiparo.solvers.constraints import Constraints
+from mpiparo.tensors.dense import Dense
+
+_MOST_NAMED = 12
+# A spike has this share of its squared norm in one slice of a long mode, or in one entry.
+_IN_ONE_SLICE, _LONG_MODE = 0.98, 8
+_IN_ONE_ENTRY, _MANY_ENTRIES = 0.9, 64
+# Filled-in values are wild this many times the data's range outside it.
+_WILD = 3
+_ROUNDING = 1e4
+
+
+def of_degeneracy(components: Sequence[int]) -> list[str]:
+    if not components:
+        return []
+    return [
+        f"components {_listed(components)} (counted from 0) are degenerate: they largely cancel "
+        "one another, so they mean little one by one. Try a lower rank, --nonneg if the data allow "
+        "it, more starts (--starts), or mpiparo.epc, which seeks smaller components at the same "
+        "error."
+    ]
+
+
+def of_local_minimum(tensor: Dense, model: Model, error: float, rules: Constraints) -> list[str]:
+    """A strong term in the misfit is no cause for doubt, unless a component is being wasted."""
+    if model.rank == 1 or not _ROUNDING * tensor.precision < error < math.inf:
+        return []
+    packed = model.weights, pack([factor.T for factor in model.factors])
+    found = leftover(tensor, packed, error, np.random.default_rng(0), rules)
+    spare = np.flatnonzero(Components.of(tensor, *packed).wasted(found.gain)).tolist()
+    if not (found.is_strong and spare):
+        return []
+    return [
+        f"this may be a local minimum: one more component would remove {found.share:.1%} of the "
+        f"squared error, while component {_listed(spare, 'or')} (counted from 0) repeats another "
+        "or explains less. Try more starts (--starts 8), or a lower rank."
+    ]
+
+
+def of_spikes(model: Model, error: float, axes: Sequence[Axis]) -> list[str]:
+    """Components that describe one entry or one slice, and so most likely an outlier."""
+    peaks = np.array([(factor**2).max(axis=0) for factor in model.factors])
+    places = np.array([np.abs(factor).argmax(axis=0) for factor in model.factors])
+    in_slice = (peaks > _IN_ONE_SLICE) & (np.array(model.shape) >= _LONG_MODE)[:, None]
+    in_entry = (peaks.prod(axis=0) > _IN_ONE_ENTRY) & (math.prod(model.shape) >= _MANY_ENTRIES)
+    matters = model.weights > max(1e-2 * error, 1e-7)
+    found = []
+    for r in np.flatnonzero(matters & (in_entry | in_slice.any(axis=0))).tolist():
+        slices = [
+            _slice_name(n, places[n, r], axes) for n in np.flatnonzero(in_slice[:, r]).tolist()
+        ]
+        where = (
+            f"the entry {tuple(places[:, r].tolist())}" if in_entry[r] else " within ".join(slices)
+        )
+        found.append(f"component {r} is a spike at {where}")
+    if not found:
+        return []
+    return [
+        f"{_listed(found, most=3)}, counted from 0. Check the data there for outliers, and hide "
+        "them with NaN or --mask; or try a lower rank."
+    ]
+
+
+def of_thin_slices(tensor: Dense, rank: int, axes: Sequence[Axis]) -> list[str]:
+    """Slices whose readings cannot determine their row of the factor. Empty ones are told apart."""
+    if not tensor.has_gaps:
+        return []
+    thin = []
+    for mode, shares in enumerate(unpack(tensor.coverage, tensor.shape)):
+        readings = np.rint(shares * (tensor.size / len(shares)))
+        thin += [
+            _slice_name(mode, i, axes)
+            for i in np.flatnonzero((readings > 0) & (readings < rank)).tolist()
+        ]
+    if not thin:
+        return []
+    return [
+        f"there are fewer readings than the rank ({rank}) in {_listed(thin, most=4)}, counted from "
+        "0. The factors' rows there are not determined; drop those slices, or lower the rank."
+    ]
+
+
+def of_wild_filling(tensor: Dense, model: Model) -> list[str]:
+    if not tensor.has_gaps:
+        return []
+    # The largest of each of: the data, its negative, the model in the gaps, and its negative.
+    largest = np.full(4, -np.inf)
+    vectors = pack([factor.T for factor in model.factors])
+    for box, values in tensor.model_tiles(model.weights[None], vectors[None], float):
+        seen = tensor.seen(box)
+        largest = np.fmax(largest, [*_ends(tensor.block[box][seen]), *_ends(values[0][~seen])])
+    high, low, filled_high, filled_low = np.multiply(tensor.team.largest(*largest), [1, -1, 1, -1])
+    # An empty slice is filled with zeros, and constant data has no range of its own.
+    margin = _WILD * (max(high, 0) - min(low, 0))
+    if not max(filled_high - high, low - filled_low) > margin:
+        return []
+    ends = tensor.to_data_units(np.array([filled_low, filled_high, low, high]) / tensor.norm)
+    return [
+        "the model's values in the gaps run from {:.3g} to {:.3g}, far outside the data's {:.3g} "
+        "to {:.3g}, so do not use them. Try a lower rank, or --nonneg if the data allow it.".format(
+            *ends
+        )
+    ]
+
+
+def _ends(values: Array) -> tuple[float, float]:
+    return values.max(initial=-np.inf), -values.min(initial=np.inf)
+
+
+def _slice_name(mode: int, index: int, axes: Sequence[Axis]) -> str:
+    axis = axes[mode] if axes else Axis()
+    label = "" if axis.values is None else f" ({axis.values[index]})"
+    return f"slice {index}{label} of mode {mode}" + (f" ({axis.name})" if axis.name else "")
+
+
+def _listed(items: Sequence[object], word: str = "and", most: int = _MOST_NAMED) -> str:
+    names = [str(item) for item in items[:most]]
+    if len(items) > most:
+        names.append(f"{len(items) - most} more")
+    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

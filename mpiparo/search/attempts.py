@@ -1,0 +1,103 @@
+"""When a start makes another attempt, and from which model. Everything here is collective."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.search.components import Components, diverging
+from mpiparo.search.misfit import Leftover, leftover, noise_share
+from mpiparo.search.starts import START_SIZE, algebraic_model, random_model
+from mpiparo.search.swaps import swapped
+from mpiparo.solvers.constraints import Constraints, by_mode, restricted
+from mpiparo.solvers.directions import random_vectors
+from mpiparo.solvers.state import State
+from mpiparo.tensors.tensor import Tensor
+
+# Attempts after the first begin in these ways, in turn.
+_WAYS = _ALGEBRAIC, _RANDOM, _SWAPPED = range(3)
+# Shares of the error: a fall that counts as a gain, and a difference within one minimum.
+_GAIN, _SAME = 1e-3, 1e-4
+# Where noise's best term has this share of its norm, a missing component cannot stand out.
+_UNDECIDABLE = 0.25
+_MISSES_IF_SOUND = 4
+# Diverging components reach so small an error only where no best model of this rank exists.
+_BORDER_ERROR = 1e-6
+
+
+@dataclass(frozen=True)
+class WhileInDoubt:
+    """Go on while the best model's misfit holds a strong term, until attempts stop paying.
+
+    An attempt that lowers the error resets the count of misses. One from a random model that ends
+    at the same error counts threefold, since it confirms the minimum.
+    """
+
+    constraints: Constraints
+    most_misses: int
+
+    def __call__(self, tensor: Tensor, state: State) -> Array:
+        gained = state.best_error < (1 - _GAIN) * state.record
+        confirmed = (state.error < (1 + _SAME) * state.record) & (
+            state.attempt % len(_WAYS) == _RANDOM
+        )
+        # Diverging components lower the error for ever, and that is no progress.
+        endless = diverging(tensor, state.best_weights)
+        gained &= ~endless
+        state.misses = np.where(gained, 0, state.misses + 1 + 2 * confirmed)
+        state.record = state.best_error.copy()
+        state.attempt += 1
+        again = np.zeros(len(state), bool)
+        floor = np.where(endless, _BORDER_ERROR, 0) + 100 * tensor.precision
+        for start in np.flatnonzero(state.best_error > floor).tolist():
+            if model := self._next(tensor, state, start):
+                (state.weights[start], state.vectors[start]), again[start] = model, True
+        return again
+
+    def _next(self, tensor: Tensor, state: State, start: int) -> tuple[Array, Array] | None:
+        """The model for another attempt, if one is called for."""
+        best = state.best_weights[start], state.best_vectors[start]
+        error, rng = state.best_error[start], state.generator(start)
+        # A missing component's trace has both signs, since the others make up for it.
+        found = leftover(tensor, best, error, rng, by_mode(len(tensor.shape)))
+        if state.misses[start] >= self._patience(tensor, best, found):
+            return None
+        way = state.attempt[start] % len(_WAYS)
+        if way == _RANDOM:
+            return random_model(rng, tensor, len(best[0]), self.constraints)
+        if way == _ALGEBRAIC:
+            return algebraic_model(rng, tensor, best, self.constraints)
+        if restricted(self.constraints):
+            found = leftover(tensor, best, error, rng, self.constraints)
+        return swapped(tensor, best, found, self.constraints, sweeps=15)[:2]
+
+    def _patience(self, tensor: Tensor, best: tuple[Array, Array], found: Leftover) -> int:
+        """The misses after which a start gives up."""
+        if not found.is_strong and noise_share(tensor) < _UNDECIDABLE:
+            return 0
+        components = Components.of(tensor, *best)
+        sound = not (components.wasted(found.gain) | components.cancelling).any()
+        affordable = min(self.most_misses, _MISSES_IF_SOUND) if sound else self.most_misses
+        # However large the tensor, a dominant term is worth a random model and a swap.
+        return max(affordable, _MISSES_IF_SOUND * found.is_dominant)
+
+
+@dataclass(frozen=True)
+class UntilExact:
+    """Redraw the heaviest third of the components, which are those that diverge if any do."""
+
+    constraints: Constraints
+    attempts: int
+
+    def __call__(self, tensor: Tensor, state: State) -> Array:
+        state.attempt += 1
+        exact = state.best_error < max(1e-7, 100 * tensor.precision)
+        again = (state.attempt < self.attempts) & ~exact
+        rank = state.weights.shape[1]
+        for start in np.flatnonzero(again).tolist():
+            heavy = np.argsort(-state.weights[start], kind="stable")[: -(-rank // 3)]
+            rng = state.generator(start)
+            state.vectors[start, heavy] = random_vectors(rng, tensor, len(heavy), self.constraints)
+            state.weights[start, heavy] = START_SIZE * rank**-0.5 * min(1, 10 * state.error[start])
+        np.minimum(state.weights, 1, out=state.weights)
+        return again

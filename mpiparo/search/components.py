@@ -1,0 +1,77 @@
+"""What each component of a model contributes, and which are being wasted."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mpiparo.arrays import Array, Shape
+from mpiparo.kernels.packing import grams, product_except, unpack
+from mpiparo.tensors.tensor import Tensor
+
+# Two components cancel below this product of their cosines.
+OPPOSED = -0.85
+# Two components are one, doubled, if their cosines exceed this in all modes but one.
+_PARALLEL = 0.98
+# A component hides in the gaps if it is observed this much less than the data is.
+_HIDDEN = 0.05
+_DIVERGING = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """The R components of one model, the same on every process.
+
+    Attributes
+    ----------
+    inverse
+        Γ⁻¹, where Γ has the unit terms' inner products over the observed entries.
+    losses
+        w_r²/(Γ⁻¹)_rr: by how much the squared error would rise without each, were the other
+        weights fitted anew.
+    likeness
+        For each pair, the second lowest magnitude among the cosines of their vectors.
+    hidden, cancelling
+        Which lie almost wholly in the gaps, and which point against another.
+    """
+
+    inverse: Array
+    losses: Array
+    likeness: Array
+    hidden: Array
+    cancelling: Array
+
+    @classmethod
+    def of(cls, tensor: Tensor, weights: Array, vectors: Array) -> Self:
+        """Collective."""
+        gram = tensor.overlaps(vectors[None])[0]
+        inverse = np.linalg.inv(gram + np.diag(1e-12 * gram.diagonal() + 1e-100))
+        cosines = np.abs(grams(unpack(vectors, tensor.shape)))
+        found = cls(
+            inverse,
+            losses=weights**2 / np.abs(inverse.diagonal()),
+            likeness=np.partition(cosines, 1, axis=0)[1] * (1 - np.eye(len(gram))),
+            hidden=gram.diagonal() < _HIDDEN * tensor.coverage.mean(),
+            cancelling=cancelling(vectors, tensor.shape),
+        )
+        return tensor.agree(found)
+
+    def wasted(self, gain: float) -> Array:
+        """Those that double another, hide, or explain less than a new term with this gain would."""
+        return (self.likeness > _PARALLEL).any(axis=1) | self.hidden | (self.losses < gain)
+
+    def dispensable(self) -> Array:
+        """The one missed least, the less missed of the two most alike, and one that hides."""
+        pair = np.array(np.unravel_index(self.likeness.argmax(), self.likeness.shape))
+        chosen = self.losses.argmin(), pair[self.losses[pair].argmin()]
+        return np.unique([*chosen, *np.flatnonzero(self.hidden)[:1]])
+
+
+def cancelling(vectors: Array, shape: Shape) -> Array:
+    """The components, of one model or of a batch, that point against another."""
+    return product_except(grams(unpack(vectors, shape))).min(axis=-1) < OPPOSED
+
+
+def diverging(tensor: Tensor, weights: Array) -> Array:
+    """The models of a batch with a component far larger than the data."""
+    return weights.max(axis=1) * np.sqrt(tensor.coverage.mean()) > _DIVERGING

@@ -1,0 +1,127 @@
+"""The models that starts begin from. Start k depends on the seed and on k alone. Collective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.kernels.packing import pack, unpack
+from mpiparo.model import Model, is_matrix, sign_mode
+from mpiparo.search.algebraic import groupings, pencil_vectors, truncated
+from mpiparo.solvers.als import best_after_sweeps, swept
+from mpiparo.solvers.constraints import Constraints, by_mode, restricted
+from mpiparo.solvers.directions import made_feasible, random_vectors
+from mpiparo.solvers.state import State
+from mpiparo.tensors.core import Core
+from mpiparo.tensors.subspaces import Projection, core_shape, multiplied, tucker
+from mpiparo.tensors.tensor import Tensor
+
+# ‖X‖/‖Y‖ of a random start. PARO solves more hard problems from a small one.
+START_SIZE = 0.3
+# The entries up to which every process gets the whole tensor; a matrix then has its exact SVD.
+LARGEST_GATHERED = 2**18
+LARGEST_MATRIX = 2**21
+_SPARE_INDICES = 4
+_TRIAL_SWEEPS = 2
+
+
+def make_starts(
+    tensor: Tensor,
+    numbers: Sequence[int],
+    rank: int,
+    seed: int,
+    init: str | Model,
+    constraints: Constraints,
+) -> State:
+    """Start 0 follows `init` if that is "svd", "algebraic" or a model. All else is random."""
+
+    def one(number: int) -> tuple[int, Array, Array]:
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
+        key, model = int(rng.integers(2**63)), random_model(rng, tensor, rank, constraints)
+        if number == 0 and isinstance(init, Model):
+            return key, *_given(init, model[1], constraints)
+        if number == 0 and init == "algebraic":
+            return key, *algebraic_model(rng, tensor, (0 * model[0], model[1]), constraints)
+        if number == 0 and init == "svd":
+            return key, model[0], _singular_vectors(tensor, model[1], constraints)
+        return key, *model
+
+    keys, weights, vectors = zip(*map(one, numbers), strict=True)
+    return State.new(np.array(numbers), np.array(keys), np.array(weights), np.array(vectors))
+
+
+def random_model(
+    rng: np.random.Generator, tensor: Tensor, rank: int, constraints: Constraints
+) -> tuple[Array, Array]:
+    # Signed terms are nearly orthogonal, and nonnegative ones nearly parallel.
+    parallel = len(restricted(constraints)) == len(tensor.shape)
+    weights = np.full(rank, START_SIZE * rank ** (-1 if parallel else -0.5))
+    return weights, random_vectors(rng, tensor, rank, constraints)
+
+
+def algebraic_model(
+    rng: np.random.Generator, tensor: Tensor, filling: tuple[Array, Array], constraints: Constraints
+) -> tuple[Array, Array]:
+    """The best, after a few sweeps, of the singular vectors and some eigendecompositions.
+
+    Gaps take their values from the model `filling`.
+    """
+    rank, free = len(filling[0]), by_mode(len(tensor.shape))
+    small = _smallest_core(tensor, filling, rng)
+    if small is None:
+        weights, spare = random_model(rng, tensor, rank, constraints)
+        return weights, _singular_vectors(tensor, spare, constraints)
+    candidates = [random_vectors(rng, small, rank, free)]
+    for part in unpack(candidates[0], small.shape):
+        part[: part.shape[1]] = np.eye(part.shape[1])
+    candidates += [pencil_vectors(small.block, rank, g, rng) for g in groupings(small.shape, rank)]
+    trial = swept(small, np.zeros((len(candidates), rank)), np.array(candidates), free)
+    ranking = np.argsort(trial.error)
+    weights, vectors = tensor.agree((trial.weights[ranking], small.lift(trial.vectors[ranking])))
+    if not restricted(constraints):
+        return weights[0], vectors[0]
+    feasible = made_feasible(weights, vectors, tensor.shape, constraints)
+    return best_after_sweeps(tensor, *feasible, constraints)[:2]
+
+
+def _smallest_core(
+    tensor: Tensor, filling: tuple[Array, Array], rng: np.random.Generator
+) -> Core | None:
+    """The tensor with at most R indices a mode, if every process can hold it on the way there."""
+    dense, rank = tensor.filled(*filling), len(filling[0])
+    largest = LARGEST_MATRIX if is_matrix(dense.shape) else LARGEST_GATHERED
+    if isinstance(dense, Core) and dense.shape != tensor.shape:
+        wide, outer = dense.block, dense.bases
+    elif isinstance(dense, Core) or dense.size <= largest:
+        return Core.of(*truncated(multiplied(dense, {}), rank))
+    elif sizes := core_shape(dense.shape, rank):
+        sizes = tuple(min(size, rank + _SPARE_INDICES) for size in sizes)
+        wide, outer = tucker(dense, sizes, int(rng.integers(2**63)))
+    else:
+        return None
+    core, inner = truncated(wide, rank)
+    return Core.of(core, [first @ second for first, second in zip(inner, outer, strict=True)])
+
+
+def _singular_vectors(tensor: Tensor, spare: Array, constraints: Constraints) -> Array:
+    dense = tensor.filled(np.zeros(len(spare)), spare)
+    for mode, part in enumerate(unpack(spare, tensor.shape)):
+        leading = Projection.of(dense).leading_vectors(mode, len(spare))
+        if isinstance(dense, Core) and dense.shape != tensor.shape:
+            leading = leading @ dense.bases[mode]
+        part[: len(leading)] = constraints[mode].fold(leading)
+    return spare
+
+
+def _given(model: Model, spare: Array, constraints: Constraints) -> tuple[Array, Array]:
+    vectors, rank = pack([factor.T for factor in model.factors]), model.rank
+    # Every method treats parallel terms alike for ever, so the first takes over from the rest.
+    cosines = np.ones((rank, rank))
+    for factor in model.factors:
+        cosines *= factor.T @ factor
+    first = (np.abs(cosines) > 1 - 1e-14).argmax(axis=0)
+    merged = np.bincount(first, model.weights * np.sign(cosines[first, range(rank)]), rank)
+    mode = sign_mode(len(model.shape), restricted(constraints))
+    unpack(vectors, model.shape)[mode][merged < 0] *= -1
+    vectors[merged == 0] = spare[merged == 0]
+    return np.abs(merged), vectors

@@ -1,0 +1,59 @@
+"""Contractions of an array that is cut into one block per process."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiparo.arrays import Array, Shape
+from mpiparo.kernels.packing import pack, product_except
+from mpiparo.kernels.unfolding import Unfolding
+from mpiparo.parallel.team import Team
+
+
+@dataclass(frozen=True)
+class Contractions:
+    """Contractions of a distributed array, times `scale`. Collective; all get the whole answer."""
+
+    unfolding: Unfolding
+    team: Team
+    shape: Shape
+    scale: float
+
+    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+        for mode, part in enumerate(self.unfolding.sweep(vectors)):
+            yield self._total(self._embed(part, mode))
+
+    def gradients(self, vectors: Sequence[Array]) -> Array:
+        """The contraction with all vectors but the n-th, for every n, packed."""
+        parts = self.unfolding.gradients(vectors)
+        return self._total(pack([self._embed(part, mode) for mode, part in enumerate(parts)]))
+
+    def project(self, pairs: Sequence[Array]) -> Array:
+        return self._total(self.unfolding.project(pairs))
+
+    def _embed(self, part: Array, mode: int) -> Array:
+        if part.shape[-1] == self.shape[mode]:
+            return part
+        padded = np.zeros((*part.shape[:-1], self.shape[mode]))
+        padded[..., self.unfolding.box[mode]] = part
+        return padded
+
+    def _total(self, part: Array) -> Array:
+        part *= self.scale
+        return self.team.add(np.ascontiguousarray(part))
+
+
+@dataclass(frozen=True)
+class Difference:
+    """An array less one CP model, (R,) and (R, I_n) a mode, contracted but never formed."""
+
+    array: Contractions
+    weights: Array
+    parts: Sequence[Array]
+
+    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+        cosines = [vector @ part.T for vector, part in zip(vectors, self.parts, strict=True)]
+        for mode, contracted in enumerate(self.array.sweep(vectors)):
+            yield contracted - (product_except(cosines, mode) * self.weights) @ self.parts[mode]
+            cosines[mode] = vectors[mode] @ self.parts[mode].T

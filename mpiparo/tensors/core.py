@@ -1,0 +1,50 @@
+"""A Tucker core that stands in for a large tensor. Every process has all of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self, TypeVar
+
+import numpy as np
+
+from mpiparo.arrays import Array, Shape
+from mpiparo.kernels.packing import pack, unpack
+from mpiparo.parallel.team import ALONE, Team
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.grid import balanced_grid
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Core(Dense):
+    """Its errors are those that its models, once lifted, have on the full tensor.
+
+    `bases` has orthonormal (size, I_n) rows for each mode; `discarded` is the squared norm of what
+    they leave out. `peers` are the processes that work on copies of it in step.
+    """
+
+    bases: Sequence[Array]
+    discarded: float
+    peers: Team = ALONE
+
+    @classmethod
+    def of(cls, core: Array, bases: Sequence[Array]) -> Self:
+        # The order in memory decides the rounding, and must survive a checkpoint.
+        core, *bases = map(np.ascontiguousarray, (core, *bases))
+        discarded = max(0.0, 1 - float((core**2).sum()))
+        return cls(core, balanced_grid(core.shape, 1), ALONE, 1.0, bases=bases, discarded=discarded)
+
+    @property
+    def data_shape(self) -> Shape:
+        return tuple(basis.shape[1] for basis in self.bases)
+
+    def agree(self, value: T) -> T:
+        return self.peers.broadcast(value)
+
+    def errors_from(self, squares: Array) -> Array:
+        return np.sqrt(squares + self.discarded)
+
+    def lift(self, vectors: Array) -> Array:
+        """Packed vectors of the core, as vectors of the full tensor."""
+        parts = unpack(vectors, self.shape)
+        return pack([part @ basis for part, basis in zip(parts, self.bases, strict=True)])

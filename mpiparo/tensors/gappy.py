@@ -1,0 +1,166 @@
+"""A dense tensor with missing entries.
+
+With gaps, each index of a mode has its own normal equations. Their matrices come from contracting
+the mask with the products of all pairs of components, which costs about R/2 times the data's own
+contraction. At high ranks a sweep fills the gaps from the model instead: that lowers the error too,
+but the more is missing, the more slowly.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpiparo.arrays import Array, Box, Shape, whole
+from mpiparo.kernels.khatri_rao import as_columns, khatri_rao
+from mpiparo.kernels.packing import grams, product_except, unpack
+from mpiparo.tensors.contractions import Contractions
+from mpiparo.tensors.dense import Dense
+
+
+def solves_by_index(shape: Shape, rank: int, observed_share: float) -> bool:
+    """Whether a sweep makes each index's own normal equations."""
+    size = math.prod(shape)
+    worth_it = rank * observed_share <= 10 or size * rank**2 <= 2**26
+    return worth_it and rank**2 * max(shape) <= max(2**20, size // 8)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Gappy(Dense):
+    """`observed` is true where this process's block has data. The block is zero elsewhere."""
+
+    observed: Array
+    has_gaps = True
+    # The mask as numbers, and the latest misfit with its models and their errors.
+    _kept: dict[str, Array] = field(default_factory=dict, init=False)
+
+    @functools.cached_property
+    def coverage(self) -> Array:
+        counts = np.zeros(sum(self.shape))
+        for mode, count in enumerate(unpack(counts, self.shape)):
+            others = tuple(other for other in range(len(self.shape)) if other != mode)
+            count[self.box[mode]] = self.observed.sum(axis=others) / (self.size / self.shape[mode])
+        return self.team.add(counts)
+
+    def seen(self, box: Box) -> Array:
+        return self.observed[box]
+
+    def subtract(self, box: Box, model: Array, out: Array) -> Array:
+        np.subtract(self.block[box], model, out=out)
+        out *= self.observed[box]
+        return out
+
+    def _misfits(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
+        kept = self._kept
+        known = "misfit" in kept and np.array_equal(kept["weights"], weights)
+        if self.team.largest(not (known and np.array_equal(kept["vectors"], vectors)))[0]:
+            misfit = kept.pop("misfit", None)
+            if misfit is None or len(misfit) != len(weights):
+                del misfit
+                misfit = self.empty_blocks(len(weights))
+            kept["errors"] = self.errors(weights, vectors, misfit)
+            kept.update(misfit=misfit, weights=weights.copy(), vectors=vectors.copy())
+        return kept["errors"].copy(), self.contract(kept["misfit"])
+
+    def misfit(self, weights: Array, vectors: Array) -> Contractions:
+        return self._misfits(weights[None], vectors[None])[1]
+
+    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
+        return self._slopes_from_misfits(weights, vectors)
+
+    def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
+        if self.coverage.min() > 0.5:
+            yield from unpack(self.coverage, self.shape)
+            return
+        squares = [vector**2 for vector in vectors]
+        for mode, part in enumerate(self._mask().sweep(squares)):
+            yield self.norm * part
+            squares[mode] = vectors[mode] ** 2
+
+    def overlaps(self, vectors: Array) -> Array:
+        parts, rank = unpack(vectors, self.shape), vectors.shape[1]
+        if not self._by_index(rank):
+            return super().overlaps(vectors) * self.coverage.mean()
+        gram = next(self._mask().sweep(pairs := [_pairs(part) for part in parts]))
+        return self.norm * np.vecdot(gram, pairs[0])[:, _pair_numbers(rank)[2]]
+
+    def pair_grams(self, factors: Sequence[Array]) -> Iterator[tuple[int, int, Array]]:
+        starts, rank = factors[0].shape[:2]
+        pairs = [_pairs(factor[..., side]) for factor, side in zip(factors, self.box, strict=True)]
+        columns = [as_columns(pair, float) for pair in pairs]
+        for n, m in itertools.combinations(range(len(self.shape)), 2):
+            mask = np.moveaxis(self.observed, (n, m), (-2, -1)).astype(float, order="C")
+            rest = [column for mode, column in enumerate(columns) if mode not in (n, m)]
+            rest = rest or [np.ones((starts, 1, pairs[0].shape[1]))]
+            rows = khatri_rao(rest, whole([column.shape[1] for column in rest]))
+            mine = rows.mT @ mask.reshape(rows.shape[1], math.prod(mask.shape[-2:]))
+            total = np.zeros((*mine.shape[:2], self.shape[n], self.shape[m]))
+            total[..., self.box[n], self.box[m]] = mine.reshape(*mine.shape[:2], *mask.shape[-2:])
+            yield n, m, self.team.add(total)[:, _pair_numbers(rank)[2]]
+
+    def filled(self, weights: Array, vectors: Array) -> Dense:
+        self.release()
+        block = self.block
+        if weights.any():
+            block = np.empty_like(self.block)
+            for box, model in self.model_tiles(weights[None], vectors[None]):
+                block[box] = np.where(self.observed[box], self.block[box], model[0])
+        return Dense(block, self.grid, self.team, self.norm)
+
+    def release(self) -> None:
+        self._kept.clear()
+
+    def _equations(
+        self, weights: Array, packed: Array, vectors: list[Array]
+    ) -> Iterator[tuple[Array, Array]]:
+        if self._by_index(weights.shape[1]):
+            return self._own_equations(vectors)
+        return self._filled_equations(weights, packed, vectors)
+
+    def _errors_after(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:
+        if self._by_index(weights.shape[1]):
+            return super()._errors_after(weights, vectors, fit, energy)
+        return self._misfits(weights, vectors)[0]
+
+    def _by_index(self, rank: int) -> bool:
+        return solves_by_index(self.shape, rank, self.coverage.mean())
+
+    def _mask(self) -> Contractions:
+        if "mask" not in self._kept:
+            self._kept["mask"] = self.observed[None].astype(self.block.dtype, order="C")
+        return self.contract(self._kept["mask"])
+
+    def _own_equations(self, vectors: list[Array]) -> Iterator[tuple[Array, Array]]:
+        pairs, numbers = [_pairs(vector) for vector in vectors], _pair_numbers(vectors[0].shape[1])
+        of_mask = self._mask().sweep(pairs)
+        for mode, target in enumerate(self.contractions.sweep(vectors)):
+            yield self.norm * next(of_mask)[:, numbers[2]], target
+            pairs[mode] = _pairs(vectors[mode])
+
+    def _filled_equations(
+        self, weights: Array, packed: Array, vectors: list[Array]
+    ) -> Iterator[tuple[Array, Array]]:
+        filling = list(vectors)
+        own, crossed = grams(vectors), grams(vectors)
+        for mode, target in enumerate(self._misfits(weights, packed)[1].sweep(vectors)):
+            of_model = product_except(crossed, mode) @ (weights[..., None] * filling[mode])
+            yield product_except(own, mode), target + of_model
+            own[mode] = vectors[mode] @ vectors[mode].mT
+            crossed[mode] = vectors[mode] @ filling[mode].mT
+
+
+@functools.lru_cache(maxsize=64)
+def _pair_numbers(rank: int) -> tuple[Array, Array, Array]:
+    """The members of each pair r ≤ s, and the (R, R) table of the pairs' numbers."""
+    first, second = np.triu_indices(rank)
+    table = np.empty((rank, rank), np.intp)
+    table[first, second] = table[second, first] = np.arange(len(first))
+    return first, second, table
+
+
+def _pairs(vectors: Array) -> Array:
+    first, second, _ = _pair_numbers(vectors.shape[1])
+    return vectors[:, first] * vectors[:, second]
