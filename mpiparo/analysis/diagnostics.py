@@ -36,8 +36,8 @@ _LARGEST_CORE = 2**20
 _WORST_CONDITION = 1e8
 
 _CANCELLED = 0.5
-# Divergence reaches so small an error, beside a component and the data, only with huge weights. With
-# moderate ones the fit is a true solution, however much it cancels.
+# Divergence reaches so small an error, beside a component and the data, only with huge weights.
+# With moderate ones the fit is a true solution, however much it cancels.
 _EXACT_ERROR = 1e-5
 _CANCELLED_IF_EXACT = 0.05
 _NEGLIGIBLE_WEIGHTS = 1e-9, 1e-3

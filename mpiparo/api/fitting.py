@@ -193,7 +193,8 @@ def _search(
     init, rank, rules = recipe.init, settings.rank, recipe.constraints
     if isinstance(init, Model):
         init = _in_solver_units(tensor, feasible(init, restricted(rules)))
-    batch = batch_size(tensor.shape, rank) if layout == "starts" else 1
+    room = max(stage.solver.room(tensor.shape, rank) for stage in recipe.stages)
+    batch = batch_size(tensor.shape, rank, room) if layout == "starts" else 1
     return Search(
         tensor,
         recipe,

@@ -54,7 +54,7 @@ def add_input(parser: argparse.ArgumentParser) -> None:
 
 def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     group = Group(parser, "method")
-    group.choice("--method", METHODS, "default auto: PARO explores, Gauss-Newton finishes")
+    group.choice("--method", METHODS, "default auto: ALS and Gauss-Newton, or PARO on hard tensors")
     group.nonneg()
     group.seed()
     group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")

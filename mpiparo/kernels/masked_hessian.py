@@ -7,6 +7,7 @@ mode only the unknowns of one index are coupled, so the longest mode is cheap to
 
 import functools
 import itertools
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -16,9 +17,11 @@ from mpiparo.kernels import normal
 from mpiparo.kernels.packing import unpack
 
 
-def solve_cost(shape: Shape, rank: int) -> int:
-    """About the multiplications of one `MaskedHessian.solve`."""
-    return (rank * (sum(shape) - max(shape))) ** 2 * rank * (sum(shape) + 2 * max(shape)) // 3
+def solve_cost(shape: Shape, rank: int, has_gaps: bool) -> int:
+    """About the multiplications of making and solving one system. Copying an entry counts as 32."""
+    short, unknowns = rank * (sum(shape) - max(shape)), rank * sum(shape)
+    masks = has_gaps * math.comb(len(shape), 2) * math.prod(shape) * (rank**2 // 2 + 32)
+    return short**2 * (unknowns + 2 * rank * max(shape)) // 3 + 32 * short * unknowns + masks
 
 
 class MaskedHessian:

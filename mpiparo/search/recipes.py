@@ -31,7 +31,7 @@ _SPARE_WORK = 2**22
 _MOST_MISSES = 9
 # Limits on a direct solve: its unknowns, and under gaps or constraints its multiplications.
 _LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
-_DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 2**28, 2**24
+_DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
 _FEW_GAPS = 0.2
 
 
@@ -128,7 +128,7 @@ class Task:
             largest = _LARGEST_DIRECT_IF_HARD if self._is_hard else _LARGEST_DIRECT
             cheap = direct_size(shape, self.rank) <= largest
         else:
-            cheap = solve_cost(shape, self.rank) <= dearest
+            cheap = solve_cost(shape, self.rank, self.missing > 0) <= dearest
         direct = choice == "direct" or (choice == "auto" and cheap)
         return GaussNewtonSolver(self.constraints, direct, **settings)
 

@@ -15,7 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.kernels.hessian import Hessian
+from mpiparo.kernels.hessian import Hessian, direct_size
 from mpiparo.kernels.masked_hessian import MaskedHessian
 from mpiparo.kernels.packing import balance, inner, pack, split_weights, unpack
 from mpiparo.solvers.constraints import Constraints, restricted
@@ -102,6 +102,9 @@ class GaussNewtonSolver(Solver[Trust]):
         own.stationary = np.abs(predicted) < _STATIONARY * objective
         share = np.where(accepted, gain / (objective + 1e-200), np.where(own.growth > 8, 0, np.inf))
         own.ridge *= np.select([share < _STILL, share < _CALM], [0.1, 0.5], self.decay)
+
+    def room(self, shape: Shape, rank: int) -> int:
+        return rank * sum(shape) * direct_size(shape, rank) if self.direct else 0
 
     def settled(self, state: State, own: Trust) -> Array:
         # The ridge's pull on the error is of second order.

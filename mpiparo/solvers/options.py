@@ -57,7 +57,7 @@ class Als:
 
 @dataclass(frozen=True, kw_only=True)
 class GaussNewton:
-    """Damped Gauss-Newton, with a ridge on the factors that decays to nothing.
+    """Damped Gauss-Newton, with a ridge on the weights that decays to nothing.
 
     Attributes
     ----------
@@ -73,12 +73,14 @@ class GaussNewton:
 
 @dataclass(frozen=True, kw_only=True)
 class Auto:
-    """PARO explores, and Gauss-Newton (or HALS, under nonnegativity) finishes.
+    """An algebraic start, ALS and Gauss-Newton, again for as long as the fit is in doubt.
+
+    On small tensors of very high rank, such as those of matrix multiplication, PARO explores first.
 
     Attributes
     ----------
     paro
-        The settings of the PARO stages.
+        The settings of the PARO stage.
     compress
         Begin on a Tucker core where the rank is small beside the dimensions.
     """

@@ -4,7 +4,7 @@ from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from mpiparo.arrays import Array
+from mpiparo.arrays import Array, Shape
 from mpiparo.solvers.state import State
 from mpiparo.tensors.tensor import Tensor
 
@@ -30,6 +30,10 @@ class Solver(Generic[Own]):
 
     def restore(self, tensor: Tensor, state: State, residue: Array | None) -> None:
         """Take up a start from a checkpoint, which has this process's block of any residue."""
+
+    def room(self, shape: Shape, rank: int) -> int:
+        """The entries of any matrix that one start needs, beyond arrays like its factors."""
+        return 0
 
     def settled(self, state: State, own: Own) -> Array:
         """Where the error has been idle for long enough to mean convergence."""

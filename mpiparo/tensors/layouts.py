@@ -15,6 +15,7 @@ from mpiparo.tensors.subspaces import half_done
 # Up to this many entries, a copy for each process costs less than any cooperation.
 _SMALL = 2**20
 _BATCH_ENTRIES = 2**18
+_BATCH_ROOM = 2**23
 _LARGEST_BATCH = 256
 _NEGLIGIBLE_SECONDS = 0.01
 
@@ -64,10 +65,10 @@ class Estimate:
     fits: bool
 
 
-def batch_size(shape: Shape, rank: int) -> int:
-    """How many starts advance at once in the `starts` layout."""
+def batch_size(shape: Shape, rank: int, room: int = 0) -> int:
+    """How many starts advance at once in the `starts` layout, if each needs `room` entries more."""
     entries = math.prod(shape) + rank * (sum(shape) + partial_size(shape))
-    return min(_LARGEST_BATCH, max(1, _BATCH_ENTRIES // entries))
+    return min(_LARGEST_BATCH, max(1, min(_BATCH_ENTRIES // entries, _BATCH_ROOM // (room + 1))))
 
 
 def estimate(job: Job, machine: Machine, layout: str) -> Estimate:
@@ -108,9 +109,9 @@ def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> flo
         at_once = -(-count // -(-count // components_at_once(shape, room)))
         return at_once * partial_size(shape)
 
-    # Without a residue, a misfit is held under a mask, and by Gauss-Newton near an exact fit.
+    # Gaps need the misfit and the mask as numbers, and Gauss-Newton a misfit near an exact fit.
     working: float = crowd * (
-        entries * (job.masked or job.newton) + partials(block, entries, job.rank)
+        entries * (2 * job.masked or job.newton) + partials(block, entries, job.rank)
     )
     if by_component:
         sharers = crowd if machine.shared_memory else 1
@@ -120,7 +121,7 @@ def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> flo
         own = partials(block, ROOM * entries, job.rank)
         working = max(working * job.newton, crowd * (2 * entries + own))
     if job.core is not None:
-        # Every process has the core, in double precision, and PARO's two arrays for it.
+        # Every process has the core, in double precision, and working copies of it.
         copies = max(4 * math.prod(job.core), 3 * half_done(job.shape, job.core))
         working = max(working, crowd * (entries / 2 + copies * 8 / job.itemsize))
     squares = (
