@@ -26,8 +26,8 @@ def out_of_memory(error: MemoryError) -> InputError:
 
 
 def is_shared(error: BaseException) -> bool:
-    """Whether every process is known to be raising this error."""
-    return hasattr(error, _SHARED_MARK)
+    """Whether every process is known to be raising this error, or the one that it rewords."""
+    return hasattr(error, _SHARED_MARK) or hasattr(error.__cause__, _SHARED_MARK)
 
 
 def mark_shared(error: BaseException) -> BaseException:

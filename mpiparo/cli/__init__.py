@@ -9,19 +9,18 @@ from collections.abc import Sequence
 
 from mpiparo.cli.exits import Exit, fail
 from mpiparo.cli.parser import build_parser
-from mpiparo.errors import InputError
 from mpiparo.parallel.launch import launched_world
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit code, which is the same on every process."""
-    comm, began = None, time.monotonic()
+    began = time.monotonic()
     try:
         try:
             arguments = build_parser().parse_args(argv, Namespace(began=began))
-        except InputError:
+        except Exception:
             # A launcher kills the others when one process leaves, perhaps before any has spoken.
-            comm = launched_world()
+            launched_world()
             raise
         comm = launched_world()
         from mpiparo.cli.console import open_console
@@ -35,4 +34,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return Exit.FINISHED
     except (Exception, KeyboardInterrupt) as error:
-        return fail(error, comm)
+        return fail(error)

@@ -11,8 +11,8 @@ from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
 from mpiparo.formats.files import cannot_write
 from mpiparo.formats.tensor_file import write_tensor
-from mpiparo.parallel.nodes import Nodes, SharedArray
-from mpiparo.parallel.team import Team, freeing
+from mpiparo.parallel.nodes import Nodes, shared_array
+from mpiparo.parallel.team import Team
 from mpiparo.tensors.grid import Grid
 from mpiparo.tensors.opening import open_input
 
@@ -35,11 +35,10 @@ def check_collectives(world: Team) -> None:
 
 def check_shared_memory(nodes: Nodes) -> None:
     """Every process of a node sees what the others write."""
-    shared = SharedArray(nodes, nodes.node.size, np.int64)
-    with freeing(shared.close):
-        shared.array[nodes.node.index] = nodes.world.index
-        shared.synchronize()
-        _expect(nodes.world, tuple(shared.array) == nodes.members, "a shared window")
+    (shared,) = shared_array(nodes, (1, nodes.node.size), np.int64)
+    shared[nodes.node.index] = nodes.world.index
+    nodes.node.barrier()
+    _expect(nodes.world, tuple(shared) == nodes.members, "shared memory")
 
 
 def check_files(world: Team, folder: str) -> None:

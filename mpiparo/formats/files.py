@@ -14,10 +14,11 @@ PathLike: TypeAlias = str | os.PathLike[str]
 def draft_of(path: PathLike) -> Path:
     """Where a file is written before it takes its name.
 
-    The name is fixed, so the next attempt reuses what a killed process left behind.
+    The name is fixed, so the next attempt reuses what a killed process left behind. It has no
+    colon, which ROMIO would misread.
     """
     target = Path(path).resolve()
-    return target.with_name(f".{target.name}.partial")
+    return target.with_name(f".{target.name.replace(':', '%3A')}.partial")
 
 
 def cannot_write(path: PathLike, error: Exception) -> InputError:

@@ -1,7 +1,9 @@
 """Opening HDF5 files and reading boxes from them, alone or collectively."""
 
+import contextlib
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -10,7 +12,8 @@ import numpy as np
 from mpiparo.arrays import Array, Box, extent
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
-from mpiparo.parallel.mpiio import file_hints
+from mpiparo.parallel.mpiio import opened
+from mpiparo.parallel.team import Team
 
 
 def has_parallel_hdf5() -> bool:
@@ -18,14 +21,8 @@ def has_parallel_hdf5() -> bool:
     return bool(h5py.get_config().mpi)
 
 
-def open_hdf5(path: PathLike, mode: str = "r", comm: Any = None) -> h5py.File:
-    """Open a file, without the locks that many cluster file systems lack.
-
-    With `comm` the file uses the `mpio` driver, and opening, closing and `read_box` are collective.
-    """
-    if comm is not None:
-        with file_hints() as hints:
-            return h5py.File(path, mode, driver="mpio", comm=comm, info=hints)
+def open_hdf5(path: PathLike, mode: str = "r") -> h5py.File:
+    """Open a file, without the locks that many cluster file systems lack."""
     try:
         return h5py.File(path, mode, locking=False)
     except OSError as error:
@@ -33,6 +30,28 @@ def open_hdf5(path: PathLike, mode: str = "r", comm: Any = None) -> h5py.File:
         if "locking" not in str(error):
             raise
         return h5py.File(path, mode)
+
+
+@contextlib.contextmanager
+def open_jointly(path: PathLike, team: Team, mode: str = "r") -> Iterator[h5py.File]:
+    """Open a file on every process, with the `mpio` driver if possible. Collective.
+
+    Each `read_box` from it is collective too, and belongs in a `team.jointly()` of its own.
+    """
+
+    def opener(comm: Any, name: str, hints: Any) -> h5py.File:
+        return h5py.File(name, mode, driver="mpio", comm=comm, info=hints)
+
+    # ROMIO misreads a colon, and under another name an input could lose the files it refers to.
+    (plain,) = team.largest(not has_parallel_hdf5() or (mode == "r" and ":" in str(path)))
+    opening: contextlib.AbstractContextManager[h5py.File]
+    with team.together():
+        if plain or team.size == 1:
+            opening = open_hdf5(path, mode)
+        else:
+            opening = opened(team, Path(path), opener, h5py.File.close)
+    with opening as file:
+        yield file
 
 
 def hdf5_image(fill: Callable[[h5py.File], None]) -> bytes:

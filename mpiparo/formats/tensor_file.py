@@ -12,11 +12,13 @@ import h5py
 import numpy as np
 
 from mpiparo.arrays import Array, Box, Shape, extent, share, tiles
+from mpiparo.errors import mark_shared
 from mpiparo.formats.files import PathLike, cannot_write, discard_draft, draft_of, publish
 from mpiparo.formats.hdf5 import (
     has_parallel_hdf5,
     hdf5_image,
     open_hdf5,
+    open_jointly,
     storable,
     storable_text,
     transfer_of,
@@ -99,12 +101,11 @@ def _write(
             elif through_hdf5:
                 _write_through_hdf5(team, draft, name, pieces)
             else:
-                write_boxes(team, str(draft), offsets[name], array.shape, pieces)
+                write_boxes(team, draft, offsets[name], array.shape, pieces)
             pieces.confirm(draft, offsets[name])
         team.on_root(lambda: publish(path))
     except OSError as error:
-        with team.together():
-            raise cannot_write(path, error) from error
+        raise cannot_write(path, error) from error
     finally:
         if team.is_root:
             discard_draft(path)
@@ -138,41 +139,31 @@ def _write_scales(file: h5py.File, axes: tuple[Axis, ...]) -> None:
 
 
 class _Pieces:
-    """This process's entries, in as many pieces as every other's, whatever fails on the way."""
+    """This process's entries, in as many pieces as every other's."""
 
     def __init__(self, team: Team, array: Spread) -> None:
-        self._team, self._array = team, array
-        self._boxes = team.in_step(tiles(array.box, _PIECE), len(array.shape))
-        self._failure: Exception | None = None
-        self._total = 0
+        self._team, self._array, self._total = team, array, 0
 
     def __iter__(self) -> Iterator[tuple[Box, Array]]:
-        array = self._array
-        nothing = (slice(0, 0),) * len(array.shape)
-        for box in self._boxes:
-            piece = nothing, np.empty(extent(nothing), array.dtype)
-            if box != nothing and self._failure is None:
-                try:
-                    piece = box, np.ascontiguousarray(array.values(box), array.dtype)
-                except Exception as error:
-                    self._failure = error
-            if self._team.size > 1:
-                self._total += int(piece[1].view(np.uint32).sum(dtype=np.uint64))
-            yield piece
+        team, array = self._team, self._array
+        for box in team.in_step(tiles(array.box, _PIECE), len(array.shape)):
+            with team.together():
+                made = np.empty(extent(box)) if 0 in extent(box) else array.values(box)
+                values = np.ascontiguousarray(made, array.dtype)
+                if team.size > 1:
+                    self._total += int(values.view(np.uint32).sum(dtype=np.uint64))
+            yield box, values
 
     def confirm(self, draft: Path, offset: int) -> None:
-        """Raise any failure, and read the array back: Open MPI calls some failed writes done."""
+        """Read the array back: Open MPI calls some failed writes done."""
         team = self._team
-        with team.together():
-            if self._failure is not None:
-                raise self._failure
         if team.size == 1:
             return
         with team.together():
             mine = share(self._array.nbytes // 4, team.size, team.index)
             lost = self._total - _sum_of_words(draft, offset, mine)
         if sum(team.gather(lost)):
-            raise OSError("part of it was lost, as on a full disk or over a quota")
+            raise mark_shared(OSError("part of it was lost, as on a full disk or over a quota"))
 
 
 def _sum_of_words(path: Path, offset: int, words: slice) -> int:
@@ -191,20 +182,13 @@ def _write_alone(draft: Path, offset: int, pieces: _Pieces) -> None:
 
 
 def _write_through_hdf5(team: Team, draft: Path, name: str, pieces: _Pieces) -> None:
-    failure = None
-    with team.together():
-        file = open_hdf5(draft, "r+", team.comm)
-    with team.together():
-        with file:
+    with open_jointly(draft, team, "r+") as file:
+        with team.jointly():
             dataset = file[name]
-            for box, values in pieces:
+        for box, values in pieces:
+            with team.jointly():
                 in_memory, in_file, properties = transfer_of(dataset, box)
                 buffer = values if values.size else np.empty(1, values.dtype)
-                try:
-                    dataset.id.write(in_memory, in_file, buffer, dxpl=properties)
-                except OSError as error:
-                    # Leaving now would strand the others in the next write.
-                    failure = failure or error
+                dataset.id.write(in_memory, in_file, buffer, dxpl=properties)
+        with team.jointly():
             file.flush()
-        if failure is not None:
-            raise failure

@@ -4,11 +4,15 @@ import contextlib
 import os
 import re
 import subprocess
+import sys
 import time
 from pathlib import Path
 from typing import Any
 
 from mpiparo.errors import InputError
+
+# How long a process that has failed waits to learn whether the others have failed too.
+PATIENCE_SECONDS = 3.0
 
 # SLURM_NTASKS is no sign: a serial command in a batch script has it too.
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -29,6 +33,25 @@ def mpi() -> Any:
     from mpi4py import MPI
 
     return MPI
+
+
+def without_size_limit(comm: Any) -> Any:
+    """The same communicator, on which a pickled message may exceed 2 GiB."""
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm)
+
+
+def all_arrive(comm: Any, patient: bool = False) -> bool:
+    """A barrier that gives up after a few seconds, unless it is patient."""
+    # Where several but not all have failed, the first gives up first, and speaks alone.
+    deadline = time.monotonic() + PATIENCE_SECONDS * (1 + comm.Get_rank() / comm.Get_size())
+    request = comm.Ibarrier()
+    while not request.Test():
+        if not patient and time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
 
 
 def _first_of(names: tuple[str, ...], default: int) -> int:
@@ -69,6 +92,12 @@ def launched_world() -> Any:
         )
     _unlink_segments(world)
     return world
+
+
+def running_world() -> Any:
+    """MPI's world if it has been started with several processes, and otherwise None."""
+    api = sys.modules.get("mpi4py.MPI")
+    return api.COMM_WORLD if api and api.Is_initialized() and api.COMM_WORLD.size > 1 else None
 
 
 def _unlink_segments(world: Any) -> None:

@@ -1,51 +1,71 @@
 """Collective writes of blocks into a contiguous array within a file."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mpiparo.arrays import Array, Box, Shape, extent
 from mpiparo.parallel.launch import mpi
-from mpiparo.parallel.team import Team
+from mpiparo.parallel.team import Team, freeing
 
 
 @contextlib.contextmanager
-def file_hints() -> Iterator[Any]:
-    """What MPI-IO is told of every file that it opens."""
-    hints = mpi().Info.Create()
-    # Data sieving reads, changes and rewrites whole regions, under locks that may not exist.
-    hints.Set("romio_ds_write", "disable")
+def opened(
+    team: Team, path: Path, opener: Callable[[Any, str, Any], Any], closer: Callable[[Any], object]
+) -> Iterator[Any]:
+    """A file that `opener(comm, name, hints)` opens through MPI-IO. Collective."""
+    with contextlib.ExitStack() as stack:
+        with team.together():
+            name, hints = stack.enter_context(_without_colons(path)), mpi().Info.Create()
+            stack.callback(hints.Free)
+            # Data sieving reads, changes and rewrites regions, under locks that may not exist.
+            hints.Set("romio_ds_write", "disable")
+        with team.jointly() as comm:
+            file = _checked(opener, comm, name, hints)
+
+        def close() -> None:
+            with team.jointly():
+                _checked(closer, file)
+
+        with freeing(close):
+            yield file
+
+
+@contextlib.contextmanager
+def _without_colons(path: Path) -> Iterator[str]:
+    """Another way to a file's folder: ROMIO takes all before a colon for a file system's name."""
+    descriptors = Path("/proc/self/fd")
+    if ":" not in str(path.parent) or not descriptors.is_dir():
+        yield str(path)
+        return
+    folder = os.open(path.parent, os.O_PATH)
     try:
-        yield hints
+        yield str(descriptors / str(folder) / path.name)
     finally:
-        hints.Free()
+        os.close(folder)
 
 
 def write_boxes(
-    team: Team, path: str, offset: int, shape: Shape, pieces: Iterable[tuple[Box, Array]]
+    team: Team, path: Path, offset: int, shape: Shape, pieces: Iterable[tuple[Box, Array]]
 ) -> None:
     """Write C-contiguous pieces into the array that begins at byte `offset`. Collective.
 
     Every process must give the same number of pieces; they may be empty.
     """
-    with team.together(), file_hints() as hints:
-        file = _checked(mpi().File.Open, team.comm, path, mpi().MODE_WRONLY, hints)
-    failure = None
-    for box, values in pieces:
-        try:
-            _checked(_write_box, file, offset, shape, box, values)
-        except OSError as error:
-            # Leaving now would strand the others in the next write.
-            failure = failure or error
-    with team.together():
-        try:
+
+    def opener(comm: Any, name: str, hints: Any) -> Any:
+        return mpi().File.Open(comm, name, mpi().MODE_WRONLY, hints)
+
+    with opened(team, path, opener, mpi().File.Close) as file:
+        for box, values in pieces:
+            with team.jointly():
+                _checked(_write_box, file, offset, shape, box, values)
+        with team.jointly():
             _checked(file.Sync)
-        finally:
-            _checked(file.Close)
-        if failure is not None:
-            raise failure
 
 
 def _write_box(file: Any, offset: int, shape: Shape, box: Box, values: Array) -> None:

@@ -1,14 +1,19 @@
 """Which processes share memory, and arrays that they hold in common."""
 
 import contextlib
+import mmap
+import os
+import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array
+from mpiparo.arrays import Array, format_bytes, share
+from mpiparo.errors import InputError
 from mpiparo.parallel.launch import mpi
+from mpiparo.parallel.resources import SHARED_MEMORY
 from mpiparo.parallel.team import ALONE, Team, freeing
 
 
@@ -48,41 +53,53 @@ def find_nodes(world: Team, shared_memory: bool = True) -> Iterator[Nodes]:
         yield Nodes(world, node, leaders, tuple(node.gather(world.index)), count)
 
 
-class SharedArray:
-    """A flat array of which a node has one copy. Making and closing it are collective."""
+def shared_array(nodes: Nodes, shape: tuple[int, int], dtype: DTypeLike) -> Array:
+    """An unfilled matrix of which a node has one copy. Collective.
 
-    def __init__(self, nodes: Nodes, size: int, dtype: DTypeLike) -> None:
-        self._node = nodes.node
-        self._window = None
-        with nodes.world.together():
-            if self._node.comm is None:
-                self.array: Array = np.empty(size, dtype)
-            else:
-                self.array = self._allocate(size, np.dtype(dtype))
+    After `nodes.node.barrier()`, each process sees what the others have written. The memory is a
+    mapped file, not an MPI window: so it lasts as long as any view of it, and it can be reserved.
+    """
+    world, node, width = nodes.world, nodes.node, shape[1] * np.dtype(dtype).itemsize
+    with contextlib.ExitStack() as keeping:
+        # The file loses its name before it takes any memory, so a killed job leaves none taken.
+        with contextlib.ExitStack() as naming:
+            name = ""
+            with world.together(), _explaining(shape[0] * width):
+                if node.is_root and node.size > 1:
+                    folder = SHARED_MEMORY if SHARED_MEMORY.is_dir() else None
+                    made = tempfile.NamedTemporaryFile(prefix="mpiparo-", dir=folder)  # noqa: SIM115
+                    name = naming.enter_context(made).name
+                    made.truncate(shape[0] * width)
+            name = node.broadcast(name)
+            with world.together():
+                if name:
+                    # Windows shares a temporary file only with those who open it as one.
+                    file = os.open(name, os.O_RDWR | getattr(os, "O_TEMPORARY", 0))
+                    keeping.callback(os.close, file)
+        with world.together(), _explaining(shape[0] * width):
+            if not name:
+                return np.empty(shape, dtype)
+            _reserve(file, shape[0], width, node)
+            return np.frombuffer(mmap.mmap(file, shape[0] * width), dtype).reshape(shape)
 
-    def _allocate(self, size: int, dtype: np.dtype) -> Array:
-        # Windows promise little alignment, and vector instructions want a cache line.
-        line = 64
-        own = size * dtype.itemsize + line if self._node.is_root else 0
-        try:
-            self._window = mpi().Win.Allocate_shared(own, 1, comm=self._node.comm)
-        except mpi().Exception as error:
-            raise MemoryError("MPI could not make a shared window") from error
-        self._window.Lock_all(mpi().MODE_NOCHECK)
-        memory, _ = self._window.Shared_query(0)
-        return np.frombuffer(memory, dtype, size, self._node.broadcast(-memory.address % line))
 
-    def synchronize(self) -> None:
-        """Wait for the node's processes, and see what they wrote."""
-        if self._window is not None:
-            self._window.Sync()
-            self._node.barrier()
-            self._window.Sync()
+def _reserve(file: int, rows: int, width: int, node: Team) -> None:
+    """Take the pages now, since the lack of one later would be a bus error.
 
-    def close(self) -> None:
-        """Free the memory. No view of the array may be used afterwards."""
-        self.array = np.empty(0)
-        if self._window is not None:
-            self._window.Unlock_all()
-            self._window.Free()
-            self._window = None
+    Each process takes its share of every row, which puts those pages in the memory nearest to it.
+    """
+    mine = share(width, node.size, node.index)
+    if hasattr(os, "posix_fallocate") and mine.stop > mine.start:
+        for row in range(rows):
+            os.posix_fallocate(file, row * width + mine.start, mine.stop - mine.start)
+
+
+@contextlib.contextmanager
+def _explaining(size: int) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"the components layout cannot have {format_bytes(size)} of shared memory in "
+            f"{SHARED_MEMORY}: {error.strerror}. Use --layout slabs."
+        ) from error

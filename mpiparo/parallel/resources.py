@@ -22,6 +22,7 @@ _THREAD_VARIABLES = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+SHARED_MEMORY = Path("/dev/shm")
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -77,9 +78,9 @@ def _from_environment(name: str) -> int:
 
 
 def shared_memory_room() -> float:
-    """The bytes free for MPI's shared windows. Touching more would end in a bus error."""
+    """The bytes free for arrays that a node's processes share."""
     try:
-        return shutil.disk_usage("/dev/shm").free
+        return shutil.disk_usage(SHARED_MEMORY).free
     except OSError:
         return math.inf
 

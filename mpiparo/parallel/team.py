@@ -1,7 +1,11 @@
 """A group of processes that act together, and fail together. One process needs no MPI."""
 
 import contextlib
+import contextvars
+import math
 import pickle
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -9,12 +13,16 @@ import numpy as np
 
 from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError, is_shared, mark_shared, out_of_memory
-from mpiparo.parallel.launch import mpi
+from mpiparo.parallel.launch import all_arrive, mpi, without_size_limit
 
 T = TypeVar("T")
 
 # Far below 2³¹, and small enough that MPI's own buffers do not count beside a tensor.
 PIECE_BYTES = 2**22
+
+_INNER = ("mpiparo.", "contextlib")
+# How many blocks of local work enclose the running code.
+_DEPTH = contextvars.ContextVar("depth", default=0)
 
 
 def _pieces(array: Array) -> Iterator[Array]:
@@ -31,13 +39,33 @@ def _portable(error: BaseException) -> BaseException:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
+def _level_of_caller() -> int:
+    """The `stacklevel` at which a warning names the line that called the package."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INNER):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
 class Team:
     """The processes of a communicator. Every method is collective; arrays must be C-contiguous."""
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Any = None, *, solitary: bool = False) -> None:
         self.size: int = 1 if comm is None else comm.Get_size()
         self.index: int = 0 if comm is None else comm.Get_rank()
-        self.comm: Any = comm if self.size > 1 else None
+        self._comm = comm if self.size > 1 else None
+        # A team that is made within local work, as by a callback, is that work's own affair.
+        self._depth = math.inf if solitary else _DEPTH.get()
+
+    @property
+    def comm(self) -> Any:
+        """The communicator, or None for one process. Every collective begins by asking for it."""
+        if _DEPTH.get() > self._depth:
+            raise RuntimeError(
+                "a collective was called within local work, where a process that had failed would "
+                "leave the others waiting. Move it out of together(), jointly() or on_root()."
+            )
+        return self._comm
 
     @property
     def is_root(self) -> bool:
@@ -91,26 +119,32 @@ class Team:
         return [value] if self.comm is None else self.comm.allgather(value)
 
     def collect(self, value: T) -> list[T]:
-        """Every process's value on process 0, and nothing on the others."""
-        return [value] if self.comm is None else self.comm.gather(value) or []
+        """Every process's value, of any size, on process 0; and nothing on the others."""
+        return [value] if self.comm is None else without_size_limit(self.comm).gather(value) or []
 
-    def hand_out(self, items_for: Callable[[int], Iterable[T]]) -> Iterator[T]:
-        """Yield this process's small items, which process 0 makes. Read them to the end.
-
-        If making them fails, process 0 raises the error and the others merely run out of items.
-        """
-        if not self.is_root:
-            while message := self.comm.recv(source=0):
-                yield message[0]
-            return
-        try:
-            for process in range(1, self.size):
-                for item in items_for(process):
-                    self.comm.send([item], dest=process)
-        finally:
-            for process in range(1, self.size):
-                self.comm.send([], dest=process)
-        yield from items_for(0)
+    def hand_out(self, items_for: Callable[[int], Iterable[T]], take: Callable[[T], None]) -> None:
+        """Pass `take` this process's items, which process 0 makes. Both are local work."""
+        comm = self.comm and without_size_limit(self.comm)
+        with self.together():
+            if self.is_root:
+                try:
+                    for process in range(1, self.size):
+                        for item in items_for(process):
+                            comm.send([item], process)
+                finally:
+                    for process in range(1, self.size):
+                        comm.send([], process)
+                for item in items_for(0):
+                    take(item)
+                return
+            messages = iter(lambda: comm.recv(source=0), [])
+            try:
+                for (item,) in messages:
+                    take(item)
+            finally:
+                # Process 0 would wait for ever to send the rest.
+                for _ in messages:
+                    pass
 
     def in_step(self, boxes: list[Box], order: int) -> list[Box]:
         """This process's boxes, padded with empty ones so that every process has as many."""
@@ -121,22 +155,42 @@ class Team:
         if self.comm is not None:
             self.comm.Barrier()
 
+    def together(self) -> contextlib.AbstractContextManager[Any]:
+        """Run local work; if it fails anywhere, raise the first failure on every process.
+
+        A collective within it is an error, even on one process. Only `ALONE` may be used there.
+        """
+        return self._sharing_failure(may_strand=False)
+
+    def jointly(self) -> contextlib.AbstractContextManager[Any]:
+        """Like `together`, for one collective call of MPI-IO or HDF5. Yields the communicator.
+
+        A process that fails may have left the others within the call. If they do not come out
+        soon, it raises its failure alone.
+        """
+        return self._sharing_failure(may_strand=True)
+
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
-        """Run local work; if it fails anywhere, raise the first failure on every process."""
-        failure: BaseException | None = None
+    def _sharing_failure(self, may_strand: bool) -> Iterator[Any]:
+        comm, depth = self.comm, _DEPTH.get()
+        failure: Exception | None = None
         try:
-            yield
-        except MemoryError as error:
-            failure = out_of_memory(error)
+            _DEPTH.set(depth + 1)
+            yield comm if may_strand else None
         except Exception as error:
-            failure = error
+            failure = out_of_memory(error) if isinstance(error, MemoryError) else error
+        finally:
+            _DEPTH.set(depth)
+        if may_strand and comm is not None:
+            if failure is None:
+                comm.Ibarrier().Wait()
+            elif not all_arrive(comm):
+                raise failure
         (precedence,) = self.largest(0 if failure is None else self.size - self.index)
         if precedence:
-            self.raise_from(self.size - int(precedence), failure)
+            self._raise_from(self.size - int(precedence), failure)
 
-    def raise_from(self, process: int, failure: BaseException | None) -> None:
-        """Raise one process's failure on every process."""
+    def _raise_from(self, process: int, failure: BaseException | None) -> None:
         if process == self.index and failure is not None:
             self.broadcast(_portable(failure), process)
             # One process alone cannot speak for a larger team that it may be part of.
@@ -150,6 +204,12 @@ class Team:
             if self.is_root:
                 outcome.append(work())
         return self.broadcast(outcome)[0]
+
+    def warn(self, texts: Iterable[str], category: type[Warning]) -> None:
+        """Issue process 0's warnings there. One that its filters make an error is raised on all."""
+        with self.together():
+            for text in texts if self.is_root else ():
+                warnings.warn(text, category, stacklevel=_level_of_caller())
 
     @contextlib.contextmanager
     def split(self, color: int) -> Iterator["Team"]:
@@ -195,4 +255,5 @@ def check_same_everywhere(world: Team, settings: dict[str, Any]) -> None:
                 )
 
 
-ALONE = Team()
+# The team of what each process holds for itself, whatever the size of the world.
+ALONE = Team(solitary=True)

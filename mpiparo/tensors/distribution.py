@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -98,8 +97,7 @@ def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iter
     with surroundings(world, data.shared_memory) as (nodes, machine):
         tensor, layout, axes, notes = _read(data, world, machine, job_for)
         cautions = _empty_slices(tensor, axes)
-        for caution in cautions if world.is_root else ():
-            warnings.warn(caution, DataWarning, stacklevel=4)
+        world.warn(cautions, DataWarning)
         yield Distributed(tensor, world, nodes, machine, layout, axes, notes, cautions)
 
 

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from mpiparo.arrays import Array, Box, extent, format_shape
+from mpiparo.arrays import Array, Box, format_shape
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import has_parallel_hdf5
 from mpiparo.formats.readers import open_tensor
@@ -20,12 +20,16 @@ _PIECE = 2**18
 
 @dataclass(frozen=True)
 class Input:
-    """An open input. Every process has its description in `source`; if `local`, its data too."""
+    """An open input. Every process has its description in `source`; if `local`, its data too.
+
+    If `joint`, every read may be a collective call of parallel HDF5.
+    """
 
     name: str
     source: Source
     team: Team
     local: bool
+    joint: bool
 
     def visit(self, grid: Grid, take: Callable[[Box, Array], None]) -> None:
         """Pass `take` the pieces of this process's block. A grid of one block gives all a copy."""
@@ -37,26 +41,18 @@ class Input:
         def read_for(process: int) -> Iterator[tuple[Box, Array]]:
             return ((box, source.read(box)) for box in boxes_of(process))
 
-        failures: list[Exception] = []
-
-        def attempt(box: Box, values: Array | None) -> None:
-            # Leaving the loop early would strand the others in a collective read or a send.
-            try:
-                values = source.read(box) if values is None else values
-                if 0 not in extent(box) and not failures:
+        if self.joint:
+            for box in team.in_step(boxes_of(team.index), len(grid.shape)):
+                with team.jointly():
+                    values = source.read(box)
+                    if values.size:
+                        take(box, values)
+        elif self.local:
+            with team.together():
+                for box, values in read_for(team.index):
                     take(box, values)
-            except Exception as error:
-                failures.append(error)
-
-        with team.together():
-            if self.local:
-                for box in team.in_step(boxes_of(team.index), len(grid.shape)):
-                    attempt(box, None)
-            else:
-                for box, values in team.hand_out(read_for):
-                    attempt(box, values)
-            if failures:
-                raise failures[0]
+        else:
+            team.hand_out(read_for, lambda piece: take(*piece))
 
 
 @contextlib.contextmanager
@@ -75,7 +71,8 @@ def open_input(
                 own.append(stack.enter_context(opening))
         source = team.broadcast(_description(own[0]) if own else None)
         assert source is not None
-        if not team.largest(not (is_path and source.sliceable))[0] and team.size > 1:
+        everywhere = not team.largest(not (is_path and source.sliceable))[0] and team.size > 1
+        if everywhere:
             stack.close()
             own = [_open_everywhere(name, source, team, stack)]
         with team.together():
@@ -88,7 +85,7 @@ def open_input(
         local = not team.largest(not own)[0]
         if own:
             source = dataclasses.replace(own[0], notes=source.notes, axes=source.axes)
-        yield Input(name, source, team, local)
+        yield Input(name, source, team, local, joint=everywhere and has_parallel_hdf5())
 
 
 def _description(source: Source) -> Source:
@@ -106,6 +103,5 @@ def _open_everywhere(path: str, known: Source, team: Team, stack: contextlib.Exi
         source = stack.enter_context(open_tensor(path, dataset=known.dataset))
     if has_parallel_hdf5():
         stack.close()
-        with team.together():
-            source = stack.enter_context(open_tensor(path, dataset=known.dataset, comm=team.comm))
+        source = stack.enter_context(open_tensor(path, dataset=known.dataset, team=team))
     return source

@@ -17,7 +17,7 @@ from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import unpack
 from mpiparo.kernels.rebuild import model_tiles, squared_norms
 from mpiparo.kernels.unfolding import Unfolding, components_at_once
-from mpiparo.parallel.nodes import Nodes, SharedArray
+from mpiparo.parallel.nodes import Nodes, shared_array
 from mpiparo.parallel.team import ALONE
 from mpiparo.tensors.contractions import Contractions
 from mpiparo.tensors.dense import Dense
@@ -95,13 +95,12 @@ class NodeResidue(Residue):
 
     def __init__(self, tensor: Dense, nodes: Nodes) -> None:
         self._nodes = nodes
-        self._memory = SharedArray(nodes, 2 * tensor.size, tensor.block.dtype)
-        self._flat: Array = self._memory.array.reshape(2, tensor.size)
+        self._flat = shared_array(nodes, (2, tensor.size), tensor.block.dtype)
         self._whole = self._flat.reshape(2, 1, *tensor.shape)
         super().__init__(tensor, self._whole[0][:, *tensor.box], self._whole[1][:, *tensor.box])
 
     def advance(self, weights: Array, vectors: Array, mu: Array | None) -> Array:
-        self._memory.synchronize()
+        self._nodes.node.barrier()
         if self._nodes.count == 1:
             return super().advance(weights, vectors, mu)
         if mu is not None:
@@ -119,7 +118,7 @@ class NodeResidue(Residue):
         return self._tensor.errors_from(squares)
 
     def restart(self, which: Array) -> None:
-        self._memory.synchronize()
+        self._nodes.node.barrier()
         for residue, misfit in self._duty():
             residue[...] = misfit
 
@@ -142,25 +141,24 @@ class NodeResidue(Residue):
 
     def load(self, blocks: Array) -> None:
         self._whole[0][:, *self._node_box()] = 0
-        self._memory.synchronize()
+        self._nodes.node.barrier()
         super().load(blocks)
         self._add_across_nodes(self._flat[0])
 
     def close(self) -> None:
         super().close()
         self._flat = self._whole = np.empty(0)
-        self._memory.close()
 
     def _broadcast(self) -> None:
-        self._memory.synchronize()
+        self._nodes.node.barrier()
         if self._nodes.count > 1:
             self._nodes.leaders.copy_from(0, self._flat[0])
-            self._memory.synchronize()
+            self._nodes.node.barrier()
 
     def _add_across_nodes(self, array: Array) -> None:
-        self._memory.synchronize()
+        self._nodes.node.barrier()
         self._nodes.leaders.add(array)
-        self._memory.synchronize()
+        self._nodes.node.barrier()
 
     def _assemble_misfit(self, weights: Array, vectors: Array) -> None:
         tensor, nodes = self._tensor, self._nodes
@@ -171,11 +169,11 @@ class NodeResidue(Residue):
         duty = self._node_box()
         parts = zip(unpack(vectors[:, owned], tensor.shape), duty, strict=True)
         local = [vector[..., side] for vector, side in parts]
-        self._memory.synchronize()
+        self._nodes.node.barrier()
         filled = self._whole[1][:, *duty]
         for box, model in model_tiles(-tensor.norm * weights[:, owned], local, filled.dtype):
             filled[:, *box] = model
-        self._memory.synchronize()
+        self._nodes.node.barrier()
         self._misfit += tensor.block
         if tensor.has_gaps:
             # NaN survives the sum, and so tells process 0's node where the gaps are.

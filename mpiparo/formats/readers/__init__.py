@@ -3,13 +3,13 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from mpiparo.formats.readers import hdf5, matlab, netcdf3, npy, text
 from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.objects import object_source
 from mpiparo.formats.readers.request import Request, reading
 from mpiparo.formats.source import Source
+from mpiparo.parallel.team import ALONE, Team
 
 __all__ = ["open_tensor"]
 
@@ -31,7 +31,7 @@ def open_tensor(
     *,
     dataset: str | None = None,
     memory_limit: int | None = None,
-    comm: Any = None,
+    team: Team = ALONE,
     role: str = "the input",
 ) -> Iterator[Source]:
     """Open a real tensor of at least two modes, to be read box by box.
@@ -45,8 +45,8 @@ def open_tensor(
         The array to take where there are several, or the value column of a table.
     memory_limit
         The most bytes that a tensor may take if its format must be loaded whole.
-    comm
-        A communicator for parallel HDF5. Opening, closing and every `Source.read` of an
+    team
+        The processes, for parallel HDF5. Opening, closing and every `Source.read` of an
         HDF5-based file are then collective. Other inputs ignore it.
     role
         What messages call an input that has no path.
@@ -62,5 +62,5 @@ def open_tensor(
     path = os.fsdecode(data)
     with contextlib.ExitStack() as stack:
         with reading(path):
-            source = _READERS[detect(path)](Request(path, dataset, memory_limit, comm), stack)
+            source = _READERS[detect(path)](Request(path, dataset, memory_limit, team), stack)
         yield source

@@ -9,7 +9,7 @@ import h5py
 
 from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
-from mpiparo.formats.hdf5 import open_hdf5, read_box
+from mpiparo.formats.hdf5 import open_hdf5, open_jointly, read_box
 from mpiparo.formats.readers.axes import as_text, axis_values, informative
 from mpiparo.formats.readers.packing import Packing
 from mpiparo.formats.readers.request import Entry, Request, not_a_tensor, reading
@@ -51,11 +51,11 @@ def borrowed_source(item: h5py.Dataset | h5py.Group, request: Request) -> Source
 
 
 def box_reader(request: Request, name: str, stack: ExitStack) -> Callable[[Box], Array]:
-    """Open a dataset for reading boxes; with a communicator, both steps are collective.
+    """Open a dataset for reading boxes; both steps are collective over the request's team.
 
     Parallel HDF5 cannot read variable-length data, so metadata come from a plain handle instead.
     """
-    dataset = stack.enter_context(open_hdf5(request.name, comm=request.comm))[name]
+    dataset = stack.enter_context(open_jointly(request.name, request.team))[name]
 
     def read(box: Box) -> Array:
         with reading(request.name):

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpiparo.arrays import Shape, format_bytes, format_shape
 from mpiparo.errors import InputError
+from mpiparo.parallel.team import ALONE, Team
 
 _NOT_REAL = {
     "c": "complex numbers; only real tensors are supported. Give the real part or the magnitude",
@@ -37,7 +38,7 @@ class Request:
     name: str
     dataset: str | None = None
     memory_limit: int | None = None
-    comm: Any = None
+    team: Team = ALONE
 
     def describe(self, dataset: str | None) -> str:
         """An array of the input, as messages name it."""
