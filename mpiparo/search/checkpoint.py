@@ -15,8 +15,8 @@ from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hdf5 import (
     check_version,
-    has_parallel_hdf5,
     open_hdf5,
+    open_jointly,
     read_all,
     read_box,
     storable,
@@ -160,13 +160,13 @@ def read_residues(path: PathLike, starts: Sequence[Paused], tensor: Dense) -> No
     with team.together(), reading(name), open_hdf5(path) as file:
         places = _residue_places(file)
         blocks = {p.start: tensor.empty_blocks(1) for p in starts if p.start in places}
-    comm = team.comm if has_parallel_hdf5() else None
-    with team.together(), reading(name), open_hdf5(path, comm=comm) as file:
+    with reading(name), open_jointly(path, team) as file:
         for start, box in itertools.product(blocks, boxes):
             dataset, row = places[start]
-            values = read_box(file[dataset], (slice(row, row + 1), *box))
-            if values.size:
-                blocks[start][:, *within(box, tensor.box)] = values
+            with team.jointly():
+                values = read_box(file[dataset], (slice(row, row + 1), *box))
+                if values.size:
+                    blocks[start][:, *within(box, tensor.box)] = values
     for paused in starts:
         paused.residue = blocks.get(paused.start)
 
