@@ -10,10 +10,12 @@ import numpy as np
 
 from mpiparo.api.fitting import Steering
 from mpiparo.checks import as_float, as_seed, real_number
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, mark_shared
 from mpiparo.parallel.team import Team, private_team
+from mpiparo.results.result import Interrupted, Result, Scan
 from mpiparo.search.driver import Callback
 from mpiparo.search.signals import catching
+from mpiparo.search.stopping import StopReason
 
 Rng: TypeAlias = int | np.random.Generator | None
 Modes: TypeAlias = bool | Iterable[int]
@@ -43,3 +45,9 @@ def steered(
             world,
             Steering(began=began, deadline=began + allowed, pending=pending, callback=callback),
         )
+
+
+def raise_if_interrupted(world: Team, steering: Steering, outcome: Result | Scan) -> None:
+    """Answer a Ctrl-C on any process, even one that came too late to stop the run."""
+    if world.largest(StopReason.INTERRUPTED in (outcome.stop_reason, steering.pending()))[0]:
+        raise mark_shared(Interrupted(outcome))

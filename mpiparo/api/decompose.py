@@ -8,20 +8,19 @@ from numpy.typing import DTypeLike
 
 from mpiparo import defaults
 from mpiparo.api import settings as check
-from mpiparo.api.arguments import Modes, Rng, shared_seed, steered
+from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.api.correction import correct
 from mpiparo.api.fitting import fit, job_for
 from mpiparo.api.restart import Restart
 from mpiparo.api.settings import Settings
 from mpiparo.arrays import Shape
 from mpiparo.checks import as_path, real_number, whole_number
-from mpiparo.errors import InputError, mark_shared
+from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.models import read_model
 from mpiparo.parallel.team import check_same_everywhere, private_team
-from mpiparo.results.result import Interrupted, Result
+from mpiparo.results.result import Result
 from mpiparo.search.driver import Callback
-from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.options import Method, as_method
 from mpiparo.tensors.distribution import Data, distribute
 from mpiparo.tensors.layouts import Job
@@ -89,6 +88,7 @@ def decompose(
         "auto", "components", "slabs" or "starts"; and whether a node's processes share arrays.
     checkpoint, checkpoint_every
         A file to store the run in, every so many seconds, on USR1, TERM and INT, and at the end.
+        The signal then does what it would have done: by default, USR1 and TERM end the process.
     resume, force
         Go on from the checkpoint if there is one; or replace it.
     callback
@@ -140,8 +140,7 @@ def decompose(
         check_same_everywhere(world, settings.described())
         with distribute(source, world, functools.partial(job_for, settings)) as placed:
             result = fit(placed, settings, steering, restart)
-    if result.stop_reason is StopReason.INTERRUPTED:
-        raise mark_shared(Interrupted(result))
+        raise_if_interrupted(world, steering, result)
     return result
 
 

@@ -1,5 +1,6 @@
 """Choosing the rank."""
 
+import contextlib
 import functools
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,15 +11,15 @@ from numpy.typing import DTypeLike
 from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary, suggest_rank
 from mpiparo.api import settings as check
-from mpiparo.api.arguments import Modes, Rng, shared_seed, steered
+from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.api.fitting import job_for
 from mpiparo.api.scanning import Folder, scan_ranks
 from mpiparo.api.settings import Settings
 from mpiparo.checks import as_path, listed, real_number, whole_number
-from mpiparo.errors import InputError, mark_shared
+from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
 from mpiparo.parallel.team import check_same_everywhere
-from mpiparo.results.result import Interrupted, Result, Scan
+from mpiparo.results.result import Result, Scan
 from mpiparo.results.scan_file import write_table
 from mpiparo.search.driver import Callback
 from mpiparo.search.stopping import StopReason
@@ -86,10 +87,12 @@ def scan(
         if world.broadcast(output is not None):
             path = world.on_root(lambda: as_path("the output", output))
             folder = Folder(Path(path), resume, force, source.paths)
-            world.on_root(functools.partial(folder.prepare, wanted))
         rows: list[RankSummary] = []
         results: dict[int, Result] = {}
-        with distribute(source, world, functools.partial(job_for, plans[-1])) as placed:
+        with (
+            folder.prepared(world, wanted) if folder else contextlib.nullcontext(),
+            distribute(source, world, functools.partial(job_for, plans[-1])) as placed,
+        ):
             for found, row in scan_ranks(placed, plans, share, steering, folder):
                 if row is not None:
                     rows.append(row)
@@ -99,9 +102,8 @@ def scan(
                 table = _table(rows, pending if row else found.stop_reason)
                 if folder is not None:
                     world.on_root(functools.partial(write_table, folder.path, table))
-    outcome = Scan(results=results, **table)
-    if outcome.stop_reason is StopReason.INTERRUPTED:
-        raise mark_shared(Interrupted(outcome))
+        outcome = Scan(results=results, **table)
+        raise_if_interrupted(world, steering, outcome)
     return outcome
 
 

@@ -1,7 +1,9 @@
 """Fits at several ranks, each with a second fit that some entries are hidden from. Collective."""
 
+import contextlib
 import dataclasses
 import math
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,8 +36,20 @@ class Folder:
     force: bool
     keep: Sequence[str]
 
-    def prepare(self, ranks: Sequence[int]) -> None:
-        """Make the folder, and refuse now what would fail later. Not collective."""
+    @contextlib.contextmanager
+    def prepared(self, world: Team, ranks: Sequence[int]) -> Iterator[None]:
+        """Make the folder, and refuse now what would fail later. If it stays empty, it goes."""
+        inner = self.path / "checkpoints"
+        new = world.on_root(lambda: [p for p in (inner, *inner.parents) if not os.path.lexists(p)])
+        try:
+            world.on_root(lambda: self._prepare(ranks))
+            yield
+        finally:
+            for path in new if world.is_root else ():
+                with contextlib.suppress(OSError):
+                    path.rmdir()
+
+    def _prepare(self, ranks: Sequence[int]) -> None:
         checkpoints = self.path / "checkpoints"
         if not (self.resume or self.force) and any(checkpoints.glob("*.h5")):
             raise InputError(

@@ -69,7 +69,11 @@ def check_writable(path: PathLike, *, replace: bool, keep: Iterable[PathLike] = 
     target = Path(path)
     for other in keep:
         if same_file(target, other):
-            raise InputError(f"{path} is also used as {other}, which would be lost. Rename one.")
+            alias = "" if str(path) == str(other) else f", under the name {other},"
+            raise InputError(
+                f"{path} is{alias} an input or another output of this run, and would be lost if "
+                "it were written. Give each output a name of its own."
+            )
     try:
         if target.exists() and not target.is_file():
             raise InputError(f"{path} is a folder or a device. Give the name of a file.")
