@@ -1,6 +1,7 @@
 """The doctor command: what this installation has, and whether it works."""
 
 import functools
+import math
 import platform
 from argparse import Namespace
 from typing import Any
@@ -34,7 +35,7 @@ def doctor(arguments: Namespace, console: Console) -> Exit:
             "srun_mpi": srun_plugin(library_name()),
             "processes": world.size,
             "nodes": machine.nodes,
-            "threads": sorted(set(world.gather(blas_threads()))),
+            "threads": sorted(set(world.gather(blas_threads())) - {0}),
             "memory_limit": machine.memory,
             "checks": {},
         }
@@ -56,12 +57,18 @@ def doctor(arguments: Namespace, console: Console) -> Exit:
 
 def _text(facts: dict[str, Any], memory_source: str) -> str:
     plain = "no mpio driver, so hyperslab reads and MPI-IO writes"
+    threads = "unknown: this BLAS cannot be asked or limited, so set its own variable"
+    if facts["threads"]:
+        threads = f"{' or '.join(map(str, facts['threads']))} a process"
+    memory = "unknown, so no job is refused for its size"
+    if math.isfinite(facts["memory_limit"]):
+        memory = f"{format_bytes(facts['memory_limit'])} a node ({memory_source})"
     rows = {
         "MPI": facts["mpi"] or 'none; for several processes, `pip install ".[mpich]"`',
         "under SLURM": f"srun --mpi={facts['srun_mpi']}" if facts["srun_mpi"] else "srun",
         "processes": f"{facts['processes']}, on {facts['nodes']} node(s)",
-        "BLAS threads": f"{' or '.join(map(str, facts['threads']))} a process",
-        "memory": f"{format_bytes(facts['memory_limit'])} a node ({memory_source})",
+        "BLAS threads": threads,
+        "memory": memory,
         "HDF5": f"{facts['hdf5']}, {'parallel (mpio)' if facts['parallel_hdf5'] else plain}",
     }
     rows |= {name.replace("_", " "): outcome for name, outcome in facts["checks"].items()}

@@ -33,7 +33,7 @@ _SLURM_MARGIN_SECONDS = 30.0
 def decompose(arguments: Namespace, console: Console) -> Exit:
     checkpoint = getattr(arguments, "checkpoint", None)
     own = given(arguments, "init", "target_error", "checkpoint", "checkpoint_every")
-    with catching(resumable=checkpoint is not None):
+    with catching(resumable=checkpoint is not None, as_program=True):
         console.world.on_root(lambda: _check_output(arguments))
         result = _run(mpiparo.decompose, arguments.rank, own, arguments, console)
         paused = checkpoint is not None and result.stop_reason in UNFINISHED
@@ -50,7 +50,7 @@ def decompose(arguments: Namespace, console: Console) -> Exit:
 
 def scan(arguments: Namespace, console: Console) -> Exit:
     folder = arguments.output
-    with catching(resumable=folder is not None):
+    with catching(resumable=folder is not None, as_program=True):
         own = given(arguments, "held_out", "output")
         found = _run(mpiparo.scan, arguments.ranks, own, arguments, console)
         console.answer(facts.of_scan(found) | {"output": folder}, repr(found))
@@ -97,7 +97,7 @@ def _run(
             **given(arguments, *_FITTING),
             **own,
             method=console.world.on_root(lambda: _method(arguments)),
-            time_limit=console.world.on_root(lambda: _time_limit(arguments)),
+            time_limit=console.world.on_root(lambda: _time_limit(arguments, console)),
             callback=console.meter,
             comm=console.world.comm,
         )
@@ -115,12 +115,18 @@ def _method(arguments: Namespace) -> str | Method:
     return name
 
 
-def _time_limit(arguments: Namespace) -> float | None:
+def _time_limit(arguments: Namespace, console: Console) -> float | None:
     """The seconds left: the user's limit or the SLURM job's, whichever ends first."""
     limits = []
     if hasattr(arguments, "time_limit"):
         limits.append(arguments.time_limit - (time.monotonic() - arguments.began))
-    if (left := slurm_seconds_left()) is not None:
+    if (left := slurm_seconds_left()) is not None and left < 0:
+        # The job was extended, or may overrun, or the variables are those of an old job.
+        console.warn(
+            f"the SLURM job should have ended {-left:.0f} s ago, so its end is not used as a time "
+            "limit. Give --time-limit if you know the time that is left."
+        )
+    elif left is not None:
         limits.append(left - min(_SLURM_MARGIN_SECONDS, left / 5))
     return max(0.0, min(limits)) if limits else None
 

@@ -77,12 +77,14 @@ def _job(arguments: Namespace) -> Job:
 
 
 def _machine(arguments: Namespace) -> Machine:
-    limit = Limit(arguments.memory, "--memory") if hasattr(arguments, "memory") else memory_limit()
     counts = given(arguments, "nodes", "processes_per_node")
     speeds = given(arguments, "gflops", "bandwidth", "latency")
     for name, count in counts.items():
         whole_number(name, count, 1, _MOST_OF_EACH)
     for name, speed in speeds.items():
         real_number(name, speed, 0, strict=name != "latency")
+    limit = memory_limit(counts.get("processes_per_node", 1))
+    if hasattr(arguments, "memory"):
+        limit = Limit(arguments.memory, "--memory")
     sharing = given(arguments, "shared_memory")
     return Machine(**counts, **speeds, **sharing, memory=limit.size, memory_source=limit.source)

@@ -18,6 +18,13 @@ PATIENCE_SECONDS = 3.0
 _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _INDICES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 _OTHER_SIGNS = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID", "ALPS_APP_PE", "MV2_COMM_WORLD_SIZE")
+# What an mpiexec says of this host. SLURM's MPI plugins set none of these.
+_LOCAL_SIZES = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+)
 _OPEN_MPI_SETTINGS = {
     # Prefer ROMIO, if it is installed. The rest is for OMPIO, which is used otherwise.
     "OMPI_MCA_io_ompio_priority": "1",
@@ -54,20 +61,47 @@ def all_arrive(comm: Any, patient: bool = False) -> bool:
     return True
 
 
-def _first_of(names: tuple[str, ...], default: int) -> int:
+def number_in(*names: str, default: int = 0) -> int:
+    """The first of these environment variables that holds a whole number."""
     values = [os.environ.get(name, "") for name in names]
     return next((int(value) for value in values if value.isdecimal()), default)
 
 
 def launched_index() -> int:
     """This process's number according to its launcher, known without starting MPI."""
-    return _first_of(_INDICES, 0) if _was_launched() else 0
+    return number_in(*_INDICES) if _was_launched() else 0
+
+
+def launched_on_host() -> int:
+    """How many processes the launcher started on this host, whatever they work on."""
+    if count := number_in(*_LOCAL_SIZES):
+        return count
+    if _typed_in_slurms_shell():
+        return 1
+    # "2(x3),1" is two tasks on each of three nodes, and one on the fourth.
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
+    return next(iter(counts[number_in("SLURM_NODEID") :]), 1)
 
 
 def _was_launched() -> bool:
+    if number_in("MPIPARO_INDEPENDENT") or _typed_in_slurms_shell():
+        return False
     if any(name in os.environ for name in _SIZES):
-        return _first_of(_SIZES, 1) > 1
+        return number_in(*_SIZES, default=1) > 1
     return any(name in os.environ for name in _OTHER_SIGNS)
+
+
+def _typed_in_slurms_shell() -> bool:
+    """Whether this is a lone command within `srun --pty bash`, whose variables it inherits."""
+    if "SLURM_PTY_PORT" not in os.environ or number_in("SLURM_TASK_PID") == os.getpid():
+        return False
+    try:
+        # The tasks of a further srun from that shell inherit its port, but not its terminal.
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return not number_in(*_LOCAL_SIZES)
 
 
 def launched_world() -> Any:
@@ -81,14 +115,16 @@ def launched_world() -> Any:
     except (ImportError, RuntimeError) as error:
         raise InputError(
             "several processes were launched, but mpi4py finds no MPI library. Load the site's "
-            'MPI module, or install the extra with `pip install ".[mpich]"`.'
+            'MPI module, or install the extra with `pip install ".[mpich]"`. If each process has '
+            "a command and files of its own, set MPIPARO_INDEPENDENT=1."
         ) from error
-    expected = _first_of(_SIZES, 1)
+    expected = number_in(*_SIZES, default=1)
     if world.Get_size() == 1 and expected > 1:
         raise InputError(
             f"{expected} processes were launched, but each is alone in its own MPI world, so all "
             "would do the same work. Use `srun --mpi=pmi2` for MPICH or `srun --mpi=pmix` for "
-            f"Open MPI, or the mpiexec that belongs to this library ({library_name()})."
+            f"Open MPI, or the mpiexec that belongs to this library ({library_name()}). If each "
+            "process has a command and files of its own, set MPIPARO_INDEPENDENT=1."
         )
     _unlink_segments(world)
     return world
@@ -130,12 +166,12 @@ def srun_plugin(library: str | None) -> str | None:
 
 
 def slurm_seconds_left() -> float | None:
-    """The time until SLURM ends this job, if this is a job and has an end."""
+    """The time until SLURM ends this job, if this is a job and has an end. Negative if past."""
     job = os.environ.get("SLURM_JOB_ID", "")
     if not job.isdecimal():
         return None
     end = _end_of(job) or os.environ.get("SLURM_JOB_END_TIME", "")
-    return max(0, int(end) - time.time()) if end.isdecimal() else None
+    return int(end) - time.time() if end.isdecimal() else None
 
 
 def _end_of(job: str) -> str | None:

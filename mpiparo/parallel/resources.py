@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import re
 import shutil
 import socket
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 
 from threadpoolctl import ThreadpoolController
 
+from mpiparo.parallel.launch import launched_on_host, number_in
 from mpiparo.parallel.team import Team
 
 _THREAD_VARIABLES = (
@@ -52,17 +54,23 @@ def _cgroup_folders(controller: str) -> Iterator[Path]:
                 yield from (_CGROUPS / controllers / path for path in (inner, *inner.parents))
 
 
-def memory_limit() -> Limit:
-    """The least of this machine's memory, its control groups' limits and SLURM's allocation."""
+def memory_limit(processes: int = 1) -> Limit:
+    """The least that the machine, its control groups, SLURM and `ulimit` allow some processes."""
     limits = [Limit(math.inf, "no known limit")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         limits.append(Limit(size, "the machine's memory"))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        if (size := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(Limit(size * processes, "the limit of `ulimit -v`"))
     for folder in _cgroup_folders("memory"):
-        for name in "memory.max", "memory.limit_in_bytes":
+        # Above memory.high a process is not killed, but throttled almost to a halt.
+        for name in "memory.max", "memory.high", "memory.limit_in_bytes":
             limits += [Limit(size, "the cgroup's limit") for size in _numbers(folder / name)]
-    per_cpu = _from_environment("SLURM_MEM_PER_CPU") * _from_environment("SLURM_CPUS_ON_NODE")
-    if megabytes := _from_environment("SLURM_MEM_PER_NODE") or per_cpu:
+    per_cpu = number_in("SLURM_MEM_PER_CPU") * number_in("SLURM_CPUS_ON_NODE")
+    if megabytes := number_in("SLURM_MEM_PER_NODE") or per_cpu:
         limits.append(Limit(megabytes * 2**20, "the SLURM job's limit"))
     return min(limits, key=lambda limit: limit.size)
 
@@ -70,11 +78,6 @@ def memory_limit() -> Limit:
 def largest_whole_read(memory: float) -> int:
     """The bytes allowed for an input that must be loaded whole: half, since a copy follows."""
     return int(min(memory / 2, sys.maxsize))
-
-
-def _from_environment(name: str) -> int:
-    value = os.environ.get(name, "")
-    return int(value) if value.isdecimal() else 0
 
 
 def shared_memory_room() -> float:
@@ -100,13 +103,27 @@ def _cpu_quota() -> float:
     return min(quotas)
 
 
-def thread_share(machine: Team) -> int:
-    """This process's share of the CPUs, among the processes of its machine. Collective."""
-    mine = _cpus()
-    everyone = machine.gather(mine)
+def _host_cpus() -> int:
+    """The CPUs that this host has for the whole launch."""
+    counts = [os.cpu_count() or 1, number_in("SLURM_CPUS_ON_NODE")]
+    for folder in _cgroup_folders("cpuset"):
+        for name in "cpuset.cpus.effective", "cpuset.effective_cpus":
+            with contextlib.suppress(OSError):
+                runs = re.findall(r"(\d+)(?:-(\d+))?", (folder / name).read_text())
+                counts.append(sum(int(last or first) - int(first) + 1 for first, last in runs))
+    return min(filter(None, counts))
+
+
+def thread_share(host: Team) -> int:
+    """This process's share of the CPUs, among the processes of its host. Collective."""
+    mine, crowd = _cpus(), max(host.size, launched_on_host())
+    everyone = host.gather(mine)
     share = sum(1 / sum(cpu in theirs for theirs in everyone) for cpu in mine)
-    share = min(share, _cpu_quota() / machine.size)
-    share = min(share, _from_environment("SLURM_CPUS_PER_TASK") or math.inf)
+    if crowd > host.size:
+        # Processes outside the team cannot be asked where they run, so each is left an even share.
+        share = min(share, _host_cpus() / crowd)
+    share = min(share, _cpu_quota() / crowd)
+    share = min(share, number_in("SLURM_CPUS_PER_TASK") or math.inf)
     return max(1, int(share + 1e-6))
 
 
@@ -116,8 +133,8 @@ def _blas() -> ThreadpoolController:
 
 
 def blas_threads() -> int:
-    """The threads that matrix products use now."""
-    return max((library["num_threads"] for library in _blas().info()), default=1)
+    """The threads that matrix products use now; 0 if BLAS does not tell, as Accelerate does not."""
+    return max((library["num_threads"] for library in _blas().info()), default=0)
 
 
 @contextlib.contextmanager

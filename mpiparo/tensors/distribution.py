@@ -16,6 +16,7 @@ from mpiparo.errors import DataWarning, InputError, log
 from mpiparo.kernels.packing import unpack
 from mpiparo.model import Axis
 from mpiparo.parallel import resources
+from mpiparo.parallel.launch import launched_on_host
 from mpiparo.parallel.nodes import Nodes, find_nodes
 from mpiparo.parallel.team import ALONE, Team, check_same_everywhere
 from mpiparo.tensors.dense import Dense
@@ -94,7 +95,7 @@ def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iter
         data = data.checked()
     plain = {name: getattr(data, name) for name in ("dtype", "layout", "missing_value")}
     check_same_everywhere(world, plain | {"shared_memory": bool(data.shared_memory)})
-    with surroundings(world, data.shared_memory) as (nodes, machine):
+    with surroundings(world, data.shared_memory, data.layout) as (nodes, machine):
         tensor, layout, axes, notes = _read(data, world, machine, job_for)
         cautions = _empty_slices(tensor, axes)
         world.warn(cautions, DataWarning)
@@ -102,14 +103,19 @@ def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iter
 
 
 @contextlib.contextmanager
-def surroundings(world: Team, shared_memory: bool = True) -> Iterator[tuple[Nodes, Machine]]:
+def surroundings(
+    world: Team, shared_memory: bool = True, layout: str = "auto"
+) -> Iterator[tuple[Nodes, Machine]]:
     """Find the nodes and their memory, and keep BLAS to this process's share of the CPUs."""
     with resources.same_host(world) as host:
         threads, neighbours = resources.thread_share(host), host.size
     with find_nodes(world) as real, resources.limited_threads(threads):
-        limit = resources.memory_limit()
+        limit = resources.memory_limit(neighbours)
         portion = real.node.size / max(neighbours, real.node.size)
         room = resources.shared_memory_room() * portion
+        if layout == "auto":
+            # Other communicators of the launch may be about to make the same choice.
+            room *= neighbours / max(neighbours, launched_on_host())
         crowd, memory, room = world.largest(real.node.size, -limit.size * portion, -room)
         machine = Machine(
             nodes=real.count,
