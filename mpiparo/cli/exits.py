@@ -1,6 +1,7 @@
 """Exit codes, and ending every process alike after a failure."""
 
 import enum
+import os
 import sys
 import time
 import traceback
@@ -33,6 +34,8 @@ def fail(error: BaseException) -> int:
         # An abort can overtake the message on its way through the launcher.
         time.sleep(0.2)
         comm.Abort(code)
+        # MPICH's abort can return before the launcher has acted on it.
+        os._exit(code)
     if comm.Get_rank() == 0:
         print(message, file=sys.stderr, flush=True)
     return comm.bcast(code)
