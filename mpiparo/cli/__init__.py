@@ -14,10 +14,9 @@ from mpiparo.parallel.launch import launched_world
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit code, which is the same on every process."""
-    began = time.monotonic()
     try:
         try:
-            arguments = build_parser().parse_args(argv, Namespace(began=began))
+            arguments = build_parser().parse_args(argv, Namespace(began=time.monotonic()))
         except Exception:
             # A launcher kills the others when one process leaves, perhaps before any has spoken.
             launched_world()

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import textwrap
 from pathlib import Path
@@ -79,18 +80,31 @@ def test_a_refusal_has_one_message_and_one_code(with_mpiexec, data, flags, messa
     assert message in done.stderr
 
 
-def test_a_crash_of_one_process_ends_the_job(with_mpiexec):
-    script = """
+@pytest.mark.parametrize(
+    ("function", "error", "code", "message"),
+    [
+        ("join", "ZeroDivisionError", 1, "ZeroDivisionError"),
+        ("factor_match_score", "MemoryError", 2, "out of memory"),
+    ],
+)
+def test_a_failure_of_one_process_ends_the_job(with_mpiexec, function, error, code, message):
+    script = f"""
     import sys
     from mpi4py import MPI
     from mpiparo.cli import main
-    from mpiparo.parallel.team import Team
+    from mpiparo.parallel import launch
 
+    def fail(frame, event, _):
+        if frame.f_code.co_name == "{function}" and "mpiparo." in frame.f_globals["__name__"]:
+            raise {error}
+
+    launch.PATIENCE_SECONDS = 0.1
     if MPI.COMM_WORLD.rank == 1:
-        Team.join = lambda *_: 1 / 0
-    sys.exit(main("decompose data.npy --rank 2 --method paro".split()))
+        sys.settrace(fail)
+    flags = "--rank 2 --method paro --starts 2 --max-iter 3 --layout components"
+    sys.exit(main(["decompose", "data.npy", *flags.split()]))
     """
     Path("crash.py").write_text(textwrap.dedent(script))
     done = launch("mpiexec -n 2 python crash.py", with_mpiexec)
-    assert (done.returncode, done.stderr.count("unexpected failure")) == (1, 1)
-    assert "ZeroDivisionError" in done.stderr
+    assert (done.returncode, len(re.findall("^mpiparo: ", done.stderr, re.M))) == (code, 1)
+    assert message in done.stderr

@@ -87,3 +87,21 @@ def test_no_file_needs_a_lock(python, without_locks, tmp_path):
         np.testing.assert_allclose(file["tensor"], data - model, atol=1e-9)
     names = {path.name for path in tmp_path.iterdir()}
     assert names == {"data.h5", "state.h5", "result.h5", "residual.h5"}
+
+
+def test_paths_may_have_colons(python, tmp_path):
+    folder = tmp_path / "run-12:30"
+    folder.mkdir()
+    (tmp_path / "data.h5").rename(folder / "data.h5")
+    stored = "--checkpoint", "a:state.h5", "--resume", "-o", "result.h5", "--force"
+    for command in (
+        [*FIT, *stored, "--max-iter", 3],
+        [*FIT, *stored, "--max-iter", 6],
+        ["reconstruct", "result.h5", "--residual", folder / "data.h5", "-o", "b:residual.npy"],
+    ):
+        job = run(*python, "-m", "mpiparo", *command, folder=folder)
+        assert job.returncode == 0, job.stderr
+    data = noisy((2, 200, 300))
+    model = mpiparo.decompose(data, 3, method="paro", tol=0, max_iter=6).to_array()
+    np.testing.assert_allclose(np.load(folder / "b:residual.npy"), data - model, atol=1e-9)
+    assert len(list(folder.iterdir())) == 4

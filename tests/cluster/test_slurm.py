@@ -4,6 +4,7 @@ import json
 import os
 import re
 import signal
+import subprocess
 
 import h5py
 import numpy as np
@@ -147,6 +148,51 @@ def test_a_split_world_is_refused(work, mpich):
     assert job.returncode == 2
     assert job.stderr.count("srun --mpi=pmi2") == 1
     assert list(work.iterdir()) == [work / INPUT]
+
+
+def typed(work, plugin, *lines):
+    """Type some lines into the shell of an `srun --pty` with four tasks."""
+    keyboard, terminal = os.openpty()
+    command = "srun", "--nodes=1", "--ntasks=4", f"--mpi={plugin}", "--pty", "bash", "--norc"
+    os.write(keyboard, "\n".join([*lines, "exit\n"]).encode())
+    try:
+        streams = dict.fromkeys(["stdin", "stdout", "stderr"], terminal)
+        subprocess.run(command, cwd=work, timeout=60, **streams)
+    finally:
+        os.close(keyboard)
+        os.close(terminal)
+
+
+@pytest.mark.parametrize("plugin", ["none", "pmi2", "pmix"])
+def test_commands_in_an_interactive_shell_run_alone(plugin, work):
+    fit = f"mpiparo decompose '{INPUT}' --rank 2 --max-iter 3 -o result.h5"
+    typed(work, plugin, "mpiparo doctor --json >doctor.json", fit)
+    assert json.loads((work / "doctor.json").read_text())["processes"] == 1
+    assert mpiparo.load(work / "result.h5").processes == 1
+
+
+def test_an_interactive_shell_can_launch_jobs(work, mpich):
+    # The wrapper keeps mpiparo from being SLURM's task itself.
+    wrapped = f"sh -c '{mpich}/mpiparo doctor --json; exit $?'"
+    typed(
+        work,
+        "none",
+        "mpiexec -n 2 mpiparo doctor --json >open-mpi.json </dev/null",
+        f"{mpich}/mpiexec -n 2 {wrapped} >mpich.json </dev/null",
+        f"srun --overlap --mpi=pmi2 -n 2 {wrapped} >srun.json </dev/null",
+        f"srun --overlap --mpi=none -n 2 {wrapped} 2>split.txt </dev/null",
+    )
+    for name in "open-mpi", "mpich", "srun":
+        assert json.loads((work / f"{name}.json").read_text())["processes"] == 2
+    assert (work / "split.txt").read_text().count("alone in its own MPI world") == 1
+
+
+def test_a_farm_fits_a_model_in_each_task(work):
+    task = f"mpiparo decompose '{INPUT}' --rank $((SLURM_PROCID + 1)) -o $SLURM_PROCID.h5"
+    job = run(*SRUN, "sh", "-c", task, folder=work, MPIPARO_INDEPENDENT="1")
+    assert (job.returncode, job.stderr.count("Saved in")) == (0, 4), job.stderr
+    for task in range(4):
+        assert_identical(mpiparo.load(work / f"{task}.h5"), mpiparo.decompose(TENSOR, task + 1))
 
 
 def test_the_script_finds_mpichs_plugin_too(work, mpich):

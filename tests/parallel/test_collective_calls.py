@@ -1,12 +1,23 @@
 """The public functions with a communicator."""
 
+import traceback
+import warnings
+
 import numpy as np
 import pytest
 
 import mpiparo
-from mpiparo import InputError
+from mpiparo import DataWarning, InputError
 from mpiparo.cli import main
-from tests.api.common import assert_same_run, error_of, gaussian, planted, random_mask, random_model
+from tests.api.common import (
+    assert_same_run,
+    error_of,
+    full,
+    gaussian,
+    planted,
+    random_mask,
+    random_model,
+)
 from tests.api.test_samples import REFERENCES, assert_reference_error
 from tests.parallel.worlds import PLACEMENTS, decompose_on
 
@@ -101,6 +112,39 @@ def test_a_fault_on_one_process_is_raised_on_all(world, own, message):
     with pytest.raises(InputError, match=message) as caught:
         mpiparo.decompose(**keywords, comm=world)
     assert len(set(world.allgather(str(caught.value)))) == 1
+
+
+@pytest.mark.parametrize("placement", ["one node", "starts"])
+def test_a_warning_that_is_an_error_is_raised_on_all(world, placement):
+    data = DATA.copy()
+    data[2] = np.nan
+    with warnings.catch_warnings(action="error"), pytest.raises(DataWarning, match="slice 2"):
+        decompose_on(world, placement, data, 2)
+    assert world.allreduce(1) == world.size
+
+
+def test_the_frames_of_a_failed_checkpoint_can_be_printed(world, folder):
+    def block_the_checkpoint(_):
+        if world.rank == 0:
+            (folder / "state.h5").mkdir()
+
+    stored = {"checkpoint": "state.h5", "checkpoint_every": 0, "callback": block_the_checkpoint}
+    with pytest.raises(InputError, match="cannot write") as caught:
+        decompose_on(world, "one node", DATA, 2, method="paro", **stored)
+    report = traceback.TracebackException.from_exception(caught.value, capture_locals=True)
+    assert "residue=array(" in "".join(report.format())
+
+
+def test_a_path_may_have_colons(world, folder):
+    run = folder / "run-12:30"
+    run.mkdir(exist_ok=True)
+    model, data, state = random_model(DATA.shape, 2), run / "a:data.h5", run / "b:state.h5"
+    mpiparo.reconstruct(model, data, comm=world)
+    for steps in 2, 4:
+        keywords = {"method": "paro", "max_iter": steps}
+        result = decompose_on(world, "slabs", data, 2, **keywords, checkpoint=state, resume=True)
+    assert_same_run(result, mpiparo.decompose(full(*model), 2, **keywords))
+    assert sorted(run.iterdir()) == [data, state]
 
 
 class Stubborn(Exception):

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from mpiparo.errors import is_shared
+from mpiparo.parallel import launch
 from mpiparo.parallel import team as module
-from mpiparo.parallel.nodes import SharedArray, find_nodes
+from mpiparo.parallel.nodes import find_nodes, shared_array
 from mpiparo.parallel.team import Team
 from tests.parallel.worlds import watched
 
@@ -52,10 +53,48 @@ def test_the_first_of_several_failures_is_raised_everywhere(team):
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_node_has_one_copy_of_a_shared_array(world, count):
     with find_nodes(Team(watched(world, count))) as nodes:
-        shared = SharedArray(nodes, nodes.node.size, float)
-        shared.array[nodes.node.index] = world.rank
-        shared.synchronize()
-        seen = shared.array.tolist()
-        shared.close()
+        (shared,) = shared_array(nodes, (1, nodes.node.size), float)
+        shared[nodes.node.index] = world.rank
+        nodes.node.barrier()
     assert nodes.count == count
-    assert seen == list(nodes.members) == list(range(world.rank % count, world.size, count))
+    assert [*shared] == [*nodes.members] == [*range(world.rank % count, world.size, count)]
+
+
+def test_values_are_collected_on_process_0(team):
+    parts = team.collect(np.full(100 * team.index, team.index))
+    assert [part.sum() for part in parts] == [100 * p**2 for p in range(team.size)] * team.is_root
+
+
+@pytest.mark.parametrize("stage", ["making", "taking"])
+def test_a_failure_while_handing_out_is_raised_everywhere(team, stage):
+    def items_for(process):
+        # These are too long for MPI to send before they are received.
+        yield from [np.full(10**5, process)] * 3
+        if stage == "making":
+            raise KeyError(stage)
+
+    def take(item):
+        assert (item == team.index).all()
+        if stage == "taking" and team.index == 1:
+            raise KeyError(stage)
+
+    with pytest.raises(KeyError, match=stage):
+        team.hand_out(items_for, take)
+
+
+def test_a_joint_calls_failure_is_shared_if_the_others_come_out(team):
+    with pytest.raises(KeyError, match="process 1") as caught, team.jointly():
+        team.is_root or {}[f"process {team.index}"]
+    assert is_shared(caught.value)
+
+
+def test_a_process_does_not_wait_for_those_it_has_stranded(world, monkeypatch):
+    monkeypatch.setattr(launch, "PATIENCE_SECONDS", 0.01)
+    team = Team(world.Dup())
+    if team.index == 1:
+        with pytest.raises(KeyError) as caught, team.jointly():
+            raise KeyError
+        assert not is_shared(caught.value)
+    # This stands for the call in which the others are waiting.
+    world.Barrier()
+    assert team.index == 1 or launch.all_arrive(team.comm, patient=True)

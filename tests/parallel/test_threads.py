@@ -4,6 +4,7 @@ import pytest
 import threadpoolctl
 
 import mpiparo
+from mpiparo.parallel.launch import mpi
 from tests.api.common import gaussian
 
 pytestmark = pytest.mark.mpi
@@ -28,3 +29,13 @@ def test_processes_share_the_cpus_unless_the_user_has_chosen(world, monkeypatch,
         assert blas_threads() == before
     (during,) = seen
     assert during == before if chosen else during <= max(1, os.cpu_count() // world.size)
+
+
+def test_a_process_leaves_cpus_to_those_outside_its_communicator(world, monkeypatch):
+    for name in [name for name in os.environ if name.endswith("_THREADS")]:
+        monkeypatch.delenv(name)
+    seen = set()
+    with threadpoolctl.threadpool_limits(os.cpu_count(), "blas"):
+        keywords = {"max_iter": 1, "callback": lambda _: seen.add(blas_threads())}
+        mpiparo.decompose(gaussian((3, 4, 2)), 1, method="als", **keywords, comm=mpi().COMM_SELF)
+    assert max(seen) <= max(1, os.cpu_count() // world.size)

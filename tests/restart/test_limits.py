@@ -1,6 +1,7 @@
 """What the machine, its control groups, SLURM and the launcher say."""
 
 import os
+import resource
 import time
 
 import numpy as np
@@ -35,6 +36,7 @@ def cgroups(tmp_path, monkeypatch):
     [
         ("0::/job/step", {"job/step/memory.max": "max", "job/memory.max": 64 * MIB}),
         ("0::/", {"memory.max": 64 * MIB}),
+        ("0::/", {"memory.max": 99 * MIB, "memory.high": 64 * MIB}),
         ("5:memory:/job\n0::/", {"memory/job/memory.limit_in_bytes": 64 * MIB}),
         ("5:memory:/docker/unseen", {"memory/memory.limit_in_bytes": 64 * MIB}),
     ],
@@ -57,6 +59,36 @@ def test_a_cgroup_limits_threads(membership, files, threads, cgroups, monkeypatc
     cgroups(membership, files)
     monkeypatch.setattr(resources, "_cpus", lambda: frozenset(range(8)))
     assert resources.thread_share(ALONE) == threads
+
+
+@pytest.mark.parametrize(
+    ("variables", "cpuset", "threads"),
+    [
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "8"}, "", 4),
+        ({"MPI_LOCALNRANKS": "2"}, "", 8),
+        ({"MPI_LOCALNRANKS": "4"}, "0-5,8,9", 2),
+        ({"SLURM_STEP_TASKS_PER_NODE": "8(x2),16", "SLURM_NODEID": "1"}, "", 4),
+        ({"SLURM_STEP_TASKS_PER_NODE": "8(x2),16", "SLURM_NODEID": "2"}, "", 2),
+        ({"SLURM_STEP_TASKS_PER_NODE": "4", "SLURM_CPUS_ON_NODE": "12"}, "", 3),
+    ],
+)
+def test_the_launchs_other_processes_get_cpus(variables, cpuset, threads, cgroups, monkeypatch):
+    cgroups("0::/", {"cpuset.cpus.effective": cpuset})
+    monkeypatch.setattr(resources, "_cpus", lambda: frozenset(range(8)))
+    monkeypatch.setattr(os, "cpu_count", lambda: 32)
+    monkeypatch.setattr(os, "environ", variables)
+    assert resources.thread_share(ALONE) == threads
+
+
+def test_a_job_beyond_the_address_space_is_refused():
+    before = resource.getrlimit(resource.RLIMIT_AS)
+    size = int(resources.memory_limit().size // 2)
+    resource.setrlimit(resource.RLIMIT_AS, (size, before[1]))
+    try:
+        with pytest.raises(mpiparo.InputError, match="the limit of `ulimit -v` is"):
+            mpiparo.decompose(np.broadcast_to(1.0, (size // 80, 10, 10)), 2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_AS, before)
 
 
 def test_slurm_limits_threads(monkeypatch):
@@ -83,7 +115,7 @@ def test_slurms_zero_means_all_the_memory(monkeypatch):
 
 @pytest.mark.parametrize(
     ("answer", "seconds"),
-    [("7 1009", 9), ("8 1060\\n7 4000", 3000), ("7 900", 0), ("7 NONE", None), ("", 600)],
+    [("7 1009", 9), ("8 1060\\n7 4000", 3000), ("7 900", -100), ("7 NONE", None), ("", 600)],
 )
 def test_the_jobs_end_comes_from_squeue(answer, seconds, tmp_path, monkeypatch):
     (tmp_path / "squeue").write_text(f"#!/bin/sh\nprintf '{answer}\\n'\n")
@@ -121,6 +153,7 @@ def test_a_split_world_is_refused_before_anything_is_written(tmp_path):
     job = run(*command, folder=tmp_path, SLURM_STEP_NUM_TASKS="2", SLURM_PROCID="0")
     assert job.returncode == 2
     assert "srun --mpi=" in job.stderr
+    assert "MPIPARO_INDEPENDENT=1" in job.stderr
     assert not list(tmp_path.iterdir())
 
 
@@ -128,3 +161,9 @@ def test_a_serial_command_in_a_batch_script_is_no_split_world(monkeypatch):
     monkeypatch.setenv("SLURM_NTASKS", "2")
     monkeypatch.setenv("SLURM_PROCID", "0")
     assert launch.launched_world() is None
+
+
+def test_each_task_of_a_farm_is_its_own_process_0(monkeypatch):
+    variables = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3", "MPIPARO_INDEPENDENT": "1"}
+    monkeypatch.setattr(os, "environ", variables)
+    assert (launch.launched_world(), launch.launched_index()) == (None, 0)

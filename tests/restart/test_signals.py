@@ -2,11 +2,13 @@
 
 import json
 import signal
+import sys
 
 import numpy as np
 import pytest
 
 import mpiparo
+from mpiparo.search.signals import catching
 from tests.restart.common import CASES, MPIPARO, assert_identical, noisy, run, started, wait_for
 
 ENDLESS = ["decompose", "data.npy", "--rank", 3, "--method", "paro", "--tol", 0, "--json"]
@@ -96,6 +98,51 @@ def test_the_library_raises_with_the_best_model_and_restores_handlers(tmp_path):
     assert list(map(signal.getsignal, numbers)) == before
 
 
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1], ids=lambda n: n.name)
+def test_the_library_checkpoints_and_then_lets_the_signal_end_the_process(number, tmp_path):
+    program = f"""
+import signal, mpiparo
+send = lambda progress: progress.iteration == 5 and signal.raise_signal({number.value})
+options = dict(method="paro", tol=0, max_iter=50, checkpoint="state.h5", callback=send)
+mpiparo.decompose("data.npy", 3, **options)
+"""
+    assert run(sys.executable, "-c", program, folder=tmp_path).returncode == -number
+    assert_identical(*resumed_and_whole(tmp_path, {"iterations": 6}))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda n: n.name)
+@pytest.mark.parametrize("handler", [signal.SIG_IGN, lambda *_: None], ids=["ignored", "handled"])
+def test_the_library_leaves_a_callers_choice_alone(number, handler, tmp_path):
+    before = signal.signal(number, handler)
+    try:
+        stored = {"checkpoint": tmp_path / "state.h5", "max_iter": 3}
+        result = CASES["paro"].run(**stored, callback=lambda _: signal.raise_signal(number))
+    finally:
+        after = signal.signal(number, before)
+    assert (result.stop_reason, after) == ("max_iter", handler)
+
+
+@pytest.mark.parametrize(("function", "rank"), [("decompose", 2), ("scan", [2])])
+def test_ctrl_c_in_the_last_iteration_is_raised(function, rank):
+    def press(_):
+        signal.raise_signal(signal.SIGINT)
+
+    options = {"method": "als", "starts": 1, "max_iter": 1, "callback": press}
+    options |= {"held_out": 0} if function == "scan" else {}
+    with pytest.raises(mpiparo.Interrupted) as caught:
+        getattr(mpiparo, function)(noisy(), rank, **options)
+    assert caught.value.result.stop_reason in ("max_iter", None)
+
+
+def test_ctrl_c_is_not_lost_behind_an_error():
+    def press_and_fail(_):
+        signal.raise_signal(signal.SIGINT)
+        raise ValueError
+
+    with pytest.raises(KeyboardInterrupt):
+        CASES["als"].run(callback=press_and_fail)
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("layout", ["components", "slabs"])
 def test_a_signal_to_one_process_stops_all(layout, world, folder):
@@ -105,5 +152,16 @@ def test_a_signal_to_one_process_stops_all(layout, world, folder):
 
     case, options = CASES["paro"], {"comm": world, "layout": layout}
     stored = options | {"checkpoint": folder / "state.h5", "resume": True}
-    assert case.run(**stored, callback=send).stop_reason == "signal"
+    with catching(resumable=True, as_program=True):
+        assert case.run(**stored, callback=send).stop_reason == "signal"
     assert_identical(case.run(**stored), case.run(**options))
+
+
+@pytest.mark.mpi
+def test_a_late_ctrl_c_to_one_process_is_raised_on_all(world):
+    def press(_):
+        if world.rank == world.size - 1:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(mpiparo.Interrupted):
+        CASES["paro"].run(comm=world, max_iter=1, callback=press)

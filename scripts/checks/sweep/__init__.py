@@ -1,0 +1,1 @@
+"""The parts of the failure sweep, which is ../failures.py."""
