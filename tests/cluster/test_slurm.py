@@ -178,7 +178,7 @@ def test_an_interactive_shell_can_launch_jobs(work, mpich):
         work,
         "none",
         "mpiexec -n 2 mpiparo doctor --json >open-mpi.json </dev/null",
-        f"{mpich}/mpiexec -n 2 {wrapped} >mpich.json </dev/null",
+        f"{mpich}/mpiexec -launcher fork -n 2 {wrapped} >mpich.json </dev/null",
         f"srun --overlap --mpi=pmi2 -n 2 {wrapped} >srun.json </dev/null",
         f"srun --overlap --mpi=none -n 2 {wrapped} 2>split.txt </dev/null",
     )

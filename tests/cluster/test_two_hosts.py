@@ -32,9 +32,9 @@ def test_doctor_sees_two_nodes(hosts):
     assert (found["processes"], found["nodes"], found["ok"]) == (4, 2, True)
 
 
-@pytest.mark.parametrize(
-    ("layout", "each"), [("components", 1), ("components", 2), ("slabs", 1), ("slabs", 2)]
-)
+# With several processes on a host, the library's Allreduce decides how many of them use the link.
+# That matters little in `components`, whose large messages pass between one process of each node.
+@pytest.mark.parametrize(("layout", "each"), [("components", 1), ("components", 2), ("slabs", 1)])
 def test_the_link_carries_the_bytes_of_the_plan(hosts, layout, each):
     def sent_in(iterations):
         before = hosts.bytes_sent()
