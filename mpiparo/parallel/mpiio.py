@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,9 @@ def opened(
 ) -> Iterator[Any]:
     """A file that `opener(comm, name, hints)` opens through MPI-IO. Collective."""
     with contextlib.ExitStack() as stack:
+        name = _without_colons(team, path, stack)
         with team.together():
-            name, hints = stack.enter_context(_without_colons(path)), mpi().Info.Create()
+            hints = mpi().Info.Create()
             stack.callback(hints.Free)
             # Data sieving reads, changes and rewrites regions, under locks that may not exist.
             hints.Set("romio_ds_write", "disable")
@@ -35,18 +37,22 @@ def opened(
             yield file
 
 
-@contextlib.contextmanager
-def _without_colons(path: Path) -> Iterator[str]:
+def _without_colons(team: Team, path: Path, stack: contextlib.ExitStack) -> str:
     """Another way to a file's folder: ROMIO takes all before a colon for a file system's name."""
-    descriptors = Path("/proc/self/fd")
-    if ":" not in str(path.parent) or not descriptors.is_dir():
-        yield str(path)
-        return
-    folder = os.open(path.parent, os.O_PATH)
-    try:
-        yield str(descriptors / str(folder) / path.name)
-    finally:
-        os.close(folder)
+    if not team.largest(":" in str(path.parent) and sys.platform == "linux")[0]:
+        return str(path)
+    import fcntl
+
+    with team.together():
+        folder = os.open(path.parent, os.O_PATH)
+        stack.callback(os.close, folder)
+    # Open MPI wants the same text on every process, so find a number that all of them have free.
+    while len(numbers := set(team.gather(folder))) > 1:
+        with team.together():
+            if folder < max(numbers):
+                folder = fcntl.fcntl(folder, fcntl.F_DUPFD_CLOEXEC, max(numbers))
+                stack.callback(os.close, folder)
+    return f"/proc/self/fd/{folder}/{path.name}"
 
 
 def write_boxes(

@@ -45,6 +45,7 @@ class Input:
             for box in team.in_step(boxes_of(team.index), len(grid.shape)):
                 with team.jointly():
                     values = source.read(box)
+                with team.together():
                     if values.size:
                         take(box, values)
         elif self.local:
