@@ -75,9 +75,13 @@ def scenarios() -> list[Scenario]:
         common = f"data.h5 --starts 2 --max-iter 8 --layout {layout}"
         fit, scan = f"decompose {common} --rank 2 -o result.h5 --force", f"scan {common} --ranks"
         stored = f"{fit} --method paro --checkpoint state.h5 --checkpoint-every 0 --resume"
+        if layout == "starts":
+            # Processes with their own starts meet by the clock, so the run must outlast a meeting.
+            stored += " --tol 0 --max-iter 400"
+        paused = f"{stored} --layout slabs --time-limit 0"
         found += [
             Scenario(f"decompose-{layout}", f"{fit} --mask mask.npz", f"{fit} --seed 1"),
-            Scenario(f"decompose-{layout}-checkpoint", stored, f"{stored} --time-limit 0"),
+            Scenario(f"decompose-{layout}-checkpoint", stored, paused),
             Scenario(f"scan-{layout}", f"{scan} 2", "info data.h5"),
             Scenario(f"scan-{layout}-checkpoint", f"{scan} 1-2 -o s --resume", f"{scan} 1 -o s"),
         ]
