@@ -1,9 +1,12 @@
+import contextlib
+
 import numpy as np
 import pytest
 
 from mpiparo.errors import is_shared
 from mpiparo.parallel import launch
 from mpiparo.parallel import team as module
+from mpiparo.parallel.mpiio import opened
 from mpiparo.parallel.nodes import find_nodes, shared_array
 from mpiparo.parallel.team import Team
 from tests.parallel.worlds import watched
@@ -98,3 +101,16 @@ def test_a_process_does_not_wait_for_those_it_has_stranded(world, monkeypatch):
     # This stands for the call in which the others are waiting.
     world.Barrier()
     assert team.index == 1 or launch.all_arrive(team.comm, patient=True)
+
+
+def test_mpi_io_gets_one_name_without_colons_on_every_process(team, folder):
+    path = folder / "run-12:30" / "file"
+    path.parent.mkdir(exist_ok=True)
+    path.touch()
+    with contextlib.ExitStack() as stack:
+        for _ in range(3 * team.index):
+            stack.enter_context(path.open())
+        name = stack.enter_context(opened(team, path, lambda _, name, __: name, id))
+        assert path.samefile(name)
+    assert ":" not in name
+    assert team.gather(name) == [name] * team.size
