@@ -187,10 +187,11 @@ def test_an_interactive_shell_can_launch_jobs(work, mpich):
     assert (work / "split.txt").read_text().count("alone in its own MPI world") == 1
 
 
-def test_a_task_knows_how_many_share_its_node(work):
-    program = "from mpiparo.parallel.launch import launched_on_host; print(launched_on_host())"
-    job = run("srun", "--nodes=2", "--ntasks=5", "--distribution=cyclic", "python", "-c", program)
-    assert sorted(job.stdout.split()) == ["2", "2", "3", "3", "3"], job.stderr
+def test_a_task_knows_how_many_share_its_node():
+    program = "import os, mpiparo.parallel.launch as m; print(os.uname()[1], m.launched_on_host())"
+    lines = run("srun", "--nodes=2", "--ntasks=5", "python", "-c", program).stdout.splitlines()
+    assert len(lines) == 5
+    assert all(lines.count(line) == int(line.split()[1]) for line in lines)
 
 
 def test_a_farm_fits_a_model_in_each_task(work):
