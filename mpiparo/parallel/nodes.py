@@ -3,9 +3,9 @@
 import contextlib
 import mmap
 import os
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from tempfile import NamedTemporaryFile
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -59,28 +59,39 @@ def shared_array(nodes: Nodes, shape: tuple[int, int], dtype: DTypeLike) -> Arra
     After `nodes.node.barrier()`, each process sees what the others have written. The memory is a
     mapped file, not an MPI window: so it lasts as long as any view of it, and it can be reserved.
     """
-    world, node, width = nodes.world, nodes.node, shape[1] * np.dtype(dtype).itemsize
+    node, size = nodes.node, shape[0] * shape[1] * np.dtype(dtype).itemsize
+
+    @contextlib.contextmanager
+    def step() -> Iterator[None]:
+        with nodes.world.together():
+            try:
+                yield
+            except OSError as error:
+                raise InputError(
+                    f"the components layout cannot have {format_bytes(size)} of shared memory in "
+                    f"{SHARED_MEMORY}: {error.strerror}. Use --layout slabs."
+                ) from error
+
     with contextlib.ExitStack() as keeping:
         # The file loses its name before it takes any memory, so a killed job leaves none taken.
         with contextlib.ExitStack() as naming:
-            name = ""
-            with world.together(), _explaining(shape[0] * width):
+            name, folder = "", SHARED_MEMORY if SHARED_MEMORY.is_dir() else None
+            with step():
                 if node.is_root and node.size > 1:
-                    folder = SHARED_MEMORY if SHARED_MEMORY.is_dir() else None
-                    made = tempfile.NamedTemporaryFile(prefix="mpiparo-", dir=folder)  # noqa: SIM115
-                    name = naming.enter_context(made).name
-                    made.truncate(shape[0] * width)
+                    made = naming.enter_context(NamedTemporaryFile(prefix="mpiparo-", dir=folder))
+                    made.truncate(size)
+                    name = made.name
             name = node.broadcast(name)
-            with world.together():
+            with step():
                 if name:
                     # Windows shares a temporary file only with those who open it as one.
                     file = os.open(name, os.O_RDWR | getattr(os, "O_TEMPORARY", 0))
                     keeping.callback(os.close, file)
-        with world.together(), _explaining(shape[0] * width):
+        with step():
             if not name:
                 return np.empty(shape, dtype)
-            _reserve(file, shape[0], width, node)
-            return np.frombuffer(mmap.mmap(file, shape[0] * width), dtype).reshape(shape)
+            _reserve(file, shape[0], size // shape[0], node)
+            return np.frombuffer(mmap.mmap(file, size), dtype).reshape(shape)
 
 
 def _reserve(file: int, rows: int, width: int, node: Team) -> None:
@@ -92,14 +103,3 @@ def _reserve(file: int, rows: int, width: int, node: Team) -> None:
     if hasattr(os, "posix_fallocate") and mine.stop > mine.start:
         for row in range(rows):
             os.posix_fallocate(file, row * width + mine.start, mine.stop - mine.start)
-
-
-@contextlib.contextmanager
-def _explaining(size: int) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"the components layout cannot have {format_bytes(size)} of shared memory in "
-            f"{SHARED_MEMORY}: {error.strerror}. Use --layout slabs."
-        ) from error
