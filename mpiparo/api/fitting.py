@@ -16,7 +16,7 @@ from mpiparo.api.settings import Settings, feasible, nonneg_modes
 from mpiparo.arrays import Shape
 from mpiparo.errors import log
 from mpiparo.model import Model, is_matrix
-from mpiparo.parallel.team import Team, freeing
+from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
 from mpiparo.search.checkpoint import read_residues, write_checkpoint
 from mpiparo.search.driver import Callback, Controls, drive
@@ -129,8 +129,7 @@ def fit(
         save_every=restart.every if restart else math.inf,
         save_seconds=tensor.size * job.itemsize / _WRITE_SPEED if restart and job.residue else 0,
     )
-    with freeing(search.close):
-        reason = drive(search, world, apart, controls)
+    reason = drive(search, world, apart, controls)
     snapshot = dataclasses.replace(search.conclude(reason), core=None)
     parts = world.collect(snapshot) if apart else [snapshot]
 

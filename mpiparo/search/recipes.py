@@ -19,6 +19,7 @@ from mpiparo.solvers.als import AlsSolver
 from mpiparo.solvers.constraints import Constraints, restricted
 from mpiparo.solvers.epc import EpcSolver
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
+from mpiparo.solvers.losses.squares import Squares
 from mpiparo.solvers.options import Als, Auto, GaussNewton, Method, Paro
 from mpiparo.solvers.paro import ParoSolver
 from mpiparo.tensors.subspaces import core_shape
@@ -50,7 +51,7 @@ class Task:
     def recipe(self) -> Recipe:
         method, rules = self.method, self.constraints
         if isinstance(method, Paro):
-            recipe = self._alone(Stage("paro", ParoSolver(method, rules)))
+            recipe = self._alone(Stage("paro", ParoSolver(method, rules, Squares())))
         elif isinstance(method, Als):
             recipe = self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
         elif isinstance(method, GaussNewton):
@@ -87,7 +88,7 @@ class Task:
         )
 
     def _hard(self, method: Auto) -> Recipe:
-        explorer = ParoSolver(method.paro, self.constraints)
+        explorer = ParoSolver(method.paro, self.constraints, Squares())
         newton = self._newton(self.shape, ridge=0.02, cg_steps=30, most_cg_steps=30)
         return Recipe(
             init=self.init,

@@ -134,10 +134,6 @@ class Search:
             self._finish(state, reason)
         return self.snapshot()
 
-    def close(self) -> None:
-        for state in self._pools.values():
-            state.release()
-
     def _tensor_of(self, index: int) -> Tensor:
         return self._stand_in if self._recipe.is_on_core(index) else self._tensor
 

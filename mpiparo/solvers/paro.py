@@ -18,6 +18,7 @@ from mpiparo.rank1.shifted import Shifted
 from mpiparo.rank1.steps import STEPS, Step, als_step
 from mpiparo.solvers.constraints import Constraints, restricted
 from mpiparo.solvers.directions import revive
+from mpiparo.solvers.losses import Loss
 from mpiparo.solvers.options import Paro
 from mpiparo.solvers.schedules import adjust
 from mpiparo.solvers.solver import Solver
@@ -44,10 +45,11 @@ class ParoSolver(Solver[Schedule]):
     variables = Schedule
     options: Paro
     constraints: Constraints
+    loss: Loss
 
     def begin(self, tensor: Tensor, state: State) -> Schedule:
         state.residue = _residue_of(tensor, len(state))
-        state.error = state.residue.advance(state.weights, state.vectors, None)
+        state.error = state.residue.advance(state.weights, state.vectors, None, self.loss.total)
         state.residue.restart(np.ones(len(state), bool))
         gamma_r = np.full(len(state), float(self.options.gamma_r))
         return Schedule(gamma_r, np.zeros(len(state), np.int64))
@@ -56,18 +58,21 @@ class ParoSolver(Solver[Schedule]):
         assert residue is not None
         state.residue = _residue_of(tensor, 1)
         state.residue.load(residue)
-        state.residue.advance(state.weights, state.vectors, None)
+        state.residue.advance(state.weights, state.vectors, None, self.loss.total)
 
     def step(self, tensor: Tensor, state: State, own: Schedule) -> None:
-        residue, mu = state.residue, own.gamma_r / (1 + own.gamma_r)
+        residue, mu = state.residue, self.loss.slope(own.gamma_r)
         assert residue is not None
+        if change := self.loss.bend(own.gamma_r):
+            residue.bend(change)
         revive(tensor, state, self.constraints)
 
         def update(f: Contractions, weights: Array, old: list[Array]) -> tuple[Array, list[Array]]:
             return self._rank1_step(Shifted(f, mu / state.weights.shape[1], weights, old), old)
 
         residue.solve(update, state.weights, state.vectors)
-        before, state.error = state.error, residue.advance(state.weights, state.vectors, mu)
+        before = state.error
+        state.error = residue.advance(state.weights, state.vectors, mu, self.loss.total)
         own.gamma_r, own.falling, restart = adjust(
             self.options, own.gamma_r, own.falling, state.error < before, state.steps + 1
         )

@@ -114,9 +114,7 @@ class State:
         return np.random.default_rng([self.key[index], self.iteration[index]])
 
     def release(self) -> None:
-        """Drop what belongs to the stage's solver. Collective."""
-        if self.residue is not None:
-            self.residue.close()
+        """Drop what belongs to the stage's solver."""
         self.own, self.residue = None, None
 
 

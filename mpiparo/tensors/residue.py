@@ -15,7 +15,7 @@ import numpy as np
 from mpiparo.arrays import Array, Box, chunks, share, tiles, whole
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import unpack
-from mpiparo.kernels.rebuild import model_tiles, squared_norms
+from mpiparo.kernels.rebuild import model_tiles
 from mpiparo.kernels.unfolding import Unfolding, components_at_once
 from mpiparo.parallel.nodes import Nodes, shared_array
 from mpiparo.parallel.team import ALONE
@@ -25,6 +25,8 @@ from mpiparo.tensors.grid import balanced_grid
 
 # Given f and some components' weights and vectors, their next weights and vectors.
 Update: TypeAlias = Callable[[Contractions, Array, list[Array]], tuple[Array, list[Array]]]
+# Given a tile of misfits, its sum of squares for each start, or whatever the loss has instead.
+Total: TypeAlias = Callable[[Array], Array]
 
 # The share of a tensor that a node may spend on partial contractions of the residue.
 ROOM = 0.3
@@ -36,7 +38,7 @@ class Residue:
     def __init__(self, tensor: Dense, residue: Array, misfit: Array) -> None:
         self._tensor, self._residue, self._misfit = tensor, residue, misfit
 
-    def advance(self, weights: Array, vectors: Array, mu: Array | None) -> Array:
+    def advance(self, weights: Array, vectors: Array, mu: Array | None, total: Total) -> Array:
         """Take up new models and return their errors. Without `mu`, f is left as it is."""
         squares = np.zeros(len(weights))
         decay = None if mu is None else self._per_start(mu)
@@ -45,7 +47,7 @@ class Residue:
             if decay is not None:
                 residue *= decay
                 residue -= misfit
-            squares += squared_norms(self._tensor.subtract(box, model, misfit))
+            squares += total(self._tensor.subtract(box, model, misfit))
             if decay is not None:
                 residue += misfit
                 residue += misfit
@@ -57,6 +59,10 @@ class Residue:
             self._residue[...] = self._misfit
         else:
             self._residue[which] = self._misfit[which]
+
+    def bend(self, change: Callable[[Array], object]) -> None:
+        """Change the entries of f in place, a piece at a time."""
+        change(self._residue)
 
     def solve(self, update: Update, weights: Array, vectors: Array) -> None:
         """Update every component in place."""
@@ -78,9 +84,6 @@ class Residue:
         residue = np.concatenate([self._residue, other._residue])
         return type(self)(self._tensor, residue, np.concatenate([self._misfit, other._misfit]))
 
-    def close(self) -> None:
-        self._residue = self._misfit = np.empty(0)
-
     def _per_start(self, values: Array) -> Array:
         return values.astype(self._residue.dtype).reshape(-1, *(1,) * len(self._tensor.shape))
 
@@ -99,10 +102,10 @@ class NodeResidue(Residue):
         self._whole = self._flat.reshape(2, 1, *tensor.shape)
         super().__init__(tensor, self._whole[0][:, *tensor.box], self._whole[1][:, *tensor.box])
 
-    def advance(self, weights: Array, vectors: Array, mu: Array | None) -> Array:
+    def advance(self, weights: Array, vectors: Array, mu: Array | None, total: Total) -> Array:
         self._nodes.node.barrier()
         if self._nodes.count == 1:
-            return super().advance(weights, vectors, mu)
+            return super().advance(weights, vectors, mu, total)
         if mu is not None:
             for residue, misfit in self._duty():
                 residue *= float(mu[0])
@@ -112,7 +115,7 @@ class NodeResidue(Residue):
         for residue, misfit in self._duty():
             if self._tensor.has_gaps:
                 misfit[np.isnan(misfit)] = 0
-            squares += misfit @ misfit
+            squares += total(misfit[None])
             if mu is not None:
                 residue += 2 * misfit
         return self._tensor.errors_from(squares)
@@ -121,6 +124,11 @@ class NodeResidue(Residue):
         self._nodes.node.barrier()
         for residue, misfit in self._duty():
             residue[...] = misfit
+
+    def bend(self, change: Callable[[Array], object]) -> None:
+        self._nodes.node.barrier()
+        for residue, _ in self._duty():
+            change(residue[None])
 
     def solve(self, update: Update, weights: Array, vectors: Array) -> None:
         self._broadcast()
@@ -144,10 +152,6 @@ class NodeResidue(Residue):
         self._nodes.node.barrier()
         super().load(blocks)
         self._add_across_nodes(self._flat[0])
-
-    def close(self) -> None:
-        super().close()
-        self._flat = self._whole = np.empty(0)
 
     def _broadcast(self) -> None:
         self._nodes.node.barrier()

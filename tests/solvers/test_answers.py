@@ -70,7 +70,7 @@ def test_beginning_on_a_tucker_core_loses_nothing(shape, order, noise):
     plain = mpiparo.decompose(data, 3, method=Auto(compress=False), init=random_model(shape, 3))
     assert_sound(compressed, data)
     # Without noise the start is the answer already.
-    assert compressed.history.stage[1].startswith("core") or not noise
+    assert not noise or compressed.history.stage[1].startswith("core")
     assert compressed.relative_error == pytest.approx(plain.relative_error, rel=1e-5, abs=1e-12)
 
 
