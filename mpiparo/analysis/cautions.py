@@ -41,8 +41,12 @@ def of_local_minimum(tensor: Dense, model: Model, error: float, rules: Constrain
     if model.rank == 1 or not _ROUNDING * tensor.precision < error < math.inf:
         return []
     packed = model.weights, pack([factor.T for factor in model.factors])
+    components = Components.of(tensor, *packed)
+    # No term can gain more than the whole squared error.
+    if not components.wasted(error**2).any():
+        return []
     found = leftover(tensor, packed, error, np.random.default_rng(0), rules)
-    spare = np.flatnonzero(Components.of(tensor, *packed).wasted(found.gain)).tolist()
+    spare = np.flatnonzero(components.wasted(found.gain)).tolist()
     if not (found.is_strong and spare):
         return []
     return [

@@ -27,7 +27,7 @@ from mpiparo.tensors.subspaces import core_shape
 # Limits on the entries of a tensor.
 _LARGEST_HARD = 2**16
 _LARGEST_UNCOMPRESSED = 2**13
-# Entries times rank: what the attempts that gain nothing may cost together.
+# Entries times rank, and thrice that with gaps: what the attempts that gain nothing may cost together.
 _SPARE_WORK = 2**22
 _MOST_MISSES = 9
 # Limits on a direct solve: its unknowns, and under gaps or constraints its multiplications.
@@ -73,7 +73,7 @@ class Task:
         on = "core " if core else ""
         # A plain matrix has no minimum but its SVD.
         explores = self._is_fresh and not (self._is_plain and is_matrix(self.shape))
-        misses = min(_MOST_MISSES, _SPARE_WORK // (math.prod(core or self.shape) * self.rank))
+        work = math.prod(core or self.shape) * self.rank * (3 if self.missing else 1)
         return Recipe(
             init="algebraic" if self.init == "auto" else self.init,
             constraints=rules,
@@ -82,7 +82,7 @@ class Task:
                 self._sweeps(on + ("hals" if restricted(rules) else "als")),
                 self._descent(on + "gn", core if core and self._is_plain else self.shape),
             ),
-            retry=WhileInDoubt(rules, misses) if explores else None,
+            retry=WhileInDoubt(rules, min(_MOST_MISSES, _SPARE_WORK // work)) if explores else None,
             finish=Stage("gn", self._finisher()),
             gives_up=True,
         )
@@ -103,9 +103,9 @@ class Task:
 
     def _sweeps(self, name: str) -> Stage:
         caution = 300 * min(1, 2 * self.missing) ** 2 if self._is_fresh else 0
-        solver = AlsSolver(self.constraints, extrapolate=True, caution=caution, patience=3)
+        solver = AlsSolver(self.constraints, extrapolate=True, caution=caution, patience=2)
         if self.missing:
-            return Stage(name, solver, at_most=self._short(30), until_gain=1e-3)
+            return Stage(name, solver, at_most=self._short(30), until_gain=5e-3)
         if restricted(self.constraints):
             return Stage(name, solver, at_most=self._short(100), until_gain=2e-4)
         return Stage(name, solver, at_most=self._short(10), until_gain=1e-3)

@@ -101,7 +101,10 @@ class GaussNewtonSolver(Solver[Trust]):
         own.adapt_damping(accepted, gain / np.maximum(predicted, 1e-200))
         own.stationary = np.abs(predicted) < _STATIONARY * objective
         share = np.where(accepted, gain / (objective + 1e-200), np.where(own.growth > 8, 0, np.inf))
-        own.ridge *= np.select([share < _STILL, share < _CALM], [0.1, 0.5], self.decay)
+        # Going by steps from a ridge that hardly moves the error would only cost iterations.
+        slight = own.ridge**2 * np.vecdot(state.weights, state.weights) < 1e-4 * state.error**2
+        calm = share < _CALM
+        own.ridge *= np.select([calm & slight, share < _STILL, calm], [0, 0.1, 0.5], self.decay)
 
     def room(self, shape: Shape, rank: int) -> int:
         return rank * sum(shape) * direct_size(shape, rank) if self.direct else 0
