@@ -22,6 +22,8 @@ _IN_ONE_SLICE, _LONG_MODE = 0.98, 8
 _IN_ONE_ENTRY, _MANY_ENTRIES = 0.9, 64
 # Filled-in values are wild this many times the data's range outside it.
 _WILD = 3
+# True components, such as overlapping spectra, can have cosines of 0.98 and more.
+_SURELY_DOUBLED = 0.999
 _ROUNDING = 1e4
 
 
@@ -43,10 +45,10 @@ def of_local_minimum(tensor: Dense, model: Model, error: float, rules: Constrain
     packed = model.weights, pack([factor.T for factor in model.factors])
     components = Components.of(tensor, *packed)
     # No term can gain more than the whole squared error.
-    if not components.wasted(error**2).any():
+    if not components.wasted(error**2, _SURELY_DOUBLED).any():
         return []
     found = leftover(tensor, packed, error, np.random.default_rng(0), rules)
-    spare = np.flatnonzero(components.wasted(found.gain)).tolist()
+    spare = np.flatnonzero(components.wasted(found.gain, _SURELY_DOUBLED)).tolist()
     if not (found.is_strong and spare):
         return []
     return [

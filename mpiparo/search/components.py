@@ -56,9 +56,9 @@ class Components:
         )
         return tensor.agree(found)
 
-    def wasted(self, gain: float) -> Array:
-        """Those that double another, hide, or explain less than a new term with this gain would."""
-        return (self.likeness > _PARALLEL).any(axis=1) | self.hidden | (self.losses < gain)
+    def wasted(self, gain: float, parallel: float = _PARALLEL) -> Array:
+        """Those that double another, hide, or explain under half of a new term's `gain`."""
+        return (self.likeness > parallel).any(axis=1) | self.hidden | (2 * self.losses < gain)
 
     def dispensable(self) -> Array:
         """The one missed least, the less missed of the two most alike, and one that hides."""
