@@ -34,7 +34,7 @@ from mpiparo.tensors.core import Core
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.layouts import Job, batch_size
-from mpiparo.tensors.subspaces import tucker
+from mpiparo.tensors.subspaces import narrow_core_shape, tucker
 
 # A cautious guess at a file system's speed, in bytes a second, until a checkpoint has been timed.
 _WRITE_SPEED = 2e8
@@ -77,7 +77,7 @@ def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: in
         newton=GaussNewtonSolver in solvers,
         masked=masked,
         starts=settings.starts,
-        core=recipe.core,
+        core=recipe.core or (narrow_core_shape(shape, settings.rank) if recipe.retry else None),
     )
 
 

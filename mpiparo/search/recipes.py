@@ -27,7 +27,7 @@ from mpiparo.tensors.subspaces import core_shape
 # Limits on the entries of a tensor.
 _LARGEST_HARD = 2**16
 _LARGEST_UNCOMPRESSED = 2**13
-# Entries times rank, and thrice that with gaps: what the attempts that gain nothing may cost together.
+# What attempts that gain nothing may cost together, in entries times rank; gaps count thrice.
 _SPARE_WORK = 2**22
 _MOST_MISSES = 9
 # Limits on a direct solve: its unknowns, and under gaps or constraints its multiplications.

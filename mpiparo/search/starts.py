@@ -13,7 +13,7 @@ from mpiparo.solvers.constraints import Constraints, by_mode, restricted
 from mpiparo.solvers.directions import made_feasible, random_vectors
 from mpiparo.solvers.state import State
 from mpiparo.tensors.core import Core
-from mpiparo.tensors.subspaces import Projection, core_shape, multiplied, tucker
+from mpiparo.tensors.subspaces import Projection, multiplied, narrow_core_shape, tucker
 from mpiparo.tensors.tensor import Tensor
 
 # ‖X‖/‖Y‖ of a random start. PARO solves more hard problems from a small one.
@@ -21,7 +21,6 @@ START_SIZE = 0.3
 # The entries up to which every process gets the whole tensor; a matrix then has its exact SVD.
 LARGEST_GATHERED = 2**18
 LARGEST_MATRIX = 2**21
-_SPARE_INDICES = 4
 _TRIAL_SWEEPS = 2
 
 
@@ -90,12 +89,12 @@ def _smallest_core(
     """The tensor with at most R indices a mode, if every process can hold it on the way there."""
     dense, rank = tensor.filled(*filling), len(filling[0])
     largest = LARGEST_MATRIX if is_matrix(dense.shape) else LARGEST_GATHERED
+    sizes = narrow_core_shape(dense.shape, rank)
     if isinstance(dense, Core) and dense.shape != tensor.shape:
         wide, outer = dense.block, dense.bases
-    elif isinstance(dense, Core) or dense.size <= largest:
+    elif isinstance(dense, Core) or dense.size <= largest or sizes == dense.shape:
         return Core.of(*truncated(multiplied(dense, {}), rank))
-    elif sizes := core_shape(dense.shape, rank):
-        sizes = tuple(min(size, rank + _SPARE_INDICES) for size in sizes)
+    elif sizes:
         wide, outer = tucker(dense, sizes, int(rng.integers(2**63)))
     else:
         return None

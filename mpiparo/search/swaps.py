@@ -36,7 +36,7 @@ def swap_if_slow(tensor: Tensor, state: State, before: Array, constraints: Const
         if found.is_dominant or Components.of(tensor, *model).losses.min() < 2 * found.gain:
             weights, vectors, lower = swapped(tensor, model, found, constraints, sweeps=2)
             # The sweeps alone would gain a little.
-            if lower**2 < error**2 - 0.2 * found.gain:
+            if lower**2 < error**2 - 0.05 * found.gain:
                 state.weights[start], state.vectors[start], changed[start] = weights, vectors, True
                 state.next_swap[start] = state.steps[start] + 2
     return changed

@@ -96,21 +96,26 @@ def half_done(shape: Shape, sizes: Shape) -> int:
 
 
 def core_shape(shape: Shape, rank: int) -> Shape | None:
-    """The size of a core for a CP model of this rank, if one is small enough to be worth making."""
-    size = math.prod(shape)
-    largest_copy = max(2 * _LARGEST_CORE, 32 * rank * sum(shape))
-    # Noise hides parts of the factors beyond the first R singular vectors, so more is better.
-    # A mode longer than all the others together can be shortened without any loss.
-    for width, most in (
-        (size, 2**14),
-        (2 * rank + 2, _LARGEST_CORE),
-        (3 * rank // 2 + 2, _LARGEST_CORE),
-    ):
-        sizes = tuple(min(length, width, size // length) for length in shape)
-        small = math.prod(sizes) <= min(size // 6, most)
-        if small and half_done(shape, sizes) <= largest_copy:
-            return sizes
-    return None
+    """The size of a core to fit a CP model on, if one is small enough to be worth making."""
+    most = math.prod(shape) // 6
+    # A mode longer than all the others together can be shortened without any loss. Otherwise noise
+    # hides parts of the factors beyond the first R singular vectors, so more is better.
+    return (
+        _shortened(shape, rank, max(shape), min(most, 2**14))
+        or _shortened(shape, rank, 2 * rank + 2, most)
+        or _shortened(shape, rank, 3 * rank // 2 + 2, most)
+    )
+
+
+def narrow_core_shape(shape: Shape, rank: int) -> Shape | None:
+    """The size of a core that just holds R components, if every process can afford one."""
+    return _shortened(shape, rank, rank + 4) or _shortened(shape, rank, rank)
+
+
+def _shortened(shape: Shape, rank: int, width: int, most: int = _LARGEST_CORE) -> Shape | None:
+    sizes = tuple(min(length, width, math.prod(shape) // length) for length in shape)
+    affordable = half_done(shape, sizes) <= max(2 * _LARGEST_CORE, 32 * rank * sum(shape))
+    return sizes if affordable and math.prod(sizes) <= min(most, _LARGEST_CORE) else None
 
 
 def tucker(tensor: Dense, sizes: Shape, seed: int) -> tuple[Array, list[Array]]:

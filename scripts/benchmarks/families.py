@@ -173,7 +173,7 @@ FAMILIES = {
     "crowded trace": Family((10, 11, 12), 13, ("positive",), decades=2, noise=0.03),
     "crowded with gaps": Family((10, 11, 12), 13, noise=0.03, gaps=("scattered", 0.25)),
     "order 7": Family((3,) * 7, 5, noise=0.05),
-    "rank 30": Family((50, 45, 40), 30, ("positive",), decades=1),
+    "rank 40": Family((68, 66, 64), 40, ("positive",), decades=2),
     "nonneg spectra": Family((15, 70, 30), 6, EEM, noise=0.03, nonneg=True),
     "nonneg exact": Family((20, 24, 16), 6, ("patchy",), noise=0, nonneg=True),
     "nonneg baseline": Family((24, 30, 20), 4, ("positive",), baseline=200, nonneg=True),
