@@ -73,5 +73,5 @@ def best_rank1(
                 tol=real_number("tol", tol, 0),
             )
         check_same_everywhere(world, dataclasses.asdict(settings))
-        with distribute(Data(data, dataset, dtype=dtype), world, settings.job) as placed:
-            return Rank1(fit_single_term(placed, settings, began))
+        with distribute(Data(data, dataset, dtype=dtype), world, settings.job) as distributed:
+            return Rank1(fit_single_term(distributed, settings, began))

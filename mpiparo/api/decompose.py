@@ -64,7 +64,7 @@ def decompose(
         True keeps every factor nonnegative, and a list of modes only theirs.
     init
         How the first start is made: "auto", "random", "svd", "epc", or a model or its file.
-        Further starts are random; "epc" corrects them all.
+        "auto" is algebraic under the default method. Further starts are random; "epc" corrects all.
     rng
         A seed, a NumPy generator to draw one from, or None for a fresh one.
     starts
@@ -138,8 +138,8 @@ def decompose(
                 limits=check.as_limits(max_iter, tol, target_error),
             )
         check_same_everywhere(world, settings.described())
-        with distribute(source, world, functools.partial(job_for, settings)) as placed:
-            result = fit(placed, settings, steering, restart)
+        with distribute(source, world, functools.partial(job_for, settings)) as distributed:
+            result = fit(distributed, settings, steering, restart)
         raise_if_interrupted(world, steering, result)
     return result
 
@@ -173,5 +173,5 @@ def epc(
             check.check_model_shape(start, shape, "the model to correct")
             return Job(shape=shape, rank=start.rank, residue=False)
 
-        with distribute(Data(data, dataset, mask, missing_value), world, job) as placed:
-            return correct(placed, start, *world.broadcast(wishes), began)
+        with distribute(Data(data, dataset, mask, missing_value), world, job) as distributed:
+            return correct(distributed, start, *world.broadcast(wishes), began)

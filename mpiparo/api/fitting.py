@@ -1,4 +1,4 @@
-"""One fit of a placed tensor. Everything here is collective."""
+"""One fit of a distributed tensor. Everything here is collective."""
 
 import contextlib
 import dataclasses
@@ -82,14 +82,14 @@ def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: in
 
 
 def fit(
-    placed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
+    distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
 ) -> Result:
     """Run all starts, and report the best."""
-    world, shape = placed.world, placed.tensor.shape
-    job = job_for(settings, shape, placed.tensor.has_gaps, placed.tensor.block.itemsize)
-    tensor, layout, why = placed.arranged(job)
+    world, shape = distributed.world, distributed.tensor.shape
+    job = job_for(settings, shape, distributed.tensor.has_gaps, distributed.tensor.block.itemsize)
+    tensor, layout, why = distributed.arranged(job)
     apart, options = tensor.team.size < world.size, settings.described()
-    identity = identity_of(placed, settings) if restart else {}
+    identity = identity_of(distributed, settings) if restart else {}
     past = restart.recall(world, identity) if restart else Snapshot()
     numbers = range(1 if tensor.is_zero else settings.starts)
     numbers = numbers[world.index :: world.size] if apart else numbers
@@ -138,7 +138,7 @@ def fit(
         # The driver says `max_iter` when every start has simply ended.
         stop_reason = ended.best().reason if reason is StopReason.MAX_ITER else reason
         return report(
-            placed,
+            distributed,
             ended.finished,
             recipe.constraints,
             history=ended.history(),
@@ -149,7 +149,7 @@ def fit(
         )
 
     found = world.on_root(reported) if apart else reported()
-    placed.tensor.release()
+    distributed.tensor.release()
     return world.broadcast(dataclasses.replace(found, seconds=clock(), notes=found.notes + notes))
 
 

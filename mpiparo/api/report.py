@@ -26,7 +26,7 @@ _ENDINGS = {
 
 
 def report(
-    placed: Distributed,
+    distributed: Distributed,
     finished: Sequence[Finished],
     constraints: Constraints,
     *,
@@ -36,7 +36,7 @@ def report(
     options: dict[str, Any],
 ) -> Result:
     """The best start in the data's units, with its error measured anew and its diagnostics."""
-    tensor, best = placed.tensor, min(finished, key=lambda start: start.standing)
+    tensor, best = distributed.tensor, min(finished, key=lambda start: start.standing)
     free = not (restricted(constraints) or tensor.has_gaps)
     as_svd = options["method"] == "auto" and free and is_matrix(tensor.shape)
 
@@ -65,14 +65,14 @@ def report(
     with tensor.team.together():
         starts = tuple(map(row, finished))
     diagnostics = diagnose(tensor, model, error, starts)
-    warnings = _warnings(placed, model, error, diagnostics, stop_reason)
+    warnings = _warnings(distributed, model, error, diagnostics, stop_reason)
     claims_a_minimum = stop_reason is StopReason.CONVERGED and options["method"] != "epc"
     if claims_a_minimum and not diagnostics.degenerate_components:
         warnings += cautions.of_local_minimum(tensor, model, error, constraints)
     return Result(
         weights=tensor.to_data_units(model.weights),
         factors=model.factors,
-        axes=placed.axes,
+        axes=distributed.axes,
         relative_error=error,
         n_iter=best.iterations,
         stop_reason=stop_reason,
@@ -81,17 +81,17 @@ def report(
         diagnostics=diagnostics,
         method=options["method"],
         layout=layout,
-        processes=placed.world.size,
+        processes=distributed.world.size,
         seed=options["seed"],
         seconds=0.0,
         options=options | {"dtype": tensor.block.dtype.name},
-        notes=placed.notes,
+        notes=distributed.notes,
         warnings=tuple(warnings),
     )
 
 
 def report_alone(
-    placed: Distributed,
+    distributed: Distributed,
     weights: Array,
     vectors: Array,
     constraints: Constraints,
@@ -104,7 +104,7 @@ def report_alone(
     columns = iterations, math.nan, math.nan, options["method"], math.nan
     history = History(*(np.array([column]) for column in columns))
     found = report(
-        placed,
+        distributed,
         [start],
         constraints,
         history=history,
@@ -117,18 +117,22 @@ def report_alone(
 
 
 def _warnings(
-    placed: Distributed, model: Model, error: float, diagnostics: Diagnostics, reason: StopReason
+    distributed: Distributed,
+    model: Model,
+    error: float,
+    diagnostics: Diagnostics,
+    reason: StopReason,
 ) -> list[str]:
-    tensor, degenerate = placed.tensor, diagnostics.degenerate_components
+    tensor, degenerate = distributed.tensor, diagnostics.degenerate_components
     ending = [_ENDINGS[reason]] if reason in _ENDINGS else []
     if degenerate and ending:
         # Further iterations would only make such components grow.
         ending = [] if reason is StopReason.STALLED else [ending[0].split(". ")[0] + "."]
     return [
-        *placed.warnings,
+        *distributed.warnings,
         *ending,
         *cautions.of_degeneracy(degenerate),
-        *cautions.of_spikes(model, error, placed.axes),
-        *cautions.of_thin_slices(tensor, model.rank, placed.axes),
+        *cautions.of_spikes(model, error, distributed.axes),
+        *cautions.of_thin_slices(tensor, model.rank, distributed.axes),
         *cautions.of_wild_filling(tensor, model),
     ]

@@ -59,13 +59,13 @@ class Restart:
         return world.on_root(lambda: checkpoint.read_small_parts(self.path))
 
 
-def identity_of(placed: Distributed, settings: Settings) -> dict[str, Any]:
+def identity_of(distributed: Distributed, settings: Settings) -> dict[str, Any]:
     """What must be the same for a checkpoint to be resumed."""
-    tensor, options = placed.tensor, settings.described()
+    tensor, options = distributed.tensor, settings.described()
     if settings.starts == 1:
         # A lone start is paused at the limit, not finished, so it can be taken further.
         del options["max_iter"]
-    fingerprint = f"{checksum(tensor)}{placed.tensor.exponent:+d}"
+    fingerprint = f"{checksum(tensor)}{distributed.tensor.exponent:+d}"
     return {
         "shape": tensor.shape,
         "dtype": tensor.block.dtype.name,

@@ -91,9 +91,9 @@ def scan(
         results: dict[int, Result] = {}
         with (
             folder.prepared(world, wanted) if folder else contextlib.nullcontext(),
-            distribute(source, world, functools.partial(job_for, plans[-1])) as placed,
+            distribute(source, world, functools.partial(job_for, plans[-1])) as distributed,
         ):
-            for found, row in scan_ranks(placed, plans, share, steering, folder):
+            for found, row in scan_ranks(distributed, plans, share, steering, folder):
                 if row is not None:
                     rows.append(row)
                     results[row.rank] = found

@@ -83,16 +83,16 @@ class Folder:
 
 
 def scan_ranks(
-    placed: Distributed,
+    distributed: Distributed,
     plans: Sequence[Settings],
     held_out: float,
     steering: Steering,
     folder: Folder | None,
 ) -> Iterator[tuple[Result, RankSummary | None]]:
     """Yield each rank's fit and row. A fit that was stopped from outside ends it, with no row."""
-    world = placed.world
-    rest = holding_out(placed.tensor, world, held_out, plans[0].seed)
-    training = None if rest is None else dataclasses.replace(placed, tensor=rest)
+    world = distributed.world
+    rest = holding_out(distributed.tensor, world, held_out, plans[0].seed)
+    training = None if rest is None else dataclasses.replace(distributed, tensor=rest)
     if folder:
         world.on_root(folder.clear)
 
@@ -103,7 +103,7 @@ def scan_ranks(
         return fit(on, settings, steering.restarted(), restart)
 
     for settings in plans:
-        found = last = run(placed, settings, f"rank-{settings.rank}")
+        found = last = run(distributed, settings, f"rank-{settings.rank}")
         if training and found.stop_reason not in UNFINISHED:
             last = run(training, settings, f"rank-{settings.rank}-with-entries-held-out")
         if last.stop_reason in UNFINISHED:
@@ -112,16 +112,16 @@ def scan_ranks(
         with world.together():
             if folder and world.is_root:
                 write_result(found, model_path(folder.path, settings.rank))
-        yield found, _row(found, _held_out_error(placed, training, last) if training else None)
+        yield found, _row(found, _held_out_error(distributed, training, last) if training else None)
 
 
-def _held_out_error(placed: Distributed, training: Distributed, found: Result) -> float:
-    weights = placed.tensor.from_data_units(found.weights)[None]
+def _held_out_error(distributed: Distributed, training: Distributed, found: Result) -> float:
+    weights = distributed.tensor.from_data_units(found.weights)[None]
     vectors = pack([factor.T for factor in found.factors])[None]
-    overall = float(placed.tensor.errors(weights, vectors, dtype=np.float64)[0])
-    seen = (training.tensor.norm / placed.tensor.norm) ** 2
+    overall = float(distributed.tensor.errors(weights, vectors, dtype=np.float64)[0])
+    seen = (training.tensor.norm / distributed.tensor.norm) ** 2
     error = math.sqrt(max(0, overall**2 - seen * found.relative_error**2) / (1 - seen))
-    return placed.world.broadcast(error)
+    return distributed.world.broadcast(error)
 
 
 def _row(found: Result, held_out_error: float | None) -> RankSummary:

@@ -1,4 +1,4 @@
-"""The best rank-1 approximation of a placed tensor. Everything here is collective."""
+"""The best rank-1 approximation of a distributed tensor. Everything here is collective."""
 
 import dataclasses
 import functools
@@ -64,9 +64,9 @@ class Rank1Settings:
         return Job(shape=shape, rank=self.starts or 1, residue=False)
 
 
-def fit_single_term(placed: Distributed, settings: Rank1Settings, began: float) -> Result:
-    tensor = placed.tensor
-    with placed.world.together():
+def fit_single_term(distributed: Distributed, settings: Rank1Settings, began: float) -> Result:
+    tensor = distributed.tensor
+    with distributed.world.together():
         if tensor.has_gaps:
             raise InputError(
                 "rank1 does not support missing entries. Use `decompose --rank 1` with --starts."
@@ -81,9 +81,9 @@ def fit_single_term(placed: Distributed, settings: Rank1Settings, began: float) 
     options = dataclasses.asdict(settings) | {"rank": 1}
     model = np.array([weight]), pack(vectors)[None]
     found = report_alone(
-        placed, *model, by_mode(len(tensor.shape), nonneg), iterations, reason, options
+        distributed, *model, by_mode(len(tensor.shape), nonneg), iterations, reason, options
     )
-    return placed.world.broadcast(dataclasses.replace(found, seconds=time.monotonic() - began))
+    return distributed.world.broadcast(dataclasses.replace(found, seconds=time.monotonic() - began))
 
 
 def _iterate(

@@ -102,11 +102,13 @@ def reconstruct(
             check_model_shape(found, shape, "the result")
             return Job(shape=shape, rank=1, residue=False)
 
-        with distribute(data, world, job) as placed:
+        with distribute(data, world, job) as distributed:
             with world.together():
-                check_range(math.ldexp(placed.tensor.norm, placed.tensor.exponent), precision)
-            entries = functools.partial(combined_entries, found, placed.tensor, subtract)
-            write_tensor(path, world, spread(entries), found.axes or placed.axes)
+                check_range(
+                    math.ldexp(distributed.tensor.norm, distributed.tensor.exponent), precision
+                )
+            entries = functools.partial(combined_entries, found, distributed.tensor, subtract)
+            write_tensor(path, world, spread(entries), found.axes or distributed.axes)
 
 
 def with_axes(model: object) -> Model:

@@ -99,9 +99,11 @@ def core_shape(shape: Shape, rank: int) -> Shape | None:
     """The size of a core to fit a CP model on, if one is small enough to be worth making."""
     most = math.prod(shape) // 6
     # A mode longer than all the others together can be shortened without any loss. Otherwise noise
-    # hides parts of the factors beyond the first R singular vectors, so more is better.
+    # hides parts of the factors beyond the first R singular vectors, so more is better, and the
+    # work on a tiny core costs no less than on a small one.
     return (
         _shortened(shape, rank, max(shape), min(most, 2**14))
+        or _shortened(shape, rank, max(2 * rank + 2, 14), min(most, 2**11))
         or _shortened(shape, rank, 2 * rank + 2, most)
         or _shortened(shape, rank, 3 * rank // 2 + 2, most)
     )
