@@ -16,6 +16,7 @@ from mpiparo.api.settings import Settings, feasible, nonneg_modes
 from mpiparo.arrays import Shape
 from mpiparo.errors import log
 from mpiparo.model import Model, is_matrix
+from mpiparo.parallel.resources import limited_threads
 from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
 from mpiparo.search.checkpoint import read_residues, write_checkpoint
@@ -38,6 +39,8 @@ from mpiparo.tensors.subspaces import narrow_core_shape, tucker
 
 # A cautious guess at a file system's speed, in bytes a second, until a checkpoint has been timed.
 _WRITE_SPEED = 2e8
+# Entries times rank, up to which waking further BLAS threads costs more than they save.
+_MOST_WORK_FOR_ONE_THREAD = 2**18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +88,14 @@ def fit(
     distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
 ) -> Result:
     """Run all starts, and report the best."""
+    tiny = distributed.tensor.size * settings.rank <= _MOST_WORK_FOR_ONE_THREAD
+    with limited_threads(1) if tiny else contextlib.nullcontext():
+        return _fit(distributed, settings, steering, restart)
+
+
+def _fit(
+    distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
+) -> Result:
     world, shape = distributed.world, distributed.tensor.shape
     job = job_for(settings, shape, distributed.tensor.has_gaps, distributed.tensor.block.itemsize)
     tensor, layout, why = distributed.arranged(job)

@@ -114,7 +114,7 @@ class Task:
         # Far from the answer, as without an algebraic start, a stronger ridge avoids swamps.
         ridge = 0.02 if self._is_crowded else 1e-3
         dearest = _DEAREST_IF_FEW_GAPS if 0 < self.missing < _FEW_GAPS else _DEAREST_MASKED
-        newton = self._newton(shape, dearest, ridge=ridge, decay=0.9, damping=0.03)
+        newton = self._newton(shape, dearest, ridge=ridge, decay=0.9, negligible=1e-4, damping=0.03)
         swap = functools.partial(swap_if_slow, constraints=self.constraints)
         return Stage(name, newton, at_most=500, until_gain=2e-5, when_slow=swap)
 

@@ -57,8 +57,9 @@ class Trust:
 class GaussNewtonSolver(Solver[Trust]):
     """`ridge` and `damping` are multiples of the error at the beginning.
 
-    Conjugate gradients get `cg_steps` steps at first, and one more each iteration up to
-    `most_cg_steps`: the late iterations follow narrow valleys, which rough steps leave.
+    Once steps gain little, the ridge is dropped at once if it adds less than the share `negligible`
+    to the squared error. Conjugate gradients get `cg_steps` steps at first, and one more each
+    iteration up to `most_cg_steps`: late iterations follow narrow valleys, which rough steps leave.
     """
 
     variables = Trust
@@ -66,6 +67,7 @@ class GaussNewtonSolver(Solver[Trust]):
     direct: bool
     ridge: float = 0.0
     decay: float = 0.98
+    negligible: float = 0.0
     damping: float = 1.0
     cg_steps: int = 15
     most_cg_steps: int = 80
@@ -101,8 +103,8 @@ class GaussNewtonSolver(Solver[Trust]):
         own.adapt_damping(accepted, gain / np.maximum(predicted, 1e-200))
         own.stationary = np.abs(predicted) < _STATIONARY * objective
         share = np.where(accepted, gain / (objective + 1e-200), np.where(own.growth > 8, 0, np.inf))
-        # Going by steps from a ridge that hardly moves the error would only cost iterations.
-        slight = own.ridge**2 * np.vecdot(state.weights, state.weights) < 1e-4 * state.error**2
+        added = own.ridge**2 * np.vecdot(state.weights, state.weights)
+        slight = added < self.negligible * state.error**2
         calm = share < _CALM
         own.ridge *= np.select([calm & slight, share < _STILL, calm], [0, 0.1, 0.5], self.decay)
 

@@ -137,7 +137,10 @@ def tucker(tensor: Dense, sizes: Shape, seed: int) -> tuple[Array, list[Array]]:
         for mode, size in enumerate(sizes)
         if size < tensor.shape[mode]
     }
-    return _sharpen(tensor, bases)
+    if any(sizes[mode] * tensor.shape[mode] < tensor.size for mode in bases):
+        return _sharpen(tensor, bases)
+    # A sketch as wide as all the other modes together misses nothing.
+    return multiplied(tensor, bases), [bases.get(n, np.eye(size)) for n, size in enumerate(sizes)]
 
 
 def _rows_of_unit_length(rows: Array) -> Array:
