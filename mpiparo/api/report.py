@@ -19,9 +19,9 @@ from mpiparo.solvers.constraints import Constraints, restricted
 from mpiparo.tensors.distribution import Distributed
 
 _ENDINGS = {
-    StopReason.MAX_ITER: "the iteration limit came before convergence. Raise --max-iter.",
-    StopReason.STALLED: "the best start stalled before convergence. Try more --starts.",
-    StopReason.TIME_LIMIT: "the time limit came before convergence. Allow more time.",
+    StopReason.MAX_ITER: ("the iteration limit came before convergence.", " Raise --max-iter."),
+    StopReason.STALLED: ("the best start stalled before convergence.", " Try more --starts."),
+    StopReason.TIME_LIMIT: ("the time limit came before convergence.", " Allow more time."),
 }
 
 
@@ -34,8 +34,13 @@ def report(
     stop_reason: StopReason,
     layout: str,
     options: dict[str, Any],
+    is_fit: bool = True,
 ) -> Result:
-    """The best start in the data's units, with its error measured anew and its diagnostics."""
+    """The best start in the data's units, with its error measured anew and its diagnostics.
+
+    Only a fit is checked for spikes and local minima; a correction or a best term makes no claim
+    about the data's components.
+    """
     tensor, best = distributed.tensor, min(finished, key=lambda start: start.standing)
     free = not (restricted(constraints) or tensor.has_gaps)
     as_svd = options["method"] == "auto" and free and is_matrix(tensor.shape)
@@ -65,9 +70,10 @@ def report(
     with tensor.team.together():
         starts = tuple(map(row, finished))
     diagnostics = diagnose(tensor, model, error, starts)
-    warnings = _warnings(distributed, model, error, diagnostics, stop_reason)
-    claims_a_minimum = stop_reason is StopReason.CONVERGED and options["method"] != "epc"
-    if claims_a_minimum and not diagnostics.degenerate_components:
+    warnings = _warnings(distributed, model, diagnostics, stop_reason)
+    if is_fit:
+        warnings += cautions.of_spikes(model, error, distributed.axes)
+    if is_fit and stop_reason is StopReason.CONVERGED and not diagnostics.degenerate_components:
         warnings += cautions.of_local_minimum(tensor, model, error, constraints)
     return Result(
         weights=tensor.to_data_units(model.weights),
@@ -111,6 +117,7 @@ def report_alone(
         stop_reason=reason,
         layout="slabs",
         options=options,
+        is_fit=False,
     )
     history.relative_error[0] = found.relative_error
     return found
@@ -119,20 +126,19 @@ def report_alone(
 def _warnings(
     distributed: Distributed,
     model: Model,
-    error: float,
     diagnostics: Diagnostics,
     reason: StopReason,
 ) -> list[str]:
     tensor, degenerate = distributed.tensor, diagnostics.degenerate_components
-    ending = [_ENDINGS[reason]] if reason in _ENDINGS else []
-    if degenerate and ending:
-        # Further iterations would only make such components grow.
-        ending = [] if reason is StopReason.STALLED else [ending[0].split(". ")[0] + "."]
+    ending = []
+    if reason in _ENDINGS:
+        fact, advice = _ENDINGS[reason]
+        # Further iterations would only make degenerate components grow.
+        ending = [fact if degenerate else fact + advice]
     return [
         *distributed.warnings,
         *ending,
         *cautions.of_degeneracy(degenerate),
-        *cautions.of_spikes(model, error, distributed.axes),
         *cautions.of_thin_slices(tensor, model.rank, distributed.axes),
         *cautions.of_wild_filling(tensor, model),
     ]

@@ -58,7 +58,7 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     group.nonneg()
     group.seed()
     group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")
-    paro = Group(parser, "PARO, for the methods paro and auto")
+    paro = Group(parser, "PARO, for the method paro, and for auto on hard tensors")
     paro.choice("--rank1", RANK1_METHODS, f"solver of the subproblems (default {Paro.rank1})")
     paro.choice("--schedule", SCHEDULES, f"how gamma changes (default {Paro.schedule})")
     paro.value("--gamma-r", "G", float, f"first gamma, times the rank (default {Paro.gamma_r:g})")

@@ -132,6 +132,7 @@ class Search:
                 state = paused.best_model()
                 self._journal.open(state, paused.trace)
             self._finish(state, reason)
+        self._tensor.release()
         return self.snapshot()
 
     def _tensor_of(self, index: int) -> Tensor:

@@ -74,9 +74,10 @@ def algebraic_model(
     for part in unpack(candidates[0], small.shape):
         part[: part.shape[1]] = np.eye(part.shape[1])
     candidates += [pencil_vectors(small.block, rank, g, rng) for g in groupings(small.shape, rank)]
-    trial = swept(small, np.zeros((len(candidates), rank)), np.array(candidates), free)
-    ranking = np.argsort(trial.error)
-    weights, vectors = tensor.agree((trial.weights[ranking], small.lift(trial.vectors[ranking])))
+    weightless = np.zeros((len(candidates), rank))
+    weights, vectors, errors = swept(small, weightless, np.array(candidates), free)
+    ranking = np.argsort(errors)
+    weights, vectors = tensor.agree((weights[ranking], small.lift(vectors[ranking])))
     if not restricted(constraints):
         return weights[0], vectors[0]
     feasible = made_feasible(weights, vectors, tensor.shape, constraints)

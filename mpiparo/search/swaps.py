@@ -56,7 +56,7 @@ def swapped(
     refitted = weights - (weights / inverse.diagonal())[dropped, None] * inverse[dropped]
     weights, vectors = np.take_along_axis(refitted, kept, axis=1), vectors[kept]
     if len(others):
-        rest = swept(tensor, *made_feasible(weights, vectors, tensor.shape, rules), rules, sweeps)
-        weights, vectors = rest.weights, rest.vectors
+        rest = made_feasible(weights, vectors, tensor.shape, rules)
+        weights, vectors, _ = swept(tensor, *rest, rules, sweeps)
     weights = np.insert(weights, 0, found.weight, axis=1)
     return best_after_sweeps(tensor, weights, np.insert(vectors, 0, found.vectors, axis=1), rules)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiparo.arrays import Array
+from mpiparo.arrays import Array, chunks
 from mpiparo.kernels import normal
 from mpiparo.kernels.packing import unpack
 from mpiparo.solvers.constraints import Constraints
@@ -21,8 +21,10 @@ from mpiparo.tensors.tensor import Tensor
 
 _FIRST_MOMENTUM = 0.5
 _MOST_PASSES = 8
+# The ridge's factor after each sweep, and its limit as a share of Γ's diagonal.
 _FADE = 0.8
 _STRONGEST_RIDGE = 0.3
+_BATCH_ENTRIES = 2**20
 
 
 @dataclass(eq=False)
@@ -97,19 +99,23 @@ class AlsSolver(Solver[Momentum]):
 
 def swept(
     tensor: Tensor, weights: Array, vectors: Array, constraints: Constraints, sweeps: int = 2
-) -> State:
-    """A batch of models after the few sweeps that show which of them is the most promising."""
-    numbers, solver = np.arange(len(weights)), AlsSolver(constraints)
-    state, unused = State.new(numbers, numbers, weights, vectors), Momentum(*[numbers] * 4)
-    for _ in range(sweeps):
-        solver.step(tensor, state, unused)
-    return state
+) -> list[Array]:
+    """The weights, vectors and errors of a batch of candidate models, after a few sweeps."""
+    solver, outcomes = AlsSolver(constraints), []
+    # Each model of a batch may need an array as large as the tensor.
+    for part in chunks(len(weights), _BATCH_ENTRIES // math.prod(tensor.shape)):
+        numbers = np.arange(part.start, part.stop)
+        state = State.new(numbers, numbers, weights[part], vectors[part])
+        for _ in range(sweeps):
+            solver.step(tensor, state, Momentum(*[numbers] * 4))
+        outcomes.append((state.weights, state.vectors, state.error))
+    return [np.concatenate(arrays) for arrays in zip(*outcomes, strict=True)]
 
 
 def best_after_sweeps(
     tensor: Tensor, weights: Array, vectors: Array, constraints: Constraints
 ) -> tuple[Array, Array, float]:
     """The most promising of a batch of models, and its error."""
-    state = swept(tensor, weights, vectors, constraints)
-    best = np.nan_to_num(state.error, nan=np.inf).argmin()
-    return tensor.agree((state.weights[best], state.vectors[best], state.error[best]))
+    weights, vectors, errors = swept(tensor, weights, vectors, constraints)
+    best = np.argsort(errors)[0]
+    return tensor.agree((weights[best], vectors[best], errors[best]))

@@ -50,6 +50,12 @@ def test_a_spike_is_named(place, named, noise):
     assert f"is a spike at {named}" in warning
 
 
+def test_a_best_term_may_be_one_entry():
+    data = np.zeros(SHAPE)
+    data[1, 2, 3] = 1
+    assert mpiparo.best_rank1(data).result.warnings == ()
+
+
 def test_a_slice_with_fewer_readings_than_the_rank():
     data = planted(SHAPE, 3, 0.01)
     data[4].flat[2:] = data[5].flat[3:] = np.nan

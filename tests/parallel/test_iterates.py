@@ -6,6 +6,7 @@ import pytest
 import mpiparo
 from mpiparo import Paro
 from mpiparo.parallel import team
+from scripts.benchmarks import families
 from tests.api.common import (
     METHODS,
     SHAPES,
@@ -157,3 +158,12 @@ def test_slabs_send_nothing_that_grows_with_the_entries(world, method):
 def test_components_send_two_tensors_an_iteration_but_only_between_nodes(world, placement, tensors):
     sent = traffic(world, placement, (30, 30, 30), "paro")
     assert sent / (8 * 30**3) == pytest.approx(tensors, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "name", ["baseline", "trace", "nonneg trace", "fibres missing", "trace with gaps"]
+)
+def test_the_default_finds_the_answer_on_several_processes(world, name):
+    problem = families.planted(name, 2)
+    result = decompose_on(world, "one node", problem.tensor, problem.rank, nonneg=problem.nonneg)
+    assert result.relative_error <= problem.allowed

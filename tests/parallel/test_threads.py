@@ -8,6 +8,8 @@ from mpiparo.parallel.launch import mpi
 from tests.api.common import gaussian
 
 pytestmark = pytest.mark.mpi
+# A smaller tensor gets one thread in any case.
+LARGE = 70, 64, 60
 
 
 def blas_threads():
@@ -25,7 +27,7 @@ def test_processes_share_the_cpus_unless_the_user_has_chosen(world, monkeypatch,
     with threadpoolctl.threadpool_limits(many, "blas"):
         before = blas_threads()
         keywords = {"max_iter": 1, "callback": lambda _: seen.add(blas_threads())}
-        mpiparo.decompose(gaussian((3, 4, 2)), 1, method="als", **keywords, comm=world)
+        mpiparo.decompose(gaussian(LARGE), 1, method="als", **keywords, comm=world)
         assert blas_threads() == before
     (during,) = seen
     assert during == before if chosen else during <= max(1, os.cpu_count() // world.size)
@@ -37,5 +39,5 @@ def test_a_process_leaves_cpus_to_those_outside_its_communicator(world, monkeypa
     seen = set()
     with threadpoolctl.threadpool_limits(os.cpu_count(), "blas"):
         keywords = {"max_iter": 1, "callback": lambda _: seen.add(blas_threads())}
-        mpiparo.decompose(gaussian((3, 4, 2)), 1, method="als", **keywords, comm=mpi().COMM_SELF)
+        mpiparo.decompose(gaussian(LARGE), 1, method="als", **keywords, comm=mpi().COMM_SELF)
     assert max(seen) <= max(1, os.cpu_count() // world.size)

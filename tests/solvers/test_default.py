@@ -1,9 +1,13 @@
 """The default finds the answer on ordinary data, and ends when there is nothing more to gain."""
 
+import os
+
 import numpy as np
 import pytest
+import threadpoolctl
 
 import mpiparo
+from mpiparo.parallel.resources import blas_threads
 from mpiparo.search.algebraic import groupings
 from scripts.benchmarks import families
 from tests.api.common import assert_sound, error_of, full, gaussian, planted, random_model
@@ -89,6 +93,15 @@ def test_an_overfactored_fit_ends_soon(noise):
     result = mpiparo.decompose(planted((15, 16, 17), 3, noise), 6)
     assert result.n_iter < 400
     assert result.relative_error < max(noise, 1e-12)
+
+
+def test_a_tiny_fit_takes_one_thread(monkeypatch):
+    for name in [name for name in os.environ if name.endswith("_THREADS")]:
+        monkeypatch.delenv(name)
+    seen = set()
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        mpiparo.decompose(gaussian((3, 4, 5)), 2, callback=lambda _: seen.add(blas_threads()))
+    assert seen == {1}
 
 
 def test_a_sound_fit_of_noisy_data_takes_one_attempt():
