@@ -1,5 +1,6 @@
 import os
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -15,6 +16,12 @@ NO_SAMPLES = "set MPIPARO_SAMPLES to the folder of sample files"
 def pytest_addoption(parser):
     text = "fail if no test ran, or if one was skipped for anything but the want of samples"
     parser.addoption("--no-skips", action="store_true", help=text)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _hear_ctrl_c():
+    """A shell's background job ignores Ctrl-C, and the library would respect that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_sessionfinish(session):
