@@ -60,9 +60,8 @@ class Steering:
 def recipe_for(settings: Settings, shape: Shape, missing: float) -> Recipe:
     settings.check_against(shape)
     constraints = by_mode(len(shape), nonneg_modes(settings.nonneg, len(shape)))
-    max_iter = settings.limits.max_iter
     task = Task(
-        settings.method, shape, settings.rank, settings.init, constraints, missing, max_iter
+        settings.method, shape, settings.rank, settings.init, constraints, missing, settings.limits
     )
     return task.recipe()
 

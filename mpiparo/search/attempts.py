@@ -30,17 +30,18 @@ class WhileInDoubt:
     """Go on while the best model's misfit holds a strong term, until attempts stop paying.
 
     An attempt that lowers the error resets the count of misses. One from a random model that ends
-    at the same error counts threefold, since it confirms the minimum.
+    at the same error counts threefold, since it confirms the minimum. Differences below the
+    user's `tol` never count.
     """
 
     constraints: Constraints
     most_misses: int
+    tol: float
 
     def __call__(self, tensor: Tensor, state: State) -> Array:
-        gained = state.best_error < (1 - _GAIN) * state.record
-        confirmed = (state.error < (1 + _SAME) * state.record) & (
-            state.attempt % len(_WAYS) == _RANDOM
-        )
+        gained = state.best_error < (1 - max(_GAIN, self.tol)) * state.record
+        same = state.error < (1 + max(_SAME, self.tol)) * state.record
+        confirmed = same & (state.attempt % len(_WAYS) == _RANDOM)
         # Diverging components lower the error for ever, and that is no progress.
         endless = diverging(tensor, state.best_weights)
         gained &= ~endless
@@ -57,7 +58,9 @@ class WhileInDoubt:
     def _next(self, tensor: Tensor, state: State, start: int) -> tuple[Array, Array] | None:
         """The model for another attempt, if one is called for."""
         best = state.best_weights[start], state.best_vectors[start]
-        error, rng = state.best_error[start], state.generator(start)
+        error = state.best_error[start]
+        # Keyed by the attempt, so that a run with another tolerance tries the same models.
+        rng = np.random.default_rng([state.key[start], 0, state.attempt[start]])
         # A missing component's trace has both signs, since the others make up for it.
         found = leftover(tensor, best, error, rng, by_mode(len(tensor.shape)))
         if state.misses[start] >= self._patience(tensor, best, found):

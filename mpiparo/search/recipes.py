@@ -14,6 +14,7 @@ from mpiparo.search.algebraic import groupings
 from mpiparo.search.attempts import UntilExact, WhileInDoubt
 from mpiparo.search.stages import Recipe, Stage
 from mpiparo.search.starts import LARGEST_GATHERED, LARGEST_MATRIX
+from mpiparo.search.stopping import Limits
 from mpiparo.search.swaps import swap_if_slow
 from mpiparo.solvers.als import AlsSolver
 from mpiparo.solvers.constraints import Constraints, restricted
@@ -46,7 +47,7 @@ class Task:
     init: str | Model
     constraints: Constraints
     missing: float
-    max_iter: int
+    limits: Limits
 
     def recipe(self) -> Recipe:
         method, rules = self.method, self.constraints
@@ -74,6 +75,7 @@ class Task:
         # A plain matrix has no minimum but its SVD.
         explores = self._is_fresh and not (self._is_plain and is_matrix(self.shape))
         work = math.prod(core or self.shape) * self.rank * (3 if self.missing else 1)
+        misses = min(_MOST_MISSES, _SPARE_WORK // work)
         return Recipe(
             init="algebraic" if self.init == "auto" else self.init,
             constraints=rules,
@@ -82,7 +84,7 @@ class Task:
                 self._sweeps(on + ("hals" if restricted(rules) else "als")),
                 self._descent(on + "gn", core if core and self._is_plain else self.shape),
             ),
-            retry=WhileInDoubt(rules, min(_MOST_MISSES, _SPARE_WORK // work)) if explores else None,
+            retry=WhileInDoubt(rules, misses, self.limits.tol) if explores else None,
             finish=Stage("gn", self._finisher()),
             gives_up=True,
         )
@@ -142,7 +144,7 @@ class Task:
         return core_shape(self.shape, self.rank) if large else None
 
     def _short(self, iterations: int) -> int:
-        return min(iterations, self.max_iter // 5)
+        return min(iterations, self.limits.max_iter // 5)
 
     @property
     def _is_plain(self) -> bool:

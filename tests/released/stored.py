@@ -26,7 +26,7 @@ CHECKPOINTS = {
     "paro": (SMALL, 2, {"method": "paro"}, "paro"),
     "epc": (SMALL, 2, {"method": "als", "init": "epc"}, "epc"),
     "gn": (SMALL, 2, {"method": "gn", "dtype": "float32"}, "gn"),
-    "core": (planted((20, 21, 22)), 2, {}, "core als"),
+    "core": (planted((20, 21, 22)), 2, {}, "core gn"),
     "nonneg-gaps": (planted((4, 5, 6), gaps=True), 2, {"nonneg": True}, "hals"),
     "starts": (mpiparo.problems.matmul(2, 2, 2).tensor(), 7, {"starts": 3}, "gn"),
 }
