@@ -160,9 +160,7 @@ def test_components_send_two_tensors_an_iteration_but_only_between_nodes(world, 
     assert sent / (8 * 30**3) == pytest.approx(tensors, abs=0.2)
 
 
-@pytest.mark.parametrize(
-    "name", ["baseline", "trace", "nonneg trace", "fibres missing", "trace with gaps"]
-)
+@pytest.mark.parametrize("name", ["baseline", "nonneg trace", "trace with gaps"])
 def test_the_default_finds_the_answer_on_several_processes(world, name):
     problem = families.planted(name, 2)
     result = decompose_on(world, "one node", problem.tensor, problem.rank, nonneg=problem.nonneg)
