@@ -30,7 +30,7 @@ def _data(work):
 
 def stored_iterations(work, name="my data-rank4"):
     with h5py.File(work / f"{name}.checkpoint.h5") as file:
-        return int(file["paused/0/state/iteration"][0])
+        return int(file["paused/finish paro/state/iteration"][0])
 
 
 def test_doctor_sees_both_nodes_and_parallel_hdf5(work):
