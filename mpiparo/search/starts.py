@@ -21,7 +21,6 @@ START_SIZE = 0.3
 # The entries up to which every process gets the whole tensor; a matrix then has its exact SVD.
 LARGEST_GATHERED = 2**18
 LARGEST_MATRIX = 2**21
-_TRIAL_SWEEPS = 2
 
 
 def make_starts(
