@@ -31,17 +31,23 @@ def within(box: Box, outer: Box) -> Box:
     )
 
 
-def share(count: int, parts: int, part: int) -> slice:
-    """One of `parts` consecutive shares of `count` items; their sizes differ by at most one."""
-    size, extra = divmod(count, parts)
-    start = part * size + min(part, extra)
+def _ends(items: int | slice) -> tuple[int, int]:
+    return (items.start, items.stop) if isinstance(items, slice) else (0, items)
+
+
+def share(items: int | slice, parts: int, part: int) -> slice:
+    """One of `parts` consecutive shares of a count or a run; their sizes differ by at most one."""
+    first, last = _ends(items)
+    size, extra = divmod(last - first, parts)
+    start = first + part * size + min(part, extra)
     return slice(start, start + size + (part < extra))
 
 
-def chunks(count: int, most: int) -> list[slice]:
-    """The fewest even shares of `count` items that have at most `most` each."""
-    parts = -(-count // max(1, most))
-    return [share(count, parts, part) for part in range(parts)]
+def chunks(items: int | slice, most: int) -> list[slice]:
+    """The fewest even shares of a count or a run that have at most `most` items each."""
+    first, last = _ends(items)
+    parts = -((first - last) // max(1, most))
+    return [share(items, parts, part) for part in range(parts)]
 
 
 def tiles(box: Box, limit: int, grain: Sequence[int] | None = None) -> list[Box]:

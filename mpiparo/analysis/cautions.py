@@ -11,7 +11,7 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import pack, unpack
 from mpiparo.model import Axis, Model
-from mpiparo.search.components import Components
+from mpiparo.search.components import Components, swollen
 from mpiparo.search.misfit import leftover
 from mpiparo.solvers.constraints import Constraints
 from mpiparo.tensors.dense import Dense
@@ -35,6 +35,16 @@ def of_degeneracy(components: Sequence[int]) -> list[str]:
         "one another, so they mean little one by one. Try a lower rank, --nonneg if the data allow "
         "it, more starts (--starts), or mpiparo.epc, which seeks smaller components at the same "
         "error."
+    ]
+
+
+def of_swelling(tensor: Dense, model: Model) -> list[str]:
+    if not swollen(tensor, model.weights[None])[0]:
+        return []
+    return [
+        "the run stopped before convergence, because the error now falls only slowly, as the "
+        f"weights grow: their squares sum to {model.weights @ model.weights:.3g} times the data's. "
+        "To go on all the same, give this result as --init."
     ]
 
 

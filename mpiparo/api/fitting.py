@@ -15,8 +15,9 @@ from mpiparo.api.restart import Restart, identity_of
 from mpiparo.api.settings import Settings, feasible, nonneg_modes
 from mpiparo.arrays import Shape
 from mpiparo.errors import log
+from mpiparo.kernels.crew import is_high_rank
 from mpiparo.model import Model, is_matrix
-from mpiparo.parallel.resources import limited_threads
+from mpiparo.parallel.resources import keep_freed_memory, limited_threads
 from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
 from mpiparo.search.checkpoint import read_residues, write_checkpoint
@@ -34,7 +35,7 @@ from mpiparo.solvers.paro import ParoSolver
 from mpiparo.tensors.core import Core
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
-from mpiparo.tensors.layouts import Job, batch_size
+from mpiparo.tensors.layouts import NO_GAIN, Job, batch_size, gains_from_processes, has_copies
 from mpiparo.tensors.subspaces import narrow_core_shape, tucker
 
 # A cautious guess at a file system's speed, in bytes a second, until a checkpoint has been timed.
@@ -70,13 +71,13 @@ def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: in
     """What the fit will ask of the machine."""
     recipe = recipe_for(settings, shape, 0.5 * masked)
     stages = [recipe.finish] if recipe.core else recipe.stages
-    solvers = {type(stage.solver) for stage in stages if stage.at_most}
+    solvers = [stage.solver for stage in stages if stage.at_most]
     return Job(
         shape=shape,
         rank=settings.rank,
         itemsize=itemsize,
-        residue=ParoSolver in solvers,
-        newton=GaussNewtonSolver in solvers,
+        residue=any(isinstance(solver, ParoSolver) for solver in solvers),
+        newton=any(isinstance(solver, GaussNewtonSolver) for solver in solvers),
         masked=masked,
         starts=settings.starts,
         core=recipe.core or (narrow_core_shape(shape, settings.rank) if recipe.retry else None),
@@ -87,6 +88,8 @@ def fit(
     distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
 ) -> Result:
     """Run all starts, and report the best."""
+    if is_high_rank(settings.rank, sum(distributed.tensor.shape)):
+        keep_freed_memory()
     tiny = distributed.tensor.size * settings.rank <= _MOST_WORK_FOR_ONE_THREAD
     with limited_threads(1) if tiny else contextlib.nullcontext():
         return _fit(distributed, settings, steering, restart)
@@ -109,6 +112,8 @@ def _fit(
     notes = _notes(recipe, past, shape, settings.rank)
     if world.is_root:
         _announce(world, layout, why, restart, notes)
+        if world.size > 1 and not gains_from_processes(job, distributed.machine, layout):
+            log.info(NO_GAIN)
     # Processes that work apart have nothing but this to tell them of one another's failures.
     with world.together() if apart else contextlib.nullcontext():
         if restart and restart.stored:
@@ -116,6 +121,8 @@ def _fit(
             read_residues(restart.path, mine, tensor)
         if past.core is None and recipe.core:
             past.core = Core.of(*tucker(tensor, recipe.core, settings.seed))
+    if has_copies(job, layout, tensor.team.size):
+        tensor = tensor.with_copy()
     if past.core is not None:
         past.core = dataclasses.replace(world.broadcast(past.core), peers=tensor.team)
     earlier = past.seconds

@@ -135,6 +135,8 @@ def _warnings(
         fact, advice = _ENDINGS[reason]
         # Further iterations would only make degenerate components grow.
         ending = [fact if degenerate else fact + advice]
+    if reason is StopReason.STALLED and not degenerate:
+        ending = cautions.of_swelling(tensor, model) or ending
     return [
         *distributed.warnings,
         *ending,

@@ -25,7 +25,7 @@ from mpiparo.solvers.options import Auto, Method, Paro
 
 _COMMON = ("dataset", "dtype", "nonneg", "rng", "starts", "max_iter", "tol")
 _FITTING = (*_COMMON, "mask", "missing_value", "layout", "shared_memory", "resume", "force")
-_PARO = ("rank1", "schedule", "gamma_r", "period", "eta")
+_PARO = ("step", "rank1", "schedule", "gamma_r", "period", "eta")
 # Reporting and leaving take time too, and SLURM's clock is coarse.
 _SLURM_MARGIN_SECONDS = 30.0
 

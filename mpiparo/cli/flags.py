@@ -5,7 +5,7 @@ from typing import Any
 
 from mpiparo import defaults
 from mpiparo.cli import values
-from mpiparo.solvers.options import METHODS, RANK1_METHODS, SCHEDULES, Paro
+from mpiparo.solvers.options import METHODS, RANK1_METHODS, SCHEDULES, STEPS, Paro
 
 
 class Group:
@@ -59,10 +59,11 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     group.seed()
     group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")
     paro = Group(parser, "PARO, for the method paro, and for auto on hard tensors")
+    paro.choice("--step", STEPS, f"overlap is far quicker at high rank (default {Paro.step})")
     paro.choice("--rank1", RANK1_METHODS, f"solver of the subproblems (default {Paro.rank1})")
     paro.choice("--schedule", SCHEDULES, f"how gamma changes (default {Paro.schedule})")
     paro.value("--gamma-r", "G", float, f"first gamma, times the rank (default {Paro.gamma_r:g})")
-    paro.value("--period", "K", int, f"steps between changes of gamma (default {Paro.period})")
+    paro.value("--period", "K", int, "steps between changes of gamma (default 20; overlap 7)")
     paro.value("--eta", "F", float, f"factor of each change (default {Paro.eta:.4g})")
     return group
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
@@ -16,38 +17,59 @@ from mpiparo.cli.flags import given
 from mpiparo.errors import InputError
 from mpiparo.parallel.resources import Limit, memory_limit
 from mpiparo.solvers.options import as_method
-from mpiparo.tensors.layouts import Estimate, Job, Machine, choose, estimate
+from mpiparo.tensors.layouts import (
+    NO_GAIN,
+    Estimate,
+    Job,
+    Machine,
+    choose,
+    estimate,
+    gains_from_processes,
+)
 
 # The search for a grid of blocks would take for ever on more processes than any machine has.
 _MOST_OF_EACH = 10**6
+_HEADER = (
+    "layout      memory per node  bytes per iteration  seconds per iteration  in messages  repeated"
+)
 
 
 def plan(arguments: Namespace, console: Console) -> Exit:
-    job, machine = console.world.on_root(lambda: (_job(arguments), _machine(arguments)))
-    costs = [estimate(job, machine, layout) for layout in defaults.LAYOUTS]
-    try:
-        layout, reason = choose(job, machine)
-        verdict = f"--layout auto takes {layout}: {reason}."
-    except InputError as refusal:
-        layout, reason, verdict = None, str(refusal), f"This would be refused: {refusal}"
-    lines = [
-        f"A {format_shape(job.shape)} tensor at rank {job.rank}, on {machine.nodes} x "
-        f"{machine.processes_per_node} processes with {format_bytes(machine.memory)} a node "
-        f"({machine.memory_source}).",
-        "layout      memory per node  bytes per iteration  seconds per iteration  in messages",
-        *map(_row, costs),
-        verdict,
-    ]
+    method = getattr(arguments, "method", "paro")
+    job, machine = console.world.on_root(lambda: (_job(arguments, method), _machine(arguments)))
+    found, table = _planned(job, machine)
     facts = {
         "shape": job.shape,
         "rank": job.rank,
         "nodes": machine.nodes,
         "processes": machine.processes,
         "memory_limit": machine.memory,
-        "layouts": {cost.layout: dataclasses.asdict(cost) for cost in costs},
     }
-    console.answer(facts | {"layout": layout, "reason": reason}, "\n".join(lines))
+    lines = [
+        f"A {format_shape(job.shape)} tensor at rank {job.rank}, on {machine.nodes} x "
+        f"{machine.processes_per_node} processes with {format_bytes(machine.memory)} a node "
+        f"({machine.memory_source}).",
+        f"\nWith --method {method}:\n{table}",
+    ]
+    if not hasattr(arguments, "method"):
+        found["default_method"], table = _planned(_job(arguments, "auto"), machine)
+        lines.append(f"\nWith the default method, for a step of its last stage:\n{table}")
+    console.answer(facts | found, "\n".join(lines))
     return Exit.FINISHED
+
+
+def _planned(job: Job, machine: Machine) -> tuple[dict[str, Any], str]:
+    costs = [estimate(job, machine, layout) for layout in defaults.LAYOUTS]
+    try:
+        layout, reason = choose(job, machine)
+        verdict = f"--layout auto takes {layout}: {reason}."
+        if machine.processes > 1 and not gains_from_processes(job, machine, layout):
+            verdict += f" {NO_GAIN}"
+    except InputError as refusal:
+        layout, reason, verdict = None, str(refusal), f"This would be refused: {refusal}"
+    layouts = {cost.layout: dataclasses.asdict(cost) for cost in costs}
+    table = "\n".join([_HEADER, *map(_row, costs), verdict])
+    return {"layouts": layouts, "layout": layout, "reason": reason}, table
 
 
 def _row(cost: Estimate) -> str:
@@ -55,17 +77,18 @@ def _row(cost: Estimate) -> str:
         f"{cost.layout:<10}{format_bytes(cost.memory_per_node):>17}"
         f"{format_bytes(cost.bytes_per_iteration):>21}{cost.seconds_per_iteration:>23.3g}"
         f"{cost.message_seconds / cost.seconds_per_iteration:>13.0%}"
+        f"{cost.repeated_seconds / cost.seconds_per_iteration:>10.0%}"
         f"{'' if cost.fits else '  does not fit'}"
     )
 
 
-def _job(arguments: Namespace) -> Job:
+def _job(arguments: Namespace, method: str) -> Job:
     shape = tuple(size for part in arguments.shape for size in part)
     if len(shape) < 2:
         raise InputError("--shape has one size. Give at least two, such as 300x300x300.")
     settings = Settings(
         rank=whole_number("rank", arguments.rank, 1),
-        method=as_method(getattr(arguments, "method", "paro")),
+        method=as_method(method),
         nonneg=False,
         init="auto",
         seed=0,

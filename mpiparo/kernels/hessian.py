@@ -6,13 +6,17 @@ subscripts do not name,
     (JᵀJ p)_n = Γ_n p_n + (Σ_{m≠n} Γ_nm ∘ A_m p_mᵀ) A_n.
 """
 
+import functools
 import itertools
+import operator
 
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
 from mpiparo.kernels import normal
-from mpiparo.kernels.packing import grams, inner, pack, product_except, unpack
+from mpiparo.kernels.crew import SOLO, Crew
+from mpiparo.kernels.packing import inner, pack, product_except, unpack
+from mpiparo.kernels.panels import Panels
 
 
 def direct_size(shape: Shape, rank: int) -> int:
@@ -21,14 +25,17 @@ def direct_size(shape: Shape, rank: int) -> int:
 
 
 class Hessian:
-    """The shifted Gauss-Newton matrix at packed factors (B, R, ΣI_n); `shift` is (B, R)."""
+    """The shifted Gauss-Newton matrix at packed factors (B, R, ΣI_n); `shift` is (B, R).
 
-    def __init__(self, factors: Array, shape: Shape, shift: Array) -> None:
-        self._shape = shape
-        self._factors = unpack(factors, shape)
-        self._grams = grams(self._factors)
+    Each member of a `crew` holds the rows of some components. A direct solve needs them all.
+    """
+
+    def __init__(self, factors: Array, shape: Shape, shift: Array, crew: Crew = SOLO) -> None:
+        self._shape, self._shift, self._crew, self._rank = shape, shift, crew, factors.shape[1]
+        self._mine, self._factors = crew.mine(self._rank), unpack(factors, shape)
+        self._grams = [factor[:, self._mine] @ factor.mT for factor in self._factors]
         modes = range(len(shape))
-        diagonal = shift[..., None] * np.eye(factors.shape[1])
+        diagonal = shift[:, self._mine, None] * np.eye(self._rank)[self._mine]
         self._blocks = [product_except(self._grams, mode) + diagonal for mode in modes]
         self._couplings = {}
         for n, m in itertools.combinations(modes, 2):
@@ -36,13 +43,7 @@ class Hessian:
 
     def times(self, step: Array) -> Array:
         """The matrix times a packed step."""
-        parts = unpack(step, self._shape)
-        crossed = [factor @ part.mT for factor, part in zip(self._factors, parts, strict=True)]
-        image = np.empty_like(step)
-        for n, out in enumerate(unpack(image, self._shape)):
-            terms = (self._couplings[n, m] * cross for m, cross in enumerate(crossed) if m != n)
-            np.add(self._blocks[n] @ parts[n], sum(terms, next(terms)) @ self._factors[n], out=out)
-        return image
+        return self._whole(self._rows_times(step))
 
     def conjugate_gradients(
         self, gradient: Array, steps: Array | int, tolerance: float, free: Array | None = None
@@ -51,19 +52,19 @@ class Hessian:
 
         The diagonal blocks are the preconditioner.
         """
-        inverses = [normal.inverse(block) for block in self._blocks]
-        solution, residual = np.zeros_like(gradient), gradient.copy()
-        direction, scaled = np.zeros_like(gradient), np.empty_like(gradient)
-        pairs = list(zip(unpack(residual, self._shape), unpack(scaled, self._shape), strict=True))
+        inverses, residual = self._inverses(), gradient[:, self._mine].copy()
+        solution, direction, scaled = np.zeros((3, *residual.shape))
+        free = None if free is None else free[:, self._mine]
         going, old = np.ones(len(gradient), bool), np.ones(len(gradient))
         for count in range(np.max(steps)):
             if free is not None:
                 residual *= free
-            for inverse, (part, out) in zip(inverses, pairs, strict=True):
+            parts, outs = unpack(self._whole(residual), self._shape), unpack(scaled, self._shape)
+            for inverse, part, out in zip(inverses, parts, outs, strict=True):
                 np.matmul(inverse, part, out=out)
             if free is not None:
                 scaled *= free
-            size = inner(residual, scaled)
+            size = self._crew.add(inner(residual, scaled))
             if count == 0:
                 enough = tolerance**2 * size
             going &= (size > enough) & (count < steps)
@@ -71,14 +72,14 @@ class Hessian:
                 break
             direction *= _ratio(size, old, going)
             direction += scaled
-            image = self.times(direction)
-            curvature = inner(direction, image)
+            image = self._rows_times(self._whole(direction))
+            curvature = self._crew.add(inner(direction, image))
             going &= curvature > 0
             length = _ratio(size, curvature, going)
             solution += length * direction
             residual -= length * image
             old = size
-        return solution
+        return self._whole(solution)
 
     def solve(self, gradient: Array) -> Array:
         """The exact solution. The longest mode, whose block is Γ ⊗ I, is eliminated first."""
@@ -104,6 +105,28 @@ class Hessian:
         returned = (link * solved[..., None]).sum(axis=1).mT @ factor
         step.insert(long, inverse @ (parts[long] - returned))
         return pack(step)
+
+    def _whole(self, rows: Array) -> Array:
+        return self._crew.joined(rows, 1, self._rank)
+
+    def _rows_times(self, step: Array) -> Array:
+        parts, image = unpack(step, self._shape), np.empty_like(step[:, self._mine])
+        crossed = [a[:, self._mine] @ p.mT for a, p in zip(self._factors, parts, strict=True)]
+        for n, out in enumerate(unpack(image, self._shape)):
+            terms = (self._couplings[n, m] * cross for m, cross in enumerate(crossed) if m != n)
+            np.add(self._blocks[n] @ parts[n], sum(terms, next(terms)) @ self._factors[n], out=out)
+        return image
+
+    def _inverses(self) -> list[Array]:
+        """This member's rows of the diagonal blocks' inverses."""
+        if self._crew is SOLO:
+            return [normal.inverse(block) for block in self._blocks]
+        products, inverses = [Panels.gram(factor, self._crew) for factor in self._factors], []
+        columns = np.eye(self._rank)[None, :, self._mine].repeat(len(self._shift), axis=0)
+        for mode in range(len(products)):
+            block = functools.reduce(operator.mul, products[:mode] + products[mode + 1 :])
+            inverses.append(block.factorised(self._shift).solve(columns).mT)
+        return inverses
 
     def _link(self, n: int, m: int) -> Array:
         """Γ_nm[r, s] A_n[s, i] as (B, i, r, s)."""

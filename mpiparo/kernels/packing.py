@@ -63,4 +63,4 @@ def product_except(matrices: Sequence[Array], *skipped: int) -> Array:
 
 def inner(first: Array, second: Array) -> Array:
     """The inner product of each start's matrices: (B, …) to (B,)."""
-    return np.vecdot(first.reshape(len(first), -1), second.reshape(len(second), -1))
+    return np.vecdot(*(x.reshape(len(x), x.size // len(x)) for x in (first, second)))

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array, Box, extent
+from mpiparo.arrays import Array, Box, extent, share
 from mpiparo.kernels.khatri_rao import (
     TILE,
     as_columns,
@@ -21,6 +22,9 @@ _MOST_COLUMNS = 4096
 # In a lower tile, BLAS spends its time rearranging the wide factor.
 _LEAST_COLUMN_BYTES = 512
 
+# Which of how many threads asks for its share of the tiles.
+Turn: TypeAlias = tuple[int, int]
+
 
 def is_fortran(array: Array) -> bool:
     """Whether a batch of tensors (B, I_0, …) has its first mode fastest in memory."""
@@ -33,7 +37,11 @@ def reverse_modes(array: Array) -> Array:
 
 
 def model_tiles(
-    weights: Array, vectors: Sequence[Array], dtype: DTypeLike, fortran: bool = False
+    weights: Array,
+    vectors: Sequence[Array],
+    dtype: DTypeLike,
+    fortran: bool = False,
+    turn: Turn = (0, 1),
 ) -> Iterator[tuple[Box, Array]]:
     """Yield boxes that cover a batch of models, each with the models' entries (B, *extent).
 
@@ -41,7 +49,7 @@ def model_tiles(
     caller may overwrite and the next tile will.
     """
     if fortran:
-        for box, values in model_tiles(weights, vectors[::-1], dtype):
+        for box, values in model_tiles(weights, vectors[::-1], dtype, turn=turn):
             yield box[::-1], reverse_modes(values)
         return
     starts, rank = weights.shape
@@ -52,10 +60,12 @@ def model_tiles(
     width = max(1, min(math.prod(shape[cut:]), _MOST_COLUMNS, rows_per_tile(rank, _MOST_COLUMNS)))
     height = max(TILE // width, _LEAST_COLUMN_BYTES // columns[0].itemsize)
     height = min(height, rows_per_tile(rank, TILE // (2 * max(1, rank))))
+    height = min(height, -(-math.prod(shape[:cut]) // turn[1])) or 1
+    rows = row_tiles(shape[:cut], height)
     buffer = np.empty(starts * min(height, math.prod(shape[:cut])) * width, dtype)
     for column_box, _ in row_tiles(shape[cut:], width):
         right = khatri_rao(columns[cut:], column_box).mT
-        for row_box, _ in row_tiles(shape[:cut], height):
+        for row_box, _ in rows[share(len(rows), turn[1], turn[0])]:
             left = khatri_rao(columns[:cut], row_box)
             values = buffer[: starts * left.shape[1] * right.shape[2]]
             np.matmul(left, right, out=values.reshape(starts, left.shape[1], right.shape[2]))

@@ -22,6 +22,8 @@ from mpiparo.kernels.rebuild import is_fortran, reverse_modes
 
 # Below this many entries, saving memory is not worth narrower matrix products.
 LEAST_ROOM = 2**20
+# In a sweep over the data, too little room would even cost a further product.
+DATA_ROOM = 2**23
 
 
 def partial_size(shape: Shape) -> int:

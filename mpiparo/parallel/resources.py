@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from mpiparo.parallel.launch import launched_on_host, number_in
@@ -80,6 +81,14 @@ def largest_whole_read(memory: float) -> int:
     return int(min(memory / 2, sys.maxsize))
 
 
+def keep_freed_memory() -> None:
+    """Have glibc reuse arrays of up to 30 MB, where it would fault their pages in anew each time.
+
+    Freeing one mapped block raises its threshold for mapping, and that for trimming the heap.
+    """
+    np.empty(30_000_000, np.uint8)
+
+
 def shared_memory_room() -> float:
     """The bytes free for arrays that a node's processes share."""
     try:
@@ -145,6 +154,11 @@ def limited_threads(count: int) -> Iterator[None]:
         return
     with _blas().limit(limits=count):
         yield
+
+
+def single_blas_thread() -> contextlib.AbstractContextManager[object]:
+    """For work that brings its own threads."""
+    return _blas().limit(limits=1)
 
 
 @contextlib.contextmanager

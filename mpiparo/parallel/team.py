@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import itertools
 import math
 import pickle
 import sys
@@ -11,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box
+from mpiparo.arrays import Array, Box, share
 from mpiparo.errors import InputError, is_shared, mark_shared, out_of_memory
 from mpiparo.parallel.launch import all_arrive, mpi, without_size_limit
 
@@ -97,12 +98,47 @@ class Team:
         if self.comm is None:
             return
         width = array.shape[1]
-        ends = np.cumsum(counts)
+        ends = [0, *itertools.accumulate(counts)]
         step = max(1, PIECE_BYTES // (width * array.itemsize))
         for first in range(0, len(array), step):
-            edges = np.clip([0, *ends], first, first + step) - first
-            layout = (np.diff(edges) * width).tolist(), (edges[:-1] * width).tolist()
+            edges = [width * min(max(end - first, 0), step) for end in ends]
+            layout = [high - low for low, high in itertools.pairwise(edges)], edges[:-1]
             self.comm.Allgatherv(mpi().IN_PLACE, [array[first : first + step], layout])
+
+    def mine(self, count: int) -> slice:
+        """This process's share of some items. Not collective."""
+        return share(count, self.size, self.index)
+
+    def counts(self, count: int) -> list[int]:
+        """The size of each process's share. Not collective."""
+        return [count // self.size + (process < count % self.size) for process in range(self.size)]
+
+    def joined(self, part: Array, axis: int, count: int) -> Array:
+        """The processes' shares of an axis of `count` items, put together."""
+        if self.comm is None:
+            return part
+        before, after = part.shape[:axis], part.shape[axis + 1 :]
+        rows = np.empty((count, math.prod(before + after)), part.dtype)
+
+        def piece(process: int) -> Array:
+            run = share(count, self.size, process)
+            return rows[run].reshape(*before, run.stop - run.start, *after)
+
+        piece(self.index)[...] = part
+        self.join(rows, self.counts(count))
+        if math.prod(before) == 1:
+            return rows.reshape(*before, count, *after)
+        return np.concatenate([piece(process) for process in range(self.size)], axis)
+
+    def differ(self, arrays: Iterable[Array]) -> bool:
+        """Whether the processes' arrays differ: surely if they are single numbers, else by sums."""
+        if self.comm is None:
+            return False
+        bits = [array.view(np.int64) if array.dtype == np.float64 else array for array in arrays]
+        sums = np.array([array.sum(dtype=np.int64) for array in bits])
+        ends = np.stack([sums, ~sums])
+        self.comm.Allreduce(mpi().IN_PLACE, ends, op=mpi().MAX)
+        return bool((ends[0] != ~ends[1]).any())
 
     def broadcast(self, value: T, root: int = 0) -> T:
         """One process's value, of any size."""

@@ -16,14 +16,14 @@ from mpiparo.rank1.vectors import dot
 class Shifted:
     """The `Target` scale · residue + weight · x_0 ∘ … ∘ x_{N-1}, with one term per problem.
 
-    `scale` has shape (B,), `weights` (B, K), and `vectors[n]`, the x_n, (B, K, I_n).
+    `scale` has shape (B, K or 1), `weights` (B, K), and `vectors[n]`, the x_n, (B, K, I_n).
     """
 
     def __init__(
         self, residue: Target, scale: Array, weights: Array, vectors: Sequence[Array]
     ) -> None:
         self._residue = residue
-        self._scale = scale[:, None, None]
+        self._scale = scale[..., None]
         self._weights = weights[..., None]
         self._own = tuple(vectors)
 

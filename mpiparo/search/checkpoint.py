@@ -35,6 +35,8 @@ FORMAT_VERSION = 2
 _MARK = "mpiparo_checkpoint"
 _FINISHED = ("start", "error", "iterations", "reason", "weights", "vectors")
 _PIECE = 2**19
+# What a run had, if its release did not yet offer the choice.
+_IMPLIED = {"step": "paper"}
 
 
 def write_checkpoint(
@@ -99,7 +101,7 @@ def read_identity(path: PathLike) -> dict[str, Any] | None:
 
 def check_identity(path: PathLike, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
     """Refuse a checkpoint of another run, and name the differences."""
-    wanted = json.loads(json.dumps(wanted))
+    wanted, stored = json.loads(json.dumps(wanted)), _IMPLIED | stored
     names = [name for name in wanted if name in stored and stored[name] != wanted[name]]
     differences = [
         "the data's values, or which of them are missing, differ"

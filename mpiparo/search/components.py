@@ -16,6 +16,7 @@ _PARALLEL = 0.98
 # A component hides in the gaps if it is observed this much less than the data is.
 _HIDDEN = 0.05
 _DIVERGING = 100
+_SWOLLEN = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,3 +76,8 @@ def cancelling(vectors: Array, shape: Shape) -> Array:
 def diverging(tensor: Tensor, weights: Array) -> Array:
     """The models of a batch with a component far larger than the data."""
     return weights.max(axis=1) * np.sqrt(tensor.coverage.mean()) > _DIVERGING
+
+
+def swollen(tensor: Tensor, weights: Array) -> Array:
+    """The models whose Σw² is several times the data's squared norm."""
+    return np.vecdot(weights, weights) * tensor.coverage.mean() > _SWOLLEN

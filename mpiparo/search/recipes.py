@@ -14,15 +14,16 @@ from mpiparo.search.algebraic import groupings
 from mpiparo.search.attempts import UntilExact, WhileInDoubt
 from mpiparo.search.stages import Recipe, Stage
 from mpiparo.search.starts import LARGEST_GATHERED, LARGEST_MATRIX
-from mpiparo.search.stopping import Limits
+from mpiparo.search.stopping import Limits, is_futile, is_swelling
 from mpiparo.search.swaps import swap_if_slow
 from mpiparo.solvers.als import AlsSolver
 from mpiparo.solvers.constraints import Constraints, restricted
 from mpiparo.solvers.epc import EpcSolver
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
-from mpiparo.solvers.losses.squares import Squares
 from mpiparo.solvers.options import Als, Auto, GaussNewton, Method, Paro
+from mpiparo.solvers.overlap import OverlapSolver
 from mpiparo.solvers.paro import ParoSolver
+from mpiparo.solvers.relaxed import RelaxedSolver
 from mpiparo.tensors.subspaces import core_shape
 
 # Limits on the entries of a tensor.
@@ -35,6 +36,8 @@ _MOST_MISSES = 9
 _LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
 _DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
 _FEW_GAPS = 0.2
+# R²ΣI_n, from which a Gauss-Newton step costs many sweeps.
+_LEAST_WIDE = 2**20
 
 
 @dataclass(frozen=True)
@@ -52,11 +55,13 @@ class Task:
     def recipe(self) -> Recipe:
         method, rules = self.method, self.constraints
         if isinstance(method, Paro):
-            recipe = self._alone(Stage("paro", ParoSolver(method, rules, Squares())))
+            recipe = self._alone(Stage("paro", self._paro(method)))
         elif isinstance(method, Als):
             recipe = self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
         elif isinstance(method, GaussNewton):
             recipe = self._alone(Stage("gn", self._newton(self.shape, ridge=1e-3, decay=0.9)))
+        elif self._is_wide and self._is_fresh:
+            recipe = self._wide(method)
         else:
             recipe = self._hard(method) if self._is_hard else self._ordinary(method)
         if self.init != "epc":
@@ -86,11 +91,20 @@ class Task:
             ),
             retry=WhileInDoubt(rules, misses, self.limits.tol) if explores else None,
             finish=Stage("gn", self._finisher()),
-            gives_up=True,
+            gives_up=(is_futile,),
         )
 
+    def _wide(self, method: Auto) -> Recipe:
+        """Sweeps cost a small part of a Gauss-Newton step here, and do most of the work."""
+        usual = self._ordinary(method)
+        (first, descent), solver = usual.attempt, RelaxedSolver(self.constraints)
+        sweeps = Stage(first.name, solver, at_most=self._short(1000), until_gain=5e-4)
+        init = "random" if self.init == "auto" else self.init
+        gives_up = (*usual.gives_up, is_swelling)
+        return dataclasses.replace(usual, init=init, attempt=(sweeps, descent), gives_up=gives_up)
+
     def _hard(self, method: Auto) -> Recipe:
-        explorer = ParoSolver(method.paro, self.constraints, Squares())
+        explorer = self._paro(method.paro)
         newton = self._newton(self.shape, ridge=0.02, cg_steps=30, most_cg_steps=30)
         return Recipe(
             init=self.init,
@@ -119,6 +133,11 @@ class Task:
         newton = self._newton(shape, dearest, ridge=ridge, decay=0.9, negligible=1e-4, damping=0.03)
         swap = functools.partial(swap_if_slow, constraints=self.constraints)
         return Stage(name, newton, at_most=500, until_gain=2e-5, when_slow=swap)
+
+    def _paro(self, options: Paro) -> ParoSolver:
+        return (OverlapSolver if options.step == "overlap" else ParoSolver)(
+            options, self.constraints
+        )
 
     def _finisher(self) -> GaussNewtonSolver:
         return self._newton(self.shape, damping=1e-2, cg_steps=50)
@@ -161,7 +180,12 @@ class Task:
         return self.rank > 1 and not (is_matrix(self.shape) or groupings(self.shape, self.rank))
 
     @property
+    def _is_wide(self) -> bool:
+        """Crowded, and with so many components that their R × R matrices set the pace."""
+        return self._is_crowded and self.rank**2 * sum(self.shape) >= _LEAST_WIDE
+
+    @property
     def _is_hard(self) -> bool:
         """Crowded and small, with at most two entries an unknown: local minima abound."""
         small = math.prod(self.shape) <= min(_LARGEST_HARD, 2 * self.rank * sum(self.shape))
-        return self._is_crowded and small and not restricted(self.constraints)
+        return self._is_crowded and small and not (self._is_wide or restricted(self.constraints))

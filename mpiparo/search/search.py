@@ -14,7 +14,6 @@ from mpiparo.search.stopping import (
     StopReason,
     count_idle,
     has_converged,
-    is_futile,
     open_window,
 )
 from mpiparo.solvers.state import State
@@ -148,7 +147,9 @@ class Search:
 
     def _take_note(self, state: State) -> None:
         mine = state.weights, state.vectors, state.error, state.own
-        state.weights, state.vectors, state.error, state.own = self._tensor.agree(mine)
+        # Unlike CPUs or threads round differently, and the difference would grow.
+        if self._tensor.crew.differ([*mine[:3], *vars(state.own).values()]):
+            state.weights, state.vectors, state.error, state.own = self._tensor.agree(mine)
         state.keep_best()
         self.best_error = min(self.best_error, float(state.best_error.min()))
 
@@ -229,7 +230,7 @@ class Search:
         stage, limits, tensor = self._stages[index], self._limits, self._tensor_of(index)
         settled = has_converged(stage.solver, state, self._tolerance(index), tensor.precision)
         spent, diverged = state.steps >= stage.at_most, ~(state.error < 1e30)
-        if self._recipe.gives_up:
+        for is_futile in self._recipe.gives_up:
             spent |= is_futile(tensor, state, index == self._last)
         if index == self._last:
             limited = (state.iteration >= limits.max_iter) & (not self._extensible)

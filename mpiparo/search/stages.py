@@ -46,8 +46,8 @@ Retry: TypeAlias = Callable[[Tensor, State], Array]
 class Recipe:
     """A start passes through `attempt` until `retry` is content, and its best model to `finish`.
 
-    With a `core`, of that shape, the attempts are made on it. If the recipe `gives_up`, a stage
-    also ends when more iterations would be futile.
+    With a `core`, of that shape, the attempts are made on it. A stage also ends where one of
+    `gives_up`, which are told whether it is the last, finds that more iterations would be futile.
     """
 
     init: str | Model
@@ -57,7 +57,7 @@ class Recipe:
     retry: Retry | None = None
     finish: Stage
     core: Shape | None = None
-    gives_up: bool = False
+    gives_up: tuple[Callable[[Tensor, State, bool], Array], ...] = ()
 
     @property
     def stages(self) -> tuple[Stage, ...]:

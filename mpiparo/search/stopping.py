@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.search.components import cancelling, diverging
+from mpiparo.search.components import cancelling, diverging, swollen
 from mpiparo.search.misfit import noise_share
+from mpiparo.solvers.gauss_newton import Trust
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
 from mpiparo.tensors.tensor import Tensor
 
 _WINDOW = 10
 _NEAR = 1.3
+# The share of the error that a window must gain to justify swelling weights.
+_WORTHWHILE = 0.05
 
 
 class StopReason(enum.StrEnum):
@@ -78,9 +81,21 @@ def is_futile(tensor: Tensor, state: State, is_last: bool) -> Array:
         return due
     ratio = np.minimum(state.error / state.earlier, 1)
     idling = 1 - ratio**2 < 0.02 * min(1, noise_share(tensor))
-    drifting = idling & cancelling(state.vectors, tensor.shape).any(axis=1)
+    drifting = idling.any() and idling & cancelling(state.vectors, tensor.shape).any(axis=1)
     # An attempt that is still far off may be crossing a swamp, with a deeper minimum beyond.
     trailing = (state.error < _NEAR * state.record) & (state.error * ratio**10 > state.record)
     return tensor.agree(
         due & (diverging(tensor, state.weights) | drifting | trailing & (not is_last))
     )
+
+
+def is_swelling(tensor: Tensor, state: State, is_last: bool) -> Array:
+    """Where Gauss-Newton gains little, for a model whose components already cancel as a whole.
+
+    At a high rank, data that has no such model can be fitted ever better by ever larger weights.
+    """
+    if not isinstance(state.own, Trust):
+        return np.zeros(len(state), bool)
+    slow = (state.steps % _WINDOW == 0) & (state.error > (1 - _WORTHWHILE) * state.earlier)
+    begun = (state.steps > 0) | is_last
+    return tensor.agree(begun & slow & swollen(tensor, state.weights))

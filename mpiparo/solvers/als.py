@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
-from mpiparo.kernels import normal
 from mpiparo.kernels.packing import unpack
 from mpiparo.solvers.constraints import Constraints
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
+from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.tensor import Tensor
 
 _FIRST_MOMENTUM = 0.5
@@ -62,9 +62,10 @@ class AlsSolver(Solver[Momentum]):
         return Momentum(previous, _FIRST_MOMENTUM * ones, ones, np.zeros(len(state), bool))
 
     def step(self, tensor: Tensor, state: State, own: Momentum) -> None:
-        def update(mode: int, gram: Array, target: Array, factor: Array) -> Array:
-            gram = normal.shifted(gram, pull + self._ridge(tensor, state, gram, factor))
-            factor = self.constraints[mode].improve(gram, target + pull * factor, factor, passes)
+        def update(mode: int, equations: Equations, factor: Array) -> Array:
+            ridge = self._ridge(tensor, state, equations, factor)
+            equations = equations.pulled(pull + ridge, pull * factor)
+            factor = self.constraints[mode].improve(equations, factor, passes)
             if not self.extrapolate:
                 return factor
             previous = unpack(own.previous, tensor.shape)[mode]
@@ -74,9 +75,7 @@ class AlsSolver(Solver[Momentum]):
 
         revive(tensor, state, self.constraints)
         # A slight pull towards the old factor makes Γ invertible, and biases nothing.
-        pull, before = 100 * tensor.precision, state.error
-        # Passes over a factor are cheap; these cost about a third of its contraction.
-        passes = min(max(math.prod(tensor.shape) // 250_000, 2), _MOST_PASSES)
+        pull, before, passes = 100 * tensor.precision, state.error, passes_for(tensor)
         state.weights, state.vectors, state.error = tensor.sweep(
             state.weights, state.vectors, update
         )
@@ -86,15 +85,22 @@ class AlsSolver(Solver[Momentum]):
     def settled(self, state: State, own: Momentum) -> Array:
         return state.idle >= self.patience
 
-    def _ridge(self, tensor: Tensor, state: State, gram: Array, factor: Array) -> Array | float:
+    def _ridge(
+        self, tensor: Tensor, state: State, equations: Equations, factor: Array
+    ) -> Array | float:
         """The noise's variance over that of each component's entries, times the strength."""
         if not self.caution:
             return 0.0
         share, strength = tensor.coverage.mean(), self.caution * _FADE**state.steps
         noise = strength * state.error**2 * factor.shape[-1] / math.prod(tensor.shape)
         # A component is judged by what it explains, so that hiding in the gaps gains nothing.
-        seen = np.vecdot(normal.diagonal(gram) * factor, factor)
+        seen = np.vecdot(equations.diagonal * factor, factor)
         return np.minimum(noise[:, None] / (seen + 1e-200), _STRONGEST_RIDGE * share)
+
+
+def passes_for(tensor: Tensor) -> int:
+    """Passes over a factor are cheap; these cost about a third of its contraction."""
+    return min(max(math.prod(tensor.shape) // 250_000, 2), _MOST_PASSES)
 
 
 def swept(

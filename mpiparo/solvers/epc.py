@@ -13,6 +13,7 @@ from mpiparo.arrays import Array
 from mpiparo.kernels import normal
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
+from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.tensor import Tensor
 
 _LOG_RANGE = (-60.0, 20.0)
@@ -39,7 +40,8 @@ class EpcSolver(Solver[Bound]):
         # Tracking the room left, not ‖Y‖² − Σ q_r, avoids cancellation at small errors.
         room, starts = own.error**2 - state.error**2, len(state)
 
-        def update(_: int, gram: Array, target: Array, factor: Array) -> Array:
+        def update(_: int, equations: Equations, factor: Array) -> Array:
+            gram, target = equations.gram, equations.target
             residual, shared = target - normal.times(gram, factor), gram.ndim == 3
             gram = normal.shifted(gram, 100 * tensor.precision)
             if not shared:

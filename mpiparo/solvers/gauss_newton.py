@@ -15,6 +15,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.kernels.crew import SOLO, is_high_rank
 from mpiparo.kernels.hessian import Hessian, direct_size
 from mpiparo.kernels.masked_hessian import MaskedHessian
 from mpiparo.kernels.packing import balance, inner, pack, split_weights, unpack
@@ -141,7 +142,8 @@ class GaussNewtonSolver(Solver[Trust]):
         if self.direct and (restricted(self.constraints) or coverage.min() < 1):
             exact = MaskedHessian(factors, shape, shift, tensor.pair_grams(unpack(factors, shape)))
             return exact.times, exact.solve
-        hessian = Hessian(factors, shape, shift)
+        shared = not self.direct and is_high_rank(*factors.shape[1:])
+        hessian = Hessian(factors, shape, shift, tensor.crew if shared else SOLO)
         if self.direct:
             return hessian.times, hessian.solve
         scale = np.sqrt(np.where(coverage > 0, coverage, 1.0))

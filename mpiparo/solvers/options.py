@@ -2,12 +2,15 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from mpiparo.checks import one_of, real_number, whole_number
 from mpiparo.errors import InputError
 
 RANK1_METHODS = ("als", "r1lm", "roro")
+STEPS = ("paper", "overlap")
+_PERIODS = {"paper": 20, "overlap": 7}
+_BY_STEP: Any = None
 SCHEDULES = ("adaptive", "regular", "fixed")
 
 
@@ -17,6 +20,9 @@ class Paro:
 
     Attributes
     ----------
+    step
+        "paper" divides the residue by the rank. "overlap" divides it by no more than each term's
+        overlap with the others calls for, and adds inertia; it is far quicker at high ranks.
     rank1
         The method of which each subproblem gets one step: "als", "r1lm" or "roro".
     schedule
@@ -24,17 +30,23 @@ class Paro:
         it and restarts the residue. "regular" decides every `period` steps. "fixed" leaves it.
     gamma_r
         γ times the rank, at the beginning.
+    period
+        By default 20, or 7 with the overlap step.
     eta
         The factor by which γ changes.
     """
 
+    step: str = "paper"
     rank1: str = "als"
     schedule: str = "adaptive"
     gamma_r: float = 1.0
-    period: int = 20
+    period: int = _BY_STEP
     eta: float = math.sqrt(2)
 
     def __post_init__(self) -> None:
+        one_of("step", self.step, STEPS)
+        if self.period is _BY_STEP:
+            object.__setattr__(self, "period", _PERIODS[self.step])
         one_of("rank1", self.rank1, RANK1_METHODS)
         one_of("schedule", self.schedule, SCHEDULES)
         real_number("gamma_r", self.gamma_r, 0, strict=True)

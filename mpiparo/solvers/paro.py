@@ -8,17 +8,17 @@ With ȳ = y/R, x̄ the mean of the terms and μ = γR/(1 + γR), an iteration is
 from e = μ (ȳ − x̄). Missing entries of e are zero, which is the exact ADMM step.
 """
 
-import functools
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.kernels.packing import unpack
 from mpiparo.rank1.shifted import Shifted
-from mpiparo.rank1.steps import STEPS, Step, als_step
+from mpiparo.rank1.steps import STEPS, als_step
 from mpiparo.solvers.constraints import Constraints, restricted
 from mpiparo.solvers.directions import revive
-from mpiparo.solvers.losses import Loss
 from mpiparo.solvers.options import Paro
 from mpiparo.solvers.schedules import adjust
 from mpiparo.solvers.solver import Solver
@@ -42,14 +42,13 @@ class Schedule:
 
 @dataclass(frozen=True)
 class ParoSolver(Solver[Schedule]):
-    variables = Schedule
+    variables: ClassVar[type] = Schedule
     options: Paro
     constraints: Constraints
-    loss: Loss
 
     def begin(self, tensor: Tensor, state: State) -> Schedule:
         state.residue = _residue_of(tensor, len(state))
-        state.error = state.residue.advance(state.weights, state.vectors, None, self.loss.total)
+        state.error = state.residue.advance(state.weights, state.vectors, None)[0]
         state.residue.restart(np.ones(len(state), bool))
         gamma_r = np.full(len(state), float(self.options.gamma_r))
         return Schedule(gamma_r, np.zeros(len(state), np.int64))
@@ -58,36 +57,47 @@ class ParoSolver(Solver[Schedule]):
         assert residue is not None
         state.residue = _residue_of(tensor, 1)
         state.residue.load(residue)
-        state.residue.advance(state.weights, state.vectors, None, self.loss.total)
+        state.residue.advance(state.weights, state.vectors, None)
 
     def step(self, tensor: Tensor, state: State, own: Schedule) -> None:
-        residue, mu = state.residue, self.loss.slope(own.gamma_r)
-        assert residue is not None
-        if change := self.loss.bend(own.gamma_r):
-            residue.bend(change)
+        assert state.residue is not None
         revive(tensor, state, self.constraints)
-
-        def update(f: Contractions, weights: Array, old: list[Array]) -> tuple[Array, list[Array]]:
-            return self._rank1_step(Shifted(f, mu / state.weights.shape[1], weights, old), old)
-
-        residue.solve(update, state.weights, state.vectors)
         before = state.error
-        state.error = residue.advance(state.weights, state.vectors, mu, self.loss.total)
+        undone = self._move(tensor, state, own, own.gamma_r / (1 + own.gamma_r))
+        fell = (state.error < before) & ~undone
         own.gamma_r, own.falling, restart = adjust(
-            self.options, own.gamma_r, own.falling, state.error < before, state.steps + 1
+            self.options, own.gamma_r, own.falling, fell, state.steps + 1
         )
-        if restart.any():
-            residue.restart(restart)
+        if (restart | undone).any():
+            state.residue.restart(restart | undone)
 
     def settled(self, state: State, own: Schedule) -> Array:
         # The error is not monotone: away from its best, a start is still on its way somewhere.
         return (state.idle >= _PATIENCE) & (state.error <= 1.001 * state.best_error + 1e-5)
 
-    @functools.cached_property
-    def _rank1_step(self) -> Step:
+    def _move(self, tensor: Tensor, state: State, own: Schedule, mu: Array) -> Array:
+        """Update the terms and the residue. Returns where the step had to be undone."""
+        assert state.residue is not None
+        weights, vectors = state.weights, state.vectors
+
+        def update(f: Contractions, part: slice) -> None:
+            scale = mu[:, None] / weights.shape[1]
+            weights[:, part], new = self._rank1_step(f, scale, weights[:, part], vectors[:, part])
+            np.concatenate(new, axis=-1, out=vectors[:, part])
+
+        state.residue.solve(update, [weights, vectors])
+        state.error = state.residue.advance(weights, vectors, mu)[0]
+        return np.zeros(len(state), bool)
+
+    def _rank1_step(
+        self, f: Contractions, scale: Array, weights: Array, vectors: Array
+    ) -> tuple[Array, list[Array]]:
+        """One step towards the best rank-1 approximation of scale · f + x_r."""
+        old = unpack(vectors, f.shape)
+        target = Shifted(f, scale, weights, old)
         if restricted(self.constraints):
-            return functools.partial(als_step, units=[rule.unit for rule in self.constraints])
-        return STEPS[self.options.rank1]
+            return als_step(target, old, [rule.unit for rule in self.constraints])
+        return STEPS[self.options.rank1](target, old)
 
 
 def _residue_of(tensor: Tensor, starts: int) -> Residue:

@@ -3,19 +3,17 @@
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import inner, unpack
-from mpiparo.parallel.team import ALONE
+from mpiparo.parallel.team import ALONE, Team
 from mpiparo.tensors.contractions import Contractions
 from mpiparo.tensors.core import Core
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.grid import balanced_grid
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -51,10 +49,12 @@ class Approximation(Dense):
 
     @functools.cached_property
     def contractions(self) -> Contractions:
-        return _Lifted(self.core.contractions.unfolding, ALONE, self.core.shape, 1.0, self.core)
+        own = self.core.contractions
+        return _Lifted(own.unfolding, own.team, own.shape, own.scale, self.core)
 
-    def agree(self, value: T) -> T:
-        return self.core.agree(value)
+    @property
+    def crew(self) -> Team:
+        return self.core.crew
 
     def errors(self, weights: Array, vectors: Array) -> Array:  # type: ignore[override]
         parts = unpack(vectors, self.shape)

@@ -45,6 +45,25 @@ class Contractions:
 
 
 @dataclass(frozen=True)
+class ByComponent(Contractions):
+    """Every process of `crew` has the whole array, and contracts it with some of the components."""
+
+    crew: Team
+
+    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+        count = vectors[0].shape[1]
+        mine = [vector[:, self.crew.mine(count)] for vector in vectors]
+        for mode, part in enumerate(super().sweep(mine)):
+            yield self.crew.joined(part, 1, count)
+            mine[mode] = vectors[mode][:, self.crew.mine(count)]
+
+    def gradients(self, vectors: Sequence[Array]) -> Array:
+        count = vectors[0].shape[1]
+        mine = super().gradients([vector[:, self.crew.mine(count)] for vector in vectors])
+        return self.crew.joined(mine, 1, count)
+
+
+@dataclass(frozen=True)
 class Difference:
     """An array less one CP model, (R,) and (R, I_n) a mode, contracted but never formed."""
 

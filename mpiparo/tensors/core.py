@@ -1,18 +1,25 @@
-"""A Tucker core that stands in for a large tensor. Every process has all of it."""
+"""A Tucker core that stands in for a large tensor.
 
+Every process has all of it, but works on one block of it if it is large.
+"""
+
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mpiparo.arrays import Array, Shape
 from mpiparo.kernels.packing import pack, unpack
 from mpiparo.parallel.team import ALONE, Team
+from mpiparo.tensors.contractions import Contractions
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.grid import balanced_grid
 
-T = TypeVar("T")
+# A smaller core is contracted sooner than its parts could be added up.
+LEAST_SHARED_CORE = 2**17
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,8 +45,32 @@ class Core(Dense):
     def data_shape(self) -> Shape:
         return tuple(basis.shape[1] for basis in self.bases)
 
-    def agree(self, value: T) -> T:
-        return self.peers.broadcast(value)
+    @property
+    def crew(self) -> Team:
+        return self.peers
+
+    @functools.cached_property
+    def contractions(self) -> Contractions:
+        return self._in_blocks.contractions
+
+    def errors(
+        self,
+        weights: Array,
+        vectors: Array,
+        out: Array | None = None,
+        dtype: DTypeLike | None = None,
+    ) -> Array:
+        return self.errors_from(self._in_blocks.errors(weights, vectors, out, dtype) ** 2)
+
+    def _misfits(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
+        errors, misfits = self._in_blocks._misfits(weights, vectors)
+        return self.errors_from(errors**2), misfits
+
+    @functools.cached_property
+    def _in_blocks(self) -> Dense:
+        team = self.peers if self.size >= LEAST_SHARED_CORE else ALONE
+        grid = balanced_grid(self.shape, team.size)
+        return Dense(np.ascontiguousarray(self.block[grid.box(team.index)]), grid, team, 1.0)
 
     def errors_from(self, squares: Array) -> Array:
         return np.sqrt(squares + self.discarded)

@@ -1,25 +1,29 @@
 """A dense tensor without gaps: one block per process, presented with unit norm."""
 
+import dataclasses
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array, Box, Shape
-from mpiparo.kernels import normal
+from mpiparo.arrays import Array, Box, Shape, whole
+from mpiparo.kernels.crew import SOLO, is_high_rank
 from mpiparo.kernels.packing import grams, inner, pack, product_except, unpack
-from mpiparo.kernels.rebuild import is_fortran, model_tiles, reverse_modes, squared_norms
-from mpiparo.kernels.unfolding import Unfolding, components_at_once
+from mpiparo.kernels.panels import Panels
+from mpiparo.kernels.rebuild import Turn, is_fortran, model_tiles, reverse_modes, squared_norms
+from mpiparo.kernels.unfolding import DATA_ROOM, Unfolding, components_at_once
 from mpiparo.parallel.nodes import Nodes
-from mpiparo.parallel.team import Team
+from mpiparo.parallel.team import ALONE, Team
 from mpiparo.rank1.target import Sweepable
 from mpiparo.rank1.vectors import unit
-from mpiparo.tensors.contractions import Contractions, Difference
+from mpiparo.tensors.contractions import ByComponent, Contractions, Difference
+from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.grid import Grid
 from mpiparo.tensors.tensor import FactorUpdate
 
@@ -40,6 +44,9 @@ class Dense:
         All-zero data is given the norm 1.
     nodes
         Set in the `components` layout, where nodes share PARO's residue.
+    copy
+        All the stored entries, where they take less room than the factors do. Processes then
+        share contractions by components, which repeats nothing.
     """
 
     block: Array
@@ -47,6 +54,7 @@ class Dense:
     team: Team
     norm: float
     nodes: Nodes | None = None
+    copy: Array | None = None
     exponent: int = 0
     is_zero: bool = False
     has_gaps: ClassVar[bool] = False
@@ -77,7 +85,16 @@ class Dense:
     @functools.cached_property
     def contractions(self) -> Contractions:
         """Contractions of the data."""
-        return self.contract(self.block[None])
+        if self.copy is None:
+            return self.contract(self.block[None], least=DATA_ROOM)
+        capacity = components_at_once(self.shape, DATA_ROOM)
+        unfolding = Unfolding(self.copy[None], whole(self.shape), capacity)
+        return ByComponent(unfolding, ALONE, self.shape, 1 / self.norm, self.team)
+
+    def with_copy(self) -> Self:
+        copy = np.zeros(self.shape, self.block.dtype)
+        copy[self.box] = self.block
+        return dataclasses.replace(self, copy=self.team.add(copy))
 
     @functools.cached_property
     def coverage(self) -> Array:
@@ -87,17 +104,21 @@ class Dense:
     def data_shape(self) -> Shape:
         return self.shape
 
+    @property
+    def crew(self) -> Team:
+        return self.team
+
     def agree(self, value: T) -> T:
-        return self.team.broadcast(value)
+        return self.crew.broadcast(value)
 
     def seen(self, box: Box) -> Array:
         """Where a box of this block has data. Not collective."""
         return np.broadcast_to(True, self.block[box].shape)
 
-    def contract(self, blocks: Array, room: float = 1.0) -> Contractions:
+    def contract(self, blocks: Array, room: float = 1.0, least: int = 0) -> Contractions:
         """Contractions of a batch of arrays laid out like the data, in `room` blocks of memory."""
         largest = self.grid.largest_block
-        capacity = components_at_once(largest, room * math.prod(largest))
+        capacity = components_at_once(largest, max(least, room * math.prod(largest)))
         unfolding = Unfolding(blocks, self.box, capacity)
         return Contractions(unfolding, self.team, self.shape, 1 / self.norm)
 
@@ -108,7 +129,7 @@ class Dense:
         return np.empty((count, *self.block.shape), self.block.dtype)
 
     def model_tiles(
-        self, weights: Array, vectors: Array, dtype: DTypeLike | None = None
+        self, weights: Array, vectors: Array, dtype: DTypeLike | None = None, turn: Turn = (0, 1)
     ) -> Iterator[tuple[Box, Array]]:
         """Yield this block's tiles of X, in stored units. Not collective."""
         parts = zip(unpack(vectors, self.shape), self.box, strict=True)
@@ -117,6 +138,7 @@ class Dense:
             [vector[..., side] for vector, side in parts],
             dtype or self.block.dtype,
             len(weights) == 1 and is_fortran(self.block[None]),
+            turn,
         )
 
     def subtract(self, box: Box, model: Array, out: Array) -> Array:
@@ -169,9 +191,10 @@ class Dense:
     ) -> tuple[Array, Array, Array]:
         parts = unpack(vectors, self.shape)
         for mode, (gram, target) in enumerate(self._equations(weights, vectors, parts)):
-            factor = update(mode, gram, target, weights[..., None] * parts[mode])
+            equations = Equations(gram, target, self.crew)
+            factor = update(mode, equations, weights[..., None] * parts[mode])
             weights, parts[mode] = unit(factor, parts[mode])
-        fit, energy = inner(target, factor), inner(normal.times(gram, factor), factor)
+        fit, energy = inner(target, factor), equations.energy(factor)
         vectors = pack(parts)
         return weights, vectors, self._errors_after(weights, vectors, fit, energy)
 
@@ -194,32 +217,39 @@ class Dense:
 
     def _equations(
         self, weights: Array, packed: Array, vectors: list[Array]
-    ) -> Iterator[tuple[Array, Array]]:
+    ) -> Iterator[tuple[Array | Panels, Array]]:
         """Yield Γ and M for each mode, from `vectors` as they are by then."""
-        products = grams(vectors)
+        shared = is_high_rank(*packed.shape[1:])
+
+        def gram(part: Array) -> Any:
+            return Panels.gram(part, self.crew) if shared else part @ part.mT
+
+        products: list[Any] = [None, *map(gram, vectors[1:])]
         for mode, target in enumerate(self.contractions.sweep(vectors)):
-            yield product_except(products, mode), target
-            products[mode] = vectors[mode] @ vectors[mode].mT
+            if mode:
+                products[mode - 1] = gram(vectors[mode - 1])
+            yield functools.reduce(operator.mul, products[:mode] + products[mode + 1 :]), target
 
     def _slopes_from_misfits(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
         errors, misfits = self._misfits(weights, vectors)
         return errors, misfits.gradients(unpack(vectors, self.shape))
 
     def _slopes_from_grams(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
-        parts = unpack(vectors, self.shape)
-        of_data, products = self.contractions.gradients(parts), grams(parts)
+        parts, rank = unpack(vectors, self.shape), weights.shape[1]
+        crew = self.crew if is_high_rank(*vectors.shape[1:]) else SOLO
+        products = [part[:, crew.mine(rank)] @ part.mT for part in parts]
         factors = [weights[..., None] * part for part in parts]
-        of_model = [product_except(products, mode) @ factor for mode, factor in enumerate(factors)]
-        fit = inner(unpack(of_data, self.shape)[0], factors[0])
-        errors = self._errors_after(weights, vectors, fit, inner(of_model[0], factors[0]))
-        return errors, of_data - pack(of_model)
+        mine = pack([product_except(products, mode) @ a for mode, a in enumerate(factors)])
+        of_data, of_model = self.contractions.gradients(parts), crew.joined(mine, 1, rank)
+        fit, energy = (inner(unpack(x, self.shape)[0], factors[0]) for x in (of_data, of_model))
+        return self._errors_after(weights, vectors, fit, energy), of_data - of_model
 
     def _errors_after(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:
         """Relative errors from ⟨Y, X⟩ and ‖X‖², or by subtraction where those would cancel."""
         squares = 1 - 2 * fit + energy
         unsafe = ~(squares > 1e8 * self.precision * (1 + np.vecdot(weights, weights)))
         errors = np.sqrt(np.abs(squares))
-        if self.team.largest(unsafe.any())[0]:
-            unsafe |= self.team.size > 1
+        if self.crew.largest(unsafe.any())[0]:
+            unsafe |= self.crew.size > 1
             errors[unsafe] = self.errors(weights[unsafe], vectors[unsafe])
         return errors

@@ -1,13 +1,16 @@
 """What each layout costs in memory, messages and time, and which to take. Pure arithmetic."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 from mpiparo import defaults
 from mpiparo.arrays import Shape, format_bytes, format_shape
 from mpiparo.errors import InputError
+from mpiparo.kernels.crew import is_high_rank
 from mpiparo.kernels.khatri_rao import TILE
-from mpiparo.kernels.unfolding import components_at_once, partial_size
+from mpiparo.kernels.unfolding import DATA_ROOM, components_at_once, partial_size
+from mpiparo.tensors.core import LEAST_SHARED_CORE
 from mpiparo.tensors.grid import balanced_grid
 from mpiparo.tensors.residue import ROOM
 from mpiparo.tensors.subspaces import half_done
@@ -18,6 +21,16 @@ _BATCH_ENTRIES = 2**18
 _BATCH_ROOM = 2**23
 _LARGEST_BATCH = 256
 _NEGLIGIBLE_SECONDS = 0.01
+# The interpreter's seconds for a sweep, or for one step of conjugate gradients; and such steps.
+_OVERHEAD = 1.5e-4
+_CG_STEPS = 25
+# A pass over an entry of the factors takes as long as this many floating-point operations.
+_PASS = 40
+_WORTHWHILE_SPEED_UP = 1.25
+NO_GAIN = (
+    "More processes cannot speed up one start of so small a fit. "
+    "Give --starts, so that each process has starts of its own."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,13 +68,17 @@ class Machine:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """One layout's cost. The bytes are those that process 0 passes to collectives."""
+    """One layout's cost. The bytes are those that process 0 passes to collectives.
+
+    Of an iteration's seconds, some go into messages, and some into work that every process repeats.
+    """
 
     layout: str
     memory_per_node: float
     bytes_per_iteration: float
     seconds_per_iteration: float
     message_seconds: float
+    repeated_seconds: float
     fits: bool
 
 
@@ -71,6 +88,13 @@ def batch_size(shape: Shape, rank: int, room: int = 0) -> int:
     return min(_LARGEST_BATCH, max(1, min(_BATCH_ENTRIES // entries, _BATCH_ROOM // (room + 1))))
 
 
+def has_copies(job: Job, layout: str, processes: int) -> bool:
+    """Whether each process gets all of a tensor, since its factors take more room anyway."""
+    small = math.prod(job.shape) <= 8 * job.rank * sum(job.shape)
+    sweeps = not (job.residue or job.masked) and is_high_rank(job.rank, sum(job.shape))
+    return layout == "components" and processes > 1 and small and sweeps
+
+
 def estimate(job: Job, machine: Machine, layout: str) -> Estimate:
     """The cost of a job in one layout."""
     team = 1 if layout == "starts" else machine.processes
@@ -78,9 +102,10 @@ def estimate(job: Job, machine: Machine, layout: str) -> Estimate:
     by_component = layout == "components" and job.residue and team > 1
     tensor = math.prod(job.shape) * job.itemsize
     memory = _memory(job, machine, block, by_component)
+    memory += tensor * machine.processes_per_node * has_copies(job, layout, team)
     windows = 2 * tensor * (by_component and machine.shared_memory)
-    # The factors go round twice: as sums or as shares, then as process 0's copy.
-    small = 16 * job.rank * (sum(job.shape) + 1) * (team > 1) * (1.5 if job.newton else 1)
+    shared, repeated, numbers = _factor_work(job, by_component)
+    small = 8 * numbers * (team > 1)
     islands = machine.nodes if machine.shared_memory else team
     large = 2 * tensor * (by_component and islands > 1)
     work = math.prod(block) * job.rank
@@ -91,15 +116,44 @@ def estimate(job: Job, machine: Machine, layout: str) -> Estimate:
     waits = (len(job.shape) + 6) * 2 * math.log2(team) * machine.latency * 1e-6
     messages = volume / (machine.bandwidth * 1e9) + waits
     products = (3.5 if job.residue or job.masked else 2.3) * 2 * work * job.itemsize / 8
+    speed, steps = machine.gflops * 1e9, _CG_STEPS if job.newton else 1
+    repeated = repeated / speed + steps * _OVERHEAD
     return Estimate(
         layout=layout,
         memory_per_node=memory,
         bytes_per_iteration=small + large,
-        seconds_per_iteration=products / (machine.gflops * 1e9) + messages,
+        seconds_per_iteration=(products + shared / team) / speed + repeated + messages,
         message_seconds=messages,
+        repeated_seconds=repeated,
         fits=memory <= machine.memory
         and (windows <= machine.window_room or machine.processes_per_node == 1),
     )
+
+
+def _factor_work(job: Job, by_component: bool) -> tuple[float, float, float]:
+    """An iteration's operations on the factors that are shared, and repeated; the numbers sent."""
+    rank, order, entries = job.rank, len(job.shape), job.rank * (sum(job.shape) + 1)
+    if job.residue and not job.newton:
+        return (
+            (6 * _PASS * entries, 0, entries) if by_component else (0, 6 * _PASS * entries, entries)
+        )
+    steps = _CG_STEPS if job.newton else 1
+    products = (8 * steps if job.newton else 3) * rank * entries + order * rank**3 / 3
+    if not is_high_rank(rank, sum(job.shape)):
+        return 0, products + 4 * _PASS * entries * steps, entries
+    sent = entries * (2 + 2 * steps * job.newton) + order * rank**2 / 2
+    return products + 2 * _PASS * entries * steps, 2 * _PASS * entries * steps, sent
+
+
+def gains_from_processes(job: Job, machine: Machine, layout: str) -> bool:
+    """Whether the processes make an iteration, of the stages that take longest, clearly quicker."""
+    if layout == "starts":
+        return job.starts > 1
+    if job.core and math.prod(job.shape) <= _SMALL and math.prod(job.core) < LEAST_SHARED_CORE:
+        return False
+    alone = dataclasses.replace(machine, nodes=1, processes_per_node=1)
+    one, many = (estimate(job, m, layout).seconds_per_iteration for m in (alone, machine))
+    return one > _WORTHWHILE_SPEED_UP * many
 
 
 def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> float:
@@ -111,7 +165,8 @@ def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> flo
 
     # Gaps need the misfit and the mask as numbers, and Gauss-Newton a misfit near an exact fit.
     working: float = crowd * (
-        entries * (2 * job.masked or job.newton) + partials(block, entries, job.rank)
+        entries * (2 * job.masked or job.newton)
+        + partials(block, max(entries, DATA_ROOM), job.rank)
     )
     if by_component:
         sharers = crowd if machine.shared_memory else 1

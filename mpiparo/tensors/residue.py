@@ -7,7 +7,7 @@ With the misfit d = y − Σ_r x_r, the paper's recurrence for the residue is e 
 Keeping f rather than e lets μ be chosen after the error ‖d‖ is known, with no further pass.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -15,21 +15,24 @@ import numpy as np
 from mpiparo.arrays import Array, Box, chunks, share, tiles, whole
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import unpack
-from mpiparo.kernels.rebuild import model_tiles
+from mpiparo.kernels.rebuild import model_tiles, squared_norms
 from mpiparo.kernels.unfolding import Unfolding, components_at_once
 from mpiparo.parallel.nodes import Nodes, shared_array
 from mpiparo.parallel.team import ALONE
+from mpiparo.parallel.threads import on_threads, threads_for
 from mpiparo.tensors.contractions import Contractions
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.grid import balanced_grid
 
-# Given f and some components' weights and vectors, their next weights and vectors.
-Update: TypeAlias = Callable[[Contractions, Array, list[Array]], tuple[Array, list[Array]]]
-# Given a tile of misfits, its sum of squares for each start, or whatever the loss has instead.
-Total: TypeAlias = Callable[[Array], Array]
+# Given f, updates a run of the components.
+Update: TypeAlias = Callable[[Contractions, slice], None]
 
 # The share of a tensor that a node may spend on partial contractions of the residue.
 ROOM = 0.3
+# The entrywise passes cost about as much as rebuilding this many components.
+_PASS_COST = 32
+# With fewer components for each, threads are of more use within BLAS.
+_FEWEST_FOR_A_THREAD = 8
 
 
 class Residue:
@@ -38,20 +41,36 @@ class Residue:
     def __init__(self, tensor: Dense, residue: Array, misfit: Array) -> None:
         self._tensor, self._residue, self._misfit = tensor, residue, misfit
 
-    def advance(self, weights: Array, vectors: Array, mu: Array | None, total: Total) -> Array:
-        """Take up new models and return their errors. Without `mu`, f is left as it is."""
-        squares = np.zeros(len(weights))
-        decay = None if mu is None else self._per_start(mu)
-        for box, model in self._tensor.model_tiles(weights, vectors):
-            residue, misfit = self._residue[:, *box], self._misfit[:, *box]
-            if decay is not None:
-                residue *= decay
-                residue -= misfit
-            squares += total(self._tensor.subtract(box, model, misfit))
-            if decay is not None:
-                residue += misfit
-                residue += misfit
-        return self._tensor.errors_from(squares)
+    def advance(
+        self, weights: Array, vectors: Array, mu: Array | None, measure: bool = False
+    ) -> tuple[Array, Array]:
+        """Take up new models. Without `mu`, f is left as it is.
+
+        Returns their errors and, if asked to `measure` it, ‖d − d_old‖².
+        """
+        tensor, decay = self._tensor, None if mu is None else self._per_start(mu)
+        count = threads_for(tensor.block.size * (weights.shape[1] + _PASS_COST))
+
+        def work(thread: int) -> Array:
+            sums = np.zeros((2, len(weights)))
+            for box, new in tensor.model_tiles(weights, vectors, turn=(thread, count)):
+                residue, misfit = self._residue[:, *box], self._misfit[:, *box]
+                if decay is not None:
+                    residue *= decay
+                    residue -= misfit
+                if measure:
+                    misfit -= tensor.subtract(box, new, new)
+                    sums[1] += squared_norms(misfit)
+                    misfit[...] = new
+                else:
+                    new = tensor.subtract(box, new, misfit)
+                sums[0] += squared_norms(new)
+                if decay is not None:
+                    residue += new
+                    residue += new
+            return sums
+
+        return self._totals(np.sum(on_threads(work, count), axis=0))
 
     def restart(self, which: Array) -> None:
         """Set f = d, which zeroes the dual variables, for the starts marked true."""
@@ -60,14 +79,14 @@ class Residue:
         else:
             self._residue[which] = self._misfit[which]
 
-    def bend(self, change: Callable[[Array], object]) -> None:
-        """Change the entries of f in place, a piece at a time."""
-        change(self._residue)
-
-    def solve(self, update: Update, weights: Array, vectors: Array) -> None:
-        """Update every component in place."""
-        target = self._tensor.contract(self._residue, ROOM)
-        _update_in_chunks(update, target, weights, vectors)
+    def solve(self, update: Update, outputs: Sequence[Array]) -> None:
+        """Have every component updated. All get the `outputs`, (B, R, …), that `update` writes."""
+        tensor, rank = self._tensor, outputs[0].shape[1]
+        # Contractions of blocks are collective, which threads must not be.
+        size = tensor.size if tensor.team.size == 1 else 0
+        _share_out(
+            update, slice(0, rank), lambda part: tensor.contract(self._residue, ROOM * part), size
+        )
 
     def blocks(self) -> Array:
         """This process's blocks of f, (B, *extent), for storing."""
@@ -83,6 +102,10 @@ class Residue:
     def join(self, other: Self) -> Self:
         residue = np.concatenate([self._residue, other._residue])
         return type(self)(self._tensor, residue, np.concatenate([self._misfit, other._misfit]))
+
+    def _totals(self, sums: Array) -> tuple[Array, Array]:
+        squares, moved = self._tensor.team.add(sums) / self._tensor.norm**2
+        return np.sqrt(squares), moved
 
     def _per_start(self, values: Array) -> Array:
         return values.astype(self._residue.dtype).reshape(-1, *(1,) * len(self._tensor.shape))
@@ -102,46 +125,50 @@ class NodeResidue(Residue):
         self._whole = self._flat.reshape(2, 1, *tensor.shape)
         super().__init__(tensor, self._whole[0][:, *tensor.box], self._whole[1][:, *tensor.box])
 
-    def advance(self, weights: Array, vectors: Array, mu: Array | None, total: Total) -> Array:
+    def advance(
+        self, weights: Array, vectors: Array, mu: Array | None, measure: bool = False
+    ) -> tuple[Array, Array]:
         self._nodes.node.barrier()
         if self._nodes.count == 1:
-            return super().advance(weights, vectors, mu, total)
-        if mu is not None:
-            for residue, misfit in self._duty():
+            return super().advance(weights, vectors, mu, measure)
+        keeps, sums = 0 in self._nodes.members, np.zeros((2, 1))
+        for residue, misfit in self._runs():
+            if keeps and mu is not None:
                 residue *= float(mu[0])
                 residue -= misfit
+            elif not keeps and measure:
+                # The next broadcast will replace this node's f, so d_old can wait there.
+                residue[...] = misfit
         self._assemble_misfit(weights, vectors)
-        squares = np.zeros(1)
-        for residue, misfit in self._duty():
+        for residue, misfit in self._runs():
             if self._tensor.has_gaps:
                 misfit[np.isnan(misfit)] = 0
-            squares += total(misfit[None])
-            if mu is not None:
-                residue += 2 * misfit
-        return self._tensor.errors_from(squares)
+            if keeps:
+                sums[0] += squared_norms(misfit[None])
+                if mu is not None:
+                    residue += 2 * misfit
+            elif measure:
+                sums[1] += squared_norms((residue - misfit)[None]) / (self._nodes.count - 1)
+        return self._totals(sums)
 
     def restart(self, which: Array) -> None:
         self._nodes.node.barrier()
-        for residue, misfit in self._duty():
+        for residue, misfit in self._runs():
             residue[...] = misfit
 
-    def bend(self, change: Callable[[Array], object]) -> None:
-        self._nodes.node.barrier()
-        for residue, _ in self._duty():
-            change(residue[None])
-
-    def solve(self, update: Update, weights: Array, vectors: Array) -> None:
+    def solve(self, update: Update, outputs: Sequence[Array]) -> None:
         self._broadcast()
-        tensor, world = self._tensor, self._nodes.world
-        capacity = components_at_once(tensor.shape, ROOM * tensor.size / self._nodes.node.size)
-        unfolding = Unfolding(self._whole[0], whole(tensor.shape), capacity)
-        target = Contractions(unfolding, ALONE, tensor.shape, 1 / tensor.norm)
-        owned = [share(weights.shape[1], world.size, process) for process in range(world.size)]
-        mine = owned[world.index]
-        _update_in_chunks(update, target, weights[:, mine], vectors[:, mine])
-        counts = [part.stop - part.start for part in owned]
-        world.join(weights[0, :, None], counts)
-        world.join(vectors[0], counts)
+        tensor, world, rank = self._tensor, self._nodes.world, outputs[0].shape[1]
+
+        def target(part: float) -> Contractions:
+            room = ROOM * part * tensor.size / self._nodes.node.size
+            capacity = components_at_once(tensor.shape, room)
+            unfolding = Unfolding(self._whole[0], whole(tensor.shape), capacity)
+            return Contractions(unfolding, ALONE, tensor.shape, 1 / tensor.norm)
+
+        _share_out(update, world.mine(rank), target, tensor.size)
+        for output in outputs:
+            world.join(output.reshape(rank, -1), world.counts(rank))
 
     def blocks(self) -> Array:
         self._broadcast()
@@ -189,12 +216,9 @@ class NodeResidue(Residue):
         node = self._nodes.node
         return balanced_grid(self._tensor.shape, node.size).box(node.index)
 
-    def _duty(self) -> list[Array]:
-        """This process's runs of f and d, (2, length) each. Only process 0's node has any."""
-        if 0 not in self._nodes.members:
-            return []
-        node = self._nodes.node
-        mine = self._flat[:, share(self._tensor.size, node.size, node.index)]
+    def _runs(self) -> list[Array]:
+        """This process's runs of its node's f and d, (2, length) each."""
+        mine = self._flat[:, self._nodes.node.mine(self._tensor.size)]
         return [mine[:, run] for run in chunks(mine.shape[1], TILE)]
 
 
@@ -206,8 +230,16 @@ def new_residue(tensor: Dense, starts: int) -> Residue:
         return Residue(tensor, tensor.empty_blocks(starts), tensor.empty_blocks(starts))
 
 
-def _update_in_chunks(update: Update, target: Contractions, weights: Array, vectors: Array) -> None:
-    for part in chunks(weights.shape[1], target.unfolding.capacity):
-        old = unpack(vectors[:, part], target.shape)
-        weights[:, part], new = update(target, weights[:, part], old)
-        np.concatenate(new, axis=-1, out=vectors[:, part])
+def _share_out(
+    update: Update, components: slice, target: Callable[[float], Contractions], size: int
+) -> None:
+    """Update some components on threads. `target` gives f, for a share of the room."""
+    number = components.stop - components.start
+    count = min(threads_for(size * number), max(1, number // _FEWEST_FOR_A_THREAD))
+    f = target(1 / count)
+
+    def work(thread: int) -> None:
+        for part in chunks(share(components, count, thread), f.unfolding.capacity):
+            update(f, part)
+
+    on_threads(work, count)

@@ -8,15 +8,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.parallel.team import Team
 from mpiparo.rank1.target import Sweepable
+from mpiparo.tensors.equations import Equations
 
 if TYPE_CHECKING:
     from mpiparo.tensors.dense import Dense
 
 T = TypeVar("T")
-# Given a mode, Γ, M and the factor A (R × I_n, weights included), a factor with a lower
-# ⟨A, ΓA⟩ − 2⟨M, A⟩. `kernels.normal` describes Γ.
-FactorUpdate: TypeAlias = Callable[[int, Array, Array, Array], Array]
+# Given a mode, its equations and the factor A (R × I_n, weights included), a factor with a lower
+# ⟨A, ΓA⟩ − 2⟨M, A⟩.
+FactorUpdate: TypeAlias = Callable[[int, Equations, Array], Array]
 
 
 class Tensor(Protocol):
@@ -34,6 +36,10 @@ class Tensor(Protocol):
     @property
     def data_shape(self) -> Shape:
         """The shape of the data that this tensor stands for."""
+
+    @property
+    def crew(self) -> Team:
+        """The processes that work on the same models, and can share the work on their factors."""
 
     def agree(self, value: T) -> T:
         """Process 0's value. Decisions pass through this, lest rounding part the processes."""

@@ -65,6 +65,25 @@ MEASURED = {
 }
 
 
+def _kernel(layer: str, channels: int, rank: int) -> Case:
+    def make() -> Array:
+        from huggingface_hub import hf_hub_download
+        from safetensors.numpy import load_file
+
+        weights = load_file(hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors"))
+        return weights[f"{layer}.conv1.weight"].reshape(channels, channels, 9).astype(float)
+
+    return Case(f"{channels}×{channels}×9, R={rank}", make, rank)
+
+
+HIGH_RANK = {
+    "64": _kernel("layer1.0", 64, 150),
+    "256": _kernel("layer3.1", 256, 600),
+    "512": _kernel("layer4.1", 512, 1500),
+    "planted": Case("50³, R=150, 20 dB", lambda: _planted((50,) * 3, 150), 150),
+}
+
+
 def _matmul(m: int, n: int, p: int, rank: int) -> Case:
     return Case(f"⟨{m},{n},{p}⟩, R={rank}", problems.matmul(m, n, p).tensor, rank)
 

@@ -1,4 +1,4 @@
-"""The cost of one iteration, in units of G, on one thread; under mpiexec, the parallel efficiency.
+"""The cost of one iteration, in units of G; under mpiexec, the parallel efficiency.
 
 G is the time of one product of the tensor, unfolded along its last mode, with an I_N × R matrix,
 into an array that exists already. Products and iterations alternate, so that a busy machine slows
@@ -14,7 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from cases import indian_pines
+from cases import HIGH_RANK, indian_pines
 from threadpoolctl import threadpool_limits
 
 import mpiparo
@@ -31,7 +31,12 @@ CASES = {
     "300^3": (gaussian(300, 300, 300), 64),
     "100^3": (gaussian(100, 100, 100), 500),
     "64^4": (gaussian(64, 64, 64, 64), 32),
+    "kernel256": (HIGH_RANK["256"].make, 600),
+    "kernel512": (HIGH_RANK["512"].make, 1500),
 }
+
+
+PLACEMENTS = [("auto", "auto"), ("als", "auto"), ("paro", "components"), ("paro", "slabs")]
 
 
 def product_of(tensor: Array, rank: int) -> Callable[[], object]:
@@ -47,17 +52,20 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def in_units(tensor: Array, rank: int, unit: Callable[[], float], **options: Any) -> Array:
+def in_units(
+    tensor: Array, rank: int, unit: Callable[[], float], iterations: int, **options: Any
+) -> Array:
     """The median iteration over the `unit` measured after it, and that unit in seconds."""
     pairs, resumed = [], [0.0]
 
-    def between(_: mpiparo.Progress) -> None:
+    def between(_: mpiparo.Progress) -> bool:
         pairs.append((time.perf_counter() - resumed[0], unit()))
         resumed[0] = time.perf_counter()
+        return len(pairs) > iterations
 
     mpiparo.decompose(tensor, rank, tol=0, callback=between, **options)
-    iterations, units = np.array(pairs[2:]).T
-    return np.median([iterations / units, units], axis=1)
+    seconds, units = np.array(pairs[2:]).T
+    return np.median([seconds / units, units], axis=1)
 
 
 def serial(name: str, iterations: int) -> None:
@@ -66,7 +74,7 @@ def serial(name: str, iterations: int) -> None:
     product = product_of(tensor, rank)
 
     def cost(**options: Any) -> Array:
-        return in_units(tensor, rank, lambda: timed(product), max_iter=iterations, **options)
+        return in_units(tensor, rank, lambda: timed(product), iterations, **options)
 
     paro, seconds = cost(method="paro")
     single = cost(method="paro", dtype="float32")[0]
@@ -91,19 +99,23 @@ def parallel(name: str, iterations: int) -> None:
         comm.Barrier()
         return comm.allreduce(timed(product), MPI.MAX)
 
-    alone = np.zeros(2)
-    if comm.rank == 0:
-        alone = in_units(tensor, rank, lambda: timed(product), method="paro", max_iter=iterations)
-    # A blocking wait would spin, and take cycles from the process that is being timed.
-    waiting = comm.Ibarrier()
-    while not waiting.Test():
-        time.sleep(0.05)
-    for layout in "components", "slabs":
-        options = {"method": "paro", "max_iter": iterations, "layout": layout, "comm": comm}
-        shared, seconds = in_units(tensor, rank, simultaneous, **options)
+    for method, layout in PLACEMENTS:
+        alone = np.zeros(2)
+        if comm.rank == 0:
+            alone = in_units(tensor, rank, lambda: timed(product), iterations, method=method)
+        # A blocking wait would spin, and take cycles from the process that is being timed.
+        waiting = comm.Ibarrier()
+        while not waiting.Test():
+            time.sleep(0.05)
+        options = {"method": method, "layout": layout, "comm": comm}
+        shared, seconds = in_units(tensor, rank, simultaneous, iterations, **options)
         if comm.rank == 0:
             ceiling, share = comm.size * alone[1] / seconds, alone[0] / (comm.size * shared)
-            print(f"{name:6} R={rank:<4} {layout:10} {share:.0%} of a ceiling of {ceiling:.2f}")
+            print(
+                f"{name:9} R={rank:<4} {method:4} {layout:10} {1e3 * alone.prod():5.0f} ms alone; "
+                f"{share:.0%} of a ceiling of {ceiling:.2f}",
+                flush=True,
+            )
 
 
 def main() -> None:
@@ -112,9 +124,10 @@ def main() -> None:
     )
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--iterations", type=int, default=15)
+    parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--parallel", action="store_true")
     arguments = parser.parse_args()
-    with threadpool_limits(1):
+    with threadpool_limits(arguments.threads):
         for name in arguments.cases:
             (parallel if arguments.parallel else serial)(name, arguments.iterations)
 

@@ -62,7 +62,7 @@ def titled(figure, title):
 def first_mode(values, rank=2):
     model = random_model((len(values), 3), rank)
     figure = plot_fit(fit_of(model, (Axis("x", np.array(values)), Axis())), "factors")
-    return model.factors[0], titled(figure, "Mode 0")
+    return model.factors[0], titled(figure, "x")
 
 
 @pytest.mark.parametrize(("kind", "panels"), list(zip(PLOT_KINDS, [5, 4, 1], strict=True)))

@@ -136,6 +136,17 @@ def test_plan(run, facts, flags, layout):
     assert told["reason"] in run(f"plan {flags}").out
 
 
+def test_plan_models_the_default_method_and_what_it_repeats(run, facts):
+    def repeated(job):
+        cost = facts(f"plan {job} --processes-per-node 2")["default_method"]["layouts"]["slabs"]
+        return cost["repeated_seconds"] / cost["seconds_per_iteration"]
+
+    small, large = "--shape 20x20x20 --rank 5", "--shape 512x512x9 --rank 1500"
+    assert repeated(large) < 0.1 < 0.9 < repeated(small)
+    assert "--starts" in run(f"plan {small} --processes-per-node 2").out
+    assert "--starts" not in run(f"plan {large} --processes-per-node 2").out
+
+
 @pytest.mark.parametrize(
     ("flags", "key", "rises"),
     [

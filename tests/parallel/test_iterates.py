@@ -6,6 +6,7 @@ import pytest
 import mpiparo
 from mpiparo import Paro
 from mpiparo.parallel import team
+from mpiparo.tensors import core
 from scripts.benchmarks import families
 from tests.api.common import (
     METHODS,
@@ -66,6 +67,40 @@ def test_messages_in_many_pieces(world, placement, monkeypatch):
 @pytest.mark.parametrize("rank1", ["roro", "r1lm"])
 def test_other_rank1_methods(world, placement, rank1):
     assert_as_alone(world, placement, gaussian((4, 6, 5)), 4, 8, method=Paro(rank1=rank1))
+
+
+@pytest.mark.parametrize("placement", PLACEMENTS)
+@pytest.mark.parametrize(
+    "keywords",
+    [{}, {"mask": random_mask((7, 6, 5), 0.2)}, {"nonneg": True}],
+    ids=["plain", "gaps", "nonneg"],
+)
+def test_the_overlap_step(world, placement, keywords):
+    data, method = planted((7, 6, 5), 9, 0.1, nonneg=True), Paro(step="overlap", period=3)
+    assert_as_alone(world, placement, data, 12, 14, 1e-8, method=method, **keywords)
+
+
+@pytest.mark.parametrize("placement", ["one node", "slabs"])
+@pytest.mark.parametrize(
+    "keywords",
+    [{"method": "als"}, {"method": "als", "nonneg": True}, {"method": "gn"}, {"method": "auto"}],
+    ids=str,
+)
+def test_work_on_large_factors_is_shared(world, placement, keywords):
+    steps = 5 if keywords["method"] == "auto" else 2
+    assert_as_alone(world, placement, gaussian((131, 120, 5)) + 1, 131, steps, 1e-7, **keywords)
+
+
+def test_a_large_core_is_shared(world, monkeypatch):
+    monkeypatch.setattr(core, "LEAST_SHARED_CORE", 1)
+    assert_as_alone(world, "slabs", planted((50, 60, 55), 3, 0.1), 3, 10, 1e-7, method="auto")
+
+
+@pytest.mark.parametrize(("starts", "told"), [(1, True), (4, False)])
+def test_the_log_says_when_processes_cannot_help(world, caplog, starts, told):
+    with caplog.at_level("INFO", "mpiparo"):
+        mpiparo.decompose(gaussian((5, 6, 7)), 2, starts=starts, max_iter=2, comm=world)
+    assert ("--starts" in caplog.text) == (told and world.rank == 0 and world.size > 1)
 
 
 @pytest.mark.parametrize("placement", PLACEMENTS)

@@ -12,6 +12,8 @@ COLLECTIVES = {
     "largest": lambda team: team.largest(1),
     "copy_from": lambda team: team.copy_from(0, np.ones(2)),
     "join": lambda team: team.join(np.ones((2, 2)), [2]),
+    "joined": lambda team: team.joined(np.ones(2), 0, 2),
+    "differ": lambda team: team.differ([np.ones(2)]),
     "broadcast": lambda team: team.broadcast(1),
     "gather": lambda team: team.gather(1),
     "collect": lambda team: team.collect(1),
@@ -28,7 +30,8 @@ COLLECTIVES = {
 
 
 def test_every_collective_is_listed():
-    assert {name for name in vars(Team) if name[0] != "_"} == {*COLLECTIVES, "is_root"}
+    local = "is_root", "mine", "counts"
+    assert {name for name in vars(Team) if name[0] != "_"} == {*COLLECTIVES, *local}
 
 
 @pytest.mark.parametrize("name", COLLECTIVES)

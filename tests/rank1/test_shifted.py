@@ -18,7 +18,7 @@ def test_steps_see_the_explicit_sum(step, shape, count):
     explicit = scale[:, None][spread] * residue + weights[spread] * outer(own)
     start = random_vectors(rng, shape, batch)
 
-    found = step(Shifted(Dense(residue), scale, weights, own), start)
+    found = step(Shifted(Dense(residue), scale[:, None], weights, own), start)
     expected = step(Dense(explicit), start)
     assert_allclose(found[0], expected[0], atol=1e-12)
     assert_allclose(outer(found[1]), outer(expected[1]), atol=1e-11)

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from mpiparo.kernels import normal
 from mpiparo.kernels.packing import split_weights, unpack
 from mpiparo.parallel.team import ALONE
 from mpiparo.tensors import gappy
@@ -71,7 +70,7 @@ def test_the_misfit_is_contracted(kind):
 def test_a_sweep_lowers_the_error_and_knows_it(kind):
     tensor, data, mask = kind
     weights, vectors, error = tensor.sweep(
-        WEIGHTS[None], VECTORS[None], lambda _, gram, target, __: normal.solve(gram, target)
+        WEIGHTS[None], VECTORS[None], lambda _, equations, __: equations.solution()
     )
     assert error < tensor.errors(WEIGHTS[None], VECTORS[None])
     assert error[0] == pytest.approx(
@@ -84,8 +83,8 @@ def test_with_gaps_each_index_gets_its_own_least_squares_row():
     data = gaussian(SHAPE) * mask
     tensor, rows = gappy.Gappy(data, balanced_grid(SHAPE, 1), ALONE, 1.0, observed=mask), []
 
-    def update(_, gram, target, factor):
-        rows.append(normal.solve(gram, target))
+    def update(_, equations, factor):
+        rows.append(equations.solution())
         return factor
 
     tensor.sweep(WEIGHTS[None], VECTORS[None], update)

@@ -70,8 +70,9 @@ def _draw_mode(panel: Axes, mode: int, factor: Array, axis: Axis) -> None:
         panel.axhline(0, color=GREY, linewidth=0.6)
         bars = separate and not positions.measured and factor.size <= _MOST_BARS
         (_draw_bars if bars else _draw_curves)(panel, positions.x, rows)
-    xlabel = printable(axis.name or ("index" if axis.values is None else ""), _LONGEST_NAME)
-    dress(panel, xlabel, "component" if rank > len(COLORS) else "loading", f"Mode {mode}")
+    name = printable(axis.name or "", _LONGEST_NAME)
+    xlabel = "index" if axis.values is None else name
+    dress(panel, xlabel, "component" if rank > len(COLORS) else "loading", name or f"Mode {mode}")
     positions.mark(panel)
 
 

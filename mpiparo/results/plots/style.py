@@ -56,7 +56,9 @@ def dress(panel: Axes, xlabel: str, ylabel: str, title: str = "", *, keyed: bool
         _key_above(panel)
     panel.set_xlabel(xlabel, **LITERAL)
     panel.set_ylabel(ylabel, **LITERAL)
-    panel.set_title(title, loc="left", fontsize=10, fontweight="bold", pad=20 if keyed else 6)
+    panel.set_title(
+        title, loc="left", fontsize=10, fontweight="bold", pad=20 if keyed else 6, **LITERAL
+    )
     panel.spines[["top", "right"]].set_visible(False)
     panel.tick_params(which="both", labelsize=SMALL)
 

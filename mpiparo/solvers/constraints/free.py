@@ -3,8 +3,8 @@
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.kernels import normal
 from mpiparo.rank1.vectors import unit
+from mpiparo.tensors.equations import Equations
 
 
 class Constraint:
@@ -25,12 +25,12 @@ class Constraint:
         """For a rank-1 step: the largest inner products with allowed unit vectors, and those."""
         return unit(contracted, old)
 
-    def improve(self, gram: Array, target: Array, factor: Array, passes: int) -> Array:
+    def improve(self, equations: Equations, factor: Array, passes: int) -> Array:
         """For ALS: an allowed factor A with a lower ⟨A, ΓA⟩ − 2⟨M, A⟩. `factor` may be overwritten.
 
         An iterative method can afford to go over the factor `passes` times.
         """
-        return normal.solve(gram, target)
+        return equations.solution()
 
     def movable(self, factor: Array, descent: Array) -> Array:
         """For Gauss-Newton: the entries that may follow a direction of descent."""

@@ -1,11 +1,14 @@
 """Factors without negative entries."""
 
+import functools
+
 import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.kernels import normal
 from mpiparo.rank1.vectors import unit
 from mpiparo.solvers.constraints.free import Constraint
+from mpiparo.tensors.equations import Equations
 
 
 class Nonnegative(Constraint):
@@ -26,16 +29,20 @@ class Nonnegative(Constraint):
             vectors[(*dead, contracted[dead].argmax(axis=-1))] = 1.0
         return weights, vectors
 
-    def improve(self, gram: Array, target: Array, factor: Array, passes: int) -> Array:
-        """HALS: each component's row in turn becomes the best nonnegative one."""
-        diagonal = normal.diagonal(gram)
-        coupling = normal.shifted(gram / (diagonal if gram.ndim == 3 else diagonal[:, :, None]), -1)
-        arrays = target / diagonal, coupling, factor
-        rows = [[array[:, r : r + 1] for array in arrays] for r in range(factor.shape[1])]
-        for _ in range(passes):
-            for own_target, own_coupling, out in rows:
-                np.maximum(own_target - normal.times(own_coupling, factor), 0, out=out)
-        return factor
+    def improve(self, equations: Equations, factor: Array, passes: int) -> Array:
+        return equations.by_index(functools.partial(_hals, passes=passes), 2 * passes, factor)
 
     def movable(self, factor: Array, descent: Array) -> Array:
         return (factor > 0) | (descent > 0)
+
+
+def _hals(gram: Array, target: Array, factor: Array, passes: int) -> Array:
+    """Each component's row in turn becomes the best nonnegative one."""
+    diagonal = normal.diagonal(gram)
+    coupling = normal.shifted(gram / (diagonal if gram.ndim == 3 else diagonal[:, :, None]), -1)
+    arrays = target / diagonal, coupling, factor
+    rows = [[array[:, r : r + 1] for array in arrays] for r in range(factor.shape[1])]
+    for _ in range(passes):
+        for own_target, own_coupling, out in rows:
+            np.maximum(own_target - normal.times(own_coupling, factor), 0, out=out)
+    return factor
