@@ -24,7 +24,7 @@ _NEGLIGIBLE_SECONDS = 0.01
 # The interpreter's seconds for a sweep, or for one step of conjugate gradients; and such steps.
 _OVERHEAD = 1.5e-4
 _CG_STEPS = 25
-# A pass over an entry of the factors takes as long as this many floating-point operations.
+# A pass over an array's entry takes as long as this many floating-point operations.
 _PASS = 40
 _WORTHWHILE_SPEED_UP = 1.25
 NO_GAIN = (
@@ -115,7 +115,8 @@ def estimate(job: Job, machine: Machine, layout: str) -> Estimate:
     volume = 2 * (1 - 1 / islands) * (small + large) * islands / machine.nodes
     waits = (len(job.shape) + 6) * 2 * math.log2(team) * machine.latency * 1e-6
     messages = volume / (machine.bandwidth * 1e9) + waits
-    products = (3.5 if job.residue or job.masked else 2.3) * 2 * work * job.itemsize / 8
+    passes = math.prod(block) * _PASS * (2 if job.residue or job.masked else 0.5)
+    products = ((7 if job.residue or job.masked else 4.6) * work + passes) * job.itemsize / 8
     speed, steps = machine.gflops * 1e9, _CG_STEPS if job.newton else 1
     repeated = repeated / speed + steps * _OVERHEAD
     return Estimate(

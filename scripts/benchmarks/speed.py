@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 import mpiparo
 from mpiparo.arrays import Array
+from mpiparo.parallel.resources import blas_threads
 
 
 def gaussian(*shape: int) -> Callable[[], Array]:
@@ -36,6 +37,7 @@ CASES = {
 }
 
 
+_SPIN_SECONDS = 0.15
 PLACEMENTS = [("auto", "auto"), ("als", "auto"), ("paro", "components"), ("paro", "slabs")]
 
 
@@ -60,6 +62,8 @@ def in_units(
 
     def between(_: mpiparo.Progress) -> bool:
         pairs.append((time.perf_counter() - resumed[0], unit()))
+        # After a product BLAS's threads spin for a while, as they would not within a run.
+        time.sleep(_SPIN_SECONDS * (blas_threads() > 1))
         resumed[0] = time.perf_counter()
         return len(pairs) > iterations
 

@@ -28,7 +28,7 @@ def test_the_overlap_step_needs_far_fewer_iterations_at_a_high_rank():
 def test_the_overlap_step_fits_planted_tensors(rank1, nonneg, hidden, shape):
     data, mask = planted(shape, 3, nonneg=nonneg), random_mask(shape, hidden)
     options = {"method": Paro(step="overlap", rank1=rank1), "nonneg": nonneg, "mask": mask}
-    result = mpiparo.decompose(data, 3, target_error=1e-2, **options)
+    result = mpiparo.decompose(data, 3, target_error=1e-2, starts=3, **options)
     assert_sound(result, data, mask, nonneg)
     assert result.stop_reason == "target_error"
 
