@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mpiparo.analysis.similarity import factor_match_score
     from mpiparo.api.best_rank1 import best_rank1
     from mpiparo.api.decompose import decompose, epc
+    from mpiparo.api.read import LabelledTensor, read
     from mpiparo.api.scan import scan
     from mpiparo.api.stored import load, load_scan, reconstruct
     from mpiparo.errors import DataWarning, InputError
@@ -28,9 +29,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Als", "Auto", "Axis", "DataWarning", "Diagnostics", "GaussNewton", "History", "InputError",
-    "Interrupted", "Model", "Paro", "Progress", "Rank1", "RankSummary", "Result", "Scan", "Start",
-    "StopReason", "__version__", "best_rank1", "decompose", "epc", "factor_match_score", "load",
-    "load_scan", "problems", "reconstruct", "scan",
+    "Interrupted", "LabelledTensor", "Model", "Paro", "Progress", "Rank1", "RankSummary", "Result",
+    "Scan", "Start", "StopReason", "__version__", "best_rank1", "decompose", "epc",
+    "factor_match_score", "load", "load_scan", "problems", "read", "reconstruct", "scan",
 ]  # fmt: skip
 
 _HOMES = {
@@ -39,6 +40,7 @@ _HOMES = {
     "analysis.similarity": ("factor_match_score",),
     "api.best_rank1": ("best_rank1",),
     "api.decompose": ("decompose", "epc"),
+    "api.read": ("LabelledTensor", "read"),
     "api.scan": ("scan",),
     "api.stored": ("load", "load_scan", "reconstruct"),
     "errors": ("DataWarning", "InputError"),

@@ -16,6 +16,12 @@ class Axis:
     name: str | None = None
     values: Array | None = None
 
+    @property
+    def summary(self) -> str:
+        """The name, and the first and last value."""
+        ends = None if self.values is None else f"{self.values[0]} to {self.values[-1]}"
+        return ", ".join(part for part in (self.name, ends) if part) or "-"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:

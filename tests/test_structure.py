@@ -66,7 +66,7 @@ def test_libraries_stay_in_their_layers(library, homes):
     assert set() < users <= homes
 
 
-READING = "dataset mask missing_value"
+READING = "dataset modes read_as mask missing_value"
 FITTING = f"method nonneg rng starts max_iter tol time_limit {READING} dtype layout shared_memory"
 # The positional parameters in order, then the keywords.
 SIGNATURES = {
@@ -75,10 +75,14 @@ SIGNATURES = {
         f"{FITTING} init target_error checkpoint checkpoint_every resume force callback comm",
     ),
     "scan": ("data ranks", f"{FITTING} held_out output resume force callback comm"),
-    "best_rank1": ("data", "method init starts nonneg rng max_iter tol dataset dtype comm"),
+    "best_rank1": (
+        "data",
+        "method init starts nonneg rng max_iter tol dataset modes read_as dtype comm",
+    ),
     "epc": ("data model", f"slack max_iter tol {READING} comm"),
     "reconstruct": ("model path", f"residual fill {READING} dtype force comm"),
     "factor_match_score": ("first second", "consider_weights"),
+    "read": ("data", "dataset modes read_as missing_value"),
     "load": ("path", ""),
     "load_scan": ("path", ""),
     "Paro": ("", "rank1 schedule gamma_r period eta"),
@@ -104,6 +108,7 @@ ATTRIBUTES = {
     "Scan": "rows results suggested_rank reason stop_reason",
     "RankSummary": "rank relative_error core_consistency stability held_out_error degenerate",
     "Axis": "name values",
+    "LabelledTensor": "values axes notes shape to_xarray",
     "History": "iteration relative_error seconds stage gamma_r",
     "Start": "index relative_error iterations largest_weight stop_reason match",
     "Diagnostics": "explained_variance core_consistency core_consistency_note "

@@ -9,9 +9,11 @@ from numpy.typing import DTypeLike
 
 from mpiparo import defaults
 from mpiparo.api.arguments import Modes, Rng, shared_seed
+from mpiparo.api.read import with_hints
 from mpiparo.api.settings import as_nonneg
 from mpiparo.api.single_term import Rank1Settings, fit_single_term
 from mpiparo.checks import listed, real_number, whole_number
+from mpiparo.formats.hints import Words
 from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Rank1
 from mpiparo.tensors.distribution import Data, distribute
@@ -28,6 +30,8 @@ def best_rank1(
     max_iter: int = defaults.RANK1_MAX_ITER,
     tol: float = defaults.RANK1_TOL,
     dataset: str | None = None,
+    modes: Words = None,
+    read_as: Words = None,
     dtype: DTypeLike = "float64",
     comm: Any = None,
 ) -> Rank1:
@@ -73,5 +77,6 @@ def best_rank1(
                 tol=real_number("tol", tol, 0),
             )
         check_same_everywhere(world, dataclasses.asdict(settings))
-        with distribute(Data(data, dataset, dtype=dtype), world, settings.job) as distributed:
-            return Rank1(fit_single_term(distributed, settings, began))
+        source = Data(data, dataset, dtype=dtype, modes=modes, read_as=read_as)
+        with distribute(source, world, settings.job) as distributed:
+            return Rank1(with_hints(fit_single_term(distributed, settings, began), distributed))

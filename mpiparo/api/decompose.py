@@ -11,12 +11,14 @@ from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.api.correction import correct
 from mpiparo.api.fitting import fit, job_for
+from mpiparo.api.read import with_hints
 from mpiparo.api.restart import Restart
 from mpiparo.api.settings import Settings
 from mpiparo.arrays import Shape
 from mpiparo.checks import as_path, real_number, whole_number
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
+from mpiparo.formats.hints import Words
 from mpiparo.formats.models import read_model
 from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Result
@@ -40,6 +42,8 @@ def decompose(
     target_error: float | None = None,
     time_limit: float | None = None,
     dataset: str | None = None,
+    modes: Words = None,
+    read_as: Words = None,
     mask: object = None,
     missing_value: float | None = None,
     dtype: DTypeLike = "float64",
@@ -57,7 +61,8 @@ def decompose(
     Parameters
     ----------
     data
-        Anything array-like, or the path of a file. NaN and masked entries are missing.
+        Anything array-like, a table, or the path of a file; or one matrix per sample, as a folder,
+        a list or a dict. NaN and masked entries are missing.
     method
         "auto", "paro", "als" or "gn"; or `Auto`, `Paro`, `Als` or `GaussNewton` with settings.
     nonneg
@@ -77,7 +82,12 @@ def decompose(
     time_limit
         Seconds that this call may take.
     dataset
-        The array to take from a file that has several.
+        The array to take from a file that has several, or a table's column of values.
+    modes
+        The columns of a table that are its modes, in order.
+    read_as
+        Words that settle an input with several readings, such as "matrix", "wide" or "day-first".
+        A refusal names those that apply.
     mask
         An array or a file, true where the data is observed.
     missing_value
@@ -112,7 +122,7 @@ def decompose(
     >>> result.relative_error < 1e-12, [factor.shape for factor in result.factors]
     (True, [(6, 3), (7, 3), (8, 3)])
     """
-    source = Data(data, dataset, mask, missing_value, dtype, layout, shared_memory)
+    source = Data(data, dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as)
     with steered(comm, time_limit, callback, checkpoint is not None) as (world, steering):
         with world.together():
             every = real_number("checkpoint_every", checkpoint_every, 0)
@@ -139,7 +149,7 @@ def decompose(
             )
         check_same_everywhere(world, settings.described())
         with distribute(source, world, functools.partial(job_for, settings)) as distributed:
-            result = fit(distributed, settings, steering, restart)
+            result = with_hints(fit(distributed, settings, steering, restart), distributed)
         raise_if_interrupted(world, steering, result)
     return result
 
@@ -152,6 +162,8 @@ def epc(
     max_iter: int = 500,
     tol: float = 1e-4,
     dataset: str | None = None,
+    modes: Words = None,
+    read_as: Words = None,
     mask: object = None,
     missing_value: float | None = None,
     comm: Any = None,
@@ -173,5 +185,7 @@ def epc(
             check.check_model_shape(start, shape, "the model to correct")
             return Job(shape=shape, rank=start.rank, residue=False)
 
-        with distribute(Data(data, dataset, mask, missing_value), world, job) as distributed:
-            return correct(distributed, start, *world.broadcast(wishes), began)
+        source = Data(data, dataset, mask, missing_value, modes=modes, read_as=read_as)
+        with distribute(source, world, job) as distributed:
+            corrected = correct(distributed, start, *world.broadcast(wishes), began)
+            return with_hints(corrected, distributed)

@@ -70,4 +70,5 @@ def identity_of(distributed: Distributed, settings: Settings) -> dict[str, Any]:
         "shape": tensor.shape,
         "dtype": tensor.block.dtype.name,
         "checksum": fingerprint,
+        **distributed.hints.described(),
     } | options

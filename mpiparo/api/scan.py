@@ -18,6 +18,7 @@ from mpiparo.api.settings import Settings
 from mpiparo.checks import as_path, listed, real_number, whole_number
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
+from mpiparo.formats.hints import Words
 from mpiparo.parallel.team import check_same_everywhere
 from mpiparo.results.result import Result, Scan
 from mpiparo.results.scan_file import write_table
@@ -40,6 +41,8 @@ def scan(
     tol: float = defaults.TOL,
     time_limit: float | None = None,
     dataset: str | None = None,
+    modes: Words = None,
+    read_as: Words = None,
     mask: object = None,
     missing_value: float | None = None,
     dtype: DTypeLike = "float64",
@@ -65,7 +68,7 @@ def scan(
 
     The other arguments are those of `decompose`.
     """
-    source = Data(data, dataset, mask, missing_value, dtype, layout, shared_memory)
+    source = Data(data, dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as)
     with steered(comm, time_limit, callback, output is not None) as (world, steering):
         seed = shared_seed(world, rng)
         with world.together():

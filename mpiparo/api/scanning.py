@@ -13,6 +13,7 @@ import numpy as np
 from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.api.fitting import Steering, fit
+from mpiparo.api.read import with_hints
 from mpiparo.api.restart import Restart
 from mpiparo.api.settings import Settings
 from mpiparo.errors import InputError, log
@@ -100,7 +101,7 @@ def scan_ranks(
         if world.is_root:
             log.info("Fitting %s.", name.replace("-", " "))
         restart = folder.restart(world, name) if folder else None
-        return fit(on, settings, steering.restarted(), restart)
+        return with_hints(fit(on, settings, steering.restarted(), restart), on)
 
     for settings in plans:
         found = last = run(distributed, settings, f"rank-{settings.rank}")

@@ -21,6 +21,7 @@ from mpiparo.arrays import Shape
 from mpiparo.checks import as_path
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike, check_writable
+from mpiparo.formats.hints import Words
 from mpiparo.formats.models import read_model
 from mpiparo.formats.tensor_file import write_tensor
 from mpiparo.model import Model
@@ -52,6 +53,8 @@ def reconstruct(
     residual: object = None,
     fill: object = None,
     dataset: str | None = None,
+    modes: Words = None,
+    read_as: Words = None,
     mask: object = None,
     missing_value: float | None = None,
     dtype: DTypeLike = "float64",
@@ -75,13 +78,15 @@ def reconstruct(
 
     The other arguments are those of `decompose`.
     """
-    data = Data(fill if residual is None else residual, dataset, mask, missing_value)
+    tensor = fill if residual is None else residual
+    data = Data(tensor, dataset, mask, missing_value, modes=modes, read_as=read_as)
     with private_team(comm) as world:
 
         def prepare() -> tuple[Model, str, bool, bool]:
             if residual is not None and fill is not None:
                 raise InputError("--residual and --fill exclude each other. Give one of them.")
-            if data.tensor is None and any(x is not None for x in (dataset, mask, missing_value)):
+            reading = dataset, modes, read_as, mask, missing_value
+            if tensor is None and any(keyword is not None for keyword in reading):
                 raise InputError("there is no data to read so. Add --residual DATA or --fill DATA.")
             check_writable(tensor_path(path), replace=force, keep=data.paths + Data(model).paths)
             precision = Data(None, dtype=dtype).checked().dtype

@@ -11,7 +11,7 @@ from mpiparo import defaults
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
-from mpiparo.cli.flags import given
+from mpiparo.cli.flags import READING, given
 from mpiparo.errors import InputError
 from mpiparo.formats.files import check_writable
 from mpiparo.parallel.launch import slurm_seconds_left
@@ -23,7 +23,7 @@ from mpiparo.search.signals import catching
 from mpiparo.search.stopping import UNFINISHED, StopReason
 from mpiparo.solvers.options import Auto, Method, Paro
 
-_COMMON = ("dataset", "dtype", "nonneg", "rng", "starts", "max_iter", "tol")
+_COMMON = (*READING, "dtype", "nonneg", "rng", "starts", "max_iter", "tol")
 _FITTING = (*_COMMON, "mask", "missing_value", "layout", "shared_memory", "resume", "force")
 _PARO = ("rank1", "schedule", "gamma_r", "period", "eta")
 # Reporting and leaving take time too, and SLURM's clock is coarse.
@@ -136,7 +136,7 @@ def _check_output(arguments: Namespace) -> None:
         raise InputError("--checkpoint-every needs a file to write. Add --checkpoint FILE.")
     if arguments.output is not None:
         output = result_path(arguments.output)
-        others = given(arguments, "input", "mask", "checkpoint").values()
+        others = [*arguments.input, *given(arguments, "mask", "checkpoint").values()]
         replace = arguments.force or _is_own_earlier_output(arguments)
         check_writable(output, replace=replace, keep=others)
 

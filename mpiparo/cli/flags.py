@@ -7,6 +7,9 @@ from mpiparo import defaults
 from mpiparo.cli import values
 from mpiparo.solvers.options import METHODS, RANK1_METHODS, SCHEDULES, Paro
 
+# The keywords of `Group.reading`.
+READING = ("dataset", "modes", "read_as")
+
 
 class Group:
     """A titled group of flags."""
@@ -26,8 +29,11 @@ class Group:
     def sizes(self, name: str, help: str, **more: Any) -> None:
         self.value(name, "IxJxK", values.sizes, help, nargs="+", **more)
 
-    def dataset(self) -> None:
-        self.value("--dataset", "NAME", str, "the array to take from a file that has several")
+    def reading(self) -> None:
+        self.value("--dataset", "NAME", str, "the array or sheet to take, or the column of values")
+        self.value("--modes", "A,B,C", str, "the columns of a table that are its modes, in order")
+        text = "settle a doubtful reading: long, wide, matrix, coordinates, samples, day-first, ..."
+        self.value("--read-as", "WORDS", str, text)
 
     def dtype(self) -> None:
         self.choice("--dtype", defaults.DTYPES, "precision of the tensor (default float64)")
@@ -46,7 +52,7 @@ class Group:
 
 def add_input(parser: argparse.ArgumentParser) -> None:
     group = Group(parser, "input")
-    group.dataset()
+    group.reading()
     group.value("--mask", "FILE", str, "a tensor that is true or 1 where the data is observed")
     group.value("--missing-value", "V", float, "a number that marks missing entries, as NaN does")
     group.dtype()

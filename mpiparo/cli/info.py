@@ -11,11 +11,13 @@ from mpiparo.arrays import format_bytes, format_shape, whole
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
+from mpiparo.cli.flags import READING, given
 from mpiparo.errors import InputError
+from mpiparo.formats.hints import Hints
 from mpiparo.formats.models import read_model
 from mpiparo.formats.readers import open_tensor
 from mpiparo.formats.source import Source
-from mpiparo.model import Axis, Model, normalized
+from mpiparo.model import Model, normalized
 from mpiparo.parallel.resources import largest_whole_read, memory_limit
 from mpiparo.results import summaries
 from mpiparo.results.result_file import is_result
@@ -28,23 +30,29 @@ _LARGEST_SURVEY = 2**27
 
 
 def info(arguments: Namespace, console: Console) -> Exit:
-    dataset = getattr(arguments, "dataset", None)
-    console.answer(*console.world.on_root(lambda: _describe(arguments.file, dataset)))
+    reading = given(arguments, *READING)
+    known, text = console.world.on_root(lambda: _describe(arguments.file, reading))
+    console.answer(known, text)
+    if known["kind"] == "tensor":
+        console.warn(*known["warnings"])
     return Exit.FINISHED
 
 
-def _describe(path: str, dataset: str | None) -> _Description:
-    if (own := _own_file(path)) is not None:
-        if dataset is not None:
-            raise InputError(f"--dataset is for tensors, and {path} holds none. Leave it out.")
+def _describe(paths: list[str], reading: dict[str, str]) -> _Description:
+    path, several = paths[0], len(paths) > 1
+    if not several and (own := _own_file(path)) is not None:
+        for name in reading:
+            flag = name.replace("_", "-")
+            raise InputError(f"--{flag} is for tensors, and {path} holds none. Leave it out.")
         return own
+    dataset, hints = reading.get("dataset"), Hints.of(reading.get("modes"), reading.get("read_as"))
     limit = largest_whole_read(memory_limit().size)
     try:
-        with open_tensor(path, dataset=dataset, memory_limit=limit) as source:
+        with open_tensor(paths, dataset=dataset, hints=hints, memory_limit=limit) as source:
             return _tensor(source)
     except InputError as refusal:
         # A file may hold a model beside its tensors, and then the tensors are what is asked for.
-        if "is a CP model" not in str(refusal):
+        if several or "is a CP model" not in str(refusal):
             raise
     return _model(read_model(path))
 
@@ -92,10 +100,9 @@ def _tensor(source: Source) -> _Description:
     if survey:
         rows["range"] = f"{survey['minimum']:.6g} to {survey['maximum']:.6g}"
         rows["missing"] = f"{survey['missing']} ({100 * survey['missing'] / size:.3g}%)"
-    rows |= {f"mode {mode}": _axis(axis) for mode, axis in enumerate(source.axes)}
-    known = {
-        name: getattr(source, name) for name in ("shape", "format", "dataset", "dtype", "notes")
-    }
+    rows |= {f"mode {mode}": axis.summary for mode, axis in enumerate(source.axes)}
+    names = "shape", "format", "dataset", "dtype", "notes", "warnings"
+    known = {name: getattr(source, name) for name in names}
     known["mode_names"] = [axis.name for axis in source.axes] or [None] * len(source.shape)
     text = summaries.aligned(f"Tensor of shape {format_shape(source.shape)}", rows)
     return {"kind": "tensor"} | known | survey, "\n".join([text, *source.notes])
@@ -109,8 +116,3 @@ def _survey(source: Source) -> dict[str, Any]:
         low = float(np.fmin.reduce(values, axis=None, initial=low))
         high = float(np.fmax.reduce(values, axis=None, initial=high))
     return {"minimum": low, "maximum": high, "missing": missing}
-
-
-def _axis(axis: Axis) -> str:
-    ends = None if axis.values is None else f"{axis.values[0]} to {axis.values[-1]}"
-    return ", ".join(part for part in (axis.name, ends) if part) or "-"

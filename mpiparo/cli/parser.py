@@ -14,7 +14,10 @@ from mpiparo.parallel.launch import launched_index
 from mpiparo.solvers.options import METHODS, RANK1_METHODS
 from mpiparo.version import VERSION
 
-_INPUT = "HDF5, netCDF, .npy, .npz, MATLAB, Tensor Toolbox, FROSTT, or a long CSV table"
+_INPUT = (
+    "a tensor or a table (HDF5, netCDF, NumPy, MATLAB, R, CSV, Excel, Parquet, FROSTT, ...); "
+    "or one matrix per sample, as a folder or as several files"
+)
 _EXIT_CODES = """
 exit codes:
   0 finished, 1 unexpected failure, 2 bad usage or input,
@@ -65,7 +68,17 @@ def build_parser() -> argparse.ArgumentParser:
     parser.epilog = f"{parser.epilog}\n{_EXIT_CODES}"
     parser.add_argument("--version", action="version", version=f"mpiparo {VERSION}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add in _decompose, _scan, _rank1, _generate, _reconstruct, _looking, _plan, _doctor:
+    for add in (
+        _decompose,
+        _scan,
+        _rank1,
+        _convert,
+        _generate,
+        _reconstruct,
+        _looking,
+        _plan,
+        _doctor,
+    ):
         add(commands)
     return parser
 
@@ -85,9 +98,9 @@ def _decompose(commands: Any) -> None:
     srun mpiparo decompose big.h5 --rank 100 --checkpoint state.h5 --resume -o result.h5
     """
     parser = _command(commands, "decompose", "fit.decompose", "fit a CP model", examples)
-    parser.usage = "%(prog)s INPUT --rank R [-o RESULT.h5] [options]"
+    parser.usage = "%(prog)s INPUT... --rank R [-o RESULT.h5] [options]"
     parser.epilog = f"{parser.epilog}\n{_EXIT_CODES}"
-    parser.add_argument("input", metavar="INPUT", help=_INPUT)
+    parser.add_argument("input", metavar="INPUT", nargs="+", help=_INPUT)
     parser.add_argument("--rank", metavar="R", type=int, required=True, help="number of components")
     flags.add_input(parser)
     text = f"the first start: {', '.join(defaults.INITS)}, or a model's file (default auto)"
@@ -109,8 +122,8 @@ def _scan(commands: Any) -> None:
     mpiexec -n 4 mpiparo scan data.h5 --ranks 2-5,8 --starts 8 -o scan --resume
     """
     parser = _command(commands, "scan", "fit.scan", "compare ranks, and suggest one", examples)
-    parser.usage = "%(prog)s INPUT --ranks LIST [-o FOLDER] [options]"
-    parser.add_argument("input", metavar="INPUT", help=_INPUT)
+    parser.usage = "%(prog)s INPUT... --ranks LIST [-o FOLDER] [options]"
+    parser.add_argument("input", metavar="INPUT", nargs="+", help=_INPUT)
     text = "the ranks to fit, as in 1-6 or 2,4,8"
     parser.add_argument("--ranks", metavar="LIST", type=values.integers, required=True, help=text)
     flags.add_input(parser)
@@ -128,10 +141,10 @@ def _rank1(commands: Any) -> None:
     """
     summary = "find the best rank-1 approximation, and so the spectral norm"
     parser = _command(commands, "rank1", "fit.rank1", summary, examples)
-    parser.usage = "%(prog)s INPUT [options]"
-    parser.add_argument("input", metavar="INPUT", help=_INPUT)
+    parser.usage = "%(prog)s INPUT... [options]"
+    parser.add_argument("input", metavar="INPUT", nargs="+", help=_INPUT)
     group = Group(parser, "input and method")
-    group.dataset()
+    group.reading()
     group.dtype()
     group.choice("--method", ("auto", *RANK1_METHODS), "default auto: seek the global optimum")
     text = f"{', '.join(defaults.RANK1_INITS)}, or an order of the modes such as 2,0,1"
@@ -141,6 +154,19 @@ def _rank1(commands: Any) -> None:
     group.seed()
     flags.add_stopping(parser, defaults.RANK1_MAX_ITER, defaults.RANK1_TOL)
     flags.add_output(parser, "RESULT.h5", "where to save it, as a result of rank 1")
+
+
+def _convert(commands: Any) -> None:
+    examples = """
+    mpiparo convert eems/ -o data.h5
+    mpiparo convert table.csv --modes sample,ex,em --dataset intensity -o data.h5
+    """
+    summary = "save any input as a file that every process can read in parts"
+    parser = _command(commands, "convert", "convert.convert", summary, examples)
+    parser.usage = "%(prog)s INPUT... -o FILE [options]"
+    parser.add_argument("input", metavar="INPUT", nargs="+", help=_INPUT)
+    flags.add_input(parser)
+    flags.add_output(parser, "FILE", "HDF5, or .npy if named so", required=True)
 
 
 def _generate(commands: Any) -> None:
@@ -184,9 +210,13 @@ def _reconstruct(commands: Any) -> None:
     """
     summary = "write a model, or its residual, as a full tensor"
     parser = _command(commands, "reconstruct", "tensors.reconstruct", summary, examples)
-    parser.add_argument("result", metavar="RESULT", help="a result or an export")
-    parser.add_argument("--residual", metavar="DATA", help="write this data less the model")
-    parser.add_argument("--fill", metavar="DATA", help="write this data, the model in its gaps")
+    parser.usage = "%(prog)s RESULT [--residual DATA... | --fill DATA...] -o FILE [options]"
+    # A result that follows the data is among that flag's values.
+    parser.add_argument("result", metavar="RESULT", nargs="?", help="a result or an export")
+    text = "write this data less the model"
+    parser.add_argument("--residual", metavar="DATA", nargs="+", help=text)
+    text = "write this data, the model in its gaps"
+    parser.add_argument("--fill", metavar="DATA", nargs="+", help=text)
     flags.add_input(parser)
     flags.add_output(parser, "FILE", "HDF5, or .npy if named so", required=True)
 
@@ -195,8 +225,8 @@ def _looking(commands: Any) -> None:
     examples = "mpiparo info data.mat\nmpiparo info result.h5 --json"
     summary = "describe a tensor, a result, an export, a scan or a checkpoint"
     parser = _command(commands, "info", "info.info", summary, examples)
-    parser.add_argument("file", metavar="FILE")
-    Group(parser, "input").dataset()
+    parser.add_argument("file", metavar="FILE", nargs="+")
+    Group(parser, "input").reading()
     flags.add_output(parser)
 
     examples = "mpiparo plot result.h5 -o result.png\nmpiparo plot scan -o ranks.pdf"

@@ -8,7 +8,7 @@ from mpiparo.api.reconstruction import spread_over, tensor_path
 from mpiparo.arrays import format_shape
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
-from mpiparo.cli.flags import given
+from mpiparo.cli.flags import READING, given
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_format, export_model
 from mpiparo.formats.files import check_writable
@@ -51,10 +51,29 @@ def _problem(arguments: Namespace) -> problems.Problem:
     return (problems.random if arguments.family == "random" else problems.collinear)(**keywords)
 
 
+def _data_of(arguments: Namespace) -> dict[str, list[str]]:
+    return given(arguments, "residual", "fill")
+
+
+def _result_of(arguments: Namespace) -> str:
+    """The result, which argparse counts among the data's paths if it comes after them."""
+    if hasattr(arguments, "result"):
+        return arguments.result
+    paths = max(_data_of(arguments).values(), key=len, default=[])
+    if len(paths) < 2:
+        raise InputError(
+            "the following arguments are required: RESULT. See `mpiparo reconstruct --help`."
+        )
+    return paths[-1]
+
+
 def reconstruct(arguments: Namespace, console: Console) -> Exit:
-    keywords = given(arguments, "residual", "fill", "dataset", "mask", "missing_value", "dtype")
+    keywords = given(arguments, "residual", "fill", *READING, "mask", "missing_value", "dtype")
+    result = console.world.on_root(lambda: _result_of(arguments))
+    if not hasattr(arguments, "result"):
+        keywords |= {name: paths[:-1] for name, paths in _data_of(arguments).items()}
     output, comm = arguments.output, console.world.comm
-    mpiparo.reconstruct(arguments.result, output, **keywords, force=arguments.force, comm=comm)
+    mpiparo.reconstruct(result, output, **keywords, force=arguments.force, comm=comm)
     console.say(f"Saved in {output}.")
     console.answer({"output": output})
     return Exit.FINISHED

@@ -6,9 +6,25 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TypeAlias
 
+import h5py
+
 from mpiparo.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def paths_in(data: object) -> list[str]:
+    """The paths that an input consists of: itself, or the items of a list or a dict."""
+    items = list(data.values()) if isinstance(data, dict) else data
+    items = items if isinstance(items, list | tuple) else [items]
+    return [os.fsdecode(item) for item in items if isinstance(item, str | os.PathLike)]
+
+
+def is_own_output(path: PathLike) -> bool:
+    """Whether a file is a result, a checkpoint or the table of a scan."""
+    with contextlib.suppress(OSError), h5py.File(path, "r", locking=False) as file:
+        return "format_version" in file.attrs and "package_version" in file.attrs
+    return Path(path).name == "scan.json"
 
 
 def draft_of(path: PathLike) -> Path:
@@ -73,6 +89,11 @@ def check_writable(path: PathLike, *, replace: bool, keep: Iterable[PathLike] = 
             raise InputError(
                 f"{path} is{alias} an input or another output of this run, and would be lost if "
                 "it were written. Give each output a name of its own."
+            )
+        if same_file(target.parent, other) and target.is_file() and not is_own_output(target):
+            raise InputError(
+                f"{path} is among the input's files, and would be lost if it were written. "
+                f"Choose a name outside {other}."
             )
     try:
         if target.exists() and not target.is_file():

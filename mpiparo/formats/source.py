@@ -26,6 +26,8 @@ class Source:
         Empty, or one per mode.
     notes
         Sentences that tell the user how an ambiguous input was read.
+    warnings
+        Sentences on what may make the reading useless.
     array
         The whole tensor, if it is in memory and `read` merely slices it.
     sliceable
@@ -35,6 +37,10 @@ class Source:
         The shape of the storage's chunks, if it has any.
     first_mode_fastest
         Whether the storage is in Fortran order.
+    tabular
+        Whether it was read from rows and columns, to which `modes=` and the forms apply.
+    stacked
+        Whether its first mode runs over samples that were read one by one.
     """
 
     shape: Shape
@@ -44,10 +50,13 @@ class Source:
     dataset: str | None = None
     axes: tuple[Axis, ...] = ()
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     array: Array | None = None
     sliceable: bool = False
     grain: Shape | None = None
     first_mode_fastest: bool = False
+    tabular: bool = False
+    stacked: bool = False
 
     def pieces(self, box: Box, limit: int) -> list[Box]:
         """Cut a box into pieces of about `limit` entries that are cheap to read."""

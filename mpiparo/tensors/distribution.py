@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,8 @@ from mpiparo import defaults
 from mpiparo.arrays import Shape, format_shape
 from mpiparo.checks import MOST_MODES, as_float, one_of
 from mpiparo.errors import DataWarning, InputError, log
+from mpiparo.formats.files import paths_in
+from mpiparo.formats.hints import NO_HINTS, Hints, Words
 from mpiparo.kernels.packing import unpack
 from mpiparo.model import Axis
 from mpiparo.parallel import resources
@@ -39,6 +40,8 @@ class Data:
     dtype: Any = "float64"
     layout: str = "auto"
     shared_memory: bool = True
+    modes: Words = None
+    read_as: Words = None
 
     def checked(self) -> "Data":
         try:
@@ -56,10 +59,8 @@ class Data:
 
     @property
     def paths(self) -> list[str]:
-        """The files that no output may replace."""
-        return [
-            os.fsdecode(x) for x in (self.tensor, self.mask) if isinstance(x, str | os.PathLike)
-        ]
+        """The files and folders that no output may replace."""
+        return [*paths_in(self.tensor), *paths_in(self.mask)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,7 @@ class Distributed:
     axes: tuple[Axis, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    hints: Hints = NO_HINTS
 
     def arranged(self, job: Job) -> tuple[Dense, str, str]:
         """The tensor for a job, its layout, and the reason for that.
@@ -92,14 +94,15 @@ class Distributed:
 def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iterator[Distributed]:
     """Load a tensor, once `job_for` has accepted its shape and the job is known to fit."""
     with world.together():
-        data = data.checked()
+        data, hints = data.checked(), Hints.of(data.modes, data.read_as)
+    hints = world.broadcast(hints)
     plain = {name: getattr(data, name) for name in ("dtype", "layout", "missing_value")}
     check_same_everywhere(world, plain | {"shared_memory": bool(data.shared_memory)})
     with surroundings(world, data.shared_memory, data.layout) as (nodes, machine):
-        tensor, layout, axes, notes = _read(data, world, machine, job_for)
-        cautions = _empty_slices(tensor, axes)
+        tensor, layout, axes, notes, cautions = _read(data, hints, world, machine, job_for)
+        cautions += _empty_slices(tensor, axes)
         world.warn(cautions, DataWarning)
-        yield Distributed(tensor, world, nodes, machine, layout, axes, notes, cautions)
+        yield Distributed(tensor, world, nodes, machine, layout, axes, notes, cautions, hints)
 
 
 @contextlib.contextmanager
@@ -130,17 +133,18 @@ def surroundings(
 
 
 def _read(
-    data: Data, world: Team, machine: Machine, job_for: Callable[[Shape], Job]
-) -> tuple[Dense, str, tuple[Axis, ...], tuple[str, ...]]:
+    data: Data, hints: Hints, world: Team, machine: Machine, job_for: Callable[[Shape], Job]
+) -> tuple[Dense, str, tuple[Axis, ...], tuple[str, ...], tuple[str, ...]]:
     limit = resources.largest_whole_read(machine.memory)
     with contextlib.ExitStack() as stack:
         tensor = stack.enter_context(
-            open_input(data.tensor, world, dataset=data.dataset, memory_limit=limit)
+            open_input(data.tensor, world, dataset=data.dataset, hints=hints, memory_limit=limit)
         )
         mask = None
         if world.broadcast(data.mask is not None):
+            borrowed = dataclasses.replace(hints, borrowed=True)
             opening = open_input(
-                data.mask, world, dataset=None, memory_limit=limit, role="the mask"
+                data.mask, world, dataset=None, hints=borrowed, memory_limit=limit, role="the mask"
             )
             mask = stack.enter_context(opening)
         shape, notes = tensor.source.shape, _announce(tensor, mask)
@@ -155,7 +159,8 @@ def _read(
         team = ALONE if apart else world
         grid = balanced_grid(shape, team.size)
         loaded = load(tensor, mask, data.missing_value, data.dtype, grid, team)
-        return loaded, "starts" if apart else data.layout, tensor.source.axes, notes
+        layout = "starts" if apart else data.layout
+        return loaded, layout, tensor.source.axes, notes, tensor.source.warnings
 
 
 def _announce(tensor: Input, mask: Input | None) -> tuple[str, ...]:

@@ -3,14 +3,15 @@
 import contextlib
 import dataclasses
 import math
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from mpiparo.arrays import Array, Box, format_shape
 from mpiparo.errors import InputError
+from mpiparo.formats.files import paths_in
 from mpiparo.formats.hdf5 import has_parallel_hdf5
-from mpiparo.formats.readers import open_tensor
+from mpiparo.formats.hints import NO_HINTS, Hints
+from mpiparo.formats.readers import name_of, open_tensor
 from mpiparo.formats.source import Source
 from mpiparo.parallel.team import Team, freeing
 from mpiparo.tensors.grid import Grid
@@ -58,24 +59,31 @@ class Input:
 
 @contextlib.contextmanager
 def open_input(
-    data: object, team: Team, *, dataset: str | None, memory_limit: int, role: str = "the input"
+    data: object,
+    team: Team,
+    *,
+    dataset: str | None,
+    memory_limit: int,
+    hints: Hints = NO_HINTS,
+    role: str = "the input",
 ) -> Iterator[Input]:
-    """Open a path or an array-like, which processes other than 0 may give as None."""
-    name = os.fsdecode(data) if isinstance(data, str | os.PathLike) else role
-    is_path = isinstance(data, str | os.PathLike)
+    """Open paths or an array-like, which processes other than 0 may give as None."""
+    name, is_path = name_of(data, role), bool(paths_in(data))
     stack = contextlib.ExitStack()
     with freeing(stack.close) if team.size > 1 else stack:
         own = []
         with team.together():
             if team.is_root or not (is_path or data is None):
-                opening = open_tensor(data, dataset=dataset, memory_limit=memory_limit, role=role)
+                opening = open_tensor(
+                    data, dataset=dataset, hints=hints, memory_limit=memory_limit, role=role
+                )
                 own.append(stack.enter_context(opening))
         source = team.broadcast(_description(own[0]) if own else None)
         assert source is not None
         everywhere = not team.largest(not (is_path and source.sliceable))[0] and team.size > 1
         if everywhere:
             stack.close()
-            own = [_open_everywhere(name, source, team, stack)]
+            own = [_open_everywhere(name, source, hints, team, stack)]
         with team.together():
             if own and own[0].shape != source.shape:
                 raise InputError(
@@ -98,11 +106,15 @@ def _unreadable(box: Box) -> Array:
     raise RuntimeError("only process 0 can read this input")
 
 
-def _open_everywhere(path: str, known: Source, team: Team, stack: contextlib.ExitStack) -> Source:
+def _open_everywhere(
+    path: str, known: Source, hints: Hints, team: Team, stack: contextlib.ExitStack
+) -> Source:
     # A process that cannot see the file must say so before the others open it collectively.
     with team.together():
-        source = stack.enter_context(open_tensor(path, dataset=known.dataset))
+        source = stack.enter_context(open_tensor(path, dataset=known.dataset, hints=hints))
     if has_parallel_hdf5():
         stack.close()
-        source = stack.enter_context(open_tensor(path, dataset=known.dataset, team=team))
+        source = stack.enter_context(
+            open_tensor(path, dataset=known.dataset, hints=hints, team=team)
+        )
     return source

@@ -1,20 +1,30 @@
-"""Opening a tensor from a file of any supported format, or from an array-like object."""
+"""Opening a tensor from a file of any supported format, from several, or from an object."""
 
 import contextlib
 import os
 from collections.abc import Callable, Iterator
 
+from mpiparo.errors import InputError
+from mpiparo.formats.files import paths_in
+from mpiparo.formats.hints import NO_HINTS, Hints
 from mpiparo.formats.readers import hdf5, matlab, netcdf3, npy, text
 from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.objects import object_source
 from mpiparo.formats.readers.request import Request, reading
+from mpiparo.formats.readers.samples import folders, lists
 from mpiparo.formats.source import Source
 from mpiparo.parallel.team import ALONE, Team
 
-__all__ = ["open_tensor"]
+__all__ = ["name_of", "open_tensor"]
+
+
+def _open_folder(request: Request, stack: contextlib.ExitStack) -> Source:
+    return folders.folder_source(request, _open)
+
 
 # A reader leaves on the stack whatever must stay open while its source is in use.
 _READERS: dict[Format, Callable[[Request, contextlib.ExitStack], Source]] = {
+    Format.FOLDER: _open_folder,
     Format.HDF5: hdf5.open_source,
     Format.MATLAB5: matlab.open_v5,
     Format.MATLAB73: matlab.open_v73,
@@ -25,11 +35,21 @@ _READERS: dict[Format, Callable[[Request, contextlib.ExitStack], Source]] = {
 }
 
 
+def name_of(data: object, role: str = "the input") -> str:
+    """An input, as messages name it. That of a single file or folder is its path."""
+    data = _unwrapped(data)
+    if isinstance(data, str | os.PathLike):
+        return os.fsdecode(data)
+    paths = paths_in(data)
+    return f"the set of {len(paths)} files from {paths[0]}" if len(paths) > 1 else role
+
+
 @contextlib.contextmanager
 def open_tensor(
     data: object,
     *,
     dataset: str | None = None,
+    hints: Hints = NO_HINTS,
     memory_limit: int | None = None,
     team: Team = ALONE,
     role: str = "the input",
@@ -39,10 +59,12 @@ def open_tensor(
     Parameters
     ----------
     data
-        A path, whose format is told from the content, or anything array-like, which is never
-        changed.
+        A path, whose format is told from the content; anything array-like, which is never
+        changed; or a list or dict of either, with one for each sample.
     dataset
         The array to take where there are several, or the value column of a table.
+    hints
+        What the user has said of an input with several readings.
     memory_limit
         The most bytes that a tensor may take if its format must be loaded whole.
     team
@@ -56,11 +78,38 @@ def open_tensor(
     InputError
         If the input is not such a tensor, or is ambiguous, damaged or too large.
     """
-    if not isinstance(data, str | os.PathLike):
-        yield object_source(data, Request(role, dataset, memory_limit))
-        return
-    path = os.fsdecode(data)
-    with contextlib.ExitStack() as stack:
-        with reading(path):
-            source = _READERS[detect(path)](Request(path, dataset, memory_limit, team), stack)
+    request = Request(name_of(data, role), dataset, memory_limit, team, hints, hints.borrowed)
+    with _open(_unwrapped(data), request) as source:
+        if "samples" in hints.read_as and not (source.stacked or hints.borrowed):
+            raise InputError(
+                f"{request.name} holds no samples to stack. Leave out --read-as samples."
+            )
         yield source
+
+
+def _unwrapped(data: object) -> object:
+    """A list of one path stands for that path, as on the command line."""
+    return data[0] if isinstance(data, list | tuple) and len(data) == 1 and paths_in(data) else data
+
+
+@contextlib.contextmanager
+def _open(data: object, request: Request) -> Iterator[Source]:
+    with contextlib.ExitStack() as stack:
+        if isinstance(data, str | os.PathLike):
+            with reading(request.name):
+                source = _READERS[detect(request.name)](request, stack)
+        elif lists.holds_samples(data):
+            source = lists.listed_source(data, request, _open)
+        else:
+            source = object_source(data, request, stack)
+        _refuse_idle_hints(source, request)
+        yield source
+
+
+def _refuse_idle_hints(source: Source, request: Request) -> None:
+    hints = request.hints
+    if source.tabular or hints.borrowed or (hints.form == "matrix" and len(source.shape) == 2):
+        return
+    if hints.modes or hints.form:
+        flag = "--modes" if hints.modes else f"--read-as {hints.form}"
+        raise InputError(f"{flag} is for tables, and {request.name} is none. Leave it out.")

@@ -14,6 +14,7 @@ _MATLAB_HEADER = 128
 class Format(enum.Enum):
     """The families of files. Each value is the name that people know it by."""
 
+    FOLDER = "folder"
     HDF5 = "HDF5"
     MATLAB5 = "MATLAB v5"
     MATLAB73 = "MATLAB v7.3"
@@ -45,6 +46,8 @@ _FOREIGN = {
 def detect(path: str) -> Format:
     """The format of a file. Whatever has no known signature counts as text."""
     try:
+        if "\0" not in path and path and Path(path).is_dir():
+            return Format.FOLDER
         size = _size_of(path)
         with Path(path).open("rb") as file:
             head = file.read(_MATLAB_HEADER)

@@ -25,6 +25,27 @@ def array_source(array: Array, format: str, **details: Any) -> Source:
     )
 
 
+def positions(indices: Sequence[Array]) -> Array:
+    """A number for each entry, which entries share if they agree in every array of indices."""
+    places, count = np.zeros(len(indices[0]), np.int64), 1
+    for index in indices:
+        size = int(index.max(initial=0)) + 1
+        if count * size >= 2**62:
+            places, count = np.unique(places, return_inverse=True)[1], len(places)
+        places, count = places * size + index, count * size
+    return places
+
+
+def first_repeat(indices: Sequence[Array]) -> tuple[int, int] | None:
+    """Two entries at the same position, if there are any."""
+    places = positions(indices)
+    ordered = np.sort(places)
+    if not (repeated := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+        return None
+    first, second = np.flatnonzero(places == repeated[0])[:2]
+    return int(first), int(second)
+
+
 def densify(
     request: Request, shape: Shape, indices: Sequence[Array], values: Array, name: str | None = None
 ) -> Array:

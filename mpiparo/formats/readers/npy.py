@@ -14,7 +14,8 @@ from mpiparo.errors import InputError
 from mpiparo.formats.readers.axes import loose_axes
 from mpiparo.formats.readers.detect import Format
 from mpiparo.formats.readers.memory import array_source
-from mpiparo.formats.readers.request import Entry, Request, damaged, not_a_tensor
+from mpiparo.formats.readers.request import Entry, Request, damaged, not_a_tensor, plausibility
+from mpiparo.formats.readers.samples.families import chosen_source
 from mpiparo.formats.readers.strided import StridedArray, c_strides
 from mpiparo.formats.source import Source
 
@@ -66,7 +67,7 @@ class Archive(Mapping[str, Array]):
 
 
 def open_npz(request: Request, stack: ExitStack) -> Source:
-    """Load one array of a .npz file."""
+    """Load one array of a .npz file, or its samples."""
     with zipfile.ZipFile(request.name) as file:
         archive = Archive(file, request)
         entries = archive.entries
@@ -77,11 +78,15 @@ def open_npz(request: Request, stack: ExitStack) -> Source:
         for name, entry in entries.items():
             if len(entries) == 1 or name == request.dataset:
                 _refuse_pickle(entry, request.describe(name))
-        name, notes = request.choose(entries)
-        array = archive[name]
-        others = {other: entry for other, entry in entries.items() if other != name}
-        axes, guessed = loose_axes(array.shape, others, archive.__getitem__)
-    return array_source(array, Format.NPZ.value, dataset=name, axes=axes, notes=notes + guessed)
+        vectors = {name: entry for name, entry in entries.items() if plausibility(entry) < 2}
+
+        def open(name: str) -> Source:
+            array = archive[name]
+            others = {other: entry for other, entry in vectors.items() if other != name}
+            axes, notes = loose_axes(array.shape, others, archive.__getitem__)
+            return array_source(array, Format.NPZ.value, dataset=name, axes=axes, notes=notes)
+
+        return chosen_source(entries, request, open, any_names=True)
 
 
 def _members(archive: zipfile.ZipFile, path: str) -> dict[str, Entry]:

@@ -1,6 +1,7 @@
 """Tensors given as Python objects. Other packages' types are known by their attributes."""
 
 import numbers
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -13,21 +14,22 @@ from mpiparo.formats.readers import hdf5
 from mpiparo.formats.readers.axes import axis_values
 from mpiparo.formats.readers.memory import array_source, densify
 from mpiparo.formats.readers.request import Entry, Request, not_a_tensor
+from mpiparo.formats.readers.samples.families import chosen_source
+from mpiparo.formats.readers.tables import frames
 from mpiparo.formats.source import Source
 from mpiparo.model import Axis
 
-_FRAME_NOTE = (
-    "The DataFrame was read as a matrix. If it is a long table, "
-    "give frame.set_index(mode_columns)[value_column].to_xarray()."
-)
 
-
-def object_source(data: Any, request: Request) -> Source:
+def object_source(data: Any, request: Request, stack: ExitStack) -> Source:
     """Present an array-like object, without copying it if it holds an ndarray."""
     if isinstance(data, h5py.Dataset | h5py.Group):
         return hdf5.borrowed_source(data, request)
     if _has(data, "data_vars"):
         return _from_variables(data.data_vars, request)
+    if _has(data, "schema", "to_pandas"):
+        data = data.to_pandas()
+    if frames.is_pandas(data):
+        return frames.frame_source(data, request)
     request.expect_one_array()
     if _has(data, "factor_matrices") or _has(data, "weights", "factors"):
         raise not_a_tensor(request.name)
@@ -41,8 +43,8 @@ def object_source(data: Any, request: Request) -> Source:
         sparse = data.tocoo()
         array = densify(request, sparse.shape, sparse.coords, sparse.data)
         return array_source(array, "sparse array")
-    if _has(data, "columns", "to_xarray"):
-        return replace(_from_array(data, request), notes=(_FRAME_NOTE,))
+    if _has(data, "values", "axes", "notes"):
+        return replace(_from_array(data.values, request), axes=tuple(data.axes), notes=data.notes)
     return _from_array(data.data if _has(data, "ttv", "data") else data, request)
 
 
@@ -52,17 +54,33 @@ def _has(data: object, *names: str) -> bool:
 
 def _from_variables(variables: Any, request: Request) -> Source:
     by_name = {str(name): variable for name, variable in variables.items()}
-    name, notes = request.choose({k: Entry(v.shape, v.dtype) for k, v in by_name.items()})
-    return replace(_from_labelled(by_name[name], request), dataset=name, notes=notes)
+    entries = {name: Entry(variable.shape, variable.dtype) for name, variable in by_name.items()}
+    return chosen_source(
+        entries, request, lambda name: replace(_from_labelled(by_name[name], request), dataset=name)
+    )
 
 
 def _from_labelled(data: Any, request: Request) -> Source:
-    source = _from_array(data.values, request)
-    axes = tuple(
+    return replace(_from_array(data.values, request), format="xarray", axes=_axes_of(data))
+
+
+def _axes_of(data: Any) -> tuple[Axis, ...]:
+    return tuple(
         Axis(str(dim), axis_values(data.coords[dim].values, size) if dim in data.coords else None)
-        for dim, size in zip(data.dims, source.shape, strict=True)
+        for dim, size in zip(data.dims, data.shape, strict=True)
     )
-    return replace(source, format="xarray", axes=axes)
+
+
+def labelled_vector(data: Any, name: str) -> Source | None:
+    """A Series or a DataArray of one mode, which can only be a sample; None for anything else."""
+    if getattr(data, "ndim", None) != 1 or frames.is_pandas(data):
+        return None
+    if _has(data, "iloc"):
+        return frames.series_source(data, name)
+    if not _has(data, "dims", "coords"):
+        return None
+    Request(name).check(Entry((1, *data.shape), data.dtype))
+    return array_source(data.values, "xarray", axes=_axes_of(data))
 
 
 def _from_array(data: object, request: Request) -> Source:
@@ -82,7 +100,7 @@ def _from_array(data: object, request: Request) -> Source:
 
 def _as_array(data: object, name: str) -> Array:
     try:
-        array = _stack(data) if isinstance(data, list | tuple) else np.asanyarray(data)
+        array = _as_part(data)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{name} cannot be made an array ({str(error).rstrip('.')}). "
@@ -98,16 +116,19 @@ def _as_array(data: object, name: str) -> Array:
     return array
 
 
-def _stack(items: list[Any] | tuple[Any, ...]) -> Array:
-    """Nested sequences as an array. NumPy's own conversion would drop the masks of the parts."""
-    return np.ma.stack([_as_part(item) for item in items]) if _masks(items) else np.asarray(items)
-
-
 def _as_part(item: Any) -> Array:
-    return _stack(item) if isinstance(item, list | tuple) else np.asanyarray(item)
+    """NumPy's own conversion would drop the masks of a list's parts, and fail on torch's."""
+    if _has(item, "detach", "to_dense"):
+        tensor = item.detach().cpu().to_dense()
+        # NumPy lacks bfloat16 and the types of 8 bits.
+        narrow = tensor.is_floating_point() and tensor.element_size() < 4
+        return (tensor.float() if narrow else tensor).numpy(force=True)
+    if isinstance(item, list | tuple) and _needs_care(item):
+        return np.ma.stack([_as_part(part) for part in item])
+    return np.asanyarray(item)
 
 
-def _masks(item: object) -> bool:
+def _needs_care(item: object) -> bool:
     if isinstance(item, list | tuple):
-        return any(map(_masks, item))
-    return isinstance(item, np.ma.MaskedArray)
+        return any(map(_needs_care, item))
+    return isinstance(item, np.ma.MaskedArray) or hasattr(item, "detach")

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpiparo.arrays import Shape, format_bytes, format_shape
 from mpiparo.errors import InputError
+from mpiparo.formats.hints import NO_HINTS, Hints
 from mpiparo.parallel.team import ALONE, Team
 
 _NOT_REAL = {
@@ -33,12 +34,17 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """The caller's wishes. `name` is the input's path, or the words that stand for an object."""
+    """The caller's wishes. `name` is the input's path, or the words that stand for an object.
+
+    `expects_matrix` says that the input is one of several samples, or a mask.
+    """
 
     name: str
     dataset: str | None = None
     memory_limit: int | None = None
     team: Team = ALONE
+    hints: Hints = NO_HINTS
+    expects_matrix: bool = False
 
     def describe(self, dataset: str | None) -> str:
         """An array of the input, as messages name it."""
@@ -83,12 +89,14 @@ class Request:
                 "Leave out --dataset."
             )
 
-    def choose(self, entries: Mapping[str, Entry]) -> tuple[str, tuple[str, ...]]:
+    def choose(
+        self, entries: Mapping[str, Entry], *, stackable: bool = False
+    ) -> tuple[str, tuple[str, ...]]:
         """The name of the array to read, checked, and a note if it was picked among several."""
         if not entries:
             raise InputError(f"{self.name} holds no arrays. Give a file with a tensor in it.")
         if self.dataset is None:
-            name = self._only_plausible(entries)
+            name = self._only_plausible(entries, stackable)
         elif (name := self.dataset.removeprefix("/")) not in entries:
             raise InputError(
                 f"{self.name} has no array {self.dataset!r}. "
@@ -102,23 +110,24 @@ class Request:
             f"among {len(entries)} arrays; --dataset chooses another.",
         )
 
-    def _only_plausible(self, entries: Mapping[str, Entry]) -> str:
-        best = max(map(_plausibility, entries.values()))
-        rivals = {name: entry for name, entry in entries.items() if _plausibility(entry) == best}
+    def _only_plausible(self, entries: Mapping[str, Entry], stackable: bool) -> str:
+        best = max(map(plausibility, entries.values()))
+        rivals = {name: entry for name, entry in entries.items() if plausibility(entry) == best}
         if len(entries) > 1 and best == 0:
             raise InputError(
                 f"{self.name} holds no numeric array with at least 2 modes, only: "
                 f"{_listing(entries)}. Give a file with a tensor in it."
             )
         if len(rivals) > 1:
+            other = "; or, if each is a sample, add --read-as samples" * (stackable and best > 1)
             raise InputError(
                 f"{self.name} holds several arrays that could be the tensor: "
-                f"{_listing(rivals)}. Choose one with --dataset."
+                f"{_listing(rivals)}. Choose one with --dataset{other}."
             )
         return next(iter(rivals))
 
 
-def _plausibility(entry: Entry) -> int:
+def plausibility(entry: Entry) -> int:
     """3 for a numeric tensor, 2 for a matrix, 1 for a row or column, 0 for anything else."""
     if entry.dtype.kind not in "biufc" or len(entry.shape) < 2 or 0 in entry.shape:
         return 0
@@ -127,7 +136,7 @@ def _plausibility(entry: Entry) -> int:
 
 
 def _listing(entries: Mapping[str, Entry]) -> str:
-    names = sorted(entries, key=lambda name: -_plausibility(entries[name]))
+    names = sorted(entries, key=lambda name: -plausibility(entries[name]))
     shown = [f"{name} ({format_shape(entries[name].shape) or 'scalar'})" for name in names]
     more = f" and {len(shown) - _MOST_LISTED} more" if len(shown) > _MOST_LISTED else ""
     return ", ".join(shown[:_MOST_LISTED]) + more

@@ -24,6 +24,8 @@ _MARKS = {
 # Characters that look like plain ones, or like nothing.
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " "}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+# A comma can be a decimal mark and a space part of a label, so the others win a tie.
+_DELIMITERS = "\t;|, "
 _BLOCK = 1 << 20
 # Text of this size is read under any memory limit, so that the refusal can name the shape.
 _SMALL_BYTES = 1 << 26
@@ -36,6 +38,12 @@ class Document:
     name: str
     content: str
     notes: list[str]
+    delimiter: str | None = None
+
+    def delimiters(self) -> str:
+        """The characters that may separate columns: one that is known, or those that occur."""
+        head = self.content[:_BLOCK]
+        return self.delimiter or "".join(mark for mark in _DELIMITERS if mark in head) or ","
 
     def blocks(self) -> Iterator[str]:
         """The text in runs of whole lines."""
@@ -94,8 +102,8 @@ def _refuse_binary(head: bytes, name: str, *, zipped: bool) -> None:
     if zipped:
         raise InputError(f"{name} is a gzipped binary file. Unpack it first, with gunzip.")
     raise InputError(
-        f"{name} is in no known format, or is damaged. Save the tensor as HDF5, netCDF, .npy, "
-        ".npz, MATLAB (-v7 or -v7.3), Tensor Toolbox or FROSTT text, or a long table in CSV."
+        f"{name} is in no known format. Save the tensor as HDF5, netCDF, .npy, .npz, MATLAB, "
+        "Tensor Toolbox or FROSTT text, or as a table in CSV."
     )
 
 

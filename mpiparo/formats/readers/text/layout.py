@@ -9,11 +9,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mpiparo.errors import InputError
+from mpiparo.formats.readers.numbers import is_numeral, to_number
 from mpiparo.formats.readers.text.document import Document
-from mpiparo.formats.readers.text.numbers import is_numeral, to_number
 
-# A comma can be a decimal mark and a space part of a label, so the others win a tie.
-_DELIMITERS = "\t;|, "
 _SAMPLE_ROWS = 200
 
 _Sample = list[tuple[int, list[str]]]
@@ -31,15 +29,12 @@ class Layout:
         The positions within a row that are in use.
     names
         One per column, perhaps empty; None if there is no header.
-    titled
-        Whether there is text above the table, other than comments.
     """
 
     delimiter: str
     skip: int
     columns: list[int]
     names: list[str] | None
-    titled: bool
 
 
 def rows_of(
@@ -73,15 +68,28 @@ def find_layout(document: Document) -> Layout:
     titles = [row for _, row in sample[:top] if not row[0].startswith("#")]
     if titles:
         document.notes.append(f"Skipped the text above line {sample[top][0]}.")
-    if not _is_header(rows[top], rows[top + 1 :]):
+    if len(rows[top]) != len(columns) - 1 and not _is_header(rows[top], rows[top + 1 :]):
         skip = sample[top - 1][0] if top else sample[0][0] - 1
-        return Layout(delimiter, skip, columns, None, bool(titles))
+        comment = commented_names(document, sample[top][0], delimiter, len(columns))
+        return Layout(delimiter, skip, columns, comment)
     if len(rows[top]) < len(columns):
         _expect_row_names(rows[top + 1 :], document.at(sample[top][0]), delimiter)
     # R names every column but that of the row names, and NumPy writes its header as a comment.
     names = [""] * (len(columns) - len(rows[top])) + rows[top]
     names[0] = names[0].removeprefix("# ")
-    return Layout(delimiter, sample[top][0], columns, names, bool(titles))
+    return Layout(delimiter, sample[top][0], columns, names)
+
+
+def commented_names(document: Document, line: int, delimiter: str, width: int) -> list[str] | None:
+    """The names in a comment just above a line, where numpy.savetxt puts its header."""
+    above = [text.strip() for text in itertools.islice(document.lines(), line - 1) if text.strip()]
+    if not above or not above[-1].startswith("#"):
+        return None
+    for separator in f"[{re.escape(delimiter)}]+", r"\t", r"\s*[,;]\s*", r"\s+":
+        names = [name.strip(' ,"') for name in re.split(separator, above[-1].lstrip("# "))]
+        if len(set(names)) == len(names) == width and all(names):
+            return names
+    return None
 
 
 def _expect_row_names(rows: list[list[str]], header: str, delimiter: str) -> None:
@@ -99,7 +107,7 @@ def _split_sample(document: Document) -> tuple[str, _Sample]:
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', document.content, re.IGNORECASE)
     samples = {
         delimiter: _sample(document, delimiter, 1 if declared else 0)
-        for delimiter in (declared[1] if declared else _DELIMITERS)
+        for delimiter in (declared[1] if declared else document.delimiters())
     }
     delimiter = max(samples, key=lambda delimiter: _merit(samples[delimiter]))
     if _usual_width(samples[delimiter]) < 2:
@@ -145,7 +153,7 @@ def _opens_table(rows: list[list[str]], width: int) -> bool:
     row, filled = rows[0], [cell for cell in rows[0] if cell]
     if filled and all(to_number(cell) is not None for cell in filled):
         return True
-    if len(filled) < max(2, width - 1):
+    if len(filled) < max(2, width - 1) or (row[0] == "#" and len(row) > width):
         return False
     full = len(row) == width and all(row[1:]) and not row[0].startswith("#")
     return full or len(rows) == 1 or not _is_header(rows[1], rows[2:])

@@ -10,12 +10,13 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
+from mpiparo.formats.readers.numbers import JOINT, parse_numbers
 from mpiparo.formats.readers.text.document import Document
 from mpiparo.formats.readers.text.layout import Layout, rows_of
-from mpiparo.formats.readers.text.numbers import JOINT, parse_numbers
 
 # Larger batches are slower: their rows outlive the garbage collector's young generations.
 _BATCH = 256
+_GLANCE = 32
 
 
 class Sheet:
@@ -41,6 +42,16 @@ class Sheet:
     def line_of(self, row: int) -> int:
         """The number of the line that holds a row of data."""
         return next(itertools.islice(self._rows(), row, None))[0]
+
+    def row(self, row: int) -> list[str]:
+        """The cells of a row of data."""
+        cells = next(itertools.islice(self._rows(), row, None))[1]
+        return [cells[position].strip() for position in self.layout.columns]
+
+    def seems_measured(self, column: int) -> bool:
+        """Whether a long column begins with cells that nearly all differ."""
+        cells = JOINT.join(self._columns[column][:_GLANCE]).split(JOINT)
+        return self.rows > _GLANCE * _BATCH and len(set(cells)) > 0.9 * len(cells)
 
     def numbers(self, column: int, **options: Any) -> Array:
         """A column of values. `options` are those of `parse_numbers`."""

@@ -1,215 +1,154 @@
-"""Long tables: a column per mode, a column of values, and a row per observed entry."""
+"""Delimited text as a table."""
 
-import math
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import numpy as np
 
-from mpiparo.arrays import Array, format_shape
+from mpiparo.arrays import Array
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.memory import array_source
+from mpiparo.formats.readers.numbers import is_missing, to_number
 from mpiparo.formats.readers.request import Request, not_a_tensor
-from mpiparo.formats.readers.text.coordinates import scatter
+from mpiparo.formats.readers.tables import table_source
+from mpiparo.formats.readers.tables.columns import Column, Table, is_even, is_monotonic, stem_of
+from mpiparo.formats.readers.tables.plan import ambiguous
 from mpiparo.formats.readers.text.document import Document
-from mpiparo.formats.readers.text.layout import Layout, find_layout
-from mpiparo.formats.readers.text.numbers import JOINT, is_missing, parse_numbers, to_number
+from mpiparo.formats.readers.text.layout import find_layout
 from mpiparo.formats.readers.text.sheet import Sheet
 from mpiparo.formats.source import Source
-from mpiparo.model import Axis
 
 # The header of a model that was exported as CSV.
 MODEL_COLUMNS = ["mode", "mode_name", "index", "label", "component", "weight", "loading"]
 
-_RESHAPE = "A table must be long: a column per mode, one of values, and a row per entry."
-
-
-class _Mode(NamedTuple):
-    """A column's distinct values, each row's index among them, and notes on their reading."""
-
-    column: int
-    levels: Array
-    codes: Array
-    notes: list[str]
-
-    @property
-    def numeric(self) -> bool:
-        return self.levels.dtype.kind != "U"
-
-    @property
-    def counts(self) -> bool:
-        """Whether the values are 0, 1, 2, … or 1, 2, 3, …"""
-        first, last = self.levels[[0, -1]]
-        return self.levels.dtype.kind == "i" and first in (0, 1) and last - first < len(self.levels)
+_ADVICE = "Write NA if it is missing, or name the column of values with --dataset."
+_GLANCE = 12
 
 
 def read_table(document: Document, request: Request) -> Source:
-    """The tensor in a long table, in which absent rows are missing entries."""
+    """The tensor in a long or wide table, or a matrix."""
     layout = find_layout(document)
-    _check_layout(layout, document)
-    value = _value_column(layout, request)
-    sheet = Sheet(document, layout)
-    values = sheet.numbers(
-        value, advice="Write NA if it is missing, or name the column of values with --dataset."
-    )
-    columns = [column for column in range(len(layout.columns)) if column != value]
-    modes = _true_modes([_mode(sheet, column) for column in columns], sheet, request)
-    shape = tuple(len(mode.levels) for mode in modes)
-    array = scatter(request, shape, [mode.codes for mode in modes], values, np.nan, sheet.line_of)
-    names = layout.names or [""] * len(layout.columns)
-    notes = [*document.notes, *(note for mode in modes for note in mode.notes)]
-    return array_source(
-        array,
-        "long table",
-        dataset=names[value] or None,
-        axes=tuple(Axis(names[mode.column] or None, mode.levels) for mode in modes),
-        notes=tuple(dict.fromkeys([*notes, _summary(sheet, modes, value)])),
-    )
-
-
-def _check_layout(layout: Layout, document: Document) -> None:
     if layout.names == MODEL_COLUMNS:
         raise not_a_tensor(document.name)
-    if len(layout.columns) < 3:
-        raise InputError(f"{document.name} has too few columns for at least 2 modes. {_RESHAPE}")
-    if layout.names is None and layout.titled and layout.delimiter in " \t":
-        raise InputError(
-            f"the text above {document.at(layout.skip + 1)} does not name the columns. For a long "
-            "table, add a header row; for FROSTT coordinates, begin that text with #."
+    sheet = Sheet(document, layout)
+    table = _as_table(sheet)
+    if layout.names is None and _opens_with_header(sheet.row(0), table, request):
+        layout = dataclasses.replace(layout, names=sheet.row(0), skip=sheet.line_of(0))
+        table = _as_table(Sheet(document, layout))
+    return table_source(table, request)
+
+
+def _as_table(sheet: Sheet) -> Table:
+    layout = sheet.layout
+    columns = [
+        Column(
+            "" if name.startswith("Unnamed: ") else name,
+            position,
+            functools.partial(sheet.numbers, position, advice=_ADVICE),
+            functools.partial(_distinct, sheet, position),
         )
-    if sum(bool(name) and to_number(name) is not None for name in layout.names or ()) > 1:
-        raise InputError(f"{document.name} is a wide table: numbers head its columns. {_RESHAPE}")
+        for position, name in enumerate(layout.names or [""] * len(layout.columns))
+    ]
+    return Table(
+        sheet.document.name,
+        columns,
+        sheet.rows,
+        sheet.document.notes,
+        sheet.line_of,
+        "line",
+        headed=layout.names is not None,
+        semicolons=layout.delimiter == ";",
+    )
 
 
-def _value_column(layout: Layout, request: Request) -> int:
-    names = layout.names or []
-    if request.dataset is None:
-        lowered = [name.lower() for name in names]
-        return lowered.index("value") if lowered.count("value") == 1 else len(layout.columns) - 1
-    if names.count(request.dataset) != 1:
-        choices = f"Give --dataset one of: {', '.join(names)}." if names else "Add a header row."
-        raise InputError(f"{request.name} has no single column {request.dataset!r}. {choices}")
-    return names.index(request.dataset)
-
-
-def _mode(sheet: Sheet, column: int) -> _Mode:
+def _distinct(sheet: Sheet, column: int) -> tuple[Array, Array]:
+    if sheet.seems_measured(column):
+        # A million distinct measurements are sorted far sooner as numbers than hashed as text.
+        try:
+            values, codes = np.unique(sheet.numbers(column), return_inverse=True)
+            if len(values) > 2 * sheet.rows / 3:
+                return values, codes
+        except InputError:
+            pass
     labels, codes = sheet.labels(column)
-    numbers = [number for number in map(to_number, labels) if _is_coordinate(number)]
-    words = {"true", "false"} & {label.lower() for label in labels}
-    if len(numbers) < len(labels) or words:
-        return _Mode(column, np.array(labels), codes, _doubts(labels, sheet.title(column)))
-    notes: list[str] = []
-    parsed = parse_numbers(
-        [JOINT.join(labels)],
-        lambda level: sheet.document.at(sheet.line_of(int(np.argmax(codes == level)))),
-        notes,
-        semicolons=sheet.layout.delimiter == ";",
-    )
-    levels, ranks = np.unique(parsed, return_inverse=True)
-    if len(levels) < len(labels):
-        notes.append(f"In {sheet.title(column)}, different spellings of a number are one index.")
-    whole = (levels == np.floor(levels)).all()
-    return _Mode(column, levels.astype(np.int64) if whole else levels, ranks[codes], notes)
+    return np.array(labels), codes
 
 
-def _is_coordinate(number: float | None) -> bool:
-    """Longer numbers are identifiers, which rounding would merge."""
-    return number is not None and abs(number) < 2**53
-
-
-def _doubts(labels: list[str], title: str) -> list[str]:
-    """Notes on labels that may be slips."""
-    notes = []
-    words = [label for label in labels if not _is_coordinate(to_number(label))]
-    if 0 < len(words) < len(labels):
-        notes.append(f"{words[0]!r} is not a number, so all of {title} was read as labels.")
-    if len({label.casefold() for label in labels}) < len(labels):
-        notes.append(f"In {title}, labels that differ only in case are different indices.")
-    return notes
-
-
-def _true_modes(modes: list[_Mode], sheet: Sheet, request: Request) -> list[_Mode]:
-    """The columns that index the values: not row numbers, nor further measurements."""
-    if _numbers_rows(modes, sheet):
-        sheet.document.notes.append("The first column only numbers the rows, and was left out.")
-        modes = modes[1:]
-    surplus = _surplus(modes, sheet.rows)
-    left_out = set(surplus)
-    kept = [mode for mode in modes if mode.column not in left_out]
-    titles = ", ".join(map(sheet.title, surplus[:5])) + (", …" if len(surplus) > 5 else "")
-    if surplus and (request.dataset is None or len(kept) < 2):
-        raise InputError(
-            f"{request.name} looks like a wide table or a matrix: {titles} cannot index the "
-            f"values, as hardly any would be observed. {_RESHAPE} If there are several columns "
-            "of values, or it is not the last, name the one to use with --dataset."
-        )
-    if surplus:
-        sheet.document.notes.append(f"Left out {titles}: further values or remarks, not modes.")
-    remarks = [mode for mode in kept if not mode.numeric and len(mode.levels) == 1]
-    if remarks and len(kept) - len(remarks) >= 3:
-        titles = ", ".join(sheet.title(mode.column) for mode in remarks)
-        sheet.document.notes.append(f"Left out {titles}: the same text on every row.")
-        kept = [mode for mode in kept if mode.numeric or len(mode.levels) > 1]
-    for mode in kept:
-        _refuse_gaps(mode, sheet)
-    return kept
-
-
-def _refuse_gaps(mode: _Mode, sheet: Sheet) -> None:
-    """Refuse a row without a coordinate. Among words, NA could be sodium or Namibia."""
-    if mode.numeric:
-        return
-    labels = mode.levels.tolist()
-    given = [label for label in labels if not is_missing(label)]
-    numbered = bool(given) and all(_is_coordinate(to_number(label)) for label in given)
-    gaps = np.array([is_missing(label) if numbered else not label for label in labels])
-    if gaps.any():
-        line = sheet.line_of(int(gaps[mode.codes].argmax()))
-        raise InputError(
-            f"{sheet.document.at(line)} has no coordinate under {sheet.title(mode.column)}. "
-            "Fill in every mode on every row, and remove units, totals and remarks."
-        )
-
-
-def _numbers_rows(modes: list[_Mode], sheet: Sheet) -> bool:
-    """Whether the first column is the index that pandas and R add."""
-    first, names = modes[0], sheet.layout.names
-    if len(modes) < 3 or first.column != 0 or names is None:
+def _opens_with_header(row: list[str], table: Table, request: Request) -> bool:
+    """Whether a first row with numbers in it labels the columns, as in a wide table."""
+    hints = request.hints
+    stated = [name for name in (*hints.modes, request.dataset) if name and not name.isdecimal()]
+    if hints.form == "wide" or set(stated) & set(row):
+        return True
+    numbers = np.array([to_number(cell) for cell in row], float)
+    start = max((k + 1 for k in range(len(row)) if np.isnan(numbers[k])), default=0)
+    if (
+        hints.form == "long"
+        or table.rows < 2
+        or len(set(numbers[start:])) < max(2, len(row) - start)
+    ):
         return False
-    if names[0] in ("", "Unnamed: 0"):
-        return len(first.levels) == sheet.rows
-    return _is_unique(first, modes, sheet.rows) and first.counts
+    if start == 0:
+        return hints.form is None and not hints.modes and _numbers_label(numbers, table)
+    verdict = _words_label(row[:start], numbers[start:], table)
+    if verdict is None and hints.form != "matrix" and not hints.modes:
+        raise _doubt(table)
+    return bool(verdict)
 
 
-def _is_unique(mode: _Mode, modes: list[_Mode], rows: int) -> bool:
-    """Whether nearly every row has its own value, so that the slices would be all but empty."""
-    others = (other for other in modes if other is not mode)
-    return rows > 2 and len(mode.levels) > 0.9 * rows and any(len(o.levels) > 1 for o in others)
-
-
-def _surplus(modes: list[_Mode], rows: int) -> list[int]:
-    """The columns that are unique, or vary although earlier ones tell all rows apart.
-
-    Labels and counting numbers may yet be a mode of sparse data, unless the earlier grid is full.
-    """
-    surplus, groups, count, grid = [], np.zeros(rows, np.intp), 1, 1
-    for mode in modes:
-        needless = count == rows > 2 and len(mode.levels) > 1
-        measured = mode.numeric and not mode.counts
-        if _is_unique(mode, modes, rows) or (needless and (measured or grid == rows)):
-            surplus.append(mode.column)
-        elif mode is not modes[-1]:
-            pairs = groups * len(mode.levels) + mode.codes
-            distinct, groups = np.unique(pairs, return_inverse=True)
-            count, grid = len(distinct), grid * len(mode.levels)
-    return surplus
-
-
-def _summary(sheet: Sheet, modes: list[_Mode], value: int) -> str:
-    shape = [len(mode.levels) for mode in modes]
-    titles = ", ".join(sheet.title(mode.column) for mode in modes)
-    note = (
-        f"Read as a long table{'' if sheet.layout.names else ' without a header'}: "
-        f"modes {titles} ({format_shape(shape)}), values in {sheet.title(value)}."
+def _doubt(table: Table) -> InputError:
+    return ambiguous(
+        table.at(0),
+        "a header that labels the columns (--read-as wide)",
+        "data like the other lines (--read-as matrix, or --read-as long)",
     )
-    absent = math.prod(shape) - sheet.rows
-    return f"{note} The {absent} entries without a row are missing." if absent else note
+
+
+def _stands_out(numbers: Array, columns: list[Column]) -> bool:
+    """Whether a first row of numbers differs in kind from the rows below it."""
+    body = np.array([column.amounts[column.codes[1 : _GLANCE + 1]] for column in columns]).T
+    if is_monotonic(numbers) and not all(map(is_monotonic, body)):
+        beyond = np.abs(numbers).min() > np.nanmax(np.abs(body), initial=0)
+        if is_even(numbers) or len(numbers) > 6 or (beyond and len(body) > 1):
+            return True
+    return bool((numbers == np.floor(numbers)).all()) and not any(c.whole for c in columns)
+
+
+def _numbers_label(numbers: Array, table: Table) -> bool:
+    """For a first row of numbers alone. Some programs fill the corner with 0."""
+    first, *rest = table.columns
+    if np.array_equal(numbers, np.arange(len(numbers))) and not first.whole:
+        return True
+    labels = first.amounts[first.codes[1:]]
+    if len(labels) > 2 and is_monotonic(labels) and _stands_out(numbers[1:], rest):
+        if numbers[0] == 0 and is_monotonic(numbers[1:]) and len(rest) > 2:
+            return True
+        if len(rest) > 2:
+            raise _doubt(table)
+    if len(numbers) > 2 and _stands_out(numbers, table.columns):
+        raise _doubt(table)
+    return False
+
+
+def _words_label(words: list[str], numbers: Array, table: Table) -> bool | None:
+    """For a first row of words or blanks, then numbers; None if it cannot be told."""
+    ids, values = table.columns[: len(words)], table.columns[len(words) :]
+    worded = [c for word, c in zip(words, ids, strict=True) if to_number(word) is None]
+    if any((column.codes == column.codes[0]).sum() > 1 for column in worded):
+        return False
+    if not worded:
+        if len(words) > 1 or ids[0].size < table.rows:
+            return False
+        if ids[0].textual or _stands_out(numbers, values):
+            return True
+        labels = ids[0].amounts[ids[0].codes[1:]]
+        ordered = is_monotonic(numbers) and is_monotonic(labels)
+        return (True if ids[0].whole and not words[0] else None) if ordered else False
+    if any(stem_of([str(c.labels[c.codes[0]]), str(c.labels[c.codes[1]])]) for c in worded):
+        return False
+    if _stands_out(numbers, values) or any(map(is_missing, words)):
+        return True
+    recurring = all((column.codes == column.codes[0]).sum() > 1 for column in values[:-1])
+    repeating = all(column.size <= 2 * table.rows / 3 + 1 < table.rows for column in worded)
+    if repeating and len(worded) > 1 and is_monotonic(numbers):
+        return True
+    return False if recurring and not is_monotonic(numbers) else None

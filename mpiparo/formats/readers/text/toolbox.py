@@ -11,7 +11,7 @@ from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.memory import SPARSE_ADVICE
 from mpiparo.formats.readers.request import Entry, Request, damaged, not_a_tensor
-from mpiparo.formats.readers.text.coordinates import read_entries, scatter
+from mpiparo.formats.readers.text.coordinates import scatter, split_entries
 from mpiparo.formats.readers.text.words import Words
 
 _TYPE = re.compile(r"(tensor|sptensor|ktensor|matrix|facmatrix)(?: indices-start-at-(zero|one))?")
@@ -46,8 +46,8 @@ def read_tensor(words: Words, heading: Heading, request: Request) -> Array:
     shape = _shape(words)
     request.check(Entry(shape, np.dtype(float)))
     if heading.kind == "sptensor":
-        request.check_fits(shape, advice=SPARSE_ADVICE)
-        return _sparse(words, shape, heading.base, request)
+        (count,) = words.counts(1, "the number of entries")
+        return read_sparse(words, shape, count, heading.base, request)
     request.check_fits(shape)
     values = words.rest()
     _check_count(len(values), math.prod(shape), request.name)
@@ -83,9 +83,12 @@ def _check_count(found: int, declared: int, name: str) -> None:
         raise damaged(name, f"it has {found} entries, where its header declares {declared}")
 
 
-def _sparse(words: Words, shape: Shape, base: int | None, request: Request) -> Array:
-    (count,) = words.counts(1, "the number of entries")
-    indices, values = read_entries(words, len(shape), "Correct the line.")
+def read_sparse(
+    words: Words, shape: Shape, count: int, base: int | None, request: Request
+) -> Array:
+    """The remaining lines, as `count` entries of a tensor whose other entries are zeros."""
+    request.check_fits(shape, advice=SPARSE_ADVICE)
+    indices, values = split_entries(words, words.grid(len(shape) + 1), "Correct the line.")
     _check_count(len(values), count, request.name)
     sizes = np.array(shape)[:, None]
     if base is None:
@@ -97,7 +100,7 @@ def _sparse(words: Words, shape: Shape, base: int | None, request: Request) -> A
             f"{format_shape(shape)} tensor, whose indices count from {base}. "
             "Correct the line or the sizes."
         )
-    return scatter(request, shape, [*indices], values, 0, words.line_of_row)
+    return scatter(request, shape, [*indices], values, words.line_of_row)
 
 
 def _infer_base(indices: Array, sizes: Array, notes: list[str]) -> int:

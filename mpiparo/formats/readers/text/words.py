@@ -8,9 +8,9 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
+from mpiparo.formats.readers.numbers import JOINT, parse_numbers
 from mpiparo.formats.readers.request import damaged
 from mpiparo.formats.readers.text.document import Document
-from mpiparo.formats.readers.text.numbers import JOINT, parse_numbers
 
 # Spreadsheets write #N/A and #DIV/0! in the place of a value.
 _COMMENT = re.compile(r"(?:(?<!\S)(?:#(?!N/A|[A-Z/0]+[!?])|%)|//).*")

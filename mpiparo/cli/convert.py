@@ -1,0 +1,54 @@
+"""The convert command: any input, as a file that every process can read in parts."""
+
+import functools
+import math
+from argparse import Namespace
+
+import numpy as np
+
+from mpiparo.api.reconstruction import check_range, spread_over, tensor_path
+from mpiparo.arrays import Array, Box, Shape, format_shape, within
+from mpiparo.cli.console import Console
+from mpiparo.cli.exits import Exit
+from mpiparo.cli.flags import READING, given
+from mpiparo.formats.files import check_writable
+from mpiparo.formats.tensor_file import write_tensor
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.layouts import Job
+
+
+def convert(arguments: Namespace, console: Console) -> Exit:
+    world, output = console.world, arguments.output
+    data = Data(arguments.input, **given(arguments, *READING, "mask", "missing_value", "dtype"))
+    world.on_root(
+        lambda: check_writable(tensor_path(output), replace=arguments.force, keep=data.paths)
+    )
+    with distribute(data, world, _job) as distributed:
+        tensor, axes = distributed.tensor, distributed.axes
+        with world.together():
+            check_range(math.ldexp(tensor.norm, tensor.exponent), data.dtype)
+        entries = functools.partial(_entries, tensor)
+        write_tensor(output, world, spread_over(world, tensor.shape, data.dtype, entries), axes)
+    console.warn(*distributed.warnings)
+    if axes and output.lower().endswith(".npy"):
+        console.warn("a .npy file keeps no names or labels. End the name in .h5 to keep them.")
+    console.say(f"Saved a {format_shape(tensor.shape)} tensor in {output}.")
+    facts = {
+        "shape": tensor.shape,
+        "mode_names": [axis.name for axis in axes] or [None] * len(tensor.shape),
+        "notes": distributed.notes,
+        "warnings": distributed.warnings,
+    }
+    console.answer(facts | {"output": output})
+    return Exit.FINISHED
+
+
+def _job(shape: Shape) -> Job:
+    return Job(shape=shape, rank=1, residue=False)
+
+
+def _entries(tensor: Dense, box: Box) -> Array:
+    part = within(box, tensor.box)
+    values = np.ldexp(tensor.block[part].astype(float), tensor.exponent)
+    return np.where(tensor.seen(part), values, np.nan)

@@ -1,0 +1,80 @@
+"""One matrix per sample, stacked along a new first mode."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mpiparo.arrays import Array, whole
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.request import Request
+from mpiparo.formats.source import Source
+from mpiparo.model import Axis
+from mpiparo.parallel.team import ALONE
+
+Opener: TypeAlias = Callable[[object, Request], AbstractContextManager[Source]]
+
+
+class Sample(NamedTuple):
+    """A sample in memory. `name` is for messages, and `label` for the axis of the samples."""
+
+    name: str
+    label: str | None
+    values: Array
+    axes: tuple[Axis, ...]
+    source: Source
+
+    @classmethod
+    def of(cls, name: str, label: str | None, source: Source) -> "Sample":
+        values = source.read(whole(source.shape))
+        return cls(name, label, values, source.axes or (Axis(),) * values.ndim, source)
+
+    def in_memory(self) -> Source:
+        """The sample as a tensor of its own, which outlives its file."""
+        read = self.values.__getitem__
+        return dataclasses.replace(self.source, read=read, array=self.values, sliceable=False)
+
+
+def load_sample(
+    item: object, name: str, label: str | None, request: Request, open: Opener
+) -> Sample:
+    """Read one sample whole. The first name in `modes` may be meant for the samples' own mode."""
+    hints = request.hints
+    words = tuple(word for word in hints.read_as if word != "samples")
+    hints = dataclasses.replace(hints, read_as=words)
+    own = dataclasses.replace(request, name=name, team=ALONE, hints=hints, expects_matrix=True)
+
+    def load(own: Request) -> Sample:
+        with open(item, own) as source:
+            own.check_fits(source.shape)
+            return Sample.of(name, label, source)
+
+    try:
+        return load(own)
+    except InputError:
+        if len(hints.modes) < 3:
+            raise
+    return load(dataclasses.replace(own, hints=dataclasses.replace(hints, modes=hints.modes[1:])))
+
+
+def natural_key(name: str) -> tuple[list[str | int], str]:
+    """Sorts s2 before s10."""
+    parts = re.split(r"(\d+)", name.casefold())
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)], name
+
+
+def some(names: list[str], most: int = 5) -> str:
+    """The first few names, for a message."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def counted(sample: Sample) -> Sample:
+    """The sample, with 0, 1, 2, … on the axes that have no labels."""
+    axes = (
+        axis if axis.values is not None else Axis(axis.name, np.arange(size))
+        for axis, size in zip(sample.axes, sample.values.shape, strict=True)
+    )
+    return sample._replace(axes=tuple(axes))

@@ -1,0 +1,93 @@
+"""Samples in a list or a dict: arrays, data frames or paths."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpiparo.errors import InputError
+from mpiparo.formats.files import paths_in
+from mpiparo.formats.readers.axes import informative
+from mpiparo.formats.readers.objects import labelled_vector
+from mpiparo.formats.readers.request import Request, not_a_tensor
+from mpiparo.formats.readers.samples import Opener, Sample, counted, folders, load_sample, some
+from mpiparo.formats.readers.samples.families import COMPANION
+from mpiparo.formats.readers.samples.stacking import stacked
+from mpiparo.formats.source import Source
+from mpiparo.model import Axis
+
+
+def holds_samples(data: object) -> bool:
+    """Whether it is a dict, or a list whose items NumPy could not be trusted to stack."""
+    if isinstance(data, Mapping):
+        return not isinstance(data, h5py.Group) and not hasattr(data, "data_vars")
+    if not isinstance(data, list | tuple) or not data or np.isscalar(data[0]):
+        return isinstance(data, list | tuple) and 0 < len(paths_in(data)) == len(data)
+    ragged = len({np.shape(item) for item in data if getattr(item, "ndim", 0) > 1}) > 1
+    return ragged or any(map(_is_labelled, data))
+
+
+def _is_labelled(item: object) -> bool:
+    if isinstance(item, list | tuple):
+        return bool(item) and not np.isscalar(item[0]) and any(map(_is_labelled, item))
+    kinds = os.PathLike | Mapping | h5py.Dataset
+    return isinstance(item, kinds) or any(hasattr(item, name) for name in ("axes", "coords"))
+
+
+def listed_source(data: Any, request: Request, open: Opener) -> Source:
+    """The samples in the order given; but files are named after themselves, and sorted."""
+    if not isinstance(data, Mapping):
+        if len(paths := paths_in(data)) == len(data):
+            return folders.files_source(paths, request, open)
+        items = [
+            (f"item {k} of {request.name}", _own_name(item), item) for k, item in enumerate(data)
+        ]
+    else:
+        by_name = {str(key): item for key, item in data.items()}
+        if request.dataset in by_name:
+            whole = dataclasses.replace(request, dataset=None)
+            name = request.describe(request.dataset)
+            return _load(by_name[request.dataset], name, None, whole, open).in_memory()
+        _check_keys(list(by_name), request)
+        items = [(request.describe(str(key)), str(key), item) for key, item in data.items()]
+    samples = [_load(item, name, label, request, open) for name, label, item in items]
+    if not all(hasattr(item, "iloc") for *_, item in items):
+        return stacked(samples, request)
+    # pandas' default index is a label like any other, once rows have been dropped or shuffled.
+    source = stacked([counted(sample) for sample in samples], request)
+    return dataclasses.replace(source, axes=informative(map(_uncounted, source.axes)))
+
+
+def _load(item: Any, name: str, label: str | None, request: Request, open: Opener) -> Sample:
+    if vector := labelled_vector(item, name):
+        return Sample.of(name, label, vector)
+    path = os.fsdecode(item) if isinstance(item, str | os.PathLike) else None
+    return load_sample(item, path or name, label, request, open)
+
+
+def _own_name(item: object) -> str | None:
+    name = None if hasattr(item, "columns") else getattr(item, "name", None)
+    return None if name is None else str(name)
+
+
+def _uncounted(axis: Axis) -> Axis:
+    plain = axis.values is not None and axis.values.tolist() == list(range(len(axis.values)))
+    return Axis() if plain and axis.name is None else axis
+
+
+def _check_keys(keys: list[str], request: Request) -> None:
+    if not keys:
+        raise InputError(
+            f"{request.name} is an empty dict. Give one with a matrix for each sample."
+        )
+    if "weights" in keys and {"factors", "factor_0"} & set(keys):
+        raise not_a_tensor(request.name)
+    companions = [key for key in keys if COMPANION.search(key) or key.startswith("__")]
+    if companions and len(companions) < len(keys) and "samples" not in request.hints.read_as:
+        raise InputError(
+            f"{request.name} could be a dict of samples (--read-as samples), but {companions[0]!r} "
+            f"seems to be none. To take one item, give --dataset one of: {some(keys, 20)}."
+        )

@@ -1,0 +1,181 @@
+"""The roles of a table's columns, from its content. Where that leaves a doubt, it is refused."""
+
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.request import Request
+from mpiparo.formats.readers.tables import keys, matrices, stated
+from mpiparo.formats.readers.tables.columns import Column, Table, without
+from mpiparo.formats.readers.tables.plan import Plan, undecided
+
+# Below this share of its grid, a table may have further modes that tell no rows apart.
+_SPARSE = 0.1
+
+
+def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
+    """The one plausible reading. `chosen` are the columns of values, if the user has named any."""
+    form, columns = request.hints.form, without(table.columns, chosen)
+    if form == "matrix":
+        return matrices.plain_matrix(table, chosen)
+    headed = stated.headed_values(columns) if form != "long" else []
+    if len(chosen) > 1 or (headed and not chosen):
+        return _wide(table, without(columns, headed), chosen or headed)
+    values = chosen or (stated.named_value(columns) if form != "wide" else [])
+    others = without(columns, values, headed, stated.row_numbers(table))
+    last = None if values else next((c for c in others[::-1] if c.numeric), None)
+    found = keys.firm_keys(others, table.rows, last) if len(others) > 1 else []
+    plans = [plan for key in found if (plan := _around(table, key, others, values))]
+    if plans and plans[0].modes == found[0]:
+        return _settled(table, plans, others, form)
+    if form == "wide":
+        values = values or [c for c in others if c.numeric and c.name]
+        return _wide(table, without(table.columns, values), values)
+    if not values and form != "long" and (plan := matrices.evident_matrix(table, request)):
+        return plan
+    return _customary(table, others, values, form)
+
+
+def _around(
+    table: Table, key: list[Column], others: list[Column], values: list[Column]
+) -> Plan | None:
+    """The reading in which a key's columns are the modes; None if that leaves no values."""
+    measured, describing = stated.measurements(table, key, without(others, key))
+    if not (values := values or measured):
+        return None
+    return Plan(key, values, wide=len(values) > 1, describing=describing)
+
+
+def _settled(table: Table, plans: list[Plan], others: list[Column], form: str | None) -> Plan:
+    """The first of the plans that rest on a firm key, unless there is reason to doubt it."""
+    plan = plans[0]
+    if len(plans) > 1:
+        raise undecided(table, *plans[:3])
+    _refuse_stray_repeats(table, plan)
+    rest = without(others, plan.modes, plan.values, list(plan.describing))
+    labels = [column for column in rest if column.textual and column.unique]
+    if plan.wide and labels:
+        raise undecided(table, plan, Plan(labels[:1], plan.values, wide=True))
+    _refuse_further_modes(table, plan, rest)
+    if form == "wide":
+        return Plan(plan.modes, plan.values, wide=True, describing=plan.describing)
+    if not plan.wide:
+        modes = _with_constants(plan.modes, rest, plan.values[0])
+        return Plan(modes, plan.values, describing=plan.describing)
+    if form == "long" or not (table.headed and stated.are_one_series(plan.values)):
+        raise undecided(table, Plan(plan.modes, plan.values[-1:]), plan)
+    return plan
+
+
+def _refuse_stray_repeats(table: Table, plan: Plan) -> None:
+    """A few repeated rows must not turn a measurement that tells them apart into a mode."""
+    for column in plan.modes if len(plan.modes) > 2 else ():
+        if column.textual or (column.counts and column.size == 2 and not plan.wide):
+            continue
+        fewer = without(plan.modes, [column])
+        if table.rows > keys.cells(fewer) / 2 and keys.repeats(fewer) < table.rows / 10:
+            raise undecided(table, plan, Plan(fewer, plan.values, plan.wide))
+
+
+def _refuse_further_modes(table: Table, plan: Plan, rest: list[Column]) -> None:
+    """In a sparse table, a column that the key does not need may yet be a mode."""
+    filled = table.rows / keys.cells(plan.modes)
+    further = [
+        column
+        for column in rest
+        if 1 < column.size <= 2 * table.rows / 3 and not column.gaps.any()
+        if filled < (keys.DENSE if column.textual else 0.5)
+    ]
+    if further:
+        modes = sorted(plan.modes + further, key=lambda column: column.position)
+        raise undecided(table, plan, Plan(modes, plan.values, plan.wide))
+
+
+def _with_constants(modes: list[Column], rest: list[Column], value: Column) -> list[Column]:
+    """A column with one label is a mode of size 1, unless it is a remark beside three modes."""
+    end = max(column.position for column in (value, *modes))
+    constant = [c for c in rest if c.size == 1 and c.position < end and not c.gaps.any()]
+    numbers = [column for column in constant if not column.textual]
+    kept = numbers if len(modes) + len(numbers) >= 3 else constant
+    return sorted(modes + kept, key=lambda column: column.position)
+
+
+def _wide(table: Table, others: list[Column], values: list[Column]) -> Plan:
+    """The reading with these columns of values, whose header is a mode."""
+    numbering = stated.row_numbers(table)
+    ids = [c for c in without(others, numbering) if c.size > 1 or table.rows == 1]
+    labels = [c for c in ids if c.unique and (c.textual or c is ids[0])]
+    labels.sort(key=lambda column: not column.textual and not column.whole)
+    plans = [
+        Plan(key, values, True, describing=stated.measurements(table, key, without(ids, key))[1])
+        for key in keys.firm_keys(ids, table.rows, None)
+    ]
+    if not plans and not labels:
+        repeating = [c for c in ids if not matrices.is_continuous(c, table.rows)]
+        modes = keys.independent(repeating)
+        if numbering and len(modes) < 2 and not keys.tell_apart(modes):
+            modes = [column for column in numbering if column in others][-1:]
+        plans = [Plan(modes, values, wide=True)]
+        if spare := _spare(modes):
+            plans.append(Plan(without(modes, spare[-1:]), values, wide=True))
+    elif plans:
+        rest = without(ids, plans[0].modes, list(plans[0].describing))
+        _refuse_further_modes(table, plans[0], rest)
+    plans += [Plan([c], values, wide=True) for c in labels[:1] if c.textual or c.whole or not plans]
+    if len(plans) > 1:
+        raise undecided(table, *plans[:3])
+    return plans[0]
+
+
+def _spare(modes: list[Column]) -> list[Column]:
+    """The columns without which the others still tell the rows apart."""
+    varying = [column for column in modes if column.size > 1]
+    return [c for c in varying if len(varying) > 2 and keys.tell_apart(without(varying, [c]))]
+
+
+def _customary(table: Table, others: list[Column], values: list[Column], form: str | None) -> Plan:
+    """A long table that is too small or sparse for proof: the values last, and modes before."""
+    value = (values or [c for c in others if c.numeric and not c.gaps.all()] or others)[-1:]
+    others = without(others, value)
+    if not value or len(others) < 2:
+        raise InputError(
+            f"{table.name} has too few columns for at least 2 modes. Give a column per mode and "
+            "one of values; or, if all its numbers are entries, add --read-as matrix."
+        )
+    further = [c for c in others if matrices.is_continuous(c, table.rows)]
+    if sum(column.size > 1 for column in others) < 2:
+        further = []
+    varying = [column for column in without(others, further) if column.size > 1]
+    modes = keys.independent(varying)
+    if len(modes) < 2:
+        modes = varying
+    for column in [column for column in modes if column.gaps.any()]:
+        if len(modes) > 2 and keys.tell_apart(without(modes, [column])):
+            modes.remove(column)
+            further.append(column)
+    describing = {c: part for c in without(varying, modes) if (part := keys.described_by(c, modes))}
+    plan = Plan(_with_constants(modes, others, value[0]), value, describing=describing)
+    _refuse_doubts(table, plan, [c for c in further if c.numeric], bool(values) or form == "long")
+    return plan
+
+
+def _refuse_doubts(table: Table, plan: Plan, further: list[Column], named: bool) -> None:
+    """`further` are other columns of numbers, and `named` says that the values are known."""
+    modes, (value,), matrix = plan.modes, plan.values, matrices.plain_matrix(table, [])
+    if len(modes) < 2:
+        raise InputError(
+            f"{table.name} has no 2 columns that could be modes. Name them with --modes; or it "
+            f"could be {matrix.in_words(table)}."
+        )
+    if not keys.tell_apart(modes) or any(column.gaps.any() for column in modes):
+        return  # The rows at fault are named when the tensor is made.
+    if further and not named:
+        both = sorted([*further, value], key=lambda column: column.position)
+        raise undecided(table, plan, Plan(modes, both, wide=True))
+    sure = named or not value.whole or value.name.lower() in matrices.VALUE_NAMES
+    for column in _spare(modes)[::-1]:
+        fewer = without(modes, [column])
+        indexes = sure and (column.textual or column.counts)
+        if not indexes or table.rows > _SPARSE * keys.cells(fewer):
+            rival = Plan(fewer, [value]) if named or column.textual else matrix
+            raise undecided(table, plan, rival)
+    numbers = [column for column in modes if column.size > 1 and not column.textual]
+    if len(numbers) > 1 and not sure and not keys.look_like_coordinates(modes):
+        raise undecided(table, plan, matrix)

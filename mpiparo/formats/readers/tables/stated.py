@@ -1,0 +1,112 @@
+"""The roles of a table's columns, as far as the user has stated them."""
+
+import difflib
+
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.request import Request
+from mpiparo.formats.readers.tables import keys
+from mpiparo.formats.readers.tables.columns import Column, Table, stem_of, without
+from mpiparo.formats.readers.tables.plan import Plan, undecided
+
+_MOST_LISTED = 20
+
+
+def find_column(table: Table, name: str) -> Column | None:
+    """The one column of that name, or else of that number, counted from 1."""
+    named = [column for column in table.columns if column.name == name]
+    if not named and name.isdecimal():
+        named = [column for column in table.columns if str(column.position + 1) == name]
+    return named[0] if len(named) == 1 else None
+
+
+def _no_column(table: Table, name: str, flag: str) -> InputError:
+    names = [column.name or str(column.position + 1) for column in table.columns]
+    listing = ", ".join(names[:_MOST_LISTED]) + ", …" * (len(names) > _MOST_LISTED)
+    return InputError(f"{table.name} has no single column {name!r}. Give {flag} one of: {listing}.")
+
+
+def chosen_values(table: Table, request: Request) -> list[Column]:
+    """The column that `dataset` names, or the several that it lists."""
+    if request.dataset is None:
+        return []
+    if column := find_column(table, request.dataset):
+        return [column]
+    chosen = []
+    for name in map(str.strip, request.dataset.split(",")):
+        if (column := find_column(table, name)) is None or column in chosen:
+            raise _no_column(table, name, "--dataset")
+        chosen.append(column)
+    return chosen
+
+
+def row_numbers(table: Table) -> list[Column]:
+    """The columns that pandas and R add, and a first one that counts the rows."""
+    if not table.headed:
+        return []
+    unnamed = [c for c in table.columns[:2] if not c.name and not c.textual and c.unique]
+    first = table.columns[len(unnamed) : len(unnamed) + 1]
+    counting = len(table.columns) > 3 and table.rows > 2
+    return unnamed + [c for c in first if counting and c.unique and c.counts]
+
+
+def headed_values(columns: list[Column]) -> list[Column]:
+    """The run of columns that numbers or dates head, if there are at least two."""
+    places = [place for place, column in enumerate(columns) if column.headed_by_label]
+    if len(places) < 2:
+        return []
+    run = columns[places[0] : places[-1] + 1]
+    # A mistyped header must not cost its column, but modes may stand among shuffled columns.
+    return [c for c in run if c.headed_by_label or (c.numeric and c.name[:1].isdecimal())]
+
+
+def named_value(columns: list[Column]) -> list[Column]:
+    """The column called "value", if there is just one."""
+    named = [column for column in columns if column.name.lower() == "value"]
+    return named if len(named) == 1 else []
+
+
+def measurements(
+    table: Table, modes: list[Column], rest: list[Column]
+) -> tuple[list[Column], dict[Column, list[Column]]]:
+    """The other columns that hold values, and those that only describe modes."""
+    rest = without(rest, row_numbers(table))
+    parts = {c: keys.described_by(c, modes) for c in rest if c.size > 1}
+    describing = {column: part for column, part in parts.items() if part}
+    numeric = [column for column in rest if column.numeric and column not in describing]
+    varying = [column for column in numeric if column.size > 1]
+    if len(varying) < 2:
+        return varying, describing
+    # In a wide table a variable may well be zero throughout.
+    last = max(column.position for column in modes)
+    return [c for c in numeric if c.size > 1 or c.position > last], describing
+
+
+def are_one_series(values: list[Column]) -> bool:
+    """Whether the names of some columns are the labels of one mode, as em300, em310, em320."""
+    return len(values) > 2 and stem_of([column.name for column in values]) is not None
+
+
+def stated_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
+    """The reading with the modes that the user has named. One name may stand for the header."""
+    found = {name: find_column(table, name) for name in request.hints.modes}
+    modes = [column for column in found.values() if column]
+    strange = [name for name, column in found.items() if column is None]
+    if len(strange) > 1 or not modes:
+        raise _no_column(table, strange[0], "--modes")
+    if len({*modes, *chosen}) < len(modes) + len(chosen):
+        raise InputError("--modes and --dataset name one column twice. Give each its own.")
+    rest, form = without(table.columns, modes), request.hints.form
+    headed = headed_values(rest) if form != "long" else []
+    values = chosen or headed or (named_value(rest) if form != "wide" else [])
+    measured, describing = measurements(table, modes, without(rest, values))
+    values = values or measured or [column for column in rest if column.numeric][-1:]
+    wide = len(values) > 1 or form == "wide"
+    if strange:
+        like = difflib.get_close_matches(strange[0], [column.name for column in rest], cutoff=0.8)
+        if not wide or (like and not are_one_series(values)) or not keys.tell_apart(modes):
+            raise _no_column(table, strange[0], "--modes")
+        return Plan(modes, values, True, list(found).index(strange[0]), strange[0], describing)
+    meant = chosen or headed or form == "wide" or len(modes) < 3 or are_one_series(values)
+    if len(values) > 1 and (form == "long" or not meant):
+        raise undecided(table, Plan(modes, values[-1:]), Plan(modes, values, wide=True))
+    return Plan(modes, values, wide, describing=describing)

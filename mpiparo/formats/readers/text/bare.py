@@ -1,0 +1,136 @@
+"""Numbers between white space without a header: FROSTT coordinates, a matrix or a long table."""
+
+import itertools
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from mpiparo.arrays import Array, format_shape
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.memory import array_source
+from mpiparo.formats.readers.numbers import is_missing, to_number
+from mpiparo.formats.readers.request import Request
+from mpiparo.formats.readers.tables import keys, matrices
+from mpiparo.formats.readers.tables.columns import Column
+from mpiparo.formats.readers.tables.plan import ambiguous
+from mpiparo.formats.readers.text import coordinates, toolbox
+from mpiparo.formats.readers.text.document import Document
+from mpiparo.formats.readers.text.layout import commented_names
+from mpiparo.formats.readers.text.words import Words
+from mpiparo.formats.source import Source
+
+_MOST_TITLE_LINES = 5
+_GLANCE = 50
+
+
+def read_coordinates(document: Document, request: Request) -> Source | None:
+    """The tensor in a FROSTT file; None if the text is to be read as a table."""
+    hints, words = request.hints, Words(document)
+    if hints.form not in (None, "coordinates") or (hints.modes and not hints.borrowed):
+        return None
+    declared = hints.form == "coordinates" or re.search(r"\.tns(\.gz)?$", request.name.lower())
+    if not _skip_title(words, bool(hints.form)):
+        return None
+    titled = words.line > 0
+    first = next(words.rows(words.line))
+    if sizes := coordinates.take_sizes(words):
+        array = toolbox.read_sparse(words, *sizes, 1, request)
+    elif declared:
+        array = coordinates.read_frostt(words, words.grid(len(first[1])), request)
+    elif request.dataset or (found := _if_coordinates(words, first[0], request)) is None:
+        return None
+    else:
+        array = found
+    request.expect_one_array()
+    notes = [f"Skipped the text above line {first[0]}."] * titled + document.notes
+    return array_source(array, "FROSTT", notes=tuple(notes), tabular=True)
+
+
+def _skip_title(words: Words, even_header: bool) -> bool:
+    """Move to the first line of numbers, unless there is none or it has a header."""
+    rows = [row for _, row in itertools.islice(words.rows(0), _MOST_TITLE_LINES + 1)]
+    top = next((k for k, row in enumerate(rows) if _is_entry(row)), None)
+    if top is None:
+        return False
+    width = len(rows[top])
+    # Names with spaces in them make a header longer, and R's row names make it shorter.
+    if top and not even_header and width > 2:
+        line = next(itertools.islice(words.rows(0), top - 1, None))[0]
+        fields = next(words.document.lines(line - 1)).strip().split("\t")
+        numbers = [cell for cell in rows[top - 1] if to_number(cell) is not None]
+        if width in (len(rows[top - 1]), len(fields)) or len(numbers) > 1 or '"' in fields[0]:
+            return False
+        if len(rows[top - 1]) == width - 1 > 2 and rows[top][0] in ("0", "1"):
+            return False
+    for _ in range(top):
+        words.take("the title")
+    return True
+
+
+def _is_entry(words: list[str]) -> bool:
+    """Whether a line is numbers between white space, rather than a header or a row of CSV."""
+    indices = words[:-1]
+    plain = all("," not in word and to_number(word) is not None for word in indices)
+    # One number and one word is a title, such as "2024 results".
+    titled = len(words) == 2 and to_number(words[1]) is None
+    return bool(indices) and plain and indices[0][-1].isdecimal() and not titled
+
+
+def _if_coordinates(words: Words, line: int, request: Request) -> Array | None:
+    rows = [row for _, row in itertools.islice(words.rows(words.line), _GLANCE)]
+    width = len(rows[0])
+    indices = np.array([to_number(word) for row in rows for word in row[:-1]], float)
+    if width < 3 or not (indices == np.floor(indices)).all() or len(rows[-1]) > width:
+        return None
+    # Values such as 5.0 beside indices such as 5 are of another kind.
+    spelled = all(word.isdecimal() for row in rows for word in row[:-1]) and any(
+        not row[-1].lstrip("+-−").isdecimal() and not is_missing(row[-1]) for row in rows
+    )
+    if width > matrices.MOST_COLUMNS and not spelled:
+        return None
+    grid = words.grid(width)
+    if (grid[:, :-1] != np.floor(grid[:, :-1])).any():
+        return None
+    named = commented_names(words.document, line, " ", width) is not None
+    return _decided(
+        grid, spelled, named, request, lambda: coordinates.read_frostt(words, grid, request)
+    )
+
+
+def _decided(
+    grid: Array, spelled: bool, named: bool, request: Request, read: Callable[[], Array]
+) -> Array | None:
+    """Settle whole numbers before a last column. `named` says that a comment names the columns."""
+    rows, values = len(grid), grid[np.isfinite(grid[:, -1]), -1]
+    modes = [_column(grid[:, k], k) for k in range(grid.shape[1] - 1)]
+    if not (spelled or (values != np.floor(values)).any() or keys.look_like_coordinates(modes)):
+        if request.expects_matrix:
+            return None
+        matrix = f"a {format_shape(grid.shape)} matrix of whole numbers (--read-as matrix)"
+        raise _undecided(request, read, matrix)
+    filled = rows / keys.cells(modes)
+    spanned = np.prod([(c.labels[-1] + (c.labels[0] == 0)) / c.size for c in modes])
+    hollow = rows >= 4 and filled >= 0.5 and (spanned >= 4 or min(c.labels[0] for c in modes) < 0)
+    if named and (hollow or filled == 1):
+        return None
+    if named or hollow:
+        shape = format_shape([column.size for column in modes])
+        table = f"a {shape} long table, whose absent entries are missing (--read-as long)"
+        raise _undecided(request, read, table)
+    return read()
+
+
+def _column(values: Array, position: int) -> Column:
+    return Column("", position, lambda: values, lambda: np.unique(values, return_inverse=True))
+
+
+def _undecided(request: Request, read: Callable[[], Array], other: str) -> InputError:
+    try:
+        shape = format_shape(read().shape)
+    except InputError as error:
+        return InputError(
+            f"{request.name} could be {other}. As FROSTT coordinates it fails: {error}"
+        )
+    frostt = f"FROSTT coordinates of a {shape} tensor, whose absent entries are zeros"
+    return ambiguous(request.name, other, f"{frostt} (--read-as coordinates)")
