@@ -9,6 +9,7 @@ from mpiparo.formats.files import paths_in
 from mpiparo.formats.hints import NO_HINTS, Hints
 from mpiparo.formats.readers import hdf5, matlab, netcdf3, npy, text
 from mpiparo.formats.readers.detect import Format, detect
+from mpiparo.formats.readers.extras import arrow, images, r, workbooks, zarr
 from mpiparo.formats.readers.objects import object_source
 from mpiparo.formats.readers.request import Request, reading
 from mpiparo.formats.readers.samples import folders, lists
@@ -24,14 +25,23 @@ def _open_folder(request: Request, stack: contextlib.ExitStack) -> Source:
 
 # A reader leaves on the stack whatever must stay open while its source is in use.
 _READERS: dict[Format, Callable[[Request, contextlib.ExitStack], Source]] = {
+    Format.FEATHER: arrow.open_feather,
     Format.FOLDER: _open_folder,
     Format.HDF5: hdf5.open_source,
+    Format.MATLAB4: matlab.open_v4,
     Format.MATLAB5: matlab.open_v5,
     Format.MATLAB73: matlab.open_v73,
+    Format.MINC: images.open_minc,
     Format.NETCDF3: netcdf3.open_source,
+    Format.NIFTI: images.open_nifti,
     Format.NPY: npy.open_npy,
     Format.NPZ: npy.open_npz,
+    Format.PARQUET: arrow.open_parquet,
+    Format.R: r.open_r,
     Format.TEXT: text.open_source,
+    Format.TIFF: images.open_tiff,
+    Format.WORKBOOK: workbooks.open_workbook,
+    Format.ZARR: zarr.open_zarr,
 }
 
 

@@ -83,7 +83,7 @@ def read_dates(labels: Sequence[str], read_as: Sequence[str], what: str) -> Arra
     if (first == last).all():
         return first
     ranks = [np.unique(moments, return_inverse=True)[1] for moments in readings]
-    if np.array_equal(*ranks):
+    if np.array_equal(ranks[0], ranks[-1]):
         return ranks[0]
     at = int((first != last).argmax())
     raise InputError(
@@ -160,7 +160,7 @@ def _model_dates(origin: dt.datetime, steps: Array, kind: str) -> Array | None:
     clock = np.datetime64(origin) - np.datetime64(origin.date())
     days, times = np.divmod(steps + clock, np.timedelta64(1, "D"))
     years, days = np.divmod(days + starts[origin.month - 1] + origin.day - 1, starts[-1])
-    months = np.searchsorted(starts, days, side="right")
+    months = np.asarray(np.searchsorted(starts, days, side="right"))
     fields = zip(years, months, days - starts[months - 1], as_iso(epoch + times), strict=True)
     return np.array(
         [f"{origin.year + y:04d}-{m:02d}-{d + 1:02d}{time[10:]}" for y, m, d, time in fields]

@@ -1,73 +1,109 @@
 """Telling a file's format from its content."""
 
+import bz2
+import contextlib
 import enum
+import gzip
+import lzma
+import re
 import stat
+import struct
+import zipfile
+import zlib
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from mpiparo.errors import InputError
+from mpiparo.formats.hdf5 import open_hdf5
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_MATLAB_HEADER = 128
+_HEAD = 1 << 14
 
 
 class Format(enum.Enum):
     """The families of files. Each value is the name that people know it by."""
 
+    FEATHER = "Feather"
     FOLDER = "folder"
     HDF5 = "HDF5"
+    MATLAB4 = "MATLAB v4"
     MATLAB5 = "MATLAB v5"
     MATLAB73 = "MATLAB v7.3"
+    MINC = "MINC"
     NETCDF3 = "netCDF 3"
+    NIFTI = "NIfTI"
     NPY = "NumPy .npy"
     NPZ = "NumPy .npz"
+    PARQUET = "Parquet"
+    R = "R"
     TEXT = "text"
+    TIFF = "TIFF"
+    WORKBOOK = "workbook"
+    ZARR = "Zarr"
 
 
 _SIGNATURES = {
     (b"\x93NUMPY",): Format.NPY,
     (b"PK\x03\x04", b"PK\x05\x06"): Format.NPZ,
     (b"CDF\x01", b"CDF\x02", b"CDF\x05"): Format.NETCDF3,
+    (b"PAR1\x15",): Format.PARQUET,
+    (b"ARROW1\0\0", b"FEA1\0"): Format.FEATHER,
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): Format.TIFF,
+    (b"\xd0\xcf\x11\xe0",): Format.WORKBOOK,
 }
 _FOREIGN = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
         "a Python pickle, which could run code and is never loaded. Save the array with numpy.save"
     ),
-    (b"\xd0\xcf\x11\xe0",): "an Office document. Save the sheet as CSV",
     (b"\x0e\x03\x13\x01",): "an HDF4 file. Convert it to HDF5 with h4toh5",
     (b"# Created by Octave", b"Octave-1-"): "in Octave's own format. Save it with `save -v7`",
     (b"%%MatrixMarket",): "a Matrix Market file. Read it with scipy.io.mmread, and save as .npy",
-    (b"PAR1\x15",): "a Parquet file. Save the table as CSV",
     (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed, but not by gzip. Unpack it first",
     (b"version https://git-lfs",): "a Git LFS pointer, not the data. Run `git lfs pull`",
 }
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+# A workspace; or one object, in binary or as text, and the version of its format.
+_R = re.compile(rb"RD[XAB][23]\r?\n|[XB]\n(\0\0\0[\2\3]|[\2\3]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n")
+_ZARR_FILES = {"zarr.json", ".zarray", ".zgroup"}
+_WORKBOOK_FILES = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+# How Spark, Dask and Arrow name the parts of one table.
+_TABLE_PARTS = ("part[-.]*.parquet", "*=*/*.parquet", "*=*/*=*/*.parquet")
 
 
 def detect(path: str) -> Format:
-    """The format of a file. Whatever has no known signature counts as text."""
+    """The format of a file or a folder. A file without a known signature counts as text."""
+    if "\0" in path:
+        raise InputError(f"{path!r} is not a path. Give the name of a file.")
     try:
-        if "\0" not in path and path and Path(path).is_dir():
-            return Format.FOLDER
+        if path and Path(path).is_dir():
+            return _of_folder(Path(path))
         size = _size_of(path)
         with Path(path).open("rb") as file:
-            head = file.read(_MATLAB_HEADER)
-            found = _by_signature(head) or (Format.HDF5 if _is_hdf5(file, size) else Format.TEXT)
+            head = file.read(_HEAD)
+            found = _by_signature(head) or (Format.HDF5 if _is_hdf5(file, size) else None)
     except OSError as error:
         raise InputError(
             f"cannot read {path}: {error.strerror}. Check the path and its permissions."
         ) from error
+    if found := _refined(found, head, path) if found else _by_header(head, path):
+        return found
     for signatures, what in _FOREIGN.items():
-        if found is Format.TEXT and head.startswith(signatures):
+        if head.startswith(signatures):
             raise InputError(f"{path} is {what}.")
-    return found
+    return Format.TEXT
+
+
+def _of_folder(folder: Path) -> Format:
+    if any((folder / name).is_file() for name in _ZARR_FILES):
+        return Format.ZARR
+    parted = any(any(folder.glob(pattern)) for pattern in _TABLE_PARTS)
+    return Format.PARQUET if parted else Format.FOLDER
 
 
 def _size_of(path: str) -> int:
-    if "\0" in path:
-        raise InputError(f"{path!r} is not a path. Give the name of a file.")
     status = Path(path).stat()
     if stat.S_ISDIR(status.st_mode):
-        raise InputError(f"{path} is a folder. Give the name of a file.")
+        raise InputError("the path is empty. Give the name of a file or a folder.")
     if not stat.S_ISREG(status.st_mode):
         raise InputError(f"{path} is a pipe or a device. Save the data to a file, and give that.")
     if status.st_size == 0:
@@ -80,11 +116,68 @@ def _by_signature(head: bytes) -> Format | None:
         if head.startswith(signatures):
             return found
     # A MAT-file's header is free text, then a version and a mark of the byte order.
-    if head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
+    if head[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
         return Format.MATLAB73
-    if head[124:] in (b"\x00\x01IM", b"\x01\x00MI") or head.startswith(b"MATLAB 5.0 MAT-file"):
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI") or head.startswith(b"MATLAB 5.0 MAT-file"):
         return Format.MATLAB5
     return None
+
+
+def _refined(found: Format, head: bytes, path: str) -> Format:
+    """The formats that are built on others. A file that fails here fails in its reader too."""
+    with contextlib.suppress(OSError, zipfile.BadZipFile, NotImplementedError, ValueError):
+        if found is Format.NETCDF3 and _is_minc1(head):
+            return Format.MINC
+        if found is Format.HDF5:
+            with open_hdf5(path) as file:
+                return Format.MINC if file.id.links.exists(b"minc-2.0") else found
+        if found is Format.NPZ:
+            with zipfile.ZipFile(path) as archive:
+                names = set(archive.namelist())
+            if names & _WORKBOOK_FILES:
+                return Format.WORKBOOK
+            return Format.ZARR if names & _ZARR_FILES else found
+    return found
+
+
+def _is_minc1(head: bytes) -> bool:
+    return head.startswith(b"CDF") and b"MINC standard variable" in head
+
+
+def _by_header(head: bytes, path: str) -> Format | None:
+    """The formats that are usually compressed, or have no signature."""
+    inner = head
+    for signature, unpack in _UNPACKERS.items():
+        if head.startswith(signature):
+            failures = OSError, EOFError, zlib.error, lzma.LZMAError
+            with contextlib.suppress(*failures), unpack(path) as file:
+                inner = file.read(_HEAD)
+    if _R.match(inner):
+        return Format.R
+    if inner is head or head.startswith(b"\x1f\x8b"):
+        if nifti_version(inner):
+            return Format.NIFTI
+        if _is_minc1(inner):
+            return Format.MINC
+    return Format.MATLAB4 if _is_matlab4(head) else None
+
+
+def nifti_version(head: bytes) -> tuple[int, bool] | None:
+    """The version of a NIfTI header, and whether the image is in a file of its own."""
+    for version, magic in (1, head[344:348]), (2, head[4:8]):
+        if re.fullmatch(rb"n[+i]%d\0" % version, magic):
+            return version, magic[1:2] == b"i"
+    return None
+
+
+def _is_matlab4(head: bytes) -> bool:
+    """A matrix begins with its type, rows, columns, a flag, and the length of its name."""
+    for order, machine in ("<", 0), (">", 1000):
+        kind, rows, columns, imaginary, length = struct.unpack_from(f"{order}5I", head.ljust(20))
+        named = re.fullmatch(rb"[A-Za-z]\w*\0", head[20 : 20 + length])
+        if named and 0 <= kind - machine <= 52 and imaginary < 2 and rows * columns < 2**40:
+            return True
+    return False
 
 
 def _is_hdf5(file: BinaryIO, size: int) -> bool:

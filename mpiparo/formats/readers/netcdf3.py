@@ -13,10 +13,11 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from mpiparo.arrays import Shape, whole
-from mpiparo.formats.readers.axes import as_text, axis_values
+from mpiparo.formats.readers.axes import as_text
 from mpiparo.formats.readers.detect import Format
-from mpiparo.formats.readers.packing import Packing
+from mpiparo.formats.readers.packing import Packing, coordinate_values
 from mpiparo.formats.readers.request import Entry, Request, damaged
+from mpiparo.formats.readers.samples.families import chosen_source
 from mpiparo.formats.readers.strided import StridedArray, c_strides
 from mpiparo.formats.source import Source
 from mpiparo.model import Axis
@@ -116,7 +117,11 @@ class _File:
 def open_source(request: Request, stack: ExitStack) -> Source:
     """Open a variable of a classic netCDF file for reading by boxes."""
     file = _File(stack.enter_context(Path(request.name).open("rb")))  # noqa: SIM115
-    name, notes = request.choose({name: file.entry(name) for name in file.variables})
+    entries = {name: file.entry(name) for name in file.variables}
+    return chosen_source(entries, request, lambda name: _source(file, name, request))
+
+
+def _source(file: _File, name: str, request: Request) -> Source:
     variable, stored = file.variables[name], file.array(name)
     packing = Packing(request.describe(name), variable.attributes, variable.dtype, netcdf=True)
     return Source(
@@ -126,7 +131,7 @@ def open_source(request: Request, stack: ExitStack) -> Source:
         dtype=variable.dtype.name,
         dataset=name,
         axes=tuple(_axis(file, dimension) for dimension in variable.dimensions),
-        notes=notes + packing.notes,
+        notes=packing.notes,
         sliceable=True,
     )
 
@@ -139,7 +144,4 @@ def _axis(file: _File, dimension: str) -> Axis:
         return Axis(dimension)
     stored = file.array(dimension)
     values = stored.read(whole(stored.shape))
-    if values.dtype.kind != "S":
-        packing = Packing(repr(dimension), variable.attributes, values.dtype, netcdf=False)
-        values = packing.unpack(values)
-    return Axis(dimension, axis_values(values, len(values)))
+    return Axis(dimension, coordinate_values(dimension, values, variable.attributes))

@@ -97,8 +97,6 @@ def _members(archive: zipfile.ZipFile, path: str) -> dict[str, Entry]:
                 entries[name.removesuffix(".npy")] = _header(member, path)[0]
     if entries or not archive.namelist():
         return entries
-    if {"xl/workbook.xml", "content.xml"} & set(archive.namelist()):
-        raise InputError(f"{path} is a spreadsheet workbook. Save the sheet as CSV.")
     raise InputError(
         f"{path} is a zip archive without NumPy arrays. Unpack it, or save the tensor as .npy."
     )

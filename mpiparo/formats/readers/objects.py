@@ -23,7 +23,7 @@ from mpiparo.model import Axis
 def object_source(data: Any, request: Request, stack: ExitStack) -> Source:
     """Present an array-like object, without copying it if it holds an ndarray."""
     if isinstance(data, h5py.Dataset | h5py.Group):
-        return hdf5.borrowed_source(data, request)
+        return hdf5.borrowed_source(data, request, stack)
     if _has(data, "data_vars"):
         return _from_variables(data.data_vars, request)
     if _has(data, "schema", "to_pandas"):

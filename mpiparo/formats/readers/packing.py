@@ -7,7 +7,8 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.axes import as_text
+from mpiparo.formats.readers.axes import as_text, axis_values
+from mpiparo.formats.readers.dates import counted_dates
 
 # What netCDF stores in entries that were never written. Bytes have too few values to spare one.
 _DEFAULT_FILLS = {
@@ -39,7 +40,8 @@ class Packing:
         # NaN marks itself, and a search for it would cost a pass over the data.
         self._fills = [fill for fill in self._fills if not np.isnan(fill)]
         default = _DEFAULT_FILLS.get(dtype.str[1:])
-        if netcdf and default and "_FillValue" not in attributes and not self._unsigned:
+        self._by_default = netcdf and "_FillValue" not in attributes and not self._unsigned
+        if self._by_default and default:
             self._fills.append(dtype.type(default))
         self._scale = float(next(iter(self._numbers("scale_factor")), 1))
         self._offset = float(next(iter(self._numbers("add_offset")), 0))
@@ -53,6 +55,12 @@ class Packing:
         rules = [f"equal to {fill}" for fill in dict.fromkeys(self._fills) if declared]
         rules += [f"below {low}" for low in self._low] + [f"above {high}" for high in self._high]
         notes = [f"Stored values {' or '.join(rules)} are missing."] if rules else []
+        # The default for floats is no number that was ever measured.
+        if self._by_default and self._fills and not declared and self._dtype.kind != "f":
+            notes.append(
+                f"Stored values equal to {self._fills[-1]} are missing: that is netCDF's fill "
+                "value for this type, where the variable has no _FillValue."
+            )
         if self._packed:
             notes.append(f"Values are unpacked as stored * {self._scale:g} + {self._offset:g}.")
         return tuple(notes)
@@ -107,3 +115,21 @@ class Packing:
         if self._unsigned and values.dtype.kind == "i":
             return self._with_true_sign(values.astype(self._dtype))
         return values
+
+
+def is_marker(fill: Any) -> bool:
+    """Whether a fill value is such as -999, which nobody chooses for a background."""
+    return bool(float(fill) <= -99 or float(fill) >= 999)
+
+
+def coordinate_values(name: str, stored: Array, attributes: Mapping[str, Any]) -> Array | None:
+    """The axis in a coordinate variable: unpacked, and as dates if it counts time from one."""
+    if stored.dtype.kind not in "iuf":
+        return axis_values(stored, len(stored))
+    values = Packing(repr(name), attributes, stored.dtype, netcdf=False).unpack(stored)
+    units, calendar = (np.ravel(attributes.get(key, "")) for key in ("units", "calendar"))
+    if units.size == calendar.size == values.ndim == 1 and values.size:
+        dates = counted_dates(values, as_text(units[0]), as_text(calendar[0]))
+        if dates is not None:
+            return dates
+    return axis_values(values, len(values))

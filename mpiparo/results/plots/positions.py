@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.formats.readers.dates import as_datetimes
 from mpiparo.model import Axis
 from mpiparo.results.plots.style import LITERAL, printable, whole_ticks
 
@@ -18,14 +19,16 @@ _MOST_LABELS = 20
 _LONGEST_LABEL = 20
 # How many characters fit side by side under a panel.
 _LINE = 40
+# Matplotlib knows the years 1 to 9999, and the margins of an axis must stay within them.
+_MOST_DAYS = 300_000
 
 
 @dataclass(frozen=True, eq=False)
 class Positions:
     """Index `order[k]` lies at `x[k]`, which ascends.
 
-    `measured` says that `x` holds the axis's own numbers. Otherwise it counts, and `labels` may
-    name the indices.
+    `measured` says that `x` holds the axis's own numbers, or days since 1970 if `dated`. Otherwise
+    it counts, and `labels` may name the indices.
     """
 
     x: Array
@@ -33,6 +36,7 @@ class Positions:
     measured: bool = False
     descending: bool = False
     labels: Array | None = None
+    dated: bool = False
 
     @classmethod
     def of(cls, axis: Axis, size: int) -> Positions:
@@ -41,12 +45,14 @@ class Positions:
             return cls(indices, indices)
         values = np.asarray(axis.values)
         # Numbers that repeat or cannot be drawn serve as labels.
-        if size > 1 and values.dtype.kind in "iuf":
-            numbers = values.astype(float)
+        days = _days(values)
+        if size > 1 and (days is not None or values.dtype.kind in "iuf"):
+            numbers = values.astype(float) if days is None else days
             order = np.argsort(numbers)
             x = numbers[order]
             if (np.abs(x) < 1e300).all() and (x[1:] > x[:-1]).all():
-                return cls(x, order, measured=True, descending=bool((np.diff(order) < 0).all()))
+                falling = bool((np.diff(order) < 0).all())
+                return cls(x, order, measured=True, descending=falling, dated=days is not None)
         return cls(indices, indices, labels=values)
 
     @property
@@ -63,8 +69,25 @@ class Positions:
         panel.set_xlim(left, right)
         if self.labels is not None:
             _write_labels(panel, self.labels)
+        elif self.dated:
+            _write_dates(panel)
         elif not self.measured or (self.x % 1 == 0).all():
             whole_ticks(panel.xaxis)
+
+
+def _days(labels: Array) -> Array | None:
+    if (moments := as_datetimes(labels)) is None:
+        return None
+    days = (moments.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
+    return days if np.abs(days).max() < _MOST_DAYS else None
+
+
+def _write_dates(panel: Axes) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 
 def _write_labels(panel: Axes, labels: Array) -> None:

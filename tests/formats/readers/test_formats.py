@@ -2,13 +2,13 @@
 
 import os
 import pickle
-import zipfile
 
 import h5py
 import numpy as np
 import pytest
 import pyttb
 
+from mpiparo.formats.hints import Hints
 from mpiparo.formats.readers import open_tensor
 from tests.formats.readers import writers
 from tests.formats.readers.common import (
@@ -85,7 +85,7 @@ def test_several_tensors_need_a_name(path, save):
     assert assert_reads(path, dataset="B").notes == ()
 
 
-@pytest.mark.parametrize("format", ["npy", "toolbox", "frostt"])
+@pytest.mark.parametrize("format", ["npy", "toolbox"])
 def test_a_name_is_refused_where_arrays_have_none(path, format):
     WRITERS[format](path, TENSOR)
     assert_refused(path, "Leave out --dataset", dataset="X")
@@ -174,15 +174,17 @@ def test_other_files_are_named(path, content, message):
     assert_refused(path, message)
 
 
-def test_a_workbook_is_named(path):
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("xl/workbook.xml", "")
-    assert_refused(path, "Save the sheet as CSV")
+@pytest.mark.parametrize(
+    "hints", [Hints(modes=("a", "b")), Hints(read_as=("wide",)), Hints(read_as=("samples",))]
+)
+def test_hints_that_cannot_apply_are_refused(path, hints):
+    WRITERS["npy"](path, TENSOR)
+    assert_refused(path, "Leave", hints=hints)
 
 
 def test_paths_that_are_not_files(path):
     assert_refused(path, "No such file")
-    assert_refused(path.parent, "is a folder")
+    assert_refused(path.parent, "is a folder without data files")
     os.mkfifo(path)
     assert_refused(path, "is a pipe")
 

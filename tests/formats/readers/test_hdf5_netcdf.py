@@ -140,3 +140,42 @@ def test_our_own_files_are_not_tensors(path, attribute, message):
         file.update({"weights": np.ones(4), "factors/0": TENSOR[0]})
         file.attrs[attribute] = 1
     assert_refused(path, message)
+
+
+@both_versions
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+@pytest.mark.parametrize("units", ["days since 2024-02-27", "hours since 1900-1-1 6:00:0.0"])
+def test_times_are_the_dates_that_netcdf_gives(path, format, calendar, units):
+    netcdf(path, TENSOR, format)
+    with netCDF4.Dataset(path, "a") as file:
+        time = file.createVariable("j", "f8", ("j",))
+        time[:], time.units, time.calendar = [0, 2.5, 40_000], units, calendar
+        expected = [moment.isoformat() for moment in netCDF4.num2date(time[:], units, calendar)]
+    labels = axes_of(load(path))[1][1]
+    assert [label + "0000-00-00T00:00:00"[len(label) :] for label in labels] == expected
+
+
+@pytest.mark.parametrize("longer", ["i", "other"])
+def test_a_variable_that_is_shorter_than_its_unlimited_dimension(path, longer):
+    netcdf(path, TENSOR, "NETCDF4", unlimited=True)
+    with netCDF4.Dataset(path, "a") as file:
+        file.createVariable(longer, "i4", ("i",))[:3] = [10, 20, 30]
+    source = assert_reads(path, np.concatenate([TENSOR, np.full((1, 3, 4), np.nan)]))
+    assert axes_of(source)[0] == ("i", [10, 20, 30] if longer == "i" else None)
+
+
+@pytest.mark.parametrize("name", ["i", "j"])
+@pytest.mark.parametrize("named", [False, True])
+def test_a_variable_that_is_named_like_a_dimension(path, name, named):
+    with netCDF4.Dataset(path, "w") as file:
+        for dimension, size in zip("ijk", TENSOR.shape, strict=True):
+            file.createDimension(dimension, size)
+        file.createVariable(name, "f8", tuple("ijk"))[:] = TENSOR
+    source = assert_reads(path, dataset=name if named else None)
+    assert (source.dataset, [axis.name for axis in source.axes]) == (name, [*"ijk"])
+
+
+@pytest.mark.parametrize("format", ["NETCDF3_64BIT_DATA", "NETCDF4"])
+def test_the_default_fill_of_integers_is_stated(path, format):
+    netcdf(path, np.where(TENSOR == 1, 65535, TENSOR), format, "u2")
+    assert noted(assert_reads(path, with_gaps((0, 0, 0))), "equal to 65535 are missing")

@@ -4,6 +4,7 @@ import pyttb
 import scipy.io.matlab
 import scipy.sparse
 
+from mpiparo.formats.hints import Hints
 from tests.formats.readers.common import (
     AXES,
     TENSOR,
@@ -11,6 +12,7 @@ from tests.formats.readers.common import (
     assert_refused,
     axes_of,
     load,
+    noted,
     save_v73,
 )
 from tests.formats.readers.writers import matlab
@@ -95,3 +97,21 @@ def test_a_wrong_checksum_is_noticed(path):
     data = path.read_bytes()
     path.write_bytes(data[:-1] + bytes([data[-1] ^ 1]))
     assert_refused(path, "truncated or damaged")
+
+
+@pytest.mark.parametrize("save", [matlab, save_v73])
+def test_an_unfolded_tensor_is_folded_by_its_dimx(path, save):
+    unfolded = TENSOR.reshape(2, 12, order="F")
+    save(path, X=unfolded, DimX=np.array([2.0, 3, 4]), A=np.ones((2, 2)))
+    assert noted(assert_reads(path), "N-way")
+    assert_reads(path, unfolded, dataset="X", hints=Hints.of(None, "matrix"))
+    save(path, X=unfolded, DimX=np.array([2.0, 3, 5]))
+    assert noted(assert_reads(path, unfolded), "2x3x5 is stated")
+
+
+def test_version_4(path):
+    with path.open("wb") as file:
+        scipy.io.savemat(
+            file, {"X": TENSOR.reshape(2, 12, order="F"), "DimX": [2, 3, 4]}, format="4"
+        )
+    assert assert_reads(path).format == "MATLAB v4"

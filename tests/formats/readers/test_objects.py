@@ -82,8 +82,59 @@ def test_a_dataset_with_several_tensors_needs_a_name():
     assert axes_of(assert_reads(data, dataset="b")) == AXES
 
 
+class Weights:
+    """Behaves as a torch tensor that requires gradients does."""
+
+    def __init__(self, values, attached=True):
+        self.values, self.attached = values, attached
+
+    def __array__(self, *_, **__):
+        raise RuntimeError("Can't call numpy() on Tensor that requires grad")
+
+    def detach(self):
+        return Weights(self.values, attached=False)
+
+    def numpy(self, force=False):
+        return self.values if force or not self.attached else self.__array__()
+
+    def is_floating_point(self):
+        return True
+
+    def element_size(self):
+        return self.values.itemsize
+
+    cpu = to_dense = detach
+
+
+@pytest.mark.parametrize("data", [Weights(TENSOR), list(map(Weights, TENSOR))], ids=["one", "list"])
+def test_weights_that_require_gradients(data):
+    assert_reads(data)
+
+
+SERIES = labelled().to_series()
+FRAMES = {
+    "long": SERIES.reset_index(),
+    "nullable": SERIES.reset_index().convert_dtypes(),
+    "arrow": SERIES.reset_index().convert_dtypes(dtype_backend="pyarrow"),
+    "series": SERIES,
+    "indexed": SERIES.to_frame(),
+    "wide": SERIES.unstack(sort=False),
+    "two-headers": SERIES.unstack([1, 2], sort=False),
+}
+
+
+@pytest.mark.parametrize("form", FRAMES)
+def test_pandas_tables(form):
+    assert axes_of(assert_reads(FRAMES[form])) == AXES
+
+
+def test_pandas_own_missing_value():
+    frame = pd.DataFrame([[1, None, 3], [4, 5, 6]], dtype="Int64")
+    assert_reads(frame, np.array([[1, np.nan, 3], [4, 5, 6]]))
+
+
 def test_a_data_frame_is_a_matrix_and_says_so():
-    assert noted(assert_reads(pd.DataFrame(TENSOR[0]), TENSOR[0]), "to_xarray()")
+    assert noted(assert_reads(pd.DataFrame(TENSOR[0]), TENSOR[0]), "read as a matrix")
 
 
 @pytest.mark.parametrize(
@@ -97,7 +148,8 @@ def test_a_data_frame_is_a_matrix_and_says_so():
         ([1, 2, 3], "a vector of 3 numbers"),
         (1.5, "a single number"),
         (None, "NoneType"),
-        ({"X": TENSOR}, "of type dict"),
+        ({}, "an empty dict"),
+        ({"i": ["a", "b"], "x": [1, 2]}, "give pandas.DataFrame"),
         (Model(np.ones(4), list(TENSOR)), "a CP model"),
         (pyttb.ktensor(list(TENSOR)), "a CP model"),
         (pyttb.sptensor(shape=(10**5,) * 3), "dense 100000x100000x100000"),

@@ -40,7 +40,7 @@ def test_the_way_of_saving_changes_nothing(path, format, saving):
     assert axes_of(source) == (AXES if "sv" in format else [])
 
 
-@pytest.mark.parametrize("format", [format for format in TEXT if format != "frostt"])
+@pytest.mark.parametrize("format", TEXT)
 @pytest.mark.parametrize("title", ["Fluorescence", "2024 results", "Run 7, second try"])
 def test_a_title_is_skipped(path, format, title):
     resave(path, format, lambda text: f"{title}\n\n{text}".encode())
@@ -93,6 +93,8 @@ def test_text_that_cannot_be_decoded(path, change, message):
         ("sptensor\n2\n2 2\n0\n", [[0, 0], [0, 0]], None),
         ("// GenTen\ntensor\n2 \n2 2 // sizes\n1 2\n3.0D+00 NA\n", [[1, 3], [2, np.nan]], None),
         ("1 1 5\n2 2 NA\n", [[5, 0], [0, np.nan]], "2 absent entries are zeros"),
+        ("2 1\n2 3\n1 2 5\n", [[0, 5, 0], [0, 0, 0]], None),
+        ("0.5 1.5 2.5\n3.5 4.5 5.5\n", [[0.5, 1.5, 2.5], [3.5, 4.5, 5.5]], "2x3 matrix"),
         ("0 0 5\n1 1 6\n", [[5, 0], [0, 6]], "counted from 0"),
         ("1.0e+00\t1.0e+00\t5\n2 2 −6\n", [[5, 0], [0, -6]], "counted from 1"),
     ],
@@ -121,9 +123,9 @@ def test_dialects(path, text, expected, note):
         ("1 1 5\n# again\n1 1 6\n", "lines 1 and 3 .* duplicate coordinates"),
         ("1 1 5\n1 2\n", "line 2 .* has 2 fields"),
         ("1 1 5\n1 -2 6\n", "line 2 .* -2 is not an index"),
-        ("0.5 1.5 2.5\n3.5 4.5 5.5\n", "0.5 is not an index"),
+        ("3 1 4\n1 5 9\n2 6 5\n", "3x3 matrix .*--read-as matrix.* 3x6 .*--read-as coordinates"),
         ("1 1 1 5\n99999 99999 99999 6\n", "dense 99999x99999x99999 .* sparse method"),
-        ("Results\n1 1 5\n2 2 6\n", "begin that text with #"),
+        ("2 2\n2 2\n1 1 5\n", "1 entries, where its header declares 2"),
     ],
 )
 def test_refusals(path, text, message):

@@ -17,6 +17,23 @@ def hdf5(path, values, userblock_size=None, **options):
         file.create_dataset("run/X", data=values, **options)
 
 
+def linked(path, values):
+    """The tensor behind an external link, beside a small matrix."""
+    hdf5(path.with_suffix(".0"), values)
+    with h5py.File(path, "w") as file:
+        file["X"], file["mask"] = h5py.ExternalLink(f"{path.stem}.0", "run/X"), np.eye(2)
+
+
+def virtual(path, values):
+    """A virtual dataset with a file for each slice."""
+    layout = h5py.VirtualLayout(values.shape, "f8")
+    for index, matrix in enumerate(values):
+        hdf5(path.with_suffix(f".{index}"), matrix)
+        layout[index] = h5py.VirtualSource(f"{path.stem}.{index}", "run/X", matrix.shape)
+    with h5py.File(path, "w") as file:
+        file.create_virtual_dataset("X", layout)
+
+
 def netcdf(path, values, format, dtype="f8", unlimited=False, fill_value=None, **attributes):
     with netCDF4.Dataset(path, "w", format=format) as file:
         for name, size in zip("ijk", values.shape, strict=True):

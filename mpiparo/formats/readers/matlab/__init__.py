@@ -1,69 +1,97 @@
-"""MATLAB's MAT-files, versions 5 to 7.3."""
+"""MATLAB's MAT-files, versions 4 to 7.3."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 
+from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import open_hdf5
 from mpiparo.formats.readers.detect import Format
 from mpiparo.formats.readers.hdf5 import box_reader, check_filters
-from mpiparo.formats.readers.matlab import conventions, v5, v73
+from mpiparo.formats.readers.matlab import conventions, v4, v5, v73
 from mpiparo.formats.readers.matlab.variable import OPAQUE, Variables
 from mpiparo.formats.readers.memory import array_source
-from mpiparo.formats.readers.request import Request, not_a_tensor
+from mpiparo.formats.readers.request import Entry, Request, not_a_tensor
+from mpiparo.formats.readers.samples.families import chosen_source
 from mpiparo.formats.source import Source
 
 _OBJECT_ADVICE = "In MATLAB, save the numbers as a plain array, such as double(X) or X.data."
 
 
-def open_v5(request: Request, stack: ExitStack) -> Source:
-    """Load the tensor in a file of version 5."""
-    variables = conventions.join_sptensors(v5.list_variables(request.name), request)
-    return _loaded(variables, *_choose(variables, request), request, Format.MATLAB5)
-
-
-def open_v73(request: Request, stack: ExitStack) -> Source:
-    """Open the tensor in a file of version 7.3, for reading by boxes unless it is sparse."""
-    with open_hdf5(request.name) as file:
-        variables = conventions.join_sptensors(v73.list_variables(file), request)
-        name, notes = _choose(variables, request)
-        entry, _, stored = variables[name]
-        if stored is None:
-            return _loaded(variables, name, notes, request, Format.MATLAB73)
-        check_filters(stored, request.describe(name))
-        axes, guessed = conventions.find_axes(variables, name)
-        location, chunks = stored.name, stored.chunks
-    read = box_reader(request, location, stack)
-    return Source(
-        shape=entry.shape,
-        read=lambda box: read(box[::-1]).T.astype(entry.dtype, copy=False),
-        format=Format.MATLAB73.value,
-        dtype=entry.dtype.name,
-        dataset=name,
-        axes=axes,
-        notes=notes + guessed,
-        sliceable=True,
-        grain=chunks[::-1] if chunks else None,
-        first_mode_fastest=True,
+def open_v4(request: Request, stack: ExitStack) -> Source:
+    """Load the tensor in a file of version 4."""
+    return _loaded(
+        _with_conventions(v4.list_variables(request.name), request), request, Format.MATLAB4
     )
 
 
-def _loaded(
-    variables: Variables, name: str, notes: tuple[str, ...], request: Request, format: Format
-) -> Source:
+def open_v5(request: Request, stack: ExitStack) -> Source:
+    """Load the tensor in a file of version 5."""
+    return _loaded(
+        _with_conventions(v5.list_variables(request.name), request), request, Format.MATLAB5
+    )
+
+
+def open_v73(request: Request, stack: ExitStack) -> Source:
+    """Open the tensor in a file of version 7.3, for reading by boxes if it is a plain array."""
+    with open_hdf5(request.name) as file:
+        variables = _with_conventions(v73.list_variables(file), request)
+
+        def open(name: str) -> Source:
+            entry, _, stored = variables[name]
+            if stored is None:
+                return _load(variables, name, request, Format.MATLAB73)
+            check_filters(stored, request.describe(name))
+            axes, notes = conventions.find_axes(variables, name)
+            return Source(
+                shape=entry.shape,
+                read=_transposing(stored.__getitem__, entry),
+                format=Format.MATLAB73.value,
+                dtype=entry.dtype.name,
+                dataset=name,
+                axes=axes,
+                notes=notes,
+                sliceable=True,
+                grain=stored.chunks and stored.chunks[::-1],
+                first_mode_fastest=True,
+            )
+
+        source = _chosen(variables, request, open)
+        if not source.sliceable:
+            return source
+        entry, _, stored = variables[source.dataset or ""]
+        location = stored.name
+    return replace(source, read=_transposing(box_reader(request, location, stack), entry))
+
+
+def _transposing(read: Callable[[Box], Array], entry: Entry) -> Callable[[Box], Array]:
+    return lambda box: read(box[::-1]).T.astype(entry.dtype, copy=False)
+
+
+def _with_conventions(variables: Variables, request: Request) -> Variables:
+    variables = conventions.join_sptensors(variables, request)
+    return variables if request.hints.form == "matrix" else conventions.fold(variables)
+
+
+def _loaded(variables: Variables, request: Request, format: Format) -> Source:
+    return _chosen(variables, request, lambda name: _load(variables, name, request, format))
+
+
+def _load(variables: Variables, name: str, request: Request, format: Format) -> Source:
     entry, load, _ = variables[name]
     request.check_fits(entry.shape, entry.dtype.itemsize)
-    axes, guessed = conventions.find_axes(variables, name)
-    return array_source(load(), format.value, dataset=name, axes=axes, notes=notes + guessed)
+    axes, notes = conventions.find_axes(variables, name)
+    return array_source(load(), format.value, dataset=name, axes=axes, notes=notes)
 
 
-def _choose(variables: Variables, request: Request) -> tuple[str, tuple[str, ...]]:
+def _chosen(variables: Variables, request: Request, open: Callable[[str], Source]) -> Source:
     if request.dataset is not None and request.dataset not in variables:
         prefixes = tuple(request.dataset + mark for mark in ".({")
         if inside := {name: v for name, v in variables.items() if name.startswith(prefixes)}:
-            return _choose(inside, replace(request, dataset=None))
+            return _chosen(inside, replace(request, dataset=None), open)
     objects = [name for name, variable in variables.items() if variable is OPAQUE]
-    entries = {name: variable.entry for name, variable in variables.items() if name not in objects}
+    entries = {name: v.entry for name, v in variables.items() if v is not OPAQUE}
     if request.dataset in objects or (objects and not entries):
         raise InputError(
             f"{request.describe(request.dataset or objects[0])} is an object that only MATLAB "
@@ -71,10 +99,11 @@ def _choose(variables: Variables, request: Request) -> tuple[str, tuple[str, ...
         )
     if request.dataset is None and _holds_only_a_model(variables):
         raise not_a_tensor(request.name)
-    name, notes = request.choose(entries)
+    source = chosen_source(entries, request, open)
     if objects and request.dataset is None:
-        notes += (f"Passed over {objects[0]!r}, an object that only MATLAB can read.",)
-    return name, notes
+        note = f"Passed over {objects[0]!r}, an object that only MATLAB can read."
+        return replace(source, notes=(*source.notes, note))
+    return source
 
 
 def _holds_only_a_model(variables: Variables) -> bool:

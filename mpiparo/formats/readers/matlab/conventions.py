@@ -1,10 +1,14 @@
 """What MATLAB toolboxes mean by certain groups of fields."""
 
+import functools
 import itertools
+import math
+import operator
+from collections.abc import Callable
 
 import numpy as np
 
-from mpiparo.arrays import Array, Shape
+from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.formats.readers.axes import axis_values, informative, loose_axes
 from mpiparo.formats.readers.matlab.variable import Variable, Variables
 from mpiparo.formats.readers.memory import densify
@@ -33,8 +37,45 @@ def _sptensor(subs: Variable, vals: Variable, shape: Shape, request: Request) ->
     return Variable(Entry(shape, np.result_type(vals.entry.dtype, float)), load)
 
 
+def fold(variables: Variables) -> Variables:
+    """Give each matrix X that the N-way toolbox has unfolded the shape in its DimX."""
+    folded = dict(variables)
+    for name, (entry, load, _) in variables.items():
+        shape = _stated_shape(variables, name) if len(entry.shape) == 2 else ()
+        rows = itertools.accumulate(shape, operator.mul)
+        if len(shape) > 2 and math.prod(shape) == math.prod(entry.shape) and entry.shape[0] in rows:
+            folded[name] = Variable(
+                entry._replace(shape=shape), functools.partial(_fold, load, shape)
+            )
+    return folded
+
+
+def _fold(load: Callable[[], Array], shape: Shape) -> Array:
+    return load().reshape(shape, order="F")
+
+
+def _stated_shape(variables: Variables, name: str) -> Shape:
+    owner = _owner(name)
+    for prefix in "Dim", "dim":
+        sizes = variables.get(f"{owner}{prefix}{name.removeprefix(owner)}")
+        if sizes and sizes.entry.dtype.kind in "iuf" and math.prod(sizes.entry.shape) < 64:
+            values = sizes.load().ravel()
+            if ((values >= 1) & (values < 2**53) & (values == np.floor(values))).all():
+                return tuple(map(int, values))
+    return ()
+
+
+def _folding_note(variables: Variables, name: str) -> tuple[str, ...]:
+    """What became of a shape that is stated beside an array."""
+    stated, shape = _stated_shape(variables, name), variables[name].entry.shape
+    if len(stated) > 2 and len(shape) == 2:
+        return (f"{name!r} was left a matrix, though {format_shape(stated)} is stated beside it.",)
+    note = f"{name!r} has the shape that is stated beside it, as in the N-way toolbox."
+    return (note,) if len(stated) > 2 and stated == shape else ()
+
+
 def find_axes(variables: Variables, name: str) -> tuple[tuple[Axis, ...], tuple[str, ...]]:
-    """The axes of an array, and a note if they were guessed from the variables beside it."""
+    """The axes of an array, and notes on what was taken from the variables beside it."""
     owner = _owner(name)
     if name == f"{owner}data" and (axes := _dataset_axes(variables, name)):
         return axes, ()
@@ -43,9 +84,9 @@ def find_axes(variables: Variables, name: str) -> tuple[tuple[Axis, ...], tuple[
         for other, variable in variables.items()
         if other != name and _owner(other) == owner and not other.endswith("}")
     }
-    return loose_axes(
-        variables[name].entry.shape, beside, lambda key: variables[owner + key].load()
-    )
+    shape = variables[name].entry.shape
+    axes, notes = loose_axes(shape, beside, lambda key: variables[owner + key].load())
+    return axes, _folding_note(variables, name) + notes
 
 
 def _owner(name: str) -> str:

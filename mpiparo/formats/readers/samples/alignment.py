@@ -137,12 +137,16 @@ def oriented(samples: list[Sample]) -> list[Sample]:
 
 
 def _refuse_transposed(first: Sample, sample: Sample) -> None:
-    if len(first.axes) == 2 and shared(first.axes, sample.axes[::-1]) > shared(
-        first.axes, sample.axes
+    ours, theirs = first.axes, sample.axes
+    if len(ours) != 2:
+        return
+    crossed = any(a.name and a.name == b.name for a, b in zip(ours, theirs[::-1], strict=True))
+    if (crossed and ours[0].name != ours[1].name) or shared(ours, theirs[::-1]) > shared(
+        ours, theirs
     ):
         raise InputError(
-            f"{sample.name} seems to be transposed: its rows have the labels of the columns of "
-            f"{first.name}. Save all samples the same way round. {_BY_POSITION}"
+            f"{sample.name} seems to be transposed: its rows are labelled like the columns of "
+            f"{first.name}, or the reverse. Save all samples the same way round. {_BY_POSITION}"
         )
 
 

@@ -16,7 +16,8 @@ from mpiparo.formats.source import Source
 
 _HIDDEN = re.compile(r"\..*|~\$.*|.*~|thumbs\.db|desktop\.ini|__MACOSX", re.IGNORECASE)
 _NO_DATA = re.compile(
-    r"(\d*_?read[ _-]?me|licen[cs]e|copying|citation|changelog|notes?|liesmich|lisezmoi)(\b|_).*"
+    r"(\d*_?read[ _-]?me|licen[cs]e|copying|citation|changelog|notes?|meta_?data|liesmich"
+    r"|lisezmoi)(\b|_).*"
     r"|.*\.(md|rst|pdf|docx?|odt|rtf|pptx?|html?|png|jpe?g|gif|svg|py|ipynb|r|rmd|m|sh|json|ya?ml"
     r"|toml|bak|part)",
     re.IGNORECASE,
@@ -28,8 +29,9 @@ def folder_source(request: Request, open: Opener) -> Source:
     """The samples in a folder. A file that could be one is never passed over in silence."""
     files, strays = _listing(Path(request.name))
     if not files:
+        only = f", only {some(strays)}" * bool(strays)
         raise InputError(
-            f"{request.name} is a folder without data files{f', only {some(strays)}' * bool(strays)}. "
+            f"{request.name} is a folder without data files{only}. "
             "Give a folder with one file for each sample."
         )
     samples, doubts = _read_folder(files, request, open)

@@ -52,6 +52,11 @@ def listed_source(data: Any, request: Request, open: Opener) -> Source:
             name = request.describe(request.dataset)
             return _load(by_name[request.dataset], name, None, whole, open).in_memory()
         _check_keys(list(by_name), request)
+        if all(isinstance(item, list) and item and np.isscalar(item[0]) for item in data.values()):
+            raise InputError(
+                f"{request.name} is a dict of lists, not of matrices. If those are the columns of "
+                "a table, give pandas.DataFrame(data)."
+            )
         items = [(request.describe(str(key)), str(key), item) for key, item in data.items()]
     samples = [_load(item, name, label, request, open) for name, label, item in items]
     if not all(hasattr(item, "iloc") for *_, item in items):

@@ -36,6 +36,8 @@ def table_source(table: Table, request: Request) -> Source:
     if plan.wide and not chosen:
         sums = totals.total_columns(table, plan.values, request.hints.read_as)
         plan = dataclasses.replace(plan, values=without(plan.values, sums))
+        if request.hints.form != "matrix":
+            stated.refuse_doubtful_values(table, plan)
     return planned_source(table, plan, request)
 
 
@@ -77,12 +79,12 @@ def _mode(table: Table, column: Column, alone: bool, request: Request) -> _Mode:
     if column.gaps.any():
         raise InputError(
             f"{table.at(int(column.gaps[column.codes].argmax()))} has no coordinate under "
-            f"{column.title}. Fill in every mode on every row, and remove units, totals and remarks."
+            f"{column.title}. Fill in every mode on every row; remove units, totals and remarks."
         )
     values, ranks, notes = levels_of(
         column.labels, column.title, request.hints.read_as, semicolons=table.semicolons
     )
-    table.notes.extend(notes)
+    table.notes.extend(column.remarks + notes)
     indices = ranks[column.codes]
     if alone and len(values) == table.rows and _keeps_order(table, indices):
         values, indices = values[indices], np.arange(table.rows)
@@ -144,6 +146,8 @@ def _summary(table: Table, plan: Plan, format: str, array: Array, sizes: tuple[i
     shape, bare = format_shape(array.shape), "" if table.headed else " without a header"
     if not plan.modes:
         return f"Read as a {shape} matrix{bare}."
+    if format == "matrix":
+        return f"Read as a {shape} matrix{bare}, with its rows' labels in {titles(plan.modes)}."
     note = (
         f"Read as a {format}{bare}: modes {titles(plan.modes)}{' and the columns' * plan.wide} "
         f"({shape}), values in {titles(plan.values)}."

@@ -11,6 +11,7 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.formats.readers.dates import is_date
 from mpiparo.formats.readers.numbers import is_missing, is_numeral, to_number
+from mpiparo.formats.readers.tables.levels import spelled_alike
 
 _MOST_NAMED = 6
 
@@ -35,8 +36,17 @@ class Column:
     distinct: Callable[[], tuple[Array, Array]]
 
     @functools.cached_property
-    def _cells(self) -> tuple[Array, Array]:
-        return self.distinct()
+    def _cells(self) -> tuple[Array, Array, list[str]]:
+        labels, codes = self.distinct()
+        if (same := spelled_alike(labels, self.title)) is None:
+            return labels, codes, []
+        _, first, merged = np.unique(same.ranks, return_index=True, return_inverse=True)
+        return labels[first], merged[codes], same.notes
+
+    @property
+    def remarks(self) -> list[str]:
+        """Notes on the labels, of which two spellings of one number or date count as one."""
+        return self._cells[2]
 
     @property
     def labels(self) -> Array:
@@ -76,14 +86,21 @@ class Column:
     def numeric(self) -> bool:
         """Whether the cells are meant as numbers. A slip among them must not hide the column."""
         if self.labels.dtype.kind != "U" or not np.isnan(self.amounts).any():
-            return True
+            return not self._coded
         cells = [label for label in self.labels.tolist() if not is_missing(label)]
         return not cells or any(map(is_numeral, cells))
 
     @functools.cached_property
     def textual(self) -> bool:
-        """Whether some cell is a word."""
-        return bool((np.isnan(self.amounts) & ~self.gaps).any())
+        """Whether some cell is a word, or a code."""
+        return self._coded or bool((np.isnan(self.amounts) & ~self.gaps).any())
+
+    @functools.cached_property
+    def _coded(self) -> bool:
+        """Nobody writes an amount as 007."""
+        if self.labels.dtype.kind != "U" or not np.strings.isdecimal(self.labels).all():
+            return False
+        return bool((np.strings.startswith(self.labels, "0") & (self.labels != "0")).any())
 
     @property
     def whole(self) -> bool:
@@ -186,7 +203,12 @@ def is_even(values: Array) -> bool:
     return bool(steps.max() <= 1.15 * steps.min())
 
 
+def stem(name: str) -> str:
+    """A name without its numbers."""
+    return re.sub(r"\d+([.,]\d+)?", "#", name)
+
+
 def stem_of(names: Sequence[str]) -> str | None:
     """What names such as em300, em310, em320 have in common, if they differ only in numbers."""
-    stems = {re.sub(r"\d+([.,]\d+)?", "#", name) for name in names}
+    stems = set(map(stem, names))
     return stems.pop() if len(stems) == 1 and len(set(names)) > 1 else None

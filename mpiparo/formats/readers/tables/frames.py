@@ -79,7 +79,7 @@ def _from_bare(frame: Any, table: Table, request: Request) -> Source:
     array = frame.to_numpy() if plain else frame.to_numpy(float, na_value=np.nan)
     labels = None if _counts(frame.index) else axis_values(_cells(frame.index), len(frame))
     axes = informative([Axis(_name(frame.index.name) or None, labels), Axis()])
-    notes = ("The DataFrame was read as a matrix.",)
+    notes = ("The DataFrame was read as a matrix. If it is a long table, name its columns.",)
     return array_source(array, "matrix", axes=axes, notes=notes, tabular=True)
 
 

@@ -1,5 +1,7 @@
 """The roles of a table's columns, from its content. Where that leaves a doubt, it is refused."""
 
+import re
+
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys, matrices, stated
@@ -8,6 +10,7 @@ from mpiparo.formats.readers.tables.plan import Plan, undecided
 
 # Below this share of its grid, a table may have further modes that tell no rows apart.
 _SPARSE = 0.1
+_INDEX = re.compile(r"[ijkl]|i\d|row|col(umn)?|(mode|dim|axis|idx)_?\d*", re.IGNORECASE)
 
 
 def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
@@ -28,9 +31,23 @@ def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
     if form == "wide":
         values = values or [c for c in others if c.numeric and c.name]
         return _wide(table, without(table.columns, values), values)
-    if not values and form != "long" and (plan := matrices.evident_matrix(table, request)):
-        return plan
-    return _customary(table, others, values, form)
+    matrix = matrices.evident_matrix(table, request) if not values and form != "long" else None
+    plan = matrix or _customary(table, others, values, form)
+    if last and not (matrix and request.expects_matrix):
+        _refuse_other_grids(table, plan, others)
+    return plan
+
+
+def _refuse_other_grids(table: Table, plan: Plan, others: list[Column]) -> None:
+    """The last column may be a mode after all, if it makes a grid with others."""
+    rivals = [_around(table, key, others, []) for key in keys.firm_keys(others, table.rows, None)]
+    if table.headed and not plan.wide and plan.values[0].name.lower() not in matrices.VALUE_NAMES:
+        for column in (c for c in plan.modes if not c.textual and c.size > plan.values[0].size > 1):
+            swapped = [*without(plan.modes, [column]), *plan.values]
+            rivals += [Plan(swapped, [column])] * keys.tell_apart(swapped)
+    for rival in rivals:
+        if rival and (rival.modes, rival.values) != (plan.modes, plan.values):
+            raise undecided(table, plan, rival)
 
 
 def _around(
@@ -170,6 +187,9 @@ def _refuse_doubts(table: Table, plan: Plan, further: list[Column], named: bool)
         both = sorted([*further, value], key=lambda column: column.position)
         raise undecided(table, plan, Plan(modes, both, wide=True))
     sure = named or not value.whole or value.name.lower() in matrices.VALUE_NAMES
+    sure = sure or all(
+        _INDEX.fullmatch(c.name) or matrices.LABEL_NAMES.search(c.name) for c in modes
+    )
     for column in _spare(modes)[::-1]:
         fewer = without(modes, [column])
         indexes = sure and (column.textual or column.counts)

@@ -41,8 +41,8 @@ def tell_apart(columns: Sequence[Column]) -> bool:
     return not repeats(columns, slice(_GLANCE)) and not repeats(columns)
 
 
-def determine(columns: Sequence[Column], other: Column) -> bool:
-    """Whether `other` follows from these columns, gaps aside, and hardly by chance."""
+def determine(columns: Sequence[Column], other: Column, chance: float = _CHANCE) -> bool:
+    """Whether `other` follows from these columns, gaps aside, with no more than that `chance`."""
     given = ~other.gaps[other.codes]
     joint, codes = positions([column.codes for column in columns])[given], other.codes[given]
     for rows in slice(_GLANCE), slice(None):
@@ -54,22 +54,23 @@ def determine(columns: Sequence[Column], other: Column) -> bool:
         return bool(same.any())
     # Leaving out a column of values by mistake would lose data, so numbers need more proof.
     agreement = float(np.square(np.bincount(codes) / len(codes)).sum())
-    return agreement ** int(same.sum()) < _CHANCE
+    return agreement ** int(same.sum()) < chance
 
 
-def described_by(column: Column, key: Sequence[Column]) -> list[Column]:
+def described_by(column: Column, key: Sequence[Column], chance: float = _CHANCE) -> list[Column]:
     """The fewest columns of a key, but not all, that a column follows from; or none."""
     parts = [[other] for other in key] if len(key) > 1 else []
     parts += [without(key, [other]) for other in key] if len(key) > 2 else []
     return next(
-        (part for part in parts if column.size <= cells(part) and determine(part, column)), []
+        (part for part in parts if column.size <= cells(part) and determine(part, column, chance)),
+        [],
     )
 
 
 def independent(columns: Sequence[Column]) -> list[Column]:
     """The columns that follow from no single other. Of two that match, the first stays."""
-    kept = list(columns)
-    for column in sorted(columns[::-1], key=lambda column: not column.gaps.any()):
+    kept, backwards = list(columns), columns[::-1]
+    for column in sorted(backwards, key=lambda column: not column.gaps.any()):
         finer = (o for o in kept if o is not column and column.size - column.gaps.sum() <= o.size)
         if column.size > 1 and any(not o.gaps.any() and determine([o], column) for o in finer):
             kept.remove(column)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import is_date, read_dates
 from mpiparo.formats.readers.numbers import JOINT, parse_numbers, to_number
 
@@ -45,6 +46,21 @@ def levels_of(
     if len(set(map(len, texts))) == 1 and all(text.isdecimal() for text in texts):
         return Levels(*np.unique(labels, return_inverse=True), [])
     return Levels(labels, np.arange(len(labels)), _doubts(texts, what))
+
+
+def spelled_alike(labels: Array, what: str) -> Levels | None:
+    """The levels, if some labels are just other spellings of one number or date."""
+    if labels.dtype.kind != "U" or len(labels) < 2:
+        return None
+    texts = labels.tolist()
+    numbers = to_number(texts[0]) is not None and len(set(map(to_number, texts))) < len(texts)
+    if not numbers and not is_date(texts[0]):
+        return None
+    try:
+        levels = levels_of(labels, what, semicolons=True)
+    except InputError:
+        return None  # If the column is a mode, it will be refused then.
+    return levels if len(levels.values) < len(labels) else None
 
 
 def in_own_order(labels: Array, what: str, read_as: Sequence[str] = ()) -> Array:

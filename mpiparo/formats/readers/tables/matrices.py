@@ -1,14 +1,31 @@
 """Tables that are matrices, with or without labels."""
 
+import collections
+import re
+
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys, stated
-from mpiparo.formats.readers.tables.columns import Column, Table, is_even, is_monotonic, without
+from mpiparo.formats.readers.tables.columns import (
+    Column,
+    Table,
+    is_even,
+    is_monotonic,
+    stem,
+    without,
+)
 from mpiparo.formats.readers.tables.plan import Plan, undecided
 
 # Names that mark the last column as the values of a long table.
 VALUE_NAMES = ("value", "values", "val", "count", "counts", "n", "freq", "frequency", "rating")
 # With more columns of numbers than this, a table is hardly long.
 MOST_COLUMNS = 10
+# Words that mark a column as labels.
+LABEL_NAMES = re.compile(
+    r"(?<![a-z])(id|index|no|nr|sample|subject|patient|donor|site|station|batch|run|trial|year"
+    r"|user|item|day|time|depth"
+    r"|wavelength|wavenumber|nm|ex|em|excitation|emission)(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 def is_continuous(column: Column, rows: int) -> bool:
@@ -49,7 +66,24 @@ def evident_matrix(table: Table, request: Request) -> Plan | None:
         return None
     if table.in_memory and plan.modes:
         return plan
-    return _with_first_column(table, plan)
+    return _with_named_labels(table, plan) or _with_first_column(table, plan)
+
+
+def _with_named_labels(table: Table, plan: Plan) -> Plan | None:
+    """The reading in which a column of numbers labels the rows, if its name suggests that."""
+    stems = collections.Counter(stem(column.name) for column in plan.values)
+    for column in plan.values if table.headed and len(plan.values) > 2 else ():
+        odd = len(stems) == 2 and stems[stem(column.name)] == 1
+        named = bool(LABEL_NAMES.search(column.name)) and stems[stem(column.name)] == 1
+        if not (odd or named) or not column.unique:
+            continue
+        labelled = Plan([column], without(plan.values, [column]), wide=True)
+        regular = column.whole or is_monotonic(column.amounts[column.codes])
+        if named and (odd or (regular and column is plan.values[0] and not table.in_memory)):
+            return labelled
+        if named or (regular and (column is not plan.values[0] or len(plan.values) == 3)):
+            raise undecided(table, plan, labelled)
+    return None
 
 
 def _could_be_long(columns: list[Column], rows: int, lenient: bool) -> bool:

@@ -35,15 +35,16 @@ class Plan:
         shape = format_shape(self.shape(table.rows))
         if not self.modes:
             return f"a {shape} matrix (--read-as matrix)"
-        modes = f"--modes {_flag_value(self.modes)}"
+        modes = f"--modes {flag_value(self.modes)}"
         if self.wide:
             kind = "matrix" if len(self.modes) == 1 else "wide table"
             return f"a {shape} {kind} with values in {titles(self.values)} ({modes} --read-as wide)"
-        options = f"{modes} --dataset {_flag_value(self.values)}"
+        options = f"{modes} --dataset {flag_value(self.values)}"
         return f"a {shape} long table with values in {titles(self.values)} ({options})"
 
 
-def _flag_value(columns: Sequence[Column]) -> str:
+def flag_value(columns: Sequence[Column]) -> str:
+    """Some columns, as the command line takes them."""
     names = (c.name if re.fullmatch(r"[^,]+", c.name) else str(c.position + 1) for c in columns)
     return shlex.quote(",".join(names))
 
@@ -58,6 +59,8 @@ def ambiguous(name: str, *readings: str, advice: str = "") -> InputError:
 
 def undecided(table: Table, *plans: Plan) -> InputError:
     """The message for a table with several plans."""
-    several = any(plan.wide for plan in plans) and not all(plan.wide for plan in plans)
+    several = any(plan.wide and plan.modes for plan in plans) and not all(
+        plan.wide for plan in plans
+    )
     advice = "Of several columns of values, name the one to use with --dataset." * several
     return ambiguous(table.name, *(plan.in_words(table) for plan in plans), advice=advice)

@@ -1,12 +1,13 @@
 """The roles of a table's columns, as far as the user has stated them."""
 
+import collections
 import difflib
 
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys
-from mpiparo.formats.readers.tables.columns import Column, Table, stem_of, without
-from mpiparo.formats.readers.tables.plan import Plan, undecided
+from mpiparo.formats.readers.tables.columns import Column, Table, stem, stem_of, titles, without
+from mpiparo.formats.readers.tables.plan import Plan, flag_value, undecided
 
 _MOST_LISTED = 20
 
@@ -70,15 +71,45 @@ def measurements(
 ) -> tuple[list[Column], dict[Column, list[Column]]]:
     """The other columns that hold values, and those that only describe modes."""
     rest = without(rest, row_numbers(table))
-    parts = {c: keys.described_by(c, modes) for c in rest if c.size > 1}
+    series = _in_series(rest)
+    parts = {c: keys.described_by(c, modes) for c in without(rest, series) if c.size > 1}
     describing = {column: part for column, part in parts.items() if part}
     numeric = [column for column in rest if column.numeric and column not in describing]
     varying = [column for column in numeric if column.size > 1]
-    if len(varying) < 2:
+    if len(varying) < 2 and len(modes) > 1 and not series:
         return varying, describing
-    # In a wide table a variable may well be zero throughout.
-    last = max(column.position for column in modes)
-    return [c for c in numeric if c.size > 1 or c.position > last], describing
+    # In a wide table a variable may well be zero throughout, but not one among the modes.
+    roles = sorted([*modes, *varying], key=lambda column: column.position)
+    remarks = [
+        column
+        for column in without(numeric, varying, series)
+        if table.rows > 3 and next((c for c in roles if c.position > column.position), 0) in modes
+    ]
+    return without(numeric, remarks), describing
+
+
+def _in_series(columns: list[Column]) -> list[Column]:
+    """The columns of numbers that are named like others, as t1 and t2 are."""
+    stems = collections.Counter(stem(column.name) for column in columns)
+    return [c for c in columns if c.name and stems[stem(c.name)] > 1 and c.numeric]
+
+
+def refuse_doubtful_values(table: Table, plan: Plan) -> None:
+    """In a small wide table, a column of numbers may describe a mode without proof of it."""
+    series = _in_series(plan.values)
+    for column in without(plan.values, series):
+        if column.headed_by_label:
+            continue
+        if column.size == 1 and len(series) == len(plan.values) - 1 > 1:
+            other = "be a remark, the same on every row"
+        elif column.size > 1 and (part := keys.described_by(column, plan.modes, chance=1)):
+            other = f"only describe {titles(part)}"
+        else:
+            continue
+        raise InputError(
+            f"{column.title} in {table.name} could hold values like the other columns, or {other}. "
+            f"List the columns of values with --dataset, as in {flag_value(plan.values[-2:])}."
+        )
 
 
 def are_one_series(values: list[Column]) -> bool:

@@ -27,7 +27,7 @@ def without_total_rows(table: Table, read_as: Sequence[str]) -> Table:
     if not marked:
         return table
     flags = np.array([hits[column.codes] for column, hits in marked])
-    ordinary = ~flags.any(axis=0)
+    ordinary = np.asarray(~flags.any(axis=0))
     keep = np.ones(table.rows, bool)
     # The margins of a pivot table each add up to the whole by themselves.
     for pattern in np.unique(flags[:, ~ordinary], axis=1).T if ordinary.any() else ():

@@ -22,6 +22,8 @@ from mpiparo.formats.source import Source
 
 _MOST_TITLE_LINES = 5
 _GLANCE = 50
+# Punctuation between some words only, or one number among them.
+_PROSE = re.compile(r"\w[,:] .*\w \w|^\D+ \d+[,:]? \D+$")
 
 
 def read_coordinates(document: Document, request: Request) -> Source | None:
@@ -53,19 +55,24 @@ def _skip_title(words: Words, even_header: bool) -> bool:
     top = next((k for k, row in enumerate(rows) if _is_entry(row)), None)
     if top is None:
         return False
-    width = len(rows[top])
-    # Names with spaces in them make a header longer, and R's row names make it shorter.
-    if top and not even_header and width > 2:
+    if top and not even_header:
         line = next(itertools.islice(words.rows(0), top - 1, None))[0]
-        fields = next(words.document.lines(line - 1)).strip().split("\t")
-        numbers = [cell for cell in rows[top - 1] if to_number(cell) is not None]
-        if width in (len(rows[top - 1]), len(fields)) or len(numbers) > 1 or '"' in fields[0]:
-            return False
-        if len(rows[top - 1]) == width - 1 > 2 and rows[top][0] in ("0", "1"):
+        if _is_header(next(words.document.lines(line - 1)), rows[top]):
             return False
     for _ in range(top):
         words.take("the title")
     return True
+
+
+def _is_header(line: str, below: list[str]) -> bool:
+    """Names with spaces in them make a header longer, and R's row names make it shorter."""
+    names, fields, width = line.split(), line.strip().split("\t"), len(below)
+    numbers = sum(to_number(name) is not None for name in names)
+    if width < 3 or (len(fields) == 1 and _PROSE.search(line)):
+        return False
+    if width in (len(names), len(fields)) or numbers > 1 or '"' in fields[0]:
+        return True
+    return len(names) == width - 1 > 2 and below[0] in ("0", "1")
 
 
 def _is_entry(words: list[str]) -> bool:

@@ -68,13 +68,18 @@ def read_document(request: Request) -> Document:
     content, notes = _decode(_read_bytes(request), request.name)
     if "\0" in content:
         raise damaged(request.name, "its text is broken by zero bytes")
-    for lookalike, plain in _LOOKALIKES.items():
-        content = content.replace(lookalike, plain)
     # DOS programs end a file with Ctrl-Z.
-    content = content.removesuffix("\x1a")
+    content = plain(content).removesuffix("\x1a")
     if not content or content.isspace():
         raise InputError(f"{request.name} is empty, but for white space. Copy or save it again.")
     return Document(request.name, content, notes)
+
+
+def plain(text: str) -> str:
+    """The text with one kind of line end, and without characters that only look like others."""
+    for lookalike, usual in _LOOKALIKES.items():
+        text = text.replace(lookalike, usual)
+    return text
 
 
 def _read_bytes(request: Request) -> bytearray:
@@ -103,7 +108,7 @@ def _refuse_binary(head: bytes, name: str, *, zipped: bool) -> None:
         raise InputError(f"{name} is a gzipped binary file. Unpack it first, with gunzip.")
     raise InputError(
         f"{name} is in no known format. Save the tensor as HDF5, netCDF, .npy, .npz, MATLAB, "
-        "Tensor Toolbox or FROSTT text, or as a table in CSV."
+        "NIfTI, Tensor Toolbox or FROSTT text, or as a table in CSV."
     )
 
 

@@ -130,7 +130,7 @@ def _find_block(document: Document, delimiter: str) -> _Block | None:
             if width := _width_under(header[1], row):
                 before, remarks = above[: len(above) - back - 1], above[len(above) - back :]
                 body, after = _split([(line, row), *rows], width)
-                if len(body) < 2 or any(_is_like(other, width) for _, other in before + after):
+                if len(body) < 2 or _is_part_of_more(before, header[1], row, after, width):
                     return None
                 return _Block(header, remarks, body, bool(before or after), delimiter)
             if _is_data(header[1]):
@@ -139,9 +139,17 @@ def _find_block(document: Document, delimiter: str) -> _Block | None:
     return None
 
 
-def _is_like(row: list[str], width: int) -> bool:
-    """Whether a row outside the block is data too, which must not be dropped in silence."""
-    return len(_trimmed(row)) >= max(3, width - 1) and _is_data(row)
+def _is_part_of_more(
+    before: list[_Row], header: list[str], first: list[str], after: list[_Row], width: int
+) -> bool:
+    """Whether rows outside the block are data too, which must not be dropped in silence."""
+    for rows, least in (before, width), (after, max(3, width - 1)):
+        if any(len(_trimmed(row)) >= least and _is_data(row) for _, row in rows):
+            return True
+    # Below a full row of names, a blank corner may be just a missing value.
+    if not before or len(set(_trimmed(before[-1][1]))) != width or not is_missing(header[0]):
+        return False
+    return width < 7 or is_monotonic(np.array(list(map(to_number, first[1:width])), float))
 
 
 def _split(rows: list[_Row], width: int) -> tuple[list[_Row], list[_Row]]:

@@ -65,6 +65,8 @@ def find_layout(document: Document) -> Layout:
     columns = [column for column in range(width) if any(row[column] for row in body)]
     rows = [[row[column] for column in columns if column < len(row)] for _, row in sample]
     top = next((k for k in range(len(rows)) if _opens_table(rows[k:], len(columns))), 0)
+    # Between spaces, the mark of a comment is a cell of its own.
+    top += delimiter == " " and sample[top][1][0] == "#" and top + 1 < len(sample)
     titles = [row for _, row in sample[:top] if not row[0].startswith("#")]
     if titles:
         document.notes.append(f"Skipped the text above line {sample[top][0]}.")

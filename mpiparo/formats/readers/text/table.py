@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from mpiparo.arrays import Array
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.numbers import is_missing, to_number
 from mpiparo.formats.readers.request import Request, not_a_tensor
-from mpiparo.formats.readers.tables import table_source
+from mpiparo.formats.readers.tables import matrices, table_source
 from mpiparo.formats.readers.tables.columns import Column, Table, is_even, is_monotonic, stem_of
 from mpiparo.formats.readers.tables.plan import ambiguous
 from mpiparo.formats.readers.text.document import Document
@@ -34,7 +35,27 @@ def read_table(document: Document, request: Request) -> Source:
     if layout.names is None and _opens_with_header(sheet.row(0), table, request):
         layout = dataclasses.replace(layout, names=sheet.row(0), skip=sheet.line_of(0))
         table = _as_table(Sheet(document, layout))
+    elif layout.names is None and request.hints.form is None:
+        _refuse_stacked_header(sheet)
     return table_source(table, request)
+
+
+def _refuse_stacked_header(sheet: Sheet) -> None:
+    """Rows that begin with a word, and spell out a grid above the columns, are no data."""
+    rows = [sheet.row(k) for k in range(min(sheet.rows - 1, 3))]
+    if not rows or to_number(rows[0][0]) is not None:
+        return
+    start = next((k for k, cell in enumerate(rows[0]) if k and cell), 1)
+    for depth in range(2, len(rows) + 1):
+        levels = [row[start:] for row in rows[:depth]]
+        sizes, count = [len(set(level)) for level in levels], len(levels[0])
+        distinct = len(set(zip(*levels, strict=True))) == count
+        if distinct and min(sizes) > 1 and 0.75 * math.prod(sizes) <= count:
+            raise InputError(
+                f"{sheet.document.name} seems to have a header of {depth} rows. Save it as a long "
+                "table, or give the DataFrame that pandas.read_csv makes of it with header=[0, 1]. "
+                "If those rows are data, add --read-as matrix."
+            )
 
 
 def _as_table(sheet: Sheet) -> Table:
@@ -79,17 +100,22 @@ def _opens_with_header(row: list[str], table: Table, request: Request) -> bool:
     stated = [name for name in (*hints.modes, request.dataset) if name and not name.isdecimal()]
     if hints.form == "wide" or set(stated) & set(row):
         return True
-    numbers = np.array([to_number(cell) for cell in row], float)
+    numbers, columns = np.array([to_number(cell) for cell in row], float), table.columns
     start = max((k + 1 for k in range(len(row)) if np.isnan(numbers[k])), default=0)
-    if (
-        hints.form == "long"
-        or table.rows < 2
-        or len(set(numbers[start:])) < max(2, len(row) - start)
-    ):
+    worded = [k for k, cell in enumerate(row) if to_number(cell) is None]
+    if worded and worded[-1] >= len(worded) and not np.isnan(np.delete(numbers, worded)).any():
+        # The columns of labels need not come first.
+        order = [*worded, *np.delete(np.arange(len(row)), worded)]
+        row, columns = [row[k] for k in order], [columns[k] for k in order]
+        numbers, start = numbers[order], len(worded)
+    distinct = len(set(numbers[start:])) == len(row) - start > 1
+    if hints.form == "long" or table.rows < 2 or not distinct:
         return False
     if start == 0:
         return hints.form is None and not hints.modes and _numbers_label(numbers, table)
-    verdict = _words_label(row[:start], numbers[start:], table)
+    verdict = _words_label(
+        row[:start], numbers[start:], dataclasses.replace(table, columns=columns)
+    )
     if verdict is None and hints.form != "matrix" and not hints.modes:
         raise _doubt(table)
     return bool(verdict)
@@ -145,7 +171,11 @@ def _words_label(words: list[str], numbers: Array, table: Table) -> bool | None:
         return (True if ids[0].whole and not words[0] else None) if ordered else False
     if any(stem_of([str(c.labels[c.codes[0]]), str(c.labels[c.codes[1]])]) for c in worded):
         return False
-    if _stands_out(numbers, values) or any(map(is_missing, words)):
+    if (
+        all(map(matrices.LABEL_NAMES.fullmatch, words))
+        or _stands_out(numbers, values)
+        or any(map(is_missing, words))
+    ):
         return True
     recurring = all((column.codes == column.codes[0]).sum() > 1 for column in values[:-1])
     repeating = all(column.size <= 2 * table.rows / 3 + 1 < table.rows for column in worded)

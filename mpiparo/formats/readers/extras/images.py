@@ -1,0 +1,112 @@
+"""Stacks of images: TIFF, NIfTI and MINC."""
+
+import dataclasses
+import gzip
+import logging
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpiparo.arrays import Array, Box, extent, whole
+from mpiparo.formats.readers.axes import informative
+from mpiparo.formats.readers.detect import nifti_version
+from mpiparo.formats.readers.extras import library
+from mpiparo.formats.readers.memory import array_source
+from mpiparo.formats.readers.request import Entry, Request, damaged
+from mpiparo.formats.readers.samples.families import chosen_source
+from mpiparo.formats.source import Source
+from mpiparo.model import Axis
+
+_TIFF_AXES = {"X": "x", "Y": "y", "Z": "z", "T": "time", "C": "channel", "S": "colour"}
+
+
+def open_tiff(request: Request, stack: ExitStack) -> Source:
+    """Load a series of pages, in the shape that the file's own description gives them."""
+    with library("tifffile", request, "a TIFF file") as tiff, tiff.TiffFile(request.name) as file:
+        complaints = _listen("tifffile", stack)
+        series = {f"series{k}": each for k, each in enumerate(file.series)}
+
+        def open(name: str) -> Source:
+            chosen = series[name]
+            request.check_fits(chosen.shape, chosen.dtype.itemsize)
+            axes = informative(Axis(_TIFF_AXES.get(letter)) for letter in chosen.axes)
+            return array_source(chosen.asarray(), "TIFF", axes=axes)
+
+        entries = {name: Entry(each.shape, each.dtype) for name, each in series.items()}
+        source = chosen_source(entries, request, open)
+    # Where pages are lost, tifffile logs it and goes on with the rest, or with zeros.
+    if errors := [record for record in complaints if record.levelno >= logging.ERROR]:
+        raise damaged(request.name, errors[0].getMessage())
+    warnings = [f"tifffile says of {request.name}: {r.getMessage()}" for r in complaints[:3]]
+    return dataclasses.replace(source, warnings=(*source.warnings, *warnings))
+
+
+def _listen(name: str, stack: ExitStack) -> list[logging.LogRecord]:
+    """What a library logs from now on, which is then not printed."""
+    records: list[logging.LogRecord] = []
+
+    def keep(record: logging.LogRecord) -> bool:
+        records.extend([record] * (record.levelno >= logging.WARNING))
+        return False
+
+    logger = logging.getLogger(name)
+    logger.addFilter(keep)
+    stack.callback(logger.removeFilter, keep)
+    return records
+
+
+def open_nifti(request: Request, stack: ExitStack) -> Source:
+    """Open a NIfTI file, for reading by boxes unless it is gzipped."""
+    request.expect_one_array()
+    file, zipped = _opened(request.name, stack)
+    version, paired = nifti_version(file.read(352)) or (1, False)
+    with library("nibabel", request, "a NIfTI image") as nibabel:
+        _listen("nibabel.global", stack)
+        kind = getattr(nibabel, f"Nifti{version}{'Pair' if paired else 'Image'}")
+        files = {"image": nibabel.FileHolder(fileobj=file)}
+        proxy = kind.from_file_map(
+            kind.filespec_to_file_map(request.name) if paired else files, mmap=False
+        ).dataobj
+    request.check(Entry(proxy.shape, proxy.dtype))
+
+    def read(box: Box) -> Array:
+        with library("nibabel", request, "a NIfTI image"):
+            return proxy[box] if 0 not in extent(box) else np.empty(extent(box))
+
+    axes = tuple(map(Axis, ["x", "y", "z", "time", None, None, None][: len(proxy.shape)]))
+    if zipped:
+        request.check_fits(proxy.shape, advice="Unpack it with gunzip, and it is read in parts.")
+        return array_source(read(whole(proxy.shape)), "NIfTI", axes=axes)
+    return Source(
+        shape=proxy.shape,
+        read=read,
+        format="NIfTI",
+        dtype=proxy.dtype.name,
+        axes=axes,
+        sliceable=True,
+        first_mode_fastest=True,
+    )
+
+
+def open_minc(request: Request, stack: ExitStack) -> Source:
+    """Load a MINC 1 or 2 image, in which every slice has a scale of its own."""
+    if request.dataset not in (None, "image", "minc-2.0/image/0/image"):
+        request.expect_one_array()
+    file, _ = _opened(request.name, stack)
+    classic = file.read(3) == b"CDF"
+    with library("nibabel", request, "a MINC image") as nibabel:
+        kind = nibabel.Minc1Image if classic else nibabel.Minc2Image
+        holder = nibabel.FileHolder(request.name, file if classic else None)
+        image = kind.from_file_map({"image": holder})
+        request.check(Entry(image.shape, np.dtype(float)))
+        request.check_fits(image.shape)
+        return array_source(image.get_fdata(), "MINC")
+
+
+def _opened(path: str, stack: ExitStack) -> tuple[Any, bool]:
+    """nibabel goes by a file's name, and we by its content."""
+    raw = stack.enter_context(Path(path).open("rb"))  # noqa: SIM115
+    zipped = raw.peek(2).startswith(b"\x1f\x8b")
+    return stack.enter_context(gzip.GzipFile(fileobj=raw)) if zipped else raw, zipped

@@ -1,0 +1,5 @@
+"""Fixtures for tests that also run under mpiexec."""
+
+from tests.parallel.conftest import folder, world
+
+__all__ = ["folder", "world"]

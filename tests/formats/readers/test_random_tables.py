@@ -1,0 +1,54 @@
+"""A table comes back equal or is refused, never different."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mpiparo
+from tests.formats.readers.random_tables import Case, random_case
+
+pytestmark = pytest.mark.filterwarnings("ignore::mpiparo.DataWarning")
+SEEDS = range(40)
+
+
+def is_read(case, data, **options):
+    """False if it is refused, which must be with an option that settles it."""
+    try:
+        tensor = mpiparo.read(data, **options)
+    except mpiparo.InputError as error:
+        if "--" not in str(error):
+            raise
+        return False
+    assert case.is_in(tensor), f"{case.table}\n{tensor}"
+    return True
+
+
+@pytest.mark.parametrize("form", ["long", "wide", "matrix"])
+@pytest.mark.parametrize("saved", [False, True], ids=["frame", "text"])
+def test_tables(path, form, saved):
+    unaided = 0
+    for rng in map(np.random.default_rng, SEEDS):
+        case = random_case(rng, form)
+        data = case.save(path, rng) if saved else case.table
+        unaided += is_read(case, data)
+        assert is_read(case, data, **case.options), case.table
+    assert unaided > len(SEEDS) / 2
+
+
+def test_folders(tmp_path):
+    unaided = 0
+    for seed, rng in enumerate(map(np.random.default_rng, SEEDS)):
+        (folder := tmp_path / str(seed)).mkdir()
+        matrix, samples = random_case(rng, "matrix").entries.unstack(sort=False), {}
+        for k in range(3):
+            own = (
+                (matrix + k)
+                .sample(frac=1, random_state=rng)
+                .sample(frac=1, axis=1, random_state=rng)
+            )
+            own = own[1:] if k == 2 and len(own) > 2 else own
+            own.rename_axis("depth").to_csv(folder / f"s{k}.csv")
+            samples[f"s{k}"] = own.stack(future_stack=True)
+        entries = pd.concat(samples, names=["sample", "depth", "site"])
+        unaided += is_read(Case(entries, matrix, {}), folder)
+    assert unaided > len(SEEDS) / 2
