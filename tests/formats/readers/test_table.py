@@ -152,6 +152,7 @@ REFUSED = {
     "header-only": ("i,j,x\n", "a header but no data"),
     "one-mode": ("i,x\na,5\nb,6\n", "too few columns"),
     "wide-counts": ("s,t,Jan,Feb\na,x,1,2\na,y,2,2\nb,x,1,0\nb,y,0,1\n", "wide table.*'Jan'"),
+    "slip-in-header": ("s,#REF!,260,270\na,.1,.2,.9\nb,.5,.4,.3\n", "column 2 .* headed '#REF!'"),
     "two-headers": ("ex,1,1,2,2\nem,5,6,5,6\na,1,2,3,4\nb,5,6,7,8\n", "header of 2 rows"),
     "whole-numbers": ("3,1,4\n1,5,9\n2,6,5\n3,5,8\n", "long table .* 4x3 matrix"),
     "day-or-month": ("d,j,x\n1/2/2024,a,.5\n2/1/2024,a,.6\n1/2/2024,b,.7\n", "--read-as day-first"),
@@ -264,3 +265,11 @@ def test_a_matrix_among_an_instruments_settings(path, maker, delimiter, mark):
 def test_a_second_matrix_is_not_dropped(path):
     path.write_text(lines([*GRID, ["Blank"], *GRID], ","))
     assert_refused(path, "line 6")
+
+
+@pytest.mark.parametrize("title", ["", "Spectra from 2024, run 3\n", "Spectra from our lab\n"])
+@pytest.mark.parametrize("mark", [".", ","])
+def test_a_matrix_between_spaces(path, title, mark):
+    values = SPECTRA.round(2) + 0.0001
+    source = read(path, title + lines(values, " ").replace(".", mark))
+    assert np.array_equal(source.array, values)

@@ -40,8 +40,9 @@ def open_source(request: Request, stack: ExitStack) -> Source:
         source, (dataset, decoding) = _chosen(file, request, own)
     if source.stacked:
         return source
-    # Parallel HDF5 refuses virtual datasets, and would open a link's target collectively.
-    if request.team.size > 1 and not dataset.is_virtual and dataset.file == file:
+    # Parallel HDF5 refuses virtual datasets, fails on chunks that were never written, and would
+    # open a link's target collectively. Each process reads those through its plain handle.
+    if request.team.size > 1 and dataset.file == file and unwritten.is_complete(dataset):
         location = dataset.name
         own.close()
         source = replace(source, read=decoding(box_reader(request, location, stack)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
-from mpiparo.arrays import Array, Box
+from mpiparo.arrays import Array, Box, Shape
 from mpiparo.formats.readers.packing import Packing, is_marker
 
 
@@ -33,11 +33,7 @@ def holes_of(dataset: h5py.Dataset, what: str, packing: Packing) -> Holes:
     if is_marker(fill):
         note = f"Entries equal to {fill}, the dataset's fill value, are missing."
         return Holes(lambda box, stored: stored == fill, (note,))
-    chunks = dataset.chunks or dataset.shape
-    grid = tuple(-(-size // side) for size, side in zip(dataset.shape, chunks, strict=True))
-    count = (
-        dataset.id.get_num_chunks() if dataset.chunks else int(dataset.id.get_storage_size() > 0)
-    )
+    chunks, grid, count = dataset.chunks or dataset.shape, _grid(dataset), _count(dataset)
     if count >= math.prod(grid):
         return Holes()
     share = f"{math.prod(grid) - count} of the {math.prod(grid)} chunks" if count else "the entries"
@@ -57,13 +53,28 @@ def holes_of(dataset: h5py.Dataset, what: str, packing: Packing) -> Holes:
     return Holes(absent, (note,))
 
 
+def is_complete(dataset: h5py.Dataset) -> bool:
+    """Whether the file has storage for every entry."""
+    return not dataset.is_virtual and _count(dataset) >= math.prod(_grid(dataset))
+
+
+def _grid(dataset: h5py.Dataset) -> Shape:
+    """A dataset without chunks counts as one chunk."""
+    sides = dataset.chunks or dataset.shape
+    return tuple(-(-size // side) for size, side in zip(dataset.shape, sides, strict=True))
+
+
+def _count(dataset: h5py.Dataset) -> int:
+    return dataset.id.get_num_chunks() if dataset.chunks else int(dataset.id.get_storage_size() > 0)
+
+
 def fill_of(dataset: h5py.Dataset) -> np.generic:
     undefined = h5py.h5d.FILL_VALUE_UNDEFINED
     defined = dataset.id.get_create_plist().fill_value_defined() != undefined
     return dataset.dtype.type(dataset.fillvalue if defined else 0)
 
 
-def _written(dataset: h5py.Dataset, grid: tuple[int, ...], count: int) -> Array:
+def _written(dataset: h5py.Dataset, grid: Shape, count: int) -> Array:
     written, corners = np.zeros(grid, bool), list[tuple[int, ...]]()
     # Asking for each chunk by its number takes quadratic time, but old builds have no other way.
     if count and hasattr(dataset.id, "chunk_iter"):

@@ -37,6 +37,7 @@ def table_source(table: Table, request: Request) -> Source:
         sums = totals.total_columns(table, plan.values, request.hints.read_as)
         plan = dataclasses.replace(plan, values=without(plan.values, sums))
         if request.hints.form != "matrix":
+            stated.refuse_lost_values(table, plan, bool(request.hints.modes))
             stated.refuse_doubtful_values(table, plan)
     return planned_source(table, plan, request)
 

@@ -4,6 +4,7 @@ import collections
 import difflib
 
 from mpiparo.errors import InputError
+from mpiparo.formats.readers.numbers import is_numeral
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys
 from mpiparo.formats.readers.tables.columns import Column, Table, stem, stem_of, titles, without
@@ -92,6 +93,23 @@ def _in_series(columns: list[Column]) -> list[Column]:
     """The columns of numbers that are named like others, as t1 and t2 are."""
     stems = collections.Counter(stem(column.name) for column in columns)
     return [c for c in columns if c.name and stems[stem(c.name)] > 1 and c.numeric]
+
+
+def refuse_lost_values(table: Table, plan: Plan, stated: bool) -> None:
+    """A slip in the header of a wide table must not cost a column."""
+    if not table.headed or not all(column.headed_by_label for column in plan.values):
+        return
+    rest = without(table.columns, plan.modes, plan.values, list(plan.describing))
+    lost = [c for c in without(rest, row_numbers(table)) if c.numeric and c.size > 1 and c.position]
+    for column in lost:
+        slip = column.name.startswith("#") or any(map(is_numeral, column.name.split() or [""]))
+        among = plan.values[0].position < column.position < plan.values[-1].position
+        if slip or (not stated and (among or len(lost) >= len(plan.values))):
+            raise InputError(
+                f"column {column.position + 1} of {table.name} holds numbers, but is headed "
+                f"{column.name!r}, unlike the other values. Correct that, or name the modes with --modes and "
+                "the values with --dataset."
+            )
 
 
 def refuse_doubtful_values(table: Table, plan: Plan) -> None:

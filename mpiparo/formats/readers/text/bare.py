@@ -16,14 +16,12 @@ from mpiparo.formats.readers.tables.columns import Column
 from mpiparo.formats.readers.tables.plan import ambiguous
 from mpiparo.formats.readers.text import coordinates, toolbox
 from mpiparo.formats.readers.text.document import Document
-from mpiparo.formats.readers.text.layout import commented_names
+from mpiparo.formats.readers.text.layout import PROSE, commented_names
 from mpiparo.formats.readers.text.words import Words
 from mpiparo.formats.source import Source
 
 _MOST_TITLE_LINES = 5
 _GLANCE = 50
-# Punctuation between some words only, or one number among them.
-_PROSE = re.compile(r"\w[,:] .*\w \w|^\D+ \d+[,:]? \D+$")
 
 
 def read_coordinates(document: Document, request: Request) -> Source | None:
@@ -68,7 +66,7 @@ def _is_header(line: str, below: list[str]) -> bool:
     """Names with spaces in them make a header longer, and R's row names make it shorter."""
     names, fields, width = line.split(), line.strip().split("\t"), len(below)
     numbers = sum(to_number(name) is not None for name in names)
-    if width < 3 or (len(fields) == 1 and _PROSE.search(line)):
+    if width < 3 or (len(fields) == 1 and PROSE.search(line)):
         return False
     if width in (len(names), len(fields)) or numbers > 1 or '"' in fields[0]:
         return True

@@ -8,11 +8,16 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.numbers import is_numeral, to_number
+from mpiparo.formats.readers.tables.columns import is_monotonic
 from mpiparo.formats.readers.text.document import Document
 
 _SAMPLE_ROWS = 200
+# Punctuation between some words only, or one number among them.
+PROSE = re.compile(r"\w[,:] .*\w \w|^\D+ \d+[,:]? \D+$")
 
 _Sample = list[tuple[int, list[str]]]
 
@@ -65,8 +70,8 @@ def find_layout(document: Document) -> Layout:
     columns = [column for column in range(width) if any(row[column] for row in body)]
     rows = [[row[column] for column in columns if column < len(row)] for _, row in sample]
     top = next((k for k in range(len(rows)) if _opens_table(rows[k:], len(columns))), 0)
-    # Between spaces, the mark of a comment is a cell of its own.
-    top += delimiter == " " and sample[top][1][0] == "#" and top + 1 < len(sample)
+    if delimiter == " " and top + 1 < len(sample) and _is_prose(document, sample[top:], width):
+        top = next((k for k in range(top + 1, len(sample)) if sample[k][1][0] != "#"), top)
     titles = [row for _, row in sample[:top] if not row[0].startswith("#")]
     if titles:
         document.notes.append(f"Skipped the text above line {sample[top][0]}.")
@@ -80,6 +85,22 @@ def find_layout(document: Document) -> Layout:
     names = [""] * (len(columns) - len(rows[top])) + rows[top]
     names[0] = names[0].removeprefix("# ")
     return Layout(delimiter, sample[top][0], columns, names)
+
+
+def _is_prose(document: Document, sample: _Sample, width: int) -> bool:
+    """Between spaces, a comment or a title can have as many words as a header."""
+    row, firsts = sample[0][1], [row[0] for _, row in sample[1:] if row[0] != "#"]
+    if row[0] == "#" or PROSE.search(" ".join(row)):
+        return to_number(row[0]) is None
+    if sample[1][1][0] == "#" and commented_names(document, sample[1][0] + 1, " ", width):
+        return not all(map(is_numeral, row))
+    if len(row) != width - 1 or any(map(is_numeral, row)) or not all(map(is_numeral, firsts)):
+        return False
+    # R's row names would count, or label an axis.
+    numbers = np.array(list(map(to_number, firsts)), float)
+    return not is_monotonic(numbers) and not (
+        len(set(firsts)) == len(firsts) and all(map(str.isdecimal, firsts))
+    )
 
 
 def commented_names(document: Document, line: int, delimiter: str, width: int) -> list[str] | None:
@@ -129,8 +150,8 @@ def _sample(document: Document, delimiter: str, skip: int) -> _Sample:
     return sample
 
 
-def _merit(sample: _Sample) -> tuple[int, bool, bool]:
-    """Whether a delimiter yields enough columns, then values, then a header above them.
+def _merit(sample: _Sample) -> tuple[int, bool, bool, bool]:
+    """Whether a delimiter yields enough columns, uncut numbers, values, and a header above them.
 
     Width alone would be fooled by labels such as Bacteria;Firmicutes;Bacilli.
     """
@@ -141,7 +162,13 @@ def _merit(sample: _Sample) -> tuple[int, bool, bool]:
         if len(row) == width
     ]
     has_values = 2 * sum(valued) >= len(valued) > 0
-    return min(width, 3), has_values, has_values and not valued[0]
+    # Decimal commas between spaces: 0,5 1,5 would have the cell "5 1".
+    cut = sum(any(map(_holds_several_numbers, row[1:4])) for _, row in sample)
+    return min(width, 3), 2 * cut <= len(sample), has_values, has_values and not valued[0]
+
+
+def _holds_several_numbers(cell: str) -> bool:
+    return " " in cell and all(to_number(word) is not None for word in cell.split())
 
 
 def _usual_width(sample: _Sample) -> int:
