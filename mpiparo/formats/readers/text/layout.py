@@ -8,13 +8,16 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mpiparo.errors import InputError
-from mpiparo.formats.readers.text.document import Document
-from mpiparo.formats.readers.text.numbers import is_numeral, to_number
+import numpy as np
 
-# A comma can be a decimal mark and a space part of a label, so the others win a tie.
-_DELIMITERS = "\t;|, "
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.numbers import is_numeral, to_number
+from mpiparo.formats.readers.tables.columns import is_monotonic
+from mpiparo.formats.readers.text.document import Document
+
 _SAMPLE_ROWS = 200
+# Punctuation between some words only, or one number among them.
+PROSE = re.compile(r"\w[,:] .*\w \w|^\D+ \d+[,:]? \D+$")
 
 _Sample = list[tuple[int, list[str]]]
 
@@ -31,15 +34,12 @@ class Layout:
         The positions within a row that are in use.
     names
         One per column, perhaps empty; None if there is no header.
-    titled
-        Whether there is text above the table, other than comments.
     """
 
     delimiter: str
     skip: int
     columns: list[int]
     names: list[str] | None
-    titled: bool
 
 
 def rows_of(
@@ -70,18 +70,49 @@ def find_layout(document: Document) -> Layout:
     columns = [column for column in range(width) if any(row[column] for row in body)]
     rows = [[row[column] for column in columns if column < len(row)] for _, row in sample]
     top = next((k for k in range(len(rows)) if _opens_table(rows[k:], len(columns))), 0)
+    if delimiter == " " and top + 1 < len(sample) and _is_prose(document, sample[top:], width):
+        top = next((k for k in range(top + 1, len(sample)) if sample[k][1][0] != "#"), top)
     titles = [row for _, row in sample[:top] if not row[0].startswith("#")]
     if titles:
         document.notes.append(f"Skipped the text above line {sample[top][0]}.")
-    if not _is_header(rows[top], rows[top + 1 :]):
+    if len(rows[top]) != len(columns) - 1 and not _is_header(rows[top], rows[top + 1 :]):
         skip = sample[top - 1][0] if top else sample[0][0] - 1
-        return Layout(delimiter, skip, columns, None, bool(titles))
+        comment = commented_names(document, sample[top][0], delimiter, len(columns))
+        return Layout(delimiter, skip, columns, comment)
     if len(rows[top]) < len(columns):
         _expect_row_names(rows[top + 1 :], document.at(sample[top][0]), delimiter)
     # R names every column but that of the row names, and NumPy writes its header as a comment.
     names = [""] * (len(columns) - len(rows[top])) + rows[top]
     names[0] = names[0].removeprefix("# ")
-    return Layout(delimiter, sample[top][0], columns, names, bool(titles))
+    return Layout(delimiter, sample[top][0], columns, names)
+
+
+def _is_prose(document: Document, sample: _Sample, width: int) -> bool:
+    """Between spaces, a comment or a title can have as many words as a header."""
+    row, firsts = sample[0][1], [row[0] for _, row in sample[1:] if row[0] != "#"]
+    if row[0] == "#" or PROSE.search(" ".join(row)):
+        return to_number(row[0]) is None
+    if sample[1][1][0] == "#" and commented_names(document, sample[1][0] + 1, " ", width):
+        return not all(map(is_numeral, row))
+    if len(row) != width - 1 or any(map(is_numeral, row)) or not all(map(is_numeral, firsts)):
+        return False
+    # R's row names would count, or label an axis.
+    numbers = np.array(list(map(to_number, firsts)), float)
+    return not is_monotonic(numbers) and not (
+        len(set(firsts)) == len(firsts) and all(map(str.isdecimal, firsts))
+    )
+
+
+def commented_names(document: Document, line: int, delimiter: str, width: int) -> list[str] | None:
+    """The names in a comment just above a line, where numpy.savetxt puts its header."""
+    above = [text.strip() for text in itertools.islice(document.lines(), line - 1) if text.strip()]
+    if not above or not above[-1].startswith("#"):
+        return None
+    for separator in f"[{re.escape(delimiter)}]+", r"\t", r"\s*[,;]\s*", r"\s+":
+        names = [name.strip(' ,"') for name in re.split(separator, above[-1].lstrip("# "))]
+        if len(set(names)) == len(names) == width and all(names):
+            return names
+    return None
 
 
 def _expect_row_names(rows: list[list[str]], header: str, delimiter: str) -> None:
@@ -99,7 +130,7 @@ def _split_sample(document: Document) -> tuple[str, _Sample]:
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', document.content, re.IGNORECASE)
     samples = {
         delimiter: _sample(document, delimiter, 1 if declared else 0)
-        for delimiter in (declared[1] if declared else _DELIMITERS)
+        for delimiter in (declared[1] if declared else document.delimiters())
     }
     delimiter = max(samples, key=lambda delimiter: _merit(samples[delimiter]))
     if _usual_width(samples[delimiter]) < 2:
@@ -119,8 +150,8 @@ def _sample(document: Document, delimiter: str, skip: int) -> _Sample:
     return sample
 
 
-def _merit(sample: _Sample) -> tuple[int, bool, bool]:
-    """Whether a delimiter yields enough columns, then values, then a header above them.
+def _merit(sample: _Sample) -> tuple[int, bool, bool, bool]:
+    """Whether a delimiter yields enough columns, uncut numbers, values, and a header above them.
 
     Width alone would be fooled by labels such as Bacteria;Firmicutes;Bacilli.
     """
@@ -131,7 +162,13 @@ def _merit(sample: _Sample) -> tuple[int, bool, bool]:
         if len(row) == width
     ]
     has_values = 2 * sum(valued) >= len(valued) > 0
-    return min(width, 3), has_values, has_values and not valued[0]
+    # Decimal commas between spaces: 0,5 1,5 would have the cell "5 1".
+    cut = sum(any(map(_holds_several_numbers, row[1:4])) for _, row in sample)
+    return min(width, 3), 2 * cut <= len(sample), has_values, has_values and not valued[0]
+
+
+def _holds_several_numbers(cell: str) -> bool:
+    return " " in cell and all(to_number(word) is not None for word in cell.split())
 
 
 def _usual_width(sample: _Sample) -> int:
@@ -145,7 +182,7 @@ def _opens_table(rows: list[list[str]], width: int) -> bool:
     row, filled = rows[0], [cell for cell in rows[0] if cell]
     if filled and all(to_number(cell) is not None for cell in filled):
         return True
-    if len(filled) < max(2, width - 1):
+    if len(filled) < max(2, width - 1) or (row[0] == "#" and len(row) > width):
         return False
     full = len(row) == width and all(row[1:]) and not row[0].startswith("#")
     return full or len(rows) == 1 or not _is_header(rows[1], rows[2:])
