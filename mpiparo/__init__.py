@@ -25,13 +25,45 @@ if TYPE_CHECKING:
     from mpiparo.search.driver import Progress
     from mpiparo.search.records import History
     from mpiparo.search.stopping import StopReason
+    from mpiparo.solvers.constraints.wishes import Fixed, Smooth, Sparse
     from mpiparo.solvers.options import Als, Auto, GaussNewton, Paro
+    from mpiparo.tensors.losses import Huber
 
 __all__ = [
-    "Als", "Auto", "Axis", "DataWarning", "Diagnostics", "GaussNewton", "History", "InputError",
-    "Interrupted", "LabelledTensor", "Model", "Paro", "Progress", "Rank1", "RankSummary", "Result",
-    "Scan", "Start", "StopReason", "__version__", "best_rank1", "decompose", "epc",
-    "factor_match_score", "load", "load_scan", "problems", "read", "reconstruct", "scan",
+    "Als",
+    "Auto",
+    "Axis",
+    "DataWarning",
+    "Diagnostics",
+    "Fixed",
+    "GaussNewton",
+    "History",
+    "Huber",
+    "InputError",
+    "Interrupted",
+    "LabelledTensor",
+    "Model",
+    "Paro",
+    "Progress",
+    "Rank1",
+    "RankSummary",
+    "Result",
+    "Scan",
+    "Smooth",
+    "Sparse",
+    "Start",
+    "StopReason",
+    "__version__",
+    "best_rank1",
+    "decompose",
+    "epc",
+    "factor_match_score",
+    "load",
+    "load_scan",
+    "problems",
+    "read",
+    "reconstruct",
+    "scan",
 ]  # fmt: skip
 
 _HOMES = {
@@ -49,6 +81,8 @@ _HOMES = {
     "search.stopping": ("StopReason",),
     "search.records": ("History",),
     "results.result": ("Interrupted", "Rank1", "Result", "Scan"),
+    "solvers.constraints.wishes": ("Fixed", "Smooth", "Sparse"),
+    "tensors.losses": ("Huber",),
     "solvers.options": ("Als", "Auto", "GaussNewton", "Paro"),
 }
 

@@ -10,6 +10,7 @@ RANK1_TOL = 1e-13
 
 DTYPES = ("float64", "float32")
 INITS = ("auto", "random", "svd", "epc")
+LOSSES = ("squares", "poisson", "bernoulli", "huber", "absolute")
 LAYOUTS = ("components", "slabs", "starts")
 RANK1_INITS = ("auto", "svd", "sequential", "random")
 PLOT_KINDS = ("summary", "factors", "convergence")

@@ -67,7 +67,8 @@ def test_libraries_stay_in_their_layers(library, homes):
 
 
 READING = "dataset modes read_as mask missing_value"
-FITTING = f"method nonneg rng starts max_iter tol time_limit {READING} dtype layout shared_memory"
+GOAL = "nonneg loss entry_weights constraints ridge"
+FITTING = f"method {GOAL} rng starts max_iter tol time_limit {READING} dtype layout shared_memory"
 # The positional parameters in order, then the keywords.
 SIGNATURES = {
     "decompose": (
@@ -85,7 +86,11 @@ SIGNATURES = {
     "read": ("data", "dataset modes read_as missing_value"),
     "load": ("path", ""),
     "load_scan": ("path", ""),
-    "Paro": ("", "rank1 schedule gamma_r period eta"),
+    "Paro": ("", "step rank1 schedule gamma_r period eta"),
+    "Huber": ("threshold", ""),
+    "Smooth": ("strength", ""),
+    "Sparse": ("share", ""),
+    "Fixed": ("matrix", ""),
     "Als": ("", "extrapolate"),
     "GaussNewton": ("", "linear_solver"),
     "Auto": ("", "paro compress"),
@@ -103,17 +108,19 @@ ATTRIBUTES = {
     "Model": "weights factors axes shape rank",
     "Result": "weights factors axes shape rank relative_error n_iter stop_reason history starts "
     "diagnostics method layout processes seed seconds options notes warnings to_array to_tensorly "
-    "to_pyttb",
+    "to_pyttb objective",
     "Rank1": "weight vectors relative_error result",
     "Scan": "rows results suggested_rank reason stop_reason",
-    "RankSummary": "rank relative_error core_consistency stability held_out_error degenerate",
+    "RankSummary": "rank relative_error core_consistency stability held_out_error degenerate "
+    "mean_loss held_out_loss",
     "Axis": "name values",
     "LabelledTensor": "values axes notes shape to_xarray",
-    "History": "iteration relative_error seconds stage gamma_r",
-    "Start": "index relative_error iterations largest_weight stop_reason match",
+    "History": "iteration relative_error seconds stage gamma_r objective",
+    "Start": "index relative_error iterations largest_weight stop_reason match objective",
     "Diagnostics": "explained_variance core_consistency core_consistency_note "
     "degenerate_components starts_at_best start_agreement",
-    "Progress": "rank iteration relative_error best_error stage gamma_r seconds starts_done starts",
+    "Progress": "rank iteration relative_error best_error stage gamma_r seconds starts_done starts "
+    "objective",
     "StopReason": "CONVERGED TARGET_ERROR STALLED MAX_ITER TIME_LIMIT CALLBACK SIGNAL INTERRUPTED",
     "problems.Problem": "model noise seed shape",
 }

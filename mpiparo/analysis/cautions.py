@@ -32,9 +32,9 @@ def of_degeneracy(components: Sequence[int]) -> list[str]:
         return []
     return [
         f"components {_listed(components)} (counted from 0) are degenerate: they largely cancel "
-        "one another, so they mean little one by one. Try a lower rank, --nonneg if the data allow "
-        "it, more starts (--starts), or mpiparo.epc, which seeks smaller components at the same "
-        "error."
+        "one another, so they mean little one by one. Try a lower rank, a ridge on the weights "
+        "(--ridge 1e-3), --nonneg if the data allow it, more starts (--starts), or mpiparo.epc, "
+        "which seeks smaller components at the same error."
     ]
 
 
@@ -44,7 +44,7 @@ def of_swelling(tensor: Dense, model: Model) -> list[str]:
     return [
         "the run stopped before convergence, because the error now falls only slowly, as the "
         f"weights grow: their squares sum to {model.weights @ model.weights:.3g} times the data's. "
-        "To go on all the same, give this result as --init."
+        "Add --ridge 1e-3 for a fit that has an end, or give this result as --init to go on."
     ]
 
 

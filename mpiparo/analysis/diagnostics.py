@@ -29,6 +29,8 @@ from mpiparo.model import Model
 from mpiparo.search.components import OPPOSED
 from mpiparo.search.stopping import StopReason
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.losses import SQUARES
+from mpiparo.tensors.lossy import Lossy
 
 # Every process holds and sends a whole core; this keeps it within 8 MiB.
 _LARGEST_CORE = 2**20
@@ -57,6 +59,7 @@ class Start:
     largest_weight: float
     stop_reason: StopReason
     match: float
+    objective: float = math.nan
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,15 +89,20 @@ class Diagnostics:
 
 
 def diagnose(
-    tensor: Dense, model: Model, relative_error: float, starts: Sequence[Start]
+    tensor: Dense,
+    model: Model,
+    relative_error: float,
+    starts: Sequence[Start],
+    standings: Sequence[float] = (),
 ) -> Diagnostics:
     """The diagnostics of a fit, in about one pass over the tensor. Collective.
 
-    Every process gives the whole `model`, with unit columns and weights in units of ‖Y‖.
+    Every process gives the whole `model`, with unit columns and weights in units of ‖Y‖. Starts
+    are compared by their `standings`, which by default are their relative errors.
     """
     consistency, note = _core_consistency(tensor, model)
-    at_best = _starts_at_best(starts)
-    matches = [start.match for start in at_best[1:]]
+    at_best = _starts_at_best(starts, standings or [start.relative_error for start in starts])
+    matches = at_best[1:]
     return Diagnostics(
         explained_variance=float(1 - relative_error * relative_error),
         core_consistency=consistency,
@@ -105,20 +113,18 @@ def diagnose(
     )
 
 
-def _starts_at_best(starts: Sequence[Start]) -> list[Start]:
-    """The starts that ended at the best error, the best one first."""
-    finite = [start for start in starts if math.isfinite(start.relative_error)]
-    ranked = sorted(finite, key=lambda start: (start.relative_error, -start.match))
-    return [
-        start
-        for start in ranked
-        if start.relative_error <= (1 + _SAME_ERROR) * ranked[0].relative_error
-        or start.relative_error < _ZERO_ERROR
-    ]
+def _starts_at_best(starts: Sequence[Start], errors: Sequence[float]) -> list[float]:
+    """The matches of the starts that ended at the best error, the best one's first."""
+    pairs = zip(errors, starts, strict=True)
+    ranked = sorted((error, -start.match) for error, start in pairs if math.isfinite(error))
+    return [-m for e, m in ranked if e <= (1 + _SAME_ERROR) * ranked[0][0] or e < _ZERO_ERROR]
 
 
 def _core_consistency(tensor: Dense, model: Model) -> tuple[float | None, str | None]:
     """The value, or the reason why there is none."""
+    if isinstance(tensor, Lossy):
+        what = "entry weights" if tensor.loss == SQUARES else f"the {tensor.loss.name} loss"
+        return None, f"its least-squares core has no meaning under {what}"
     # One process decides, lest rounding send only some of them into the sum.
     note = tensor.team.on_root(lambda: _obstacle(model))
     if note is not None:

@@ -40,6 +40,9 @@ class RankSummary:
         The relative error on entries that were hidden from a second fit; None if there was none.
     degenerate
         Whether some components largely cancel one another.
+    mean_loss, held_out_loss
+        Under entry weights or another loss than least squares, its weighted mean over the fitted
+        and over the held-out entries. Ranks are then compared by these. Otherwise None.
     """
 
     rank: int
@@ -48,6 +51,15 @@ class RankSummary:
     stability: float | None
     held_out_error: float | None
     degenerate: bool
+    mean_loss: float | None = None
+    held_out_loss: float | None = None
+
+
+def measures(row: RankSummary) -> tuple[float, float | None]:
+    """What a rank is judged by, on the fitted and on the held-out entries."""
+    if row.mean_loss is None:
+        return row.relative_error, row.held_out_error
+    return row.mean_loss, row.held_out_loss
 
 
 def suggest_rank(rows: Sequence[RankSummary]) -> tuple[int, str]:
@@ -115,8 +127,8 @@ def _inconsistency(rows: Sequence[RankSummary], index: int) -> str | None:
 
 
 def _fitted_gain(rows: Sequence[RankSummary], index: int) -> float:
-    before = min(row.relative_error for row in rows[:index])
-    return _gain(before, rows[index].relative_error, rows[index].rank - rows[index - 1].rank)
+    before = min(measures(row)[0] for row in rows[:index])
+    return _gain(before, measures(rows[index])[0], rows, index)
 
 
 def _held_out_gain(rows: Sequence[RankSummary], index: int) -> float:
@@ -125,16 +137,18 @@ def _held_out_gain(rows: Sequence[RankSummary], index: int) -> float:
     A fit to part of the data may stop in a local minimum, so the next rank can vouch for this one.
     """
     before, after = (
-        [row.held_out_error for row in part if row.held_out_error is not None]
+        [held_out for _, held_out in map(measures, part) if held_out is not None]
         for part in (rows[:index], rows[index : index + 2])
     )
     if not before or not after:
         return math.inf
-    return _gain(min(before), min(after), rows[index].rank - rows[index - 1].rank)
+    return _gain(min(before), min(after), rows, index)
 
 
-def _gain(before: float, after: float, added: int) -> float:
-    return 1 - (after / before) ** (1 / added) if before > 0 else 0.0
+def _gain(before: float, after: float, rows: Sequence[RankSummary], index: int) -> float:
+    # A loss is like a squared error.
+    root = (rows[index].rank - rows[index - 1].rank) * (1 if rows[index].mean_loss is None else 2)
+    return 1 - (after / before) ** (1 / root) if before > 0 else 0.0
 
 
 def _exact_reason(rows: Sequence[RankSummary], index: int) -> str:
@@ -151,8 +165,8 @@ def _merit(rows: Sequence[RankSummary], index: int) -> str:
     row = rows[index]
     if index:
         merit = (
-            f"Rank {row.rank} lowers the error from {rows[index - 1].relative_error:.3g} "
-            f"to {row.relative_error:.3g}"
+            f"Rank {row.rank} lowers the {'error' if row.mean_loss is None else 'mean loss'} "
+            f"from {measures(rows[index - 1])[0]:.3g} to {measures(row)[0]:.3g}"
         )
     else:
         merit = f"Rank {row.rank} is the {'smallest' if len(rows) > 1 else 'only one'} scanned"

@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import DTypeLike
@@ -11,6 +12,7 @@ from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.api.correction import correct
 from mpiparo.api.fitting import fit, job_for
+from mpiparo.api.goal import Goal, fixed_paths
 from mpiparo.api.read import with_hints
 from mpiparo.api.restart import Restart
 from mpiparo.api.settings import Settings
@@ -26,6 +28,7 @@ from mpiparo.search.driver import Callback
 from mpiparo.solvers.options import Method, as_method
 from mpiparo.tensors.distribution import Data, distribute
 from mpiparo.tensors.layouts import Job
+from mpiparo.tensors.losses import Huber
 
 
 def decompose(
@@ -34,6 +37,10 @@ def decompose(
     *,
     method: str | Method = "auto",
     nonneg: Modes = False,
+    loss: str | Huber = "squares",
+    entry_weights: object = None,
+    constraints: Mapping[int, object] | None = None,
+    ridge: float = 0.0,
     init: object = "auto",
     rng: Rng = 0,
     starts: int = 1,
@@ -67,6 +74,15 @@ def decompose(
         "auto", "paro", "als" or "gn"; or `Auto`, `Paro`, `Als` or `GaussNewton` with settings.
     nonneg
         True keeps every factor nonnegative, and a list of modes only theirs.
+    loss
+        "squares", "poisson" for counts, "bernoulli" for yes or no; or against outliers "huber",
+        a `Huber`, or "absolute". "poisson" keeps every factor nonnegative.
+    entry_weights
+        An array or a file that broadcasts to the data. The fit minimises Σ w ℓ(y, x).
+    constraints
+        By mode: "nonneg", "unimodal", "orthogonal", a `Smooth`, `Sparse` or `Fixed`; or a list.
+    ridge
+        Adds this times Σ w_r²/‖Y‖² to the squared relative error, which keeps the weights small.
     init
         How the first start is made: "auto", "random", "svd", "epc", or a model or its file.
         "auto" is algebraic under the default method. Further starts are random; "epc" corrects all.
@@ -122,7 +138,18 @@ def decompose(
     >>> result.relative_error < 1e-12, [factor.shape for factor in result.factors]
     (True, [(6, 3), (7, 3), (8, 3)])
     """
-    source = Data(data, dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as)
+    source = Data(
+        data,
+        dataset,
+        mask,
+        missing_value,
+        dtype,
+        layout,
+        shared_memory,
+        modes,
+        read_as,
+        entry_weights,
+    )
     with steered(comm, time_limit, callback, checkpoint is not None) as (world, steering):
         with world.together():
             every = real_number("checkpoint_every", checkpoint_every, 0)
@@ -132,13 +159,20 @@ def decompose(
         if world.broadcast(checkpoint is not None):
             path = world.on_root(lambda: as_path("checkpoint", checkpoint))
             restart = Restart.find(
-                world, path, every, resume=resume, force=force, keep=source.paths
+                world,
+                path,
+                every,
+                resume=resume,
+                force=force,
+                keep=source.paths + fixed_paths(constraints),
             )
             if rng is None and restart.stored:
                 rng = restart.stored["seed"]
         seed, start = shared_seed(world, rng), world.on_root(lambda: check.as_init(init))
+        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge))
         with world.together():
             settings = Settings(
+                goal=goal,
                 rank=whole_number("rank", rank, 1),
                 method=as_method(method),
                 nonneg=check.as_nonneg(nonneg),

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +12,11 @@ import numpy as np
 from mpiparo import defaults
 from mpiparo.api.report import report
 from mpiparo.api.restart import Restart, identity_of
-from mpiparo.api.settings import Settings, feasible, nonneg_modes
+from mpiparo.api.settings import Settings, feasible
 from mpiparo.arrays import Shape
 from mpiparo.errors import log
 from mpiparo.kernels.crew import is_high_rank
-from mpiparo.model import Model, is_matrix
+from mpiparo.model import Axis, Model, is_matrix
 from mpiparo.parallel.resources import keep_freed_memory, limited_threads
 from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
@@ -28,7 +28,7 @@ from mpiparo.search.search import Search
 from mpiparo.search.stages import Recipe
 from mpiparo.search.starts import make_starts
 from mpiparo.search.stopping import Limits, StopReason
-from mpiparo.solvers.constraints import by_mode, restricted
+from mpiparo.solvers.constraints import are_bounds, one_signed, restricted
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
 from mpiparo.solvers.options import Als
 from mpiparo.solvers.paro import ParoSolver
@@ -36,6 +36,8 @@ from mpiparo.tensors.core import Core
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.layouts import NO_GAIN, Job, batch_size, gains_from_processes, has_copies
+from mpiparo.tensors.losses import SQUARES
+from mpiparo.tensors.lossy import check_range, under_loss
 from mpiparo.tensors.subspaces import narrow_core_shape, tucker
 
 # A cautious guess at a file system's speed, in bytes a second, until a checkpoint has been timed.
@@ -58,13 +60,18 @@ class Steering:
         return dataclasses.replace(self, began=time.monotonic())
 
 
-def recipe_for(settings: Settings, shape: Shape, missing: float) -> Recipe:
-    settings.check_against(shape)
-    constraints = by_mode(len(shape), nonneg_modes(settings.nonneg, len(shape)))
-    task = Task(
-        settings.method, shape, settings.rank, settings.init, constraints, missing, settings.limits
-    )
-    return task.recipe()
+def recipe_for(
+    settings: Settings,
+    shape: Shape,
+    missing: float,
+    axes: Sequence[Axis] = (),
+    weighted: bool = False,
+) -> Recipe:
+    settings.check_combination(weighted)
+    goal, rules = settings.goal, settings.constraints_for(shape, axes)
+    loss = goal.loss if weighted or goal.loss != SQUARES else None
+    problem = shape, settings.rank, settings.init, rules, missing, settings.limits
+    return Task(settings.method, *problem, loss, goal.ridge).recipe()
 
 
 def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: int = 8) -> Job:
@@ -78,7 +85,7 @@ def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: in
         itemsize=itemsize,
         residue=any(isinstance(solver, ParoSolver) for solver in solvers),
         newton=any(isinstance(solver, GaussNewtonSolver) for solver in solvers),
-        masked=masked,
+        masked=masked or settings.goal.loss != SQUARES,
         starts=settings.starts,
         core=recipe.core or (narrow_core_shape(shape, settings.rank) if recipe.retry else None),
     )
@@ -99,16 +106,27 @@ def _fit(
     distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
 ) -> Result:
     world, shape = distributed.world, distributed.tensor.shape
-    job = job_for(settings, shape, distributed.tensor.has_gaps, distributed.tensor.block.itemsize)
+    weighted = distributed.entry_weights is not None
+    masked = distributed.tensor.has_gaps or weighted
+    job = job_for(settings, shape, masked, distributed.tensor.block.itemsize)
     tensor, layout, why = distributed.arranged(job)
-    apart, options = tensor.team.size < world.size, settings.described()
+    apart, options = (
+        tensor.team.size < world.size,
+        settings.described() | {"entry_weights": weighted},
+    )
     identity = identity_of(distributed, settings) if restart else {}
     past = restart.recall(world, identity) if restart else Snapshot()
     numbers = range(1 if tensor.is_zero else settings.starts)
     numbers = numbers[world.index :: world.size] if apart else numbers
     if tensor.is_zero:
         settings = _for_zero_tensor(settings, shape)
-    recipe = recipe_for(settings, shape, float(1 - tensor.coverage.min()))
+    missing = float(1 - tensor.coverage.min())
+    with world.together():
+        check_range(tensor, settings.goal.loss)
+        recipe = recipe_for(settings, shape, missing, distributed.axes, weighted)
+    if has_copies(job, layout, tensor.team.size):
+        tensor = tensor.with_copy()
+    tensor = under_loss(tensor, settings.goal.loss, distributed.entry_weights)
     notes = _notes(recipe, past, shape, settings.rank)
     if world.is_root:
         _announce(world, layout, why, restart, notes)
@@ -121,8 +139,6 @@ def _fit(
             read_residues(restart.path, mine, tensor)
         if past.core is None and recipe.core:
             past.core = Core.of(*tucker(tensor, recipe.core, settings.seed))
-    if has_copies(job, layout, tensor.team.size):
-        tensor = tensor.with_copy()
     if past.core is not None:
         past.core = dataclasses.replace(world.broadcast(past.core), peers=tensor.team)
     earlier = past.seconds
@@ -139,6 +155,7 @@ def _fit(
         rank=settings.rank,
         starts=settings.starts,
         clock=clock,
+        objective=tensor.objective,
         callback=steering.callback,
         deadline=steering.deadline,
         pending=steering.pending,
@@ -156,9 +173,10 @@ def _fit(
         stop_reason = ended.best().reason if reason is StopReason.MAX_ITER else reason
         return report(
             distributed,
+            recipe.judged(tensor),
             ended.finished,
             recipe.constraints,
-            history=ended.history(),
+            history=ended.history(tensor.objective),
             stop_reason=stop_reason,
             layout=layout,
             # The checksum marks the result as this run's own, which a resumed run may replace.
@@ -166,7 +184,7 @@ def _fit(
         )
 
     found = world.on_root(reported) if apart else reported()
-    distributed.tensor.release()
+    tensor.release()
     return world.broadcast(dataclasses.replace(found, seconds=clock(), notes=found.notes + notes))
 
 
@@ -180,7 +198,7 @@ def _notes(recipe: Recipe, past: Snapshot, shape: Shape, rank: int) -> tuple[str
     if is_matrix(shape) and rank > 1:
         notes.append(
             "The data is a matrix, so its components are not unique: other rotations of them "
-            f"{'may ' * bool(restricted(recipe.constraints))}fit as well."
+            f"{'may ' * restricted(recipe.constraints)}fit as well."
         )
     return tuple(notes)
 
@@ -208,7 +226,8 @@ def _search(
 ) -> Search:
     init, rank, rules = recipe.init, settings.rank, recipe.constraints
     if isinstance(init, Model):
-        init = _in_solver_units(tensor, feasible(init, restricted(rules)))
+        nonneg = one_signed(rules) if are_bounds(rules) else ()
+        init = _in_solver_units(tensor, feasible(init, nonneg))
     room = max(stage.solver.room(tensor.shape, rank) for stage in recipe.stages)
     batch = batch_size(tensor.shape, rank, room) if layout == "starts" else 1
     return Search(

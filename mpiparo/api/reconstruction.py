@@ -14,6 +14,7 @@ from mpiparo.model import Model
 from mpiparo.parallel.team import Team
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.grid import balanced_grid
+from mpiparo.tensors.losses import Loss
 
 
 def tensor_path(path: object) -> str:
@@ -46,9 +47,9 @@ def model_entries(model: Model, box: Box) -> Array:
     return full_tensor(model.weights, model.factors, box)
 
 
-def combined_entries(model: Model, tensor: Dense, residual: bool, box: Box) -> Array:
+def combined_entries(model: Model, loss: Loss, tensor: Dense, residual: bool, box: Box) -> Array:
     """The data less the model, with NaN in the gaps; or the data, with the model in the gaps."""
-    fitted = model_entries(model, box)
+    fitted = loss.expected(model_entries(model, box))
     part = within(box, tensor.box)
     measured = np.ldexp(tensor.block[part].astype(float), tensor.exponent)
     observed = tensor.seen(part)

@@ -11,22 +11,33 @@ from mpiparo.analysis.diagnostics import Diagnostics, Start, diagnose
 from mpiparo.analysis.similarity import factor_match_score
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import pack, unpack
-from mpiparo.model import Model, is_matrix, normalized, orthogonalized
+from mpiparo.model import Model, is_matrix, orthogonalized
 from mpiparo.results.result import Result
 from mpiparo.search.records import Finished, History
 from mpiparo.search.stopping import StopReason
-from mpiparo.solvers.constraints import Constraints, restricted
+from mpiparo.solvers.constraints import Constraints, are_bounds, restricted
+from mpiparo.solvers.directions import presented
+from mpiparo.solvers.penalty import charged, unpenalised
+from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
+from mpiparo.tensors.losses.robust import TUNING, ScaledHuber
+from mpiparo.tensors.lossy import Lossy
+from mpiparo.tensors.tensor import Tensor
 
 _ENDINGS = {
     StopReason.MAX_ITER: ("the iteration limit came before convergence.", " Raise --max-iter."),
     StopReason.STALLED: ("the best start stalled before convergence.", " Try more --starts."),
     StopReason.TIME_LIMIT: ("the time limit came before convergence.", " Allow more time."),
 }
+_IN_LOGITS = (
+    "The model is in logits. The relative error compares the data with the probabilities "
+    "1/(1 + exp(-model))."
+)
 
 
 def report(
     distributed: Distributed,
+    judged: Tensor,
     finished: Sequence[Finished],
     constraints: Constraints,
     *,
@@ -38,48 +49,61 @@ def report(
 ) -> Result:
     """The best start in the data's units, with its error measured anew and its diagnostics.
 
-    Only a fit is checked for spikes and local minima; a correction or a best term makes no claim
-    about the data's components.
+    `judged` is the tensor with its loss and penalty. Only a fit is checked for spikes and local
+    minima; a correction or a best term makes no claim about the data's components.
     """
-    tensor, best = distributed.tensor, min(finished, key=lambda start: start.standing)
-    free = not (restricted(constraints) or tensor.has_gaps)
+    tensor, best = unpenalised(judged), min(finished, key=lambda start: start.standing)
+    assert isinstance(tensor, Dense)
+    is_plain = judged is tensor and not isinstance(tensor, Lossy)
+    free = is_plain and not (restricted(constraints) or tensor.has_gaps)
     as_svd = options["method"] == "auto" and free and is_matrix(tensor.shape)
 
     def model_of(start: Finished) -> Model:
         model = Model(start.weights, [part.T for part in unpack(start.vectors, tensor.shape)])
         return orthogonalized(model) if as_svd and math.isfinite(start.error) else model
 
-    def row(start: Finished) -> Start:
+    def row(start: Finished, errors: tuple[float, float]) -> Start:
         own, match = model if start is best else model_of(start), 1.0
         if start is not best:
             match = factor_match_score(model, own) if math.isfinite(start.error) else 0.0
         return Start(
             index=start.start,
-            relative_error=error if start is best else start.error,
+            relative_error=errors[0],
             iterations=start.iterations,
             largest_weight=float(tensor.to_data_units(own.weights.max())),
             stop_reason=start.reason,
             match=match,
+            objective=float(tensor.objective(np.array(errors[1]))),
         )
 
+    def errors_of(start: Finished) -> tuple[float, float]:
+        if start is best:
+            return _measured(judged, tensor, model.weights, pack([f.T for f in model.factors]))
+        if is_plain or not math.isfinite(start.error):
+            return start.error, start.error
+        return _measured(judged, tensor, start.weights, start.vectors)
+
     with tensor.team.together():
-        raw = model_of(best)
-        model = Model(*normalized(raw.weights, raw.factors, restricted(constraints)))
-        vectors = pack([factor.T for factor in model.factors])
-    error = float(tensor.errors(model.weights[None], vectors[None], dtype=np.float64)[0])
+        model = presented(model_of(best), constraints)
+    measured = list(map(errors_of, finished))
     with tensor.team.together():
-        starts = tuple(map(row, finished))
-    diagnostics = diagnose(tensor, model, error, starts)
-    warnings = _warnings(distributed, model, diagnostics, stop_reason)
-    if is_fit:
+        starts = tuple(map(row, finished, measured))
+    outcome = starts[finished.index(best)]
+    error, standings = outcome.relative_error, [own for _, own in measured]
+    diagnostics = diagnose(tensor, model, error, starts, standings)
+    warnings = _warnings(distributed, tensor, model, diagnostics, stop_reason)
+    if is_fit and are_bounds(constraints):
         warnings += cautions.of_spikes(model, error, distributed.axes)
-    if is_fit and stop_reason is StopReason.CONVERGED and not diagnostics.degenerate_components:
-        warnings += cautions.of_local_minimum(tensor, model, error, constraints)
+        settled = stop_reason is StopReason.CONVERGED and not diagnostics.degenerate_components
+        if is_plain and settled:
+            warnings += cautions.of_local_minimum(tensor, model, error, constraints)
+    found, notes = _of_loss(tensor, model)
     return Result(
         weights=tensor.to_data_units(model.weights),
         factors=model.factors,
         axes=distributed.axes,
         relative_error=error,
+        objective=outcome.objective,
         n_iter=best.iterations,
         stop_reason=stop_reason,
         history=history,
@@ -90,10 +114,28 @@ def report(
         processes=distributed.world.size,
         seed=options["seed"],
         seconds=0.0,
-        options=options | {"dtype": tensor.block.dtype.name},
-        notes=distributed.notes,
+        options=options | found | {"dtype": tensor.block.dtype.name},
+        notes=distributed.notes + notes,
         warnings=tuple(warnings),
     )
+
+
+def _measured(judged: Tensor, tensor: Dense, weights: Array, vectors: Array) -> tuple[float, float]:
+    """One model's relative error, and the error that solvers lower."""
+    model = weights[None], vectors[None]
+    errors = tensor.errors(*model, dtype=np.float64)
+    return float(tensor.plain_errors(*model, errors)[0]), float(charged(judged, *model, errors)[0])
+
+
+def _of_loss(tensor: Dense, model: Model) -> tuple[dict[str, float], tuple[str, ...]]:
+    """What the loss adds to the options and to the notes."""
+    if isinstance(tensor, Lossy) and isinstance(tensor.loss, ScaledHuber):
+        scale = tensor.scales(model.weights[None], pack([f.T for f in model.factors])[None])
+        threshold = math.ldexp(TUNING * scale.item(), tensor.exponent)
+        return {"threshold": threshold}, (f"Huber's threshold came to {threshold:.4g}.",)
+    if isinstance(tensor, Lossy) and not tensor.loss.degree:
+        return {}, (_IN_LOGITS,)
+    return {}, ()
 
 
 def report_alone(
@@ -111,6 +153,7 @@ def report_alone(
     history = History(*(np.array([column]) for column in columns))
     found = report(
         distributed,
+        distributed.tensor,
         [start],
         constraints,
         history=history,
@@ -119,17 +162,19 @@ def report_alone(
         options=options,
         is_fit=False,
     )
-    history.relative_error[0] = found.relative_error
+    history.relative_error[0], history.objective[0] = found.relative_error, found.objective
     return found
 
 
 def _warnings(
     distributed: Distributed,
+    tensor: Dense,
     model: Model,
     diagnostics: Diagnostics,
     reason: StopReason,
 ) -> list[str]:
-    tensor, degenerate = distributed.tensor, diagnostics.degenerate_components
+    degenerate = diagnostics.degenerate_components
+    in_data_units = not isinstance(tensor, Lossy) or tensor.loss.degree > 0
     ending = []
     if reason in _ENDINGS:
         fact, advice = _ENDINGS[reason]
@@ -141,6 +186,6 @@ def _warnings(
         *distributed.warnings,
         *ending,
         *cautions.of_degeneracy(degenerate),
-        *cautions.of_thin_slices(tensor, model.rank, distributed.axes),
-        *cautions.of_wild_filling(tensor, model),
+        *cautions.of_thin_slices(distributed.tensor, model.rank, distributed.axes),
+        *(cautions.of_wild_filling(distributed.tensor, model) if in_data_units else ()),
     ]

@@ -1,5 +1,6 @@
 """Where a fit keeps its checkpoint, and what it finds there. Everything here is collective."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -66,6 +67,8 @@ def identity_of(distributed: Distributed, settings: Settings) -> dict[str, Any]:
         # A lone start is paused at the limit, not finished, so it can be taken further.
         del options["max_iter"]
     fingerprint = f"{checksum(tensor)}{distributed.tensor.exponent:+d}"
+    if distributed.entry_weights is not None:
+        fingerprint += " " + checksum(dataclasses.replace(tensor, block=distributed.entry_weights))
     return {
         "shape": tensor.shape,
         "dtype": tensor.block.dtype.name,

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from mpiparo.analysis.ranks import RankSummary, suggest_rank
 from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.api.fitting import job_for
+from mpiparo.api.goal import Goal, fixed_paths
 from mpiparo.api.scanning import Folder, scan_ranks
 from mpiparo.api.settings import Settings
 from mpiparo.checks import as_path, listed, real_number, whole_number
@@ -26,6 +27,7 @@ from mpiparo.search.driver import Callback
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.options import Method, as_method
 from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.losses import Huber
 
 
 def scan(
@@ -34,6 +36,10 @@ def scan(
     *,
     method: str | Method = "auto",
     nonneg: Modes = False,
+    loss: str | Huber = "squares",
+    entry_weights: object = None,
+    constraints: Mapping[int, object] | None = None,
+    ridge: float = 0.0,
     rng: Rng = 0,
     starts: int = defaults.SCAN_STARTS,
     held_out: float = defaults.HELD_OUT,
@@ -68,12 +74,25 @@ def scan(
 
     The other arguments are those of `decompose`.
     """
-    source = Data(data, dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as)
+    source = Data(
+        data,
+        dataset,
+        mask,
+        missing_value,
+        dtype,
+        layout,
+        shared_memory,
+        modes,
+        read_as,
+        entry_weights,
+    )
     with steered(comm, time_limit, callback, output is not None) as (world, steering):
         seed = shared_seed(world, rng)
+        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge))
         with world.together():
             settings = functools.partial(
                 Settings,
+                goal=goal,
                 method=as_method(method),
                 nonneg=check.as_nonneg(nonneg),
                 init="svd",
@@ -89,7 +108,7 @@ def scan(
         folder = None
         if world.broadcast(output is not None):
             path = world.on_root(lambda: as_path("the output", output))
-            folder = Folder(Path(path), resume, force, source.paths)
+            folder = Folder(Path(path), resume, force, source.paths + fixed_paths(constraints))
         rows: list[RankSummary] = []
         results: dict[int, Result] = {}
         with (

@@ -7,6 +7,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from mpiparo.api.fitting import Steering, fit
 from mpiparo.api.read import with_hints
 from mpiparo.api.restart import Restart
 from mpiparo.api.settings import Settings
+from mpiparo.arrays import Array
 from mpiparo.errors import InputError, log
 from mpiparo.formats.files import cannot_write, check_writable, same_file
 from mpiparo.kernels.packing import pack
@@ -23,9 +25,13 @@ from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
 from mpiparo.results.result_file import write_result
 from mpiparo.results.scan_file import TABLE, model_path
+from mpiparo.results.summaries import objective_words
 from mpiparo.search.stopping import UNFINISHED
+from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.loading import holding_out
+from mpiparo.tensors.losses import Loss
+from mpiparo.tensors.lossy import Lossy, under_loss
 
 
 @dataclass(frozen=True)
@@ -113,28 +119,53 @@ def scan_ranks(
         with world.together():
             if folder and world.is_root:
                 write_result(found, model_path(folder.path, settings.rank))
-        yield found, _row(found, _held_out_error(distributed, training, last) if training else None)
+        yield found, _row(found, _measures(distributed, training, settings.goal.loss, found, last))
 
 
-def _held_out_error(distributed: Distributed, training: Distributed, found: Result) -> float:
-    weights = distributed.tensor.from_data_units(found.weights)[None]
-    vectors = pack([factor.T for factor in found.factors])[None]
-    overall = float(distributed.tensor.errors(weights, vectors, dtype=np.float64)[0])
-    seen = (training.tensor.norm / distributed.tensor.norm) ** 2
-    error = math.sqrt(max(0, overall**2 - seen * found.relative_error**2) / (1 - seen))
-    return distributed.world.broadcast(error)
+def _measures(
+    whole: Distributed, training: Distributed | None, loss: Loss, found: Result, partial: Result
+) -> dict[str, float | None]:
+    """The row's figures for the fit to all entries, and for the one to those in `training`."""
+    judged = under_loss(whole.tensor, loss, whole.entry_weights)
+    figures: dict[str, float | None] = {"held_out_error": None}
+    if isinstance(judged, Lossy):
+        figures["mean_loss"] = _total_loss(judged, found, judged) / judged.total_weight
+    if training is not None:
+        model = _packed(judged, partial)
+        overall = float(judged.plain_errors(*model, judged.errors(*model, dtype=np.float64))[0])
+        seen = (training.tensor.norm / whole.tensor.norm) ** 2
+        squares = max(0, overall**2 - seen * partial.relative_error**2)
+        figures["held_out_error"] = math.sqrt(squares / (1 - seen))
+        part = under_loss(training.tensor, loss, whole.entry_weights)
+        if isinstance(judged, Lossy) and isinstance(part, Lossy):
+            hidden = _total_loss(judged, partial, part) - _total_loss(part, partial, part)
+            figures["held_out_loss"] = max(0, hidden) / (judged.total_weight - part.total_weight)
+    return whole.world.broadcast(figures)
 
 
-def _row(found: Result, held_out_error: float | None) -> RankSummary:
-    ranked = sorted(found.starts, key=lambda start: (start.relative_error, -start.match))
-    matches = [
-        s.match for s in ranked[1:] if s.relative_error <= 1.01 * found.relative_error + 1e-9
-    ]
+def _packed(tensor: Dense, found: Result) -> tuple[Array, Array]:
+    return tensor.from_data_units(found.weights)[None], pack([f.T for f in found.factors])[None]
+
+
+def _total_loss(tensor: Lossy, found: Result, fitted: Lossy) -> float:
+    """At the scale that the misfit has on the `fitted` entries."""
+    scales = fitted.scales(*_packed(fitted, found))
+    return float(tensor.objective(tensor.errors_at(*_packed(tensor, found), scales, np.float64))[0])
+
+
+def _row(found: Result, figures: dict[str, Any]) -> RankSummary:
+    by_loss = bool(objective_words(found))
+    errors = [math.sqrt(s.objective) if by_loss else s.relative_error for s in found.starts]
+    ranked = sorted(
+        (error, -start.match) for error, start in zip(errors, found.starts, strict=True)
+    )
+    floor = 0 if by_loss else 1e-9
+    matches = [-match for error, match in ranked[1:] if error <= 1.01 * ranked[0][0] + floor]
     return RankSummary(
         rank=found.rank,
         relative_error=found.relative_error,
         core_consistency=found.diagnostics.core_consistency,
         stability=float(np.mean(matches)) if matches else None,
-        held_out_error=held_out_error,
         degenerate=bool(found.diagnostics.degenerate_components),
+        **figures,
     )

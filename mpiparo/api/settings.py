@@ -3,19 +3,24 @@
 import dataclasses
 import hashlib
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mpiparo import defaults
+from mpiparo.api.goal import Goal
 from mpiparo.arrays import Shape, format_shape
 from mpiparo.checks import listed, real_number, whole_number
 from mpiparo.errors import InputError
 from mpiparo.formats.models import read_model
-from mpiparo.model import Model, normalized
+from mpiparo.model import Axis, Model, normalized
 from mpiparo.search.stopping import Limits
+from mpiparo.solvers.constraints import Constraints
+from mpiparo.solvers.constraints.wishes import resolved
 from mpiparo.solvers.options import Auto, GaussNewton, Method, Paro, name_of
+from mpiparo.tensors.losses import SQUARES
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +34,7 @@ class Settings:
     seed: int
     starts: int
     limits: Limits
+    goal: Goal = dataclasses.field(default_factory=Goal)
 
     def __post_init__(self) -> None:
         if isinstance(self.init, Model) and self.init.rank != self.rank:
@@ -36,20 +42,41 @@ class Settings:
                 f"the start has rank {self.init.rank}, but rank {self.rank} is asked for. "
                 "Give a start with as many components as the rank."
             )
-        paro = self.method.paro if isinstance(self.method, Auto) else self.method
-        obstacles = {
-            "--method gn": isinstance(self.method, GaussNewton),
-            "--init epc": self.init == "epc",
-            f"--rank1 {getattr(paro, 'rank1', '')}": isinstance(paro, Paro) and paro.rank1 != "als",
-        }
-        for name, present in obstacles.items():
-            if present and self.nonneg:
-                raise InputError(f"{name} does not support --nonneg. Leave one of the two out.")
+        self.check_combination(weighted=False)
 
-    def check_against(self, shape: Shape) -> None:
-        nonneg_modes(self.nonneg, len(shape))
+    def check_combination(self, weighted: bool) -> None:
+        """Refuse, by their names, options that do not go together."""
+        goal, paro = self.goal, self.method.paro if isinstance(self.method, Auto) else self.method
+        counts = ["--loss poisson"] * goal.loss.needs_positive_model
+        limited = ["--nonneg"] * bool(self.nonneg) + [
+            f"--constrain {k}" for k in sorted(goal.kinds)
+        ]
+        changed = [f"--loss {goal.loss.name}"] * (goal.loss != SQUARES)
+        changed += ["--entry-weights"] * weighted + ["--ridge"] * bool(goal.ridge)
+        changed += ["--constrain smooth"] * ("smooth" in goal.kinds)
+        coupled = ["--constrain orthogonal"] * ("orthogonal" in goal.kinds)
+        other_step = isinstance(paro, Paro) and paro.rank1 != "als"
+        for name, present, obstacles in (
+            ("--method gn", isinstance(self.method, GaussNewton), limited + counts),
+            ("--method paro", isinstance(self.method, Paro), coupled),
+            ("--loss poisson", bool(counts), coupled),
+            ("--init epc", self.init == "epc", limited + changed),
+            (f"--rank1 {getattr(paro, 'rank1', '')}", other_step, limited + counts),
+            ("--target-error", self.limits.target_error is not None, changed),
+        ):
+            if present and obstacles:
+                raise InputError(
+                    f"{name} does not support {obstacles[0]}. Leave one of the two out."
+                )
+
+    def constraints_for(self, shape: Shape, axes: Sequence[Axis] = ()) -> Constraints:
+        """Each mode's constraint. Settings that do not suit this shape are refused."""
         if isinstance(self.init, Model):
             check_model_shape(self.init, shape, "the start")
+        nonneg = nonneg_modes(self.nonneg, len(shape))
+        if self.goal.loss.needs_positive_model:
+            nonneg = nonneg_modes(True, len(shape))
+        return resolved(self.goal.wishes, nonneg, shape, self.rank, axes)
 
     def described(self) -> dict[str, Any]:
         """The settings as plain data, for files and for comparing runs."""
@@ -61,6 +88,7 @@ class Settings:
             "method": name_of(self.method),
             **{name: np.asarray(value).item() for name, value in own.items()},
             "nonneg": self.nonneg if isinstance(self.nonneg, bool) else list(self.nonneg),
+            **self.goal.described(),
             "init": init,
             "seed": self.seed,
             "starts": self.starts,

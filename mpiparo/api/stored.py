@@ -31,6 +31,7 @@ from mpiparo.results.result_file import is_result, read_result
 from mpiparo.results.scan_file import model_path, read_table, scan_folder
 from mpiparo.tensors.distribution import Data, distribute, surroundings
 from mpiparo.tensors.layouts import Job
+from mpiparo.tensors.losses import Loss, as_loss
 
 
 def load(path: PathLike) -> Result:
@@ -103,6 +104,8 @@ def reconstruct(
                 )
             return
 
+        loss = world.on_root(lambda: loss_of(model))
+
         def job(shape: Shape) -> Job:
             check_model_shape(found, shape, "the result")
             return Job(shape=shape, rank=1, residue=False)
@@ -112,8 +115,15 @@ def reconstruct(
                 check_range(
                     math.ldexp(distributed.tensor.norm, distributed.tensor.exponent), precision
                 )
-            entries = functools.partial(combined_entries, found, distributed.tensor, subtract)
+            entries = functools.partial(combined_entries, found, loss, distributed.tensor, subtract)
             write_tensor(path, world, spread(entries), found.axes or distributed.axes)
+
+
+def loss_of(model: object) -> Loss:
+    """The loss that a result was fitted under; least squares for any other model."""
+    if isinstance(model, str | os.PathLike) and is_result(model):
+        model = load(model)
+    return as_loss(model.options.get("loss", "squares") if isinstance(model, Result) else "squares")
 
 
 def with_axes(model: object) -> Model:

@@ -5,7 +5,7 @@ from typing import Any
 
 from mpiparo.results.result import Result, Scan
 
-_PLAIN = ("shape", "rank", "method", "layout", "processes", "seed", "relative_error")
+_PLAIN = ("shape", "rank", "method", "layout", "processes", "seed", "relative_error", "objective")
 
 
 def of_fit(fit: Result) -> dict[str, Any]:

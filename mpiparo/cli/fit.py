@@ -8,6 +8,7 @@ from typing import Any
 
 import mpiparo
 from mpiparo import defaults
+from mpiparo.api.goal import fixed_paths
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
@@ -25,6 +26,7 @@ from mpiparo.solvers.options import Auto, Method, Paro
 
 _COMMON = (*READING, "dtype", "nonneg", "rng", "starts", "max_iter", "tol")
 _FITTING = (*_COMMON, "mask", "missing_value", "layout", "shared_memory", "resume", "force")
+_GOAL = ("loss", "entry_weights", "ridge")
 _PARO = ("step", "rank1", "schedule", "gamma_r", "period", "eta")
 # Reporting and leaving take time too, and SLURM's clock is coarse.
 _SLURM_MARGIN_SECONDS = 30.0
@@ -90,11 +92,13 @@ def _run(
     """Call `decompose` or `scan`. After Ctrl-C, return what they had by then."""
     if console.meter is not None:
         console.meter.max_iter = getattr(arguments, "max_iter", defaults.MAX_ITER)
+        console.meter.by_objective = bool(given(arguments, *_GOAL))
     try:
         return function(
             arguments.input,
             rank,
-            **given(arguments, *_FITTING),
+            **given(arguments, *_FITTING, *_GOAL),
+            constraints=_constraints(arguments),
             **own,
             method=console.world.on_root(lambda: _method(arguments)),
             time_limit=console.world.on_root(lambda: _time_limit(arguments, console)),
@@ -103,6 +107,13 @@ def _run(
         )
     except Interrupted as interruption:
         return interruption.result
+
+
+def _constraints(arguments: Namespace) -> dict[int, list[str]]:
+    found: dict[int, list[str]] = {}
+    for mode, words in getattr(arguments, "constrain", ()):
+        found.setdefault(mode, []).extend(words)
+    return found
 
 
 def _method(arguments: Namespace) -> str | Method:
@@ -136,7 +147,11 @@ def _check_output(arguments: Namespace) -> None:
         raise InputError("--checkpoint-every needs a file to write. Add --checkpoint FILE.")
     if arguments.output is not None:
         output = result_path(arguments.output)
-        others = [*arguments.input, *given(arguments, "mask", "checkpoint").values()]
+        others = [
+            *arguments.input,
+            *given(arguments, "mask", "entry_weights", "checkpoint").values(),
+        ]
+        others += fixed_paths(_constraints(arguments))
         replace = arguments.force or _is_own_earlier_output(arguments)
         check_writable(output, replace=replace, keep=others)
 

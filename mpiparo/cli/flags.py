@@ -64,6 +64,18 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     group.nonneg()
     group.seed()
     group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")
+    goal = Group(parser, "loss and constraints")
+    text = f"{', '.join(defaults.LOSSES)}, or huber:THRESHOLD (default squares)"
+    goal.value("--loss", "LOSS", str, text)
+    goal.value(
+        "--entry-weights", "FILE", str, "weights of the entries, which broadcast to the data"
+    )
+    text = (
+        "as in 1=unimodal,nonneg; also orthogonal, smooth:STRENGTH, sparse:SHARE and fixed:FILE. "
+        "Repeat it for further modes"
+    )
+    goal.value("--constrain", "MODE=LIST", values.constraint, text, action="append")
+    goal.value("--ridge", "R", float, "a penalty that keeps the weights small, such as 1e-3")
     paro = Group(parser, "PARO, for the method paro, and for auto on hard tensors")
     paro.choice("--step", STEPS, f"overlap is far quicker at high rank (default {Paro.step})")
     paro.choice("--rank1", RANK1_METHODS, f"solver of the subproblems (default {Paro.rank1})")

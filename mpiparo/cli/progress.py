@@ -18,7 +18,7 @@ class Meter:
     """A callback for the solvers. The bar counts starts, or one start's iterations."""
 
     def __init__(self, stream: TextIO) -> None:
-        self.max_iter = defaults.MAX_ITER
+        self.max_iter, self.by_objective = defaults.MAX_ITER, False
         self._stream, self._live = stream, stream.isatty()
         self._pause = _REDRAW_SECONDS if self._live else _FIRST_LINE_SECONDS
         self._due = time.monotonic() + self._pause
@@ -28,12 +28,12 @@ class Meter:
         if time.monotonic() < self._due:
             return
         if self._live:
-            line = f"{self._bar(progress)} {_line(progress)}"
+            line = f"{self._bar(progress)} {_line(progress, self.by_objective)}"
             line = line[: shutil.get_terminal_size().columns - 1]
             self._write(f"\r{line:<{self._drawn}}")
             self._drawn = len(line)
         else:
-            self._write(_line(progress) + "\n")
+            self._write(_line(progress, self.by_objective) + "\n")
             self._pause = min(2 * self._pause, _LONGEST_SILENCE)
         self._due = time.monotonic() + self._pause
 
@@ -54,8 +54,11 @@ class Meter:
             print(text, end="", file=self._stream, flush=True)
 
 
-def _line(progress: Progress) -> str:
+def _line(progress: Progress, by_objective: bool) -> str:
     where = f"iteration {progress.iteration}  {progress.stage}"
     if progress.starts > 1:
         where = f"{progress.starts_done} of {progress.starts} starts done"
-    return f"{progress.seconds:.1f} s  best error {progress.best_error:.6g}  {where}"
+    measure = f"best error {progress.best_error:.6g}"
+    if by_objective:
+        measure = f"objective {progress.objective:.8g}"
+    return f"{progress.seconds:.1f} s  {measure}  {where}"

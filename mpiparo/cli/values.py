@@ -54,3 +54,11 @@ def sizes(text: str) -> list[int]:
     if not all(re.fullmatch(r"0*[1-9]\d{0,17}", part) for part in parts):
         raise _refusal(text, "positive sizes, such as 30x40x50")
     return [int(part) for part in parts]
+
+
+def constraint(text: str) -> tuple[int, list[str]]:
+    """A mode and its constraints, from 1=unimodal,nonneg. A fixed factor's path runs to the end."""
+    if not (found := re.fullmatch(r"\s*(\d{1,9})\s*=(.*?)(fixed:.*)?", text, re.DOTALL)):
+        raise _refusal(text, "a mode counted from 0 and its constraints, such as 1=unimodal")
+    words = [word.strip() for word in found[2].split(",") if word.strip()]
+    return int(found[1]), [*words, found[3]] if found[3] else words or [""]

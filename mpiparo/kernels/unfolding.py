@@ -74,6 +74,10 @@ class Unfolding:
                 yield self._reduce(partial, kept, vectors, mode)
             del partial
 
+    def gradient(self, vectors: Sequence[Array], mode: int) -> Array:
+        """The contraction with all vectors but one mode's, which costs one product."""
+        return self._in_chunks(mode in self._sides[1][0], vectors, [mode])[0]
+
     def gradients(self, vectors: Sequence[Array]) -> list[Array]:
         """A whole sweep with fixed vectors, which costs two products at any number of them."""
         return [

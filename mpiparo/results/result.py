@@ -1,5 +1,6 @@
 """What the library returns."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -30,8 +31,11 @@ class Result(Model):
     weights, factors
         (R,), nonnegative and descending; and one (I_n, R) matrix of unit columns per mode. In every
         mode but the last unconstrained one, a column's entry of largest magnitude is positive.
+        Fixed columns keep their places and directions.
     relative_error
         ‖Y − X‖/‖Y‖ over the observed entries, for this very model.
+    objective
+        What was minimised: Σ w ℓ(y, x) over the observed entries, plus any penalty.
     n_iter, history
         The iterations and the course of the best start.
     starts
@@ -39,6 +43,7 @@ class Result(Model):
     """
 
     relative_error: float
+    objective: float = math.nan
     n_iter: int
     stop_reason: StopReason
     history: History
@@ -76,7 +81,10 @@ class Result(Model):
         return _saved(plots.plot_fit(self, kind), path)
 
     def to_array(self) -> Array:
-        """The model as a full tensor, which has values in the data's gaps too."""
+        """The model as a full tensor, which has values in the data's gaps too.
+
+        Under the Bernoulli loss they are logits.
+        """
         return full_tensor(self.weights, self.factors)
 
     def to_tensorly(self) -> Any:

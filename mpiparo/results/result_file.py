@@ -32,8 +32,8 @@ from mpiparo.version import VERSION
 if TYPE_CHECKING:
     from mpiparo.results.result import Result
 
-FORMAT_VERSION = 1
-_SCALARS = ("relative_error", "n_iter", "method", "layout", "processes", "seconds")
+FORMAT_VERSION = 2
+_SCALARS = ("relative_error", "objective", "n_iter", "method", "layout", "processes", "seconds")
 
 
 def result_path(path: object) -> str:
@@ -109,7 +109,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
             options=json.loads(attributes["options"]),
             notes=tuple(json.loads(attributes["notes"])),
             warnings=tuple(json.loads(attributes["warnings"])),
-            **{key: np.asarray(attributes[key]).item() for key in _SCALARS},
+            **{key: np.asarray(attributes[key]).item() for key in _SCALARS if key in attributes},
         )
 
 

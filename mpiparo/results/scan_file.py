@@ -12,7 +12,7 @@ from mpiparo.formats.hdf5 import check_version
 from mpiparo.formats.readers.request import reading
 from mpiparo.search.stopping import StopReason
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TABLE = "scan.json"
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from mpiparo.analysis.ranks import RankSummary
+from mpiparo.analysis.ranks import RankSummary, measures
 from mpiparo.arrays import format_shape
 from mpiparo.errors import printable
 from mpiparo.model import Model
@@ -40,6 +40,19 @@ def core_consistency(value: float, unit: str = "") -> str:
     return "below 0" if value < -0.05 else f"{value:z.1f}{unit}"
 
 
+def objective_words(fit: Result) -> str:
+    """What was minimised; nothing if that was just the relative error."""
+    options = fit.options
+    loss = options.get("loss", "squares").partition(":")[0]
+    rough = any("smooth" in wish for own in options.get("constraints", {}).values() for wish in own)
+    penalties = ["ridge"] * bool(options.get("ridge")) + ["roughness"] * rough
+    if loss == "squares" and not (options.get("entry_weights") or penalties):
+        return ""
+    return " + ".join(
+        [f"{'weighted ' * bool(options.get('entry_weights'))}{loss} loss", *penalties]
+    )
+
+
 def of_fit(fit: Result) -> str:
     diagnostics = fit.diagnostics
     core = diagnostics.core_consistency
@@ -51,6 +64,13 @@ def of_fit(fit: Result) -> str:
         else core_consistency(core, "%"),
         "weights": _weights(fit),
     }
+    if words := objective_words(fit):
+        rows = {"objective": f"{fit.objective:.8g} ({words})"} | rows
+    if (loss := fit.options.get("loss", "squares")) != "squares":
+        rows["explained variance"] = f"none: {loss.partition(':')[0]} is not least squares"
+    if constraints := fit.options.get("constraints"):
+        each = (f"mode {mode} {' and '.join(own)}" for mode, own in constraints.items())
+        rows["constraints"] = "; ".join(each)
     if any(axis.name for axis in fit.axes):
         rows["modes"] = ", ".join(axis.name or "-" for axis in fit.axes)
     if len(fit.starts) > 1:
@@ -81,11 +101,14 @@ def with_remarks(summary: str, fit: Result) -> str:
 
 
 def of_scan(rows: Sequence[RankSummary], suggested_rank: int | None, reason: str) -> str:
-    lines = ["rank        error  held-out error  core consistency  stability"]
+    judged = any(row.mean_loss is not None for row in rows)
+    titles = ("mean loss", "held-out loss") if judged else ("error", "held-out error")
+    lines = [f"rank {titles[0]:>12} {titles[1]:>15}  core consistency  stability"]
     for row in rows:
-        held_out = "-" if row.held_out_error is None else f"{row.held_out_error:.6g}"
+        fitted, predicted = measures(row)
+        held_out = "-" if predicted is None else f"{predicted:.6g}"
         core = "-" if row.core_consistency is None else core_consistency(row.core_consistency)
         stability = "-" if row.stability is None else f"{row.stability:.3f}"
-        cells = f"{row.rank:4} {row.relative_error:12.6g} {held_out:>15} {core:>17} {stability:>10}"
+        cells = f"{row.rank:4} {fitted:12.6g} {held_out:>15} {core:>17} {stability:>10}"
         lines.append(cells + "  degenerate" * row.degenerate)
     return "\n".join([*lines, f"Suggested rank: {suggested_rank or 'none'}. {reason}"])

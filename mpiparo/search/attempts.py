@@ -10,7 +10,7 @@ from mpiparo.search.misfit import Leftover, leftover, noise_share
 from mpiparo.search.starts import START_SIZE, algebraic_model, random_model
 from mpiparo.search.swaps import swapped
 from mpiparo.solvers.constraints import Constraints, by_mode, restricted
-from mpiparo.solvers.directions import random_vectors
+from mpiparo.solvers.directions import loose, random_vectors, redraw
 from mpiparo.solvers.state import State
 from mpiparo.tensors.tensor import Tensor
 
@@ -18,6 +18,7 @@ from mpiparo.tensors.tensor import Tensor
 _WAYS = _ALGEBRAIC, _RANDOM, _SWAPPED = range(3)
 # Shares of the error: a fall that counts as a gain, and a difference within one minimum.
 _GAIN, _SAME = 1e-3, 1e-4
+_SAME_IF_LOOSE = 3e-4
 # Where noise's best term has this share of its norm, a missing component cannot stand out.
 _UNDECIDABLE = 0.25
 _MISSES_IF_SOUND = 4
@@ -83,6 +84,48 @@ class WhileInDoubt:
         affordable = min(self.most_misses, _MISSES_IF_SOUND) if sound else self.most_misses
         # However large the tensor, a dominant term is worth a random model and a swap.
         return max(affordable, _MISSES_IF_SOUND * found.is_dominant)
+
+
+@dataclass(frozen=True)
+class UntilConfirmed:
+    """Go on until attempts have ended `confirmations` more times at the best error.
+
+    This needs no notion of what noise looks like, and so serves any loss and any constraint.
+    Attempts begin in turn from a random model, and from the best with one component replaced.
+    """
+
+    constraints: Constraints
+    attempts: int
+    tol: float
+    confirmations: int = 2
+
+    def __call__(self, tensor: Tensor, state: State) -> Array:
+        margin = 1 + max(_SAME_IF_LOOSE, self.tol)
+        gained, same = margin * state.error < state.record, state.error < margin * state.record
+        state.misses = np.where(gained, 0, state.misses + same)
+        state.record = state.best_error.copy()
+        state.attempt += 1
+        again = (state.attempt < self.attempts) & (state.misses < self.confirmations)
+        again &= state.best_error > _BORDER_ERROR
+        for start in np.flatnonzero(again).tolist():
+            rng = np.random.default_rng([state.key[start], 0, state.attempt[start]])
+            best = state.best_weights[start], state.best_vectors[start]
+            if state.attempt[start] % 2:
+                model = random_model(rng, tensor, len(best[0]), self.constraints)
+            else:
+                model = self._replaced(tensor, best, state.best_error[start], rng)
+            state.weights[start], state.vectors[start] = model
+        return again
+
+    def _replaced(
+        self, tensor: Tensor, best: tuple[Array, Array], error: float, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        weights, vectors = best[0].copy(), best[1].copy()
+        found = leftover(tensor, best, error, rng, loose(self.constraints))
+        spare = rng.choice(Components.of(tensor, *best).dispensable(), 1)
+        redraw(vectors, spare, found.vectors[None], tensor.shape, self.constraints)
+        weights[spare] = np.clip(found.weight, 1e-3 * error, weights.max())
+        return weights, vectors
 
 
 @dataclass(frozen=True)

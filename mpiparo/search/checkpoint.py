@@ -25,7 +25,7 @@ from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.request import reading
 from mpiparo.formats.tensor_file import Spread, write_hdf5
 from mpiparo.parallel.team import Team
-from mpiparo.search.records import Finished, Paused, Snapshot
+from mpiparo.search.records import TRACE_COLUMNS, Finished, Paused, Snapshot
 from mpiparo.search.stopping import StopReason
 from mpiparo.tensors.core import Core
 from mpiparo.tensors.dense import Dense
@@ -36,7 +36,7 @@ _MARK = "mpiparo_checkpoint"
 _FINISHED = ("start", "error", "iterations", "reason", "weights", "vectors")
 _PIECE = 2**19
 # What a run had, if its release did not yet offer the choice.
-_IMPLIED = {"step": "paper"}
+_IMPLIED = {"step": "paper", "loss": "squares", "constraints": {}, "ridge": 0.0}
 
 
 def write_checkpoint(
@@ -104,7 +104,7 @@ def check_identity(path: PathLike, stored: dict[str, Any], wanted: dict[str, Any
     wanted, stored = json.loads(json.dumps(wanted)), _IMPLIED | stored
     names = [name for name in wanted if name in stored and stored[name] != wanted[name]]
     differences = [
-        "the data's values, or which of them are missing, differ"
+        "the data's values, or which of them are missing, or their weights, differ"
         if name == "checksum"
         else f"{name} was {stored[name]} and is now {wanted[name]}"
         for name in names
@@ -120,7 +120,7 @@ def read_small_parts(path: PathLike) -> Snapshot:
     """A stored search, but for its residues."""
     with reading(os.fsdecode(path)), open_hdf5(path) as file:
         names, seconds = json.loads(file.attrs["stages"]), float(file.attrs["seconds"])
-        snapshot = Snapshot(trace=file["trace"][()], names=names, seconds=seconds)
+        snapshot = Snapshot(trace=_trace(file["trace"]), names=names, seconds=seconds)
         if "finished" in file:
             columns = [read_all(file[f"finished/{name}"]) for name in _FINISHED]
             snapshot.finished = [
@@ -133,7 +133,7 @@ def read_small_parts(path: PathLike) -> Snapshot:
             snapshot.core = Core.of(core, bases)
         for stage, stored in file.get("paused", {}).items():
             arrays = {name: item[()] for name, item in stored["state"].items()}
-            traces = np.split(stored["trace"][()], np.cumsum(arrays["iteration"] + 1)[:-1])
+            traces = np.split(_trace(stored["trace"]), np.cumsum(arrays["iteration"] + 1)[:-1])
             for k, trace in enumerate(traces):
                 own = {name: array[k : k + 1].copy() for name, array in arrays.items()}
                 snapshot.paused.append(Paused(stage, own, trace, None))
@@ -143,6 +143,11 @@ def read_small_parts(path: PathLike) -> Snapshot:
         ):
             _keep_paro_of_version_1(snapshot)
         return snapshot
+
+
+def _trace(stored: h5py.Dataset) -> Array:
+    """Version 1 knew only least squares, whose last column repeats the first."""
+    return stored[()][:, np.arange(len(TRACE_COLUMNS)) % stored.shape[1]]
 
 
 def _keep_paro_of_version_1(snapshot: Snapshot) -> None:

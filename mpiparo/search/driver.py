@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from mpiparo.arrays import Array
 from mpiparo.parallel.team import Team
 from mpiparo.search.search import Search
 from mpiparo.search.stopping import StopReason
@@ -20,9 +21,11 @@ class Progress:
     Attributes
     ----------
     best_error
-        The lowest error so far, of any start.
+        The lowest relative error so far, of any start.
     gamma_r
         NaN outside PARO's stages.
+    objective
+        What is being minimised, as in `Result`.
     """
 
     rank: int
@@ -34,6 +37,7 @@ class Progress:
     seconds: float
     starts_done: int
     starts: int
+    objective: float = math.nan
 
 
 Callback: TypeAlias = Callable[[Progress], object]
@@ -63,6 +67,7 @@ class Controls:
     rank: int
     starts: int
     clock: Callable[[], float]
+    objective: Callable[[Array], Array]
     callback: Callback | None = None
     deadline: float = math.inf
     pending: Callable[[], StopReason | None] = lambda: None
@@ -129,7 +134,7 @@ def _iterate(search: Search) -> bool:
 
 def _ask(controls: Controls, search: Search, best: float, done: int) -> StopReason | None:
     assert controls.callback is not None
-    stage, iteration, error, gamma_r = search.latest
+    stage, iteration, error, gamma_r, own = search.latest
     progress = Progress(
         rank=controls.rank,
         iteration=iteration,
@@ -140,6 +145,7 @@ def _ask(controls: Controls, search: Search, best: float, done: int) -> StopReas
         seconds=controls.clock(),
         starts_done=done,
         starts=controls.starts,
+        objective=float(controls.objective(np.array(own))),
     )
     answer = controls.callback(progress)
     if isinstance(answer, StopReason):

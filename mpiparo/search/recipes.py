@@ -11,19 +11,21 @@ from mpiparo.kernels.hessian import direct_size
 from mpiparo.kernels.masked_hessian import solve_cost
 from mpiparo.model import Model, is_matrix
 from mpiparo.search.algebraic import groupings
-from mpiparo.search.attempts import UntilExact, WhileInDoubt
+from mpiparo.search.attempts import UntilConfirmed, UntilExact, WhileInDoubt
 from mpiparo.search.stages import Recipe, Stage
 from mpiparo.search.starts import LARGEST_GATHERED, LARGEST_MATRIX
 from mpiparo.search.stopping import Limits, is_futile, is_swelling
 from mpiparo.search.swaps import swap_if_slow
 from mpiparo.solvers.als import AlsSolver
-from mpiparo.solvers.constraints import Constraints, restricted
+from mpiparo.solvers.constraints import Constraints, are_bounds, restricted
+from mpiparo.solvers.descent import DescentSolver
 from mpiparo.solvers.epc import EpcSolver
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
 from mpiparo.solvers.options import Als, Auto, GaussNewton, Method, Paro
 from mpiparo.solvers.overlap import OverlapSolver
 from mpiparo.solvers.paro import ParoSolver
 from mpiparo.solvers.relaxed import RelaxedSolver
+from mpiparo.tensors.losses import Loss
 from mpiparo.tensors.subspaces import core_shape
 
 # Limits on the entries of a tensor.
@@ -32,6 +34,7 @@ _LARGEST_UNCOMPRESSED = 2**13
 # What attempts that gain nothing may cost together, in entries times rank; gaps count thrice.
 _SPARE_WORK = 2**22
 _MOST_MISSES = 9
+_SPARE_GENERAL_WORK, _MOST_ATTEMPTS = 2**26, 10
 # Limits on a direct solve: its unknowns, and under gaps or constraints its multiplications.
 _LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
 _DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
@@ -51,23 +54,37 @@ class Task:
     constraints: Constraints
     missing: float
     limits: Limits
+    # None for least squares without entry weights.
+    loss: Loss | None = None
+    ridge: float = 0.0
 
     def recipe(self) -> Recipe:
+        recipe = self._with_preparation(self._stages())
+        # Under a ridge nothing diverges, so every fit has an end.
+        gives_up = () if self.ridge else recipe.gives_up
+        return dataclasses.replace(recipe, ridge=self.ridge, gives_up=gives_up)
+
+    def _stages(self) -> Recipe:
         method, rules = self.method, self.constraints
         if isinstance(method, Paro):
-            recipe = self._alone(Stage("paro", self._paro(method)))
-        elif isinstance(method, Als):
-            recipe = self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
-        elif isinstance(method, GaussNewton):
-            recipe = self._alone(Stage("gn", self._newton(self.shape, ridge=1e-3, decay=0.9)))
-        elif self._is_wide and self._is_fresh:
-            recipe = self._wide(method)
-        else:
-            recipe = self._hard(method) if self._is_hard else self._ordinary(method)
+            return self._alone(Stage("paro", self._paro(method)))
+        if isinstance(method, GaussNewton):
+            return self._alone(Stage("gn", self._newton(self.shape, ridge=1e-3, decay=0.9)))
+        if isinstance(method, Als) and self.loss:
+            return self._alone(Stage("als", self._descender(extrapolate=method.extrapolate)))
+        if isinstance(method, Als):
+            return self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
+        if self.loss or not are_bounds(rules):
+            return self._general()
+        if self._is_wide and self._is_fresh:
+            return self._wide(method)
+        return self._hard(method) if self._is_hard else self._ordinary(method)
+
+    def _with_preparation(self, recipe: Recipe) -> Recipe:
         if self.init != "epc":
             return recipe
         # Many more sweeps would lead into the very swamps that PARO avoids.
-        fit = Stage("als", AlsSolver(rules), at_most=self._short(10))
+        fit = Stage("als", AlsSolver(self.constraints), at_most=self._short(10))
         correct = Stage("epc", EpcSolver(), at_most=self._short(20))
         return dataclasses.replace(recipe, prepare=(fit, correct))
 
@@ -93,6 +110,23 @@ class Task:
             finish=Stage("gn", self._finisher()),
             gives_up=(is_futile,),
         )
+
+    def _general(self) -> Recipe:
+        rules, name = self.constraints, "irls" if self.loss else "hals"
+        work = math.prod(self.shape) * self.rank * (8 if self.loss else 3 if self.missing else 1)
+        attempts = min(_MOST_ATTEMPTS, max(2, _SPARE_GENERAL_WORK // work))
+        return Recipe(
+            init="algebraic" if self.init == "auto" else self.init,
+            constraints=rules,
+            attempt=(Stage(name, self._descender(patience=6), self._short(400), until_gain=3e-5),),
+            retry=UntilConfirmed(rules, attempts, self.limits.tol) if self._is_fresh else None,
+            finish=Stage(name, self._descender()),
+            gives_up=(is_futile,),
+        )
+
+    def _descender(self, **settings: Any) -> DescentSolver:
+        positive = self.loss is not None and self.loss.needs_positive_model
+        return DescentSolver(self.constraints, positive, **settings)
 
     def _wide(self, method: Auto) -> Recipe:
         """Sweeps cost a small part of a Gauss-Newton step here, and do most of the work."""
@@ -150,7 +184,7 @@ class Task:
             largest = _LARGEST_DIRECT_IF_HARD if self._is_hard else _LARGEST_DIRECT
             cheap = direct_size(shape, self.rank) <= largest
         else:
-            cheap = solve_cost(shape, self.rank, self.missing > 0) <= dearest
+            cheap = solve_cost(shape, self.rank, bool(self.missing or self.loss)) <= dearest
         direct = choice == "direct" or (choice == "auto" and cheap)
         return GaussNewtonSolver(self.constraints, direct, **settings)
 
@@ -167,7 +201,7 @@ class Task:
 
     @property
     def _is_plain(self) -> bool:
-        return not (self.missing or restricted(self.constraints))
+        return not (self.missing or self.loss or restricted(self.constraints))
 
     @property
     def _is_fresh(self) -> bool:

@@ -1,6 +1,7 @@
 """What a search remembers: each start's course, the finished starts, and paused ones."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,15 +12,16 @@ from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.state import State
 from mpiparo.tensors.core import Core
 
-# A trace has a row per iteration, from 0, with these columns. The stage is −1 in row 0.
-TRACE_COLUMNS = ("relative_error", "seconds", "stage", "gamma_r")
+# A trace has a row per iteration, from 0, with these columns. The stage is −1 in row 0, and the
+# error is the one that solvers lower.
+TRACE_COLUMNS = ("relative_error", "seconds", "stage", "gamma_r", "error")
 
 
 @dataclass(frozen=True, eq=False)
 class History:
     """The course of the best start: one entry for its beginning, then one per iteration.
 
-    `gamma_r` is NaN outside PARO's stages.
+    `gamma_r` is NaN outside PARO's stages. `objective` is what was minimised, as in `Result`.
     """
 
     iteration: Array
@@ -27,6 +29,11 @@ class History:
     seconds: Array
     stage: Array
     gamma_r: Array
+    objective: Array = field(default_factory=lambda: np.empty(0))
+
+    def __post_init__(self) -> None:
+        if len(self.objective) != len(self):
+            object.__setattr__(self, "objective", np.full(len(self), np.nan))
 
     def __len__(self) -> int:
         return len(self.iteration)
@@ -106,10 +113,10 @@ class Snapshot:
     def best(self) -> Finished:
         return min(self.finished, key=lambda start: start.standing)
 
-    def history(self) -> History:
-        errors, seconds, stages, gamma_r = self.trace.T.copy()
+    def history(self, objective: Callable[[Array], Array]) -> History:
+        errors, seconds, stages, gamma_r, own = self.trace.T.copy()
         names = np.array([*self.names, "start"])[stages.astype(int)]
-        return History(np.arange(len(errors)), errors, seconds, names, gamma_r)
+        return History(np.arange(len(errors)), errors, seconds, names, gamma_r, objective(own))
 
     @classmethod
     def merged(cls, parts: list["Snapshot"]) -> "Snapshot":
@@ -141,11 +148,11 @@ class Journal:
             self._make_room(len(trace))
             self._rows[state.slot, : len(trace)] = trace
 
-    def write(self, state: State, stage: int, seconds: float) -> Array:
+    def write(self, state: State, plain_errors: Array, stage: int, seconds: float) -> Array:
         """Add a row for each start, and return the first's."""
         self._make_room(int(state.iteration.max()) + 1)
         rows = np.empty((len(TRACE_COLUMNS), len(state)))
-        rows[0], rows[1], rows[2] = state.error, seconds, stage
+        rows[0], rows[1], rows[2], rows[4] = plain_errors, seconds, stage, state.error
         rows[3] = getattr(state.own, "gamma_r", np.nan)
         self._rows[state.slot, state.iteration] = rows.T
         return rows[:, 0]

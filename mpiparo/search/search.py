@@ -17,6 +17,7 @@ from mpiparo.search.stopping import (
     open_window,
 )
 from mpiparo.solvers.state import State
+from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.tensor import Tensor
 
 # The share of `max_iter` after which a start goes straight to the last stage.
@@ -52,8 +53,9 @@ class Search:
         clock: Callable[[], float] = float,
     ) -> None:
         self._recipe, self._stages, self._make_starts = recipe, recipe.stages, make_starts
-        self._tensor, self._core, self._limits, self._clock = tensor, past.core, limits, clock
-        self._stand_in = recipe.stand_in(past.core) if past.core else tensor
+        self._tensor, self._core = recipe.judged(tensor), past.core
+        self._limits, self._clock = limits, clock
+        self._stand_in = recipe.stand_in(past.core) if past.core else self._tensor
         self._capacity, self._extensible, self._last = capacity, extensible, len(self._stages) - 1
         self._names = list(past.names)
         self._names += sorted({stage.name for stage in self._stages} - set(past.names))
@@ -68,10 +70,13 @@ class Search:
         begun = {start.start for start in self.finished} | {start.start for start in self._paused}
         self._waiting = (number for number in numbers if number not in begun)
         self._left = len(numbers) - len(begun)
-        self.best_error = min([self._leader[0], *(start.error for start in self._paused)])
+        self._is_plain = self._tensor is tensor and not isinstance(tensor, Lossy)
+        errors = [self._leader[0], *(start.error for start in self._paused)]
+        # The lowest relative error so far.
+        self.best_error = min(errors) if self._is_plain else math.inf
         self.on_target = any(start.reason is StopReason.TARGET_ERROR for start in self.finished)
-        # The stage, iteration, error and γR of a start that moved last.
-        self.latest = ("start", 0, math.inf, math.nan)
+        # The stage, iteration, relative error, γR and error of a start that moved last.
+        self.latest = ("start", 0, math.inf, math.nan, math.inf)
 
     @property
     def busy(self) -> bool:
@@ -104,8 +109,8 @@ class Search:
             self._begin_anew(index, state, changed)
         state.steps += 1
         state.iteration += 1
-        row = self._journal.write(state, self._names.index(stage.name), self._clock())
-        self.latest = stage.name, int(state.iteration[0]), float(row[0]), float(row[-1])
+        row = self._write(tensor, state, self._names.index(stage.name))
+        self.latest = stage.name, int(state.iteration[0]), row[0], row[3], row[4]
         count_idle(state, self._tolerance(index), tensor.precision)
         self._route(index)
 
@@ -151,7 +156,13 @@ class Search:
         if self._tensor.crew.differ([*mine[:3], *vars(state.own).values()]):
             state.weights, state.vectors, state.error, state.own = self._tensor.agree(mine)
         state.keep_best()
-        self.best_error = min(self.best_error, float(state.best_error.min()))
+        if self._is_plain:
+            self.best_error = min(self.best_error, float(state.best_error.min()))
+
+    def _write(self, tensor: Tensor, state: State, stage: int) -> list[float]:
+        plain = tensor.plain_errors(state.weights, state.vectors, state.error)
+        self.best_error = min(self.best_error, float(plain.min()))
+        return self._journal.write(state, plain, stage, self._clock()).tolist()
 
     def _begin_anew(self, index: int, state: State, changed: Array) -> None:
         """Renew the solver's variables for the starts whose models were changed under it."""
@@ -177,7 +188,7 @@ class Search:
             state.best_error = np.full(len(state), np.inf)
         self._take_note(state)
         if fresh:
-            self._journal.write(state, -1, self._clock())
+            self._write(self._tensor_of(index), state, -1)
         state.steps[:] = state.idle[:] = state.next_swap[:] = 0
         state.mark = state.error.copy()
         self._add(index, state)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from mpiparo.arrays import Array, Shape
 from mpiparo.model import Model
 from mpiparo.solvers.constraints import Constraints, restricted
+from mpiparo.solvers.penalty import penalised
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
 from mpiparo.tensors.approximation import Approximation
@@ -57,6 +58,7 @@ class Recipe:
     retry: Retry | None = None
     finish: Stage
     core: Shape | None = None
+    ridge: float = 0.0
     gives_up: tuple[Callable[[Tensor, State, bool], Array], ...] = ()
 
     @property
@@ -69,9 +71,13 @@ class Recipe:
         parts = {"prepare": self.prepare, "attempt": self.attempt, "finish": [self.finish]}
         return [f"{part} {stage.name}" for part, stages in parts.items() for stage in stages]
 
+    def judged(self, tensor: Tensor) -> Tensor:
+        """A tensor as the stages see it."""
+        return penalised(tensor, self.ridge, self.constraints)
+
     def stand_in(self, core: Core) -> Tensor:
         """The core as the attempts see it."""
-        return Approximation.of(core) if restricted(self.constraints) else core
+        return self.judged(Approximation.of(core) if restricted(self.constraints) else core)
 
     def is_on_core(self, index: int) -> bool:
         return self.core is not None and index < len(self.stages) - 1

@@ -7,12 +7,15 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import pack, unpack
 from mpiparo.model import Model, is_matrix, sign_mode
+from mpiparo.rank1.vectors import unit
 from mpiparo.search.algebraic import groupings, pencil_vectors, truncated
 from mpiparo.solvers.als import best_after_sweeps, swept
-from mpiparo.solvers.constraints import Constraints, by_mode, restricted
+from mpiparo.solvers.constraints import Constraints, are_bounds, by_mode, one_signed, restricted
 from mpiparo.solvers.directions import made_feasible, random_vectors
+from mpiparo.solvers.penalty import unpenalised
 from mpiparo.solvers.state import State
 from mpiparo.tensors.core import Core
+from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.subspaces import Projection, multiplied, narrow_core_shape, tucker
 from mpiparo.tensors.tensor import Tensor
 
@@ -52,7 +55,7 @@ def random_model(
     rng: np.random.Generator, tensor: Tensor, rank: int, constraints: Constraints
 ) -> tuple[Array, Array]:
     # Signed terms are nearly orthogonal, and nonnegative ones nearly parallel.
-    parallel = len(restricted(constraints)) == len(tensor.shape)
+    parallel = len(one_signed(constraints)) == len(tensor.shape)
     weights = np.full(rank, START_SIZE * rank ** (-1 if parallel else -0.5))
     return weights, random_vectors(rng, tensor, rank, constraints)
 
@@ -80,6 +83,9 @@ def algebraic_model(
     if not restricted(constraints):
         return weights[0], vectors[0]
     feasible = made_feasible(weights, vectors, tensor.shape, constraints)
+    if isinstance(unpenalised(tensor), Lossy):
+        # Unguarded sweeps may fail under a loss, so the candidates compete in least squares.
+        tensor = tensor.filled(*filling)
     return best_after_sweeps(tensor, *feasible, constraints)[:2]
 
 
@@ -108,7 +114,8 @@ def _singular_vectors(tensor: Tensor, spare: Array, constraints: Constraints) ->
         leading = Projection.of(dense).leading_vectors(mode, len(spare))
         if isinstance(dense, Core) and dense.shape != tensor.shape:
             leading = leading @ dense.bases[mode]
-        part[: len(leading)] = constraints[mode].fold(leading)
+        part[: len(leading)] = leading
+        part[...] = unit(constraints[mode].fold(part), part)[1]
     return spare
 
 
@@ -120,7 +127,10 @@ def _given(model: Model, spare: Array, constraints: Constraints) -> tuple[Array,
         cosines *= factor.T @ factor
     first = (np.abs(cosines) > 1 - 1e-14).argmax(axis=0)
     merged = np.bincount(first, model.weights * np.sign(cosines[first, range(rank)]), rank)
-    mode = sign_mode(len(model.shape), restricted(constraints))
+    mode = sign_mode(len(model.shape), one_signed(constraints))
     unpack(vectors, model.shape)[mode][merged < 0] *= -1
     vectors[merged == 0] = spare[merged == 0]
-    return np.abs(merged), vectors
+    if are_bounds(constraints):
+        return np.abs(merged), vectors
+    weights, vectors = made_feasible(np.abs(merged)[None], vectors[None], model.shape, constraints)
+    return weights[0], vectors[0]

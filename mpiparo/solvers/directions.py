@@ -4,8 +4,8 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape
 from mpiparo.kernels.packing import pack, split_weights, unpack
-from mpiparo.model import sign_mode
-from mpiparo.solvers.constraints import Constraints, restricted
+from mpiparo.model import Model, normalized, sign_mode
+from mpiparo.solvers.constraints import Constraints, are_bounds, one_signed, restricted
 from mpiparo.solvers.state import State
 from mpiparo.tensors.tensor import Tensor
 
@@ -13,10 +13,10 @@ from mpiparo.tensors.tensor import Tensor
 def random_vectors(
     rng: np.random.Generator, tensor: Tensor, count: int, constraints: Constraints
 ) -> Array:
-    """Packed Gaussian unit vectors, folded into their constraints, and zero in empty slices."""
-    parts = unpack(rng.standard_normal((count, sum(tensor.shape))), tensor.shape)
-    vectors = pack([rule.fold(part) for rule, part in zip(constraints, parts, strict=True)])
-    return split_weights(vectors * (tensor.coverage > 0), tensor.shape)[1]
+    """Packed Gaussian unit vectors that are zero in empty slices, folded into their constraints."""
+    noise = rng.standard_normal((count, sum(tensor.shape))) * (tensor.coverage > 0)
+    parts = zip(constraints, unpack(noise, tensor.shape), strict=True)
+    return split_weights(pack([rule.fold(part) for rule, part in parts]), tensor.shape)[1]
 
 
 def projected(packed: Array, shape: Shape, constraints: Constraints) -> Array:
@@ -27,18 +27,73 @@ def projected(packed: Array, shape: Shape, constraints: Constraints) -> Array:
 def made_feasible(
     weights: Array, vectors: Array, shape: Shape, constraints: Constraints
 ) -> tuple[Array, Array]:
-    """Models with nonnegative weights and allowed vectors, near to ones of any signs."""
-    vectors, signs, modes = vectors.copy(), np.where(weights < 0, -1, 1), restricted(constraints)
-    parts = unpack(vectors, shape)
+    """Models with nonnegative weights and allowed vectors, near to ones of any signs and order."""
+    weights, vectors = _in_their_places(weights, vectors, shape, constraints)
+    signs, modes, parts = (
+        np.where(weights < 0, -1, 1),
+        one_signed(constraints),
+        unpack(vectors, shape),
+    )
     for mode in modes:
-        opposed = np.vecdot(parts[mode], np.abs(parts[mode])) < 0
+        kept, negated = (constraints[mode].project(sign * parts[mode]) for sign in (1, -1))
+        opposed = np.vecdot(kept, kept) < np.vecdot(negated, negated)
         parts[mode][opposed] *= -1
         signs[opposed] *= -1
     if len(modes) < len(shape):
         parts[sign_mode(len(shape), modes)][signs < 0] *= -1
         signs = np.abs(signs)
     lengths, vectors = split_weights(projected(vectors, shape, constraints), shape)
+    if not (are_bounds(constraints) or lengths.all()):
+        vectors = split_weights(projected(vectors, shape, constraints), shape)[1]
     return np.abs(weights) * lengths * (signs > 0), vectors
+
+
+def _in_their_places(
+    weights: Array, vectors: Array, shape: Shape, constraints: Constraints
+) -> tuple[Array, Array]:
+    """Copies, with each model's components where the constraints suit them best."""
+    weights, vectors = weights.copy(), vectors.copy()
+    for own_weights, own in zip(weights, vectors, strict=True):
+        parts = zip(constraints, unpack(np.nan_to_num(own), shape), strict=True)
+        affinity = sum(rule.affinity(part) for rule, part in parts)
+        if np.ndim(affinity):
+            from scipy.optimize import linear_sum_assignment
+
+            order = linear_sum_assignment(affinity, maximize=True)[1]
+            own_weights[...], own[...] = own_weights[order], own[order]
+    return weights, vectors
+
+
+def presented(model: Model, constraints: Constraints) -> Model:
+    """A fitted model as `normalized` gives it, but for the signs and places that must stay."""
+    kept = one_signed(constraints)
+    if are_bounds(constraints):
+        return Model(*normalized(model.weights, model.factors, kept))
+    factors = [factor / np.linalg.norm(factor, axis=0) for factor in model.factors]
+    signed = [factor for mode, factor in enumerate(factors) if mode not in kept]
+    for factor in signed[:-1]:
+        signs = np.where(factor.max(axis=0) >= -factor.min(axis=0), 1, -1)
+        factor *= signs
+        signed[-1] *= signs
+    pinned = sum(rule.affinity(f.T) for rule, f in zip(constraints, factors, strict=True))
+    order = np.arange(model.rank)
+    free = order[~np.any(pinned, axis=1)] if np.ndim(pinned) else order.copy()
+    order[free] = free[np.argsort(-model.weights[free], kind="stable")]
+    return Model(model.weights[order], [np.ascontiguousarray(f[:, order]) for f in factors])
+
+
+def redraw(
+    vectors: Array, which: Array, fresh: Array, shape: Shape, constraints: Constraints
+) -> None:
+    """Give some components of one model `fresh` vectors, in the modes that let them."""
+    for rule, old, new in zip(
+        constraints, unpack(vectors, shape), unpack(fresh, shape), strict=True
+    ):
+        old[which] = np.where(rule.tied(len(old))[which, None], old[which], new)
+
+
+def loose(constraints: Constraints) -> Constraints:
+    return tuple(rule.loose for rule in constraints)
 
 
 def revive(tensor: Tensor, state: State, constraints: Constraints) -> None:
@@ -46,7 +101,8 @@ def revive(tensor: Tensor, state: State, constraints: Constraints) -> None:
     if not restricted(constraints):
         return
     for start in np.flatnonzero(~state.weights.all(axis=1)).tolist():
-        dead = state.weights[start] == 0
+        dead, rng = state.weights[start] == 0, state.generator(start)
         # High powers single out a few indices; broad vectors would see a fitted residual as zero.
-        peaked = random_vectors(state.generator(start), tensor, int(dead.sum()), constraints) ** 5
-        state.vectors[start, dead] = split_weights(peaked, tensor.shape)[1]
+        peaked = random_vectors(rng, tensor, int(dead.sum()), loose(constraints)) ** 5
+        fresh = split_weights(peaked, tensor.shape)[1]
+        redraw(state.vectors[start], dead, fresh, tensor.shape, constraints)

@@ -21,8 +21,10 @@ from mpiparo.kernels.masked_hessian import MaskedHessian
 from mpiparo.kernels.packing import balance, inner, pack, split_weights, unpack
 from mpiparo.solvers.constraints import Constraints, restricted
 from mpiparo.solvers.directions import projected
+from mpiparo.solvers.penalty import ridge_of, unpenalised
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
+from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.tensor import Tensor
 
 _Operator: TypeAlias = Callable[..., Array]
@@ -127,7 +129,8 @@ class GaussNewtonSolver(Solver[Trust]):
         descent = own.slope * lever[..., None] - ridge[..., None] * factors
         # Scaling a term's vectors against one another changes nothing, so JᵀJ itself is singular.
         damping = own.damping[:, None] + 1e-14 * lever**2 + 1e-100
-        times, solve = self._system(tensor, state, factors, damping + ridge)
+        shift = damping + ridge + ridge_of(tensor) * lever**2
+        times, solve = self._system(tensor, state, factors, shift)
         if not restricted(self.constraints):
             step = solve(descent)
             return factors + step, inner(step, descent + damping[..., None] * step)
@@ -139,7 +142,8 @@ class GaussNewtonSolver(Solver[Trust]):
     ) -> tuple[_Operator, _Operator]:
         """The product with JᵀJ + shift, and the solution in all unknowns or in those marked."""
         shape, coverage = tensor.shape, tensor.coverage
-        if self.direct and (restricted(self.constraints) or coverage.min() < 1):
+        uneven = coverage.min() < 1 or isinstance(unpenalised(tensor), Lossy)
+        if self.direct and (restricted(self.constraints) or uneven):
             exact = MaskedHessian(factors, shape, shift, tensor.pair_grams(unpack(factors, shape)))
             return exact.times, exact.solve
         shared = not self.direct and is_high_rank(*factors.shape[1:])

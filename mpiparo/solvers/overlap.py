@@ -54,14 +54,13 @@ class OverlapSolver(ParoSolver):
 
     def _move(self, tensor: Tensor, state: State, own: Schedule, mu: Array) -> Array:
         assert isinstance(own, Overlap)
-        assert state.residue is not None
         # The first steps turn the vectors most.
         if (due := (state.steps % _RENEWAL == 0) | (state.steps < 3)).any():
             own.overlaps = np.where(due[:, None], overlaps(tensor, state.vectors), own.overlaps)
         weights, vectors, error = state.weights, state.vectors, state.error
         divisors = np.minimum(weights.shape[1], own.caution[:, None] * own.overlaps)
-        travelled = self._carry_on(tensor.shape, state, own, mu[:, None] / divisors)
-        state.error, moved = state.residue.advance(state.weights, state.vectors, mu, measure=True)
+        travelled = self._carry_on(tensor, state, own, mu, divisors)
+        moved = self._advance(tensor, state, mu, measure=True)
         moved, allowed = tensor.agree((moved, np.vecdot(own.overlaps, travelled)))
         # Within rounding of a solution, the ratio is noise.
         ratio = moved / (allowed + (10 * tensor.precision) ** 2)
@@ -73,13 +72,15 @@ class OverlapSolver(ParoSolver):
         own.run = np.where(fell, own.run + 1, 0)
         if overshot.any():
             state.weights[overshot], state.vectors[overshot] = weights[overshot], vectors[overshot]
-            state.error = state.residue.advance(state.weights, state.vectors, None)[0]
+            self._advance(tensor, state, None)
         return overshot
 
-    def _carry_on(self, shape: Shape, state: State, own: Overlap, scale: Array) -> Array:
+    def _carry_on(
+        self, tensor: Tensor, state: State, own: Overlap, mu: Array, divisors: Array
+    ) -> Array:
         """Make the rank-1 steps, go on past them, and return each term's ‖Δx_r‖²."""
         assert state.residue is not None
-        weights, vectors = state.weights, state.vectors
+        shape, weights, vectors = tensor.shape, state.weights, state.vectors
         state.weights, state.vectors = np.empty_like(weights), np.empty_like(vectors)
         travelled = np.empty_like(weights)
         run = np.where(state.steps >= _WARMING, own.run, 0)
@@ -87,9 +88,12 @@ class OverlapSolver(ParoSolver):
 
         def update(f: Contractions, part: slice) -> None:
             old = weights[:, part], vectors[:, part]
-            sizes, new = self._rank1_step(f, scale[:, part], *old)
+            sizes, new = self._rank1_step(tensor, f, part, mu, divisors[:, part], old)
             reached = pack([*new[:-1], new[-1] * sizes[..., None]])
-            found = _ahead(reached, own.previous[:, part], inertia, shape, self.constraints)
+            rules = tuple(rule.among(part) for rule in self.constraints)
+            found = _ahead(reached, own.previous[:, part], inertia, shape, rules)
+            if not found[0].all():
+                found = found[0], np.where(found[0][..., None] > 0, found[1], pack(new))
             own.previous[:, part] = reached
             state.weights[:, part], state.vectors[:, part] = found
             travelled[:, part] = squared_distances(old, found, shape)

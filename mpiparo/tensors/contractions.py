@@ -24,6 +24,9 @@ class Contractions:
         for mode, part in enumerate(self.unfolding.sweep(vectors)):
             yield self._total(self._embed(part, mode))
 
+    def gradient(self, vectors: Sequence[Array], mode: int) -> Array:
+        return self._total(self._embed(self.unfolding.gradient(vectors, mode), mode))
+
     def gradients(self, vectors: Sequence[Array]) -> Array:
         """The contraction with all vectors but the n-th, for every n, packed."""
         parts = self.unfolding.gradients(vectors)

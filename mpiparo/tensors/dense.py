@@ -160,6 +160,14 @@ class Dense:
             )
         return self.errors_from(squares)
 
+    def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
+        return errors
+
+    def objective(self, errors: Array) -> Array:
+        """What some errors are as values of the objective, in the data's units. Not collective."""
+        with np.errstate(over="ignore", under="ignore"):
+            return self.to_data_units(errors) ** 2 / 2
+
     def errors_from(self, squares: Array) -> Array:
         """Relative errors from the processes' sums of squared misfits."""
         return np.sqrt(self.team.add(squares) / self.norm**2)

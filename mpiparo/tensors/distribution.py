@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.arrays import Shape, format_shape
+from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.checks import MOST_MODES, as_float, one_of
 from mpiparo.errors import DataWarning, InputError, log
 from mpiparo.formats.files import paths_in
@@ -21,6 +22,7 @@ from mpiparo.parallel.launch import launched_on_host
 from mpiparo.parallel.nodes import Nodes, find_nodes
 from mpiparo.parallel.team import ALONE, Team, check_same_everywhere
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.entry_weights import are_only_gaps, read_weights, with_all_modes
 from mpiparo.tensors.grid import balanced_grid
 from mpiparo.tensors.layouts import Job, Machine, choose
 from mpiparo.tensors.loading import load
@@ -42,6 +44,7 @@ class Data:
     shared_memory: bool = True
     modes: Words = None
     read_as: Words = None
+    entry_weights: object = None
 
     def checked(self) -> "Data":
         try:
@@ -60,7 +63,7 @@ class Data:
     @property
     def paths(self) -> list[str]:
         """The files and folders that no output may replace."""
-        return [*paths_in(self.tensor), *paths_in(self.mask)]
+        return [*paths_in(self.tensor), *paths_in(self.mask), *paths_in(self.entry_weights)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +79,8 @@ class Distributed:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     hints: Hints = NO_HINTS
+    # Laid out like the tensor's block; None if all observed entries count alike.
+    entry_weights: Array | None = None
 
     def arranged(self, job: Job) -> tuple[Dense, str, str]:
         """The tensor for a job, its layout, and the reason for that.
@@ -99,10 +104,10 @@ def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iter
     plain = {name: getattr(data, name) for name in ("dtype", "layout", "missing_value")}
     check_same_everywhere(world, plain | {"shared_memory": bool(data.shared_memory)})
     with surroundings(world, data.shared_memory, data.layout) as (nodes, machine):
-        tensor, layout, axes, notes, cautions = _read(data, hints, world, machine, job_for)
-        cautions += _empty_slices(tensor, axes)
+        found = _read(data, hints, world, nodes, machine, job_for)
+        cautions = found.warnings + _empty_slices(found.tensor, found.axes)
         world.warn(cautions, DataWarning)
-        yield Distributed(tensor, world, nodes, machine, layout, axes, notes, cautions, hints)
+        yield dataclasses.replace(found, warnings=cautions)
 
 
 @contextlib.contextmanager
@@ -133,34 +138,52 @@ def surroundings(
 
 
 def _read(
-    data: Data, hints: Hints, world: Team, machine: Machine, job_for: Callable[[Shape], Job]
-) -> tuple[Dense, str, tuple[Axis, ...], tuple[str, ...], tuple[str, ...]]:
+    data: Data,
+    hints: Hints,
+    world: Team,
+    nodes: Nodes,
+    machine: Machine,
+    job_for: Callable[[Shape], Job],
+) -> Distributed:
     limit = resources.largest_whole_read(machine.memory)
     with contextlib.ExitStack() as stack:
-        tensor = stack.enter_context(
-            open_input(data.tensor, world, dataset=data.dataset, hints=hints, memory_limit=limit)
-        )
-        mask = None
-        if world.broadcast(data.mask is not None):
+        opening = functools.partial(open_input, team=world, memory_limit=limit)
+        tensor = stack.enter_context(opening(data.tensor, dataset=data.dataset, hints=hints))
+
+        def companion(given: object, role: str) -> Input | None:
+            if not world.broadcast(given is not None):
+                return None
             borrowed = dataclasses.replace(hints, borrowed=True)
-            opening = open_input(
-                data.mask, world, dataset=None, hints=borrowed, memory_limit=limit, role="the mask"
-            )
-            mask = stack.enter_context(opening)
-        shape, notes = tensor.source.shape, _announce(tensor, mask)
+            return stack.enter_context(opening(given, dataset=None, hints=borrowed, role=role))
+
         with world.together():
-            if len(shape) > MOST_MODES:
-                raise InputError(
-                    f"{tensor.name} has {len(shape)} modes, and {MOST_MODES} is the limit. "
-                    "Drop the modes of size 1."
-                )
-            job = dataclasses.replace(job_for(shape), itemsize=np.dtype(data.dtype).itemsize)
+            wish = with_all_modes(data.entry_weights, tensor.source)
+        mask, weighting = companion(data.mask, "the mask"), companion(wish, "the weights")
+        source, notes = tensor.source, _announce(tensor, mask)
+        with world.together():
+            job = _job(tensor, data, job_for, weighted=weighting is not None)
             apart = choose(job, machine, data.layout)[0] == "starts"
-        team = ALONE if apart else world
-        grid = balanced_grid(shape, team.size)
-        loaded = load(tensor, mask, data.missing_value, data.dtype, grid, team)
-        layout = "starts" if apart else data.layout
-        return loaded, layout, tensor.source.axes, notes, tensor.source.warnings
+        team, layout = (ALONE, "starts") if apart else (world, data.layout)
+        grid = balanced_grid(source.shape, team.size)
+        weights = None
+        if weighting is not None:
+            weights = read_weights(weighting, tensor, grid, grid.box(team.index), data.dtype)
+        loaded = load(tensor, mask, data.missing_value, data.dtype, grid, team, weights)
+        if weights is not None and are_only_gaps(weights, tensor):
+            weights = None
+        found = source.axes, notes, source.warnings, hints, weights
+        return Distributed(loaded, world, nodes, machine, layout, *found)
+
+
+def _job(tensor: Input, data: Data, job_for: Callable[[Shape], Job], weighted: bool) -> Job:
+    if (order := len(tensor.source.shape)) > MOST_MODES:
+        raise InputError(
+            f"{tensor.name} has {order} modes, and {MOST_MODES} is the limit. "
+            "Drop the modes of size 1."
+        )
+    job = job_for(tensor.source.shape)
+    itemsize = np.dtype(data.dtype).itemsize
+    return dataclasses.replace(job, itemsize=itemsize, masked=job.masked or weighted)
 
 
 def _announce(tensor: Input, mask: Input | None) -> tuple[str, ...]:

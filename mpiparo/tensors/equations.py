@@ -34,6 +34,14 @@ class Equations:
         """With more on Γ's diagonal, and more in M."""
         return dataclasses.replace(self, shift=self.shift + shift, target=self.target + addition)
 
+    def stiffened(self, times: Array, factor: Array) -> Self:
+        """With the plain matrix (B,) times as large, and the same slope at `factor`."""
+        if (times == 1).all():
+            return self
+        plain = self.plain.whole() if isinstance(self.plain, Panels) else self.plain
+        target = self.target + (times - 1)[:, None, None] * normal.times(plain, factor)
+        return dataclasses.replace(self, plain=(plain.T * times).T, target=target)
+
     @functools.cached_property
     def gram(self) -> Array:
         plain = self.plain.whole() if isinstance(self.plain, Panels) else self.plain

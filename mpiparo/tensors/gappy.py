@@ -7,18 +7,17 @@ but the more is missing, the more slowly.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, Shape, whole
-from mpiparo.kernels.khatri_rao import as_columns, khatri_rao
+from mpiparo.arrays import Array, Box, Shape
 from mpiparo.kernels.packing import grams, product_except, unpack
 from mpiparo.tensors.contractions import Contractions
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.pairs import as_square, pairs_of, weighted_pair_grams
 
 
 def solves_by_index(shape: Shape, rank: int, observed_share: float) -> bool:
@@ -84,22 +83,11 @@ class Gappy(Dense):
         parts, rank = unpack(vectors, self.shape), vectors.shape[1]
         if not self._by_index(rank):
             return super().overlaps(vectors) * self.coverage.mean()
-        gram = next(self._mask().sweep(pairs := [_pairs(part) for part in parts]))
-        return self.norm * np.vecdot(gram, pairs[0])[:, _pair_numbers(rank)[2]]
+        gram = next(self._mask().sweep(pairs := [pairs_of(part) for part in parts]))
+        return self.norm * as_square(np.vecdot(gram, pairs[0]))
 
     def pair_grams(self, factors: Sequence[Array]) -> Iterator[tuple[int, int, Array]]:
-        starts, rank = factors[0].shape[:2]
-        pairs = [_pairs(factor[..., side]) for factor, side in zip(factors, self.box, strict=True)]
-        columns = [as_columns(pair, float) for pair in pairs]
-        for n, m in itertools.combinations(range(len(self.shape)), 2):
-            mask = np.moveaxis(self.observed, (n, m), (-2, -1)).astype(float, order="C")
-            rest = [column for mode, column in enumerate(columns) if mode not in (n, m)]
-            rest = rest or [np.ones((starts, 1, pairs[0].shape[1]))]
-            rows = khatri_rao(rest, whole([column.shape[1] for column in rest]))
-            mine = rows.mT @ mask.reshape(rows.shape[1], math.prod(mask.shape[-2:]))
-            total = np.zeros((*mine.shape[:2], self.shape[n], self.shape[m]))
-            total[..., self.box[n], self.box[m]] = mine.reshape(*mine.shape[:2], *mask.shape[-2:])
-            yield n, m, self.team.add(total)[:, _pair_numbers(rank)[2]]
+        return weighted_pair_grams(self, self.observed[None], factors)
 
     def filled(self, weights: Array, vectors: Array) -> Dense:
         self.release()
@@ -134,11 +122,11 @@ class Gappy(Dense):
         return self.contract(self._kept["mask"])
 
     def _own_equations(self, vectors: list[Array]) -> Iterator[tuple[Array, Array]]:
-        pairs, numbers = [_pairs(vector) for vector in vectors], _pair_numbers(vectors[0].shape[1])
+        pairs = [pairs_of(vector) for vector in vectors]
         of_mask = self._mask().sweep(pairs)
         for mode, target in enumerate(self.contractions.sweep(vectors)):
-            yield self.norm * next(of_mask)[:, numbers[2]], target
-            pairs[mode] = _pairs(vectors[mode])
+            yield self.norm * as_square(next(of_mask)), target
+            pairs[mode] = pairs_of(vectors[mode])
 
     def _filled_equations(
         self, weights: Array, packed: Array, vectors: list[Array]
@@ -150,17 +138,3 @@ class Gappy(Dense):
             yield product_except(own, mode), target + of_model
             own[mode] = vectors[mode] @ vectors[mode].mT
             crossed[mode] = vectors[mode] @ filling[mode].mT
-
-
-@functools.lru_cache(maxsize=64)
-def _pair_numbers(rank: int) -> tuple[Array, Array, Array]:
-    """The members of each pair r ≤ s, and the (R, R) table of the pairs' numbers."""
-    first, second = np.triu_indices(rank)
-    table = np.empty((rank, rank), np.intp)
-    table[first, second] = table[second, first] = np.arange(len(first))
-    return first, second, table
-
-
-def _pairs(vectors: Array) -> Array:
-    first, second, _ = _pair_numbers(vectors.shape[1])
-    return vectors[:, first] * vectors[:, second]

@@ -12,7 +12,7 @@ from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.gappy import Gappy
 from mpiparo.tensors.grid import Grid
 from mpiparo.tensors.hashing import uniform
-from mpiparo.tensors.opening import Input
+from mpiparo.tensors.opening import Input, check_labels
 
 # Within these powers of two, squares and their sums stay far from overflow and underflow.
 _SAFE_EXPONENT = {"float64": 200, "float32": 24}
@@ -21,15 +21,27 @@ _LARGEST_NORM_EXPONENT = 1010
 
 
 def load(
-    data: Input, mask: Input | None, missing_value: float | None, dtype: str, grid: Grid, team: Team
+    data: Input,
+    mask: Input | None,
+    missing_value: float | None,
+    dtype: str,
+    grid: Grid,
+    team: Team,
+    weights: Array | None = None,
 ) -> Dense:
-    """Read this process's block. `team` holds the tensor: all who read, or each of them alone."""
-    block = _borrowed(data, dtype) if mask is None and missing_value is None else None
+    """Read this process's block. `team` holds the tensor: all who read, or each of them alone.
+
+    Entries are missing where the block's `weights` are zero.
+    """
+    complete = mask is None and missing_value is None and (weights is None or weights.all())
+    block = _borrowed(data, dtype) if complete else None
     observed, exponent = None, 0
     if block is None:
         reader = _BlockReader(data, grid, grid.box(team.index), missing_value, dtype)
         if mask is not None:
             reader.apply(mask)
+        if weights is not None:
+            reader.hide(grid.box(team.index), weights == 0)
         peak = reader.read(0)
         if not _is_safe(peak, dtype):
             exponent = math.frexp(peak)[1]
@@ -106,7 +118,7 @@ class _BlockReader:
                     f"{mask.name} holds values other than 0 and 1. "
                     "Give a mask that is true or 1 where observed, and false or 0 elsewhere."
                 )
-            self._hide(box, values != 1)
+            self.hide(box, values != 1)
 
         mask.visit(self._grid, take)
 
@@ -144,15 +156,15 @@ class _BlockReader:
 
     def _observed_part(self, box: Box, values: Array) -> Array:
         if values.dtype.kind == "f":
-            self._hide(box, np.isnan(values))
+            self.hide(box, np.isnan(values))
         if self._missing_value is not None:
             # A Python float is compared in the data's precision, so -999.9 matches in float32.
-            self._hide(box, values == self._missing_value)
+            self.hide(box, values == self._missing_value)
         if self._observed is None:
             return values
         return np.where(self._observed[within(box, self._box)], values, 0)
 
-    def _hide(self, box: Box, hidden: Array) -> None:
+    def hide(self, box: Box, hidden: Array) -> None:
         if hidden.any():
             if self._observed is None:
                 self._observed = np.ones(self.block.shape, bool)
@@ -173,11 +185,4 @@ def _check_alike(data: Input, mask: Input) -> None:
             f"{mask.name} is {format_shape(mask.source.shape)}, but {data.name} is "
             f"{format_shape(data.source.shape)}. Give a mask of the same shape as the tensor."
         )
-    for mode, (ours, theirs) in enumerate(zip(data.source.axes, mask.source.axes, strict=False)):
-        if ours.values is None or theirs.values is None:
-            continue
-        if not np.array_equal(ours.values, theirs.values):
-            raise InputError(
-                f"{mask.name} and {data.name} differ in the labels of mode {mode}, or in their "
-                "order. Give a mask with the tensor's own labels, in the same order."
-            )
+    check_labels(data, mask, "a mask")

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from mpiparo.arrays import Array, Box, format_shape
 from mpiparo.errors import InputError
 from mpiparo.formats.files import paths_in
@@ -118,3 +120,17 @@ def _open_everywhere(
             open_tensor(path, dataset=known.dataset, hints=hints, team=team)
         )
     return source
+
+
+def check_labels(data: Input, other: Input, what: str) -> None:
+    """Refuse an input that goes with the data, if it labels a mode differently. Not collective."""
+    pairs = zip(data.source.axes[::-1], other.source.axes[::-1], strict=False)
+    for back, (ours, theirs) in enumerate(pairs, 1):
+        if ours.values is None or theirs.values is None or len(theirs.values) < len(ours.values):
+            continue
+        if not np.array_equal(ours.values, theirs.values):
+            raise InputError(
+                f"{other.name} and {data.name} differ in the labels of mode "
+                f"{len(data.source.shape) - back}, or in their order. Give {what} with the "
+                "tensor's own labels, in the same order."
+            )

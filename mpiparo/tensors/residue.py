@@ -23,6 +23,7 @@ from mpiparo.parallel.threads import on_threads, threads_for
 from mpiparo.tensors.contractions import Contractions
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.grid import balanced_grid
+from mpiparo.tensors.lossy import Lossy
 
 # Given f, updates a run of the components.
 Update: TypeAlias = Callable[[Contractions, slice], None]
@@ -70,14 +71,21 @@ class Residue:
                     residue += new
             return sums
 
-        return self._totals(np.sum(on_threads(work, count), axis=0))
+        errors, moved = self._totals(np.sum(on_threads(work, count), axis=0))
+        if isinstance(tensor, Lossy):
+            errors = tensor.judge_misfits(self._residue, self._misfit, mu)
+        return errors, moved
 
-    def restart(self, which: Array) -> None:
+    def restart(self, which: Array, mu: Array) -> None:
         """Set f = d, which zeroes the dual variables, for the starts marked true."""
-        if which.all():
-            self._residue[...] = self._misfit
-        else:
-            self._residue[which] = self._misfit[which]
+        if not which.all():
+            some = self.select(which)
+            some.restart(which[which], mu[which])
+            self._residue[which] = some._residue
+            return
+        self._residue[...] = self._misfit
+        if isinstance(self._tensor, Lossy):
+            self._tensor.judge_misfits(self._residue, self._misfit, mu)
 
     def solve(self, update: Update, outputs: Sequence[Array]) -> None:
         """Have every component updated. All get the `outputs`, (B, R, …), that `update` writes."""
@@ -117,10 +125,13 @@ class NodeResidue(Residue):
     Process 0's node keeps the recurrence and broadcasts f. Each node rebuilds the sum of its own
     components, and an Allreduce adds these up. The data's blocks join that sum, so that it gives
     d and no node needs more of the data than its processes' blocks.
+
+    A loss needs the data beside f. So under one, each process keeps the recurrence for its own
+    block, and an Allreduce assembles f.
     """
 
     def __init__(self, tensor: Dense, nodes: Nodes) -> None:
-        self._nodes = nodes
+        self._nodes, self._by_block = nodes, nodes.count == 1 or isinstance(tensor, Lossy)
         self._flat = shared_array(nodes, (2, tensor.size), tensor.block.dtype)
         self._whole = self._flat.reshape(2, 1, *tensor.shape)
         super().__init__(tensor, self._whole[0][:, *tensor.box], self._whole[1][:, *tensor.box])
@@ -129,7 +140,7 @@ class NodeResidue(Residue):
         self, weights: Array, vectors: Array, mu: Array | None, measure: bool = False
     ) -> tuple[Array, Array]:
         self._nodes.node.barrier()
-        if self._nodes.count == 1:
+        if self._by_block:
             return super().advance(weights, vectors, mu, measure)
         keeps, sums = 0 in self._nodes.members, np.zeros((2, 1))
         for residue, misfit in self._runs():
@@ -151,8 +162,11 @@ class NodeResidue(Residue):
                 sums[1] += squared_norms((residue - misfit)[None]) / (self._nodes.count - 1)
         return self._totals(sums)
 
-    def restart(self, which: Array) -> None:
+    def restart(self, which: Array, mu: Array) -> None:
         self._nodes.node.barrier()
+        if self._by_block:
+            super().restart(which, mu)
+            return
         for residue, misfit in self._runs():
             residue[...] = misfit
 
@@ -181,10 +195,16 @@ class NodeResidue(Residue):
         self._add_across_nodes(self._flat[0])
 
     def _broadcast(self) -> None:
-        self._nodes.node.barrier()
-        if self._nodes.count > 1:
-            self._nodes.leaders.copy_from(0, self._flat[0])
-            self._nodes.node.barrier()
+        nodes = self._nodes
+        nodes.node.barrier()
+        if not self._by_block:
+            nodes.leaders.copy_from(0, self._flat[0])
+            nodes.node.barrier()
+        elif nodes.count > 1:
+            others = sorted(set(range(nodes.world.size)) - set(nodes.members))
+            for process in others[nodes.node.mine(len(others))]:
+                self._whole[0][:, *self._tensor.grid.box(process)] = 0
+            self._add_across_nodes(self._flat[0])
 
     def _add_across_nodes(self, array: Array) -> None:
         self._nodes.node.barrier()

@@ -45,7 +45,10 @@ class Tensor(Protocol):
         """Process 0's value. Decisions pass through this, lest rounding part the processes."""
 
     def errors(self, weights: Array, vectors: Array) -> Array:
-        """Each model's relative error."""
+        """Each model's relative error; or under a loss or a penalty, the root of its objective."""
+
+    def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
+        """‖Y − X‖/‖Y‖, of models that have these `errors`."""
 
     def misfit(self, weights: Array, vectors: Array) -> Sweepable:
         """The data less one model, (R,) and (R, ΣI_n)."""

@@ -20,6 +20,7 @@ from mpiparo.results.plots.style import (
     scale_to,
     whole_ticks,
 )
+from mpiparo.results.summaries import objective_words
 from mpiparo.search.records import History
 
 if TYPE_CHECKING:
@@ -43,18 +44,19 @@ def draw_convergence(area: SubFigure, fit: Result) -> None:
         width_ratios=[2, 1][: 1 + several],
     )
     panel = area.add_subplot(grid[0, 0])
-    _draw_errors(panel, history)
+    measure = "objective" if objective_words(fit) else "relative_error"
+    _draw_errors(panel, history, measure)
     title = "Convergence of the best start" if several else "Convergence"
-    dress(panel, "" if has_gamma else "iteration", "relative error", title, keyed=True)
+    dress(panel, "" if has_gamma else "iteration", measure.replace("_", " "), title, keyed=True)
     if has_gamma:
         panel.tick_params(labelbottom=False)
         _draw_gamma(area.add_subplot(grid[1, 0], sharex=panel), history)
     if several:
-        _draw_starts(area.add_subplot(grid[:, 1]), fit.starts)
+        _draw_starts(area.add_subplot(grid[:, 1]), fit.starts, measure)
 
 
-def _draw_errors(panel: Axes, history: History) -> None:
-    errors = scale_to(panel, history.relative_error)
+def _draw_errors(panel: Axes, history: History, measure: str) -> None:
+    errors = scale_to(panel, getattr(history, measure))
     marker = "o" if len(history) <= _MOST_MARKERS else ""
     panel.plot(history.iteration, errors, color=INK, linewidth=1.4, marker=marker, markersize=3)
     if panel.get_yscale() == "linear" and panel.get_ylim()[0] < 0:
@@ -95,8 +97,8 @@ def _draw_gamma(panel: Axes, history: History) -> None:
     dress(panel, "iteration", "γR")
 
 
-def _draw_starts(panel: Axes, starts: tuple[Start, ...]) -> None:
-    errors = np.array([start.relative_error for start in starts])
+def _draw_starts(panel: Axes, starts: tuple[Start, ...], measure: str) -> None:
+    errors = np.array([getattr(start, measure) for start in starts])
     order = np.argsort(errors, kind="stable")
     alike = np.array([start.match >= STABLE for start in starts])[order]
     heights, places = scale_to(panel, errors[order]), np.arange(1, len(starts) + 1)
@@ -111,6 +113,7 @@ def _draw_starts(panel: Axes, starts: tuple[Start, ...]) -> None:
     # Differences in the last digits would otherwise look like separate minima.
     if high - low < 0.02 * high:
         panel.set_ylim(0.99 * low, 1.01 * high)
-    dress(panel, "starts, best first", "final relative error", f"{len(starts)} starts", keyed=True)
+    label = f"final {measure.replace('_', ' ')}"
+    dress(panel, "starts, best first", label, f"{len(starts)} starts", keyed=True)
     panel.set_xlim(0.5 - 0.02 * len(starts), 0.5 + 1.02 * len(starts))
     whole_ticks(panel.xaxis)

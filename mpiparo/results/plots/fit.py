@@ -9,7 +9,7 @@ from mpiparo.errors import InputError
 from mpiparo.results.plots.convergence import draw_convergence
 from mpiparo.results.plots.factors import draw_factors, panel_grid
 from mpiparo.results.plots.style import new_figure
-from mpiparo.results.summaries import core_consistency
+from mpiparo.results.summaries import core_consistency, objective_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +41,8 @@ def plot_fit(fit: Result, kind: str = "summary") -> Figure:
 def _headline(fit: Result) -> str:
     shape = " × ".join(map(str, fit.shape))
     line = f"{shape} tensor at rank {fit.rank}: relative error {fit.relative_error:.4g}"
+    if objective_words(fit):
+        line += f", objective {fit.objective:.6g}"
     consistency = fit.diagnostics.core_consistency
     if consistency is None:
         return line

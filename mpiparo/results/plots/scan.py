@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpiparo.analysis.ranks import SOUND_CORE, STABLE, RankSummary
+from mpiparo.analysis.ranks import SOUND_CORE, STABLE, RankSummary, measures
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
 from mpiparo.results.plots.style import (
@@ -45,7 +45,8 @@ def plot_scan(rows: Sequence[RankSummary], suggested_rank: int, reason: str) -> 
     _draw_errors(errors, ranks, rows)
     _draw_score(cores, ranks, [row.core_consistency for row in rows], SOUND_CORE, 100)
     _draw_score(stabilities, ranks, [row.stability for row in rows], STABLE, 1)
-    dress(errors, "rank", "relative error", "Error", keyed=True)
+    words = ("relative error", "Error") if rows[0].mean_loss is None else ("mean loss", "Loss")
+    dress(errors, "rank", *words, keyed=True)
     dress(cores, "rank", "percent", "Core consistency", keyed=True)
     dress(stabilities, "rank", "factor match between starts", "Stability", keyed=True)
     for panel in panels:
@@ -54,7 +55,7 @@ def plot_scan(rows: Sequence[RankSummary], suggested_rank: int, reason: str) -> 
 
 
 def _draw_errors(panel: Axes, ranks: Array, rows: Sequence[RankSummary]) -> None:
-    errors = np.array([(row.relative_error, row.held_out_error) for row in rows], dtype=float)
+    errors = np.array(list(map(measures, rows)), dtype=float)
     fitted, held_out = scale_to(panel, errors).T
     panel.plot(ranks, fitted, "o-", color=BLUE, markersize=5, label="fitted")
     if np.isfinite(held_out).any():

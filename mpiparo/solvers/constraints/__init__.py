@@ -6,7 +6,7 @@ from typing import TypeAlias
 from mpiparo.solvers.constraints.free import Constraint
 from mpiparo.solvers.constraints.nonnegative import Nonnegative
 
-__all__ = ["Constraint", "Constraints", "by_mode", "restricted"]
+__all__ = ["Constraint", "Constraints", "are_bounds", "by_mode", "one_signed", "restricted"]
 
 # One for each mode.
 Constraints: TypeAlias = tuple[Constraint, ...]
@@ -16,6 +16,16 @@ def by_mode(order: int, nonneg: Collection[int] = ()) -> Constraints:
     return tuple(Nonnegative() if mode in nonneg else Constraint() for mode in range(order))
 
 
-def restricted(constraints: Constraints) -> tuple[int, ...]:
+def restricted(constraints: Constraints) -> bool:
+    """Whether any mode has a constraint."""
+    return bool(one_signed(constraints)) or not are_bounds(constraints)
+
+
+def are_bounds(constraints: Constraints) -> bool:
+    """Whether every mode is free or nonnegative."""
+    return all(constraint.bounds_only for constraint in constraints)
+
+
+def one_signed(constraints: Constraints) -> tuple[int, ...]:
     """The modes whose vectors may not be negated."""
     return tuple(mode for mode, constraint in enumerate(constraints) if not constraint.signed)

@@ -14,6 +14,9 @@ from mpiparo.tensors.equations import Equations
 class Nonnegative(Constraint):
     signed = False
 
+    def columns(self, target: Array, curvature: Array, old: Array) -> Array:
+        return np.maximum(target / curvature, 0.0)
+
     def project(self, vectors: Array) -> Array:
         return np.maximum(vectors, 0.0)
 

@@ -1,0 +1,113 @@
+"""What a fit minimises, and over which models: the loss, the constraints and the ridge."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mpiparo.arrays import format_shape
+from mpiparo.checks import real_number, whole_number
+from mpiparo.errors import InputError
+from mpiparo.formats.hints import Hints
+from mpiparo.formats.readers import open_tensor
+from mpiparo.solvers.constraints.wishes import (
+    WORDS,
+    Fixed,
+    Known,
+    Smooth,
+    Sparse,
+    Wish,
+    Wishes,
+    kind_of,
+)
+from mpiparo.tensors.losses import SQUARES, Loss, as_loss
+
+_CHOICES = f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE or fixed:FILE"
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    loss: Loss = SQUARES
+    wishes: Wishes = field(default_factory=dict)
+    ridge: float = 0.0
+
+    @classmethod
+    def of(cls, loss: object, constraints: object, ridge: object) -> "Goal":
+        """From the keywords as users give them. Fixed factors are read now."""
+        return cls(as_loss(loss), _as_wishes(constraints), real_number("ridge", ridge, 0))
+
+    @property
+    def kinds(self) -> set[str]:
+        return {kind_of(wish) for wishes in self.wishes.values() for wish in wishes}
+
+    def described(self) -> dict[str, Any]:
+        wishes = {str(mode): list(map(str, own)) for mode, own in self.wishes.items()}
+        return {"loss": str(self.loss), "constraints": wishes, "ridge": self.ridge}
+
+
+def fixed_paths(constraints: object) -> list[str]:
+    """The files that constraints name, which no output may replace."""
+    given = constraints.values() if isinstance(constraints, Mapping) else ()
+    items = [item for own in given for item in (own if isinstance(own, list | tuple) else [own])]
+    paths = [item.matrix for item in items if isinstance(item, Fixed)]
+    paths += [item[6:] for item in items if isinstance(item, str) and item.startswith("fixed:")]
+    return [os.fsdecode(path) for path in paths if isinstance(path, str | os.PathLike)]
+
+
+def _as_wishes(constraints: object) -> Wishes:
+    if constraints is None:
+        return {}
+    if not isinstance(constraints, Mapping):
+        raise InputError(
+            f"constraints is {constraints!r}. Give a dict from modes to their constraints, such "
+            "as {1: 'unimodal'}."
+        )
+    wishes = {}
+    for key, own in constraints.items():
+        mode = whole_number("a constrained mode", key, 0)
+        items = sorted(map(_as_wish, own if isinstance(own, list | tuple) else [own]), key=str)
+        if len({kind_of(item) for item in items}) < len(items):
+            raise InputError(f"mode {mode} has two constraints of one kind. Give each once.")
+        wishes[mode] = items
+    return {mode: wishes[mode] for mode in sorted(wishes) if wishes[mode]}
+
+
+def _as_wish(item: object) -> Wish:
+    if isinstance(item, Smooth | Sparse):
+        return item
+    if isinstance(item, Fixed):
+        return _read_known(item.matrix)
+    kind, _, setting = item.partition(":") if isinstance(item, str) else ("", "", "")
+    if kind in WORDS and not setting:
+        return kind
+    if kind == "fixed" and setting:
+        return _read_known(setting)
+    if kind in ("smooth", "sparse"):
+        try:
+            numbers = [float(setting)] if setting else []
+        except ValueError:
+            raise InputError(
+                f"the constraint is {item!r}. Give a number after the colon."
+            ) from None
+        return Smooth(*numbers) if kind == "smooth" else Sparse(*numbers)
+    raise InputError(f"the constraint is {item!r}. Choose {_CHOICES}.")
+
+
+def _read_known(matrix: Any) -> Known:
+    if hasattr(matrix, "to_frame"):
+        matrix = matrix.to_frame()
+    elif getattr(matrix, "ndim", 0) == 1 or (
+        isinstance(matrix, list) and all(map(np.isscalar, matrix))
+    ):
+        matrix = np.asarray(matrix)[:, None]
+    hints = Hints(read_as=("matrix",), borrowed=True)
+    with open_tensor(matrix, hints=hints, role="the fixed factor") as source:
+        if len(source.shape) != 2:
+            raise InputError(
+                f"the fixed factor is {format_shape(source.shape)}. Give a matrix, with a row for "
+                "each index of its mode."
+            )
+        columns = np.array(source.read(tuple(slice(0, size) for size in source.shape)), float)
+    return Known(columns, source.axes[0].values if source.axes else None)

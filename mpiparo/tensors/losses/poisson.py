@@ -1,0 +1,39 @@
+"""Counts."""
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.tensors.losses.squares import Loss
+
+# A model is taken to be at least this share of the mean count, so that the loss stays finite.
+_FLOOR = 1e-10
+
+
+class Poisson(Loss):
+    """Half the deviance: y log(y/x) − y + x."""
+
+    name, degree, needs_positive_model = "poisson", 1, True
+    lowest, takes = 0.0, "counts, which cannot be negative"
+
+    def typical_curvature(self, magnitude: float, square: float) -> float:
+        return 1 / magnitude
+
+    def values(self, y: Array, x: Array, scale: Array) -> Array:
+        x = np.maximum(x, _FLOOR * scale)
+        terms = np.log(np.maximum(y / x, 1e-30))
+        terms *= y
+        x -= y
+        terms += x
+        return terms
+
+    def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
+        x = np.maximum(x, _FLOOR * scale)
+        ratio = y / x
+        np.divide(ratio, x, out=x)
+        ratio -= 1
+        return ratio, x
+
+    def prox(self, y: Array, v: Array, step: Array, scale: Array) -> Array:
+        half = (v - step) / 2
+        # A gap has no step, and must not hold the model to positive values either.
+        return np.where(step > 0, half + np.sqrt(half * half + step * y), v)
