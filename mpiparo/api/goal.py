@@ -1,13 +1,15 @@
 """What a fit minimises, and over which models: the loss, the constraints and the ridge."""
 
+import contextlib
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from mpiparo.arrays import format_shape
+from mpiparo.arrays import Array, format_shape
 from mpiparo.checks import real_number, whole_number
 from mpiparo.errors import InputError
 from mpiparo.formats.hints import Hints
@@ -95,7 +97,21 @@ def _as_wish(item: object) -> Wish:
     raise InputError(f"the constraint is {item!r}. Choose {_CHOICES}.")
 
 
+def _lone_column(path: str) -> Array | str:
+    """A file's numbers if they are one vector, which is no tensor to the readers; or its path."""
+    with (
+        contextlib.suppress(OSError, ValueError, EOFError),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        found = np.load(path) if path.endswith(".npy") else np.loadtxt(path, ndmin=1)
+        if found.ndim == 1 and found.size:
+            return found
+    return path
+
+
 def _read_known(matrix: Any) -> Known:
+    if isinstance(matrix, str | os.PathLike):
+        matrix = _lone_column(os.fsdecode(matrix))
     if hasattr(matrix, "to_frame"):
         matrix = matrix.to_frame()
     elif getattr(matrix, "ndim", 0) == 1 or (

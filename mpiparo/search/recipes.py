@@ -18,6 +18,7 @@ from mpiparo.search.stopping import Limits, is_futile, is_swelling
 from mpiparo.search.swaps import swap_if_slow
 from mpiparo.solvers.als import AlsSolver
 from mpiparo.solvers.constraints import Constraints, are_bounds, restricted
+from mpiparo.solvers.constraints.orthogonal import Orthogonal
 from mpiparo.solvers.descent import DescentSolver
 from mpiparo.solvers.epc import EpcSolver
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
@@ -39,6 +40,7 @@ _SPARE_GENERAL_WORK, _MOST_ATTEMPTS = 2**26, 10
 _LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
 _DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
 _FEW_GAPS = 0.2
+_MOST_BY_INDEX, _ROOM_BY_INDEX = 100, 2**24
 # R²ΣI_n, from which a Gauss-Newton step costs many sweeps.
 _LEAST_WIDE = 2**20
 
@@ -74,6 +76,8 @@ class Task:
             return self._alone(Stage("als", self._descender(extrapolate=method.extrapolate)))
         if isinstance(method, Als):
             return self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
+        if self.loss and self._outgrows_sweeps:
+            return self._alone(Stage("paro", self._paro(Paro(step="overlap"))))
         if self.loss or not are_bounds(rules):
             return self._general()
         if self._is_wide and self._is_fresh:
@@ -217,6 +221,13 @@ class Task:
     def _is_wide(self) -> bool:
         """Crowded, and with so many components that their R × R matrices set the pace."""
         return self._is_crowded and self.rank**2 * sum(self.shape) >= _LEAST_WIDE
+
+    @property
+    def _outgrows_sweeps(self) -> bool:
+        """Under a loss a sweep has an R × R matrix for each index, and PARO has none."""
+        room = max(_ROOM_BY_INDEX, math.prod(self.shape))
+        large = self.rank > _MOST_BY_INDEX or self.rank**2 * max(self.shape) > room
+        return large and not any(isinstance(rule, Orthogonal) for rule in self.constraints)
 
     @property
     def _is_hard(self) -> bool:

@@ -22,11 +22,12 @@ from mpiparo.solvers.constraints import Constraint, Constraints, restricted
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.options import Paro
 from mpiparo.solvers.penalty import charged, ridge_of, unpenalised
-from mpiparo.solvers.schedules import adjust
+from mpiparo.solvers.schedules import adjust, adjust_under_loss
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
 from mpiparo.tensors.contractions import Contractions
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.residue import Residue, new_residue
 from mpiparo.tensors.tensor import Tensor
 
@@ -67,7 +68,8 @@ class ParoSolver(Solver[Schedule]):
         before = state.error
         undone = self._move(tensor, state, own, _mu(own.gamma_r))
         fell = (state.error < before) & ~undone
-        own.gamma_r, own.falling, restart = adjust(
+        rule = adjust_under_loss if isinstance(unpenalised(tensor), Lossy) else adjust
+        own.gamma_r, own.falling, restart = rule(
             self.options, own.gamma_r, own.falling, fell, state.steps + 1
         )
         if (restart | undone).any():

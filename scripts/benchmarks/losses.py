@@ -16,6 +16,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import goals
@@ -115,7 +116,8 @@ def losses(arguments: argparse.Namespace) -> None:
             ]
             objective, seconds = np.median(runs, axis=0)
             print(
-                f"| | `{peer}` | {objective:,.0f} | {seconds:.3g} | {sooner[0]:.1f} | {sooner[1]:.1f} |",
+                f"| | `{peer}` | {objective:,.0f} | {seconds:.3g} | "
+                f"{sooner[0]:.1f} | {sooner[1]:.1f} |",
                 flush=True,
             )
 
@@ -147,8 +149,8 @@ def constraints(arguments: argparse.Namespace) -> None:
         mpiparo.decompose(y, rank, max_iter=5, **ours)
         for seed in range(arguments.first, arguments.first + arguments.seeds):
             model, seconds = timed(
-                lambda: constrained_parafac(y, rank, random_state=seed, **theirs)
-            )  # noqa: B023
+                partial(constrained_parafac, y, rank, random_state=seed, **theirs)
+            )
             error = np.linalg.norm(y - cp_to_tensor(model)) / np.linalg.norm(y)
             fit = mpiparo.decompose(y, rank, rng=seed, **ours)
             soon = time_to(error, fit.history.relative_error, fit)

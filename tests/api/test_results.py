@@ -43,14 +43,14 @@ def test_the_layout_of_the_file(result):
         assert file["axes/1"].attrs["name"] == "day"
         assert json.loads(file.attrs["options"])["starts"] == 3
         names = "format_version", "package_version", "stop_reason", "seed"
-        expected = [1, mpiparo.__version__, "converged", str(2**70)]
+        expected = [2, mpiparo.__version__, "converged", str(2**70)]
         assert [file.attrs[name] for name in names] == expected
 
 
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda file: file.attrs.modify("format_version", 2), "newer|later|[Uu]pgrade"),
+        (lambda file: file.attrs.modify("format_version", 3), "newer|later|[Uu]pgrade"),
         (lambda file: file.pop("history"), "damaged"),
         (lambda file: file.pop("weights"), "not an mpiparo result"),
     ],

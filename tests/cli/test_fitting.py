@@ -185,3 +185,20 @@ def test_rank1(run, facts, data, flags, keywords):
     assert told["weight"] == expected.weight == mpiparo.load("one.h5").weights[0]
     assert told["vectors"] == [vector.tolist() for vector in expected.vectors]
     assert f"{expected.weight:.11g}" in run(f"rank1 data.npy {flags}").out
+
+
+def test_losses_and_constraints_from_the_command_line(facts, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data, known = np.random.default_rng(0).poisson(3, (5, 6, 4)), np.array([[1.5], [2], [3], [0]])
+    np.save("counts.npy", data)
+    np.save("weights.npy", np.arange(1, 6)[:, None, None])
+    np.savetxt("a,b.csv", known, delimiter=",")
+    command = (
+        "decompose counts.npy --rank 2 --loss poisson --entry-weights weights.npy --ridge 0.01"
+    )
+    command += " --constrain 1=unimodal,smooth:2 --constrain 2=fixed:a,b.csv --max-iter 20"
+    rules = {1: ["unimodal", mpiparo.Smooth(2)], 2: mpiparo.Fixed(known)}
+    options = {"entry_weights": np.load("weights.npy"), "ridge": 0.01, "constraints": rules}
+    expected = mpiparo.decompose(data, 2, loss="poisson", max_iter=20, **options)
+    assert facts(command)["objective"] == expected.objective
+    assert "weighted poisson loss + ridge + roughness" in repr(expected)

@@ -91,6 +91,38 @@ def test_work_on_large_factors_is_shared(world, placement, keywords):
     assert_as_alone(world, placement, gaussian((131, 120, 5)) + 1, 131, steps, 1e-7, **keywords)
 
 
+@pytest.mark.parametrize("placement", PLACEMENTS)
+@pytest.mark.parametrize("method", ["auto", Paro(step="overlap", period=3)], ids=["auto", "paro"])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"loss": "poisson", "mask": random_mask((7, 6, 5), 0.2)},
+        {"loss": "bernoulli", "ridge": 0.01},
+        {"loss": "huber", "entry_weights": gaussian((7, 6, 5)) ** 2},
+        {"loss": "absolute", "entry_weights": np.arange(1, 6), "constraints": {0: "sparse"}},
+        {"constraints": {0: ["unimodal", "smooth"], 1: mpiparo.Fixed(np.arange(6))}},
+    ],
+    ids=lambda keywords: keywords.get("loss", "constraints"),
+)
+def test_losses_and_constraints(world, placement, method, keywords):
+    data = np.minimum(np.abs(planted((7, 6, 5), 3, 0.2, nonneg=True)), 1)
+    keywords = {"method": method, "max_iter": 8, "tol": 0} | keywords
+    result = decompose_on(world, placement, data, 3, **keywords)
+    assert_same_run(result, expected := mpiparo.decompose(data, 3, **keywords), 1e-7)
+    assert result.objective == pytest.approx(expected.objective)
+
+
+@pytest.mark.parametrize("placement", PLACEMENTS)
+@pytest.mark.parametrize("keyword", ["loss", "entry_weights"])
+def test_one_bad_entry_is_refused_everywhere(world, placement, keyword):
+    data = np.ones((7, 6, 5))
+    data[6, 5, 3] = -1
+    with pytest.raises(mpiparo.InputError, match=r"\(6, 5, 3\)"):
+        decompose_on(
+            world, placement, data, 2, **{keyword: "poisson" if keyword == "loss" else data}
+        )
+
+
 def test_a_large_core_is_shared(world, monkeypatch):
     monkeypatch.setattr(core, "LEAST_SHARED_CORE", 1)
     assert_as_alone(world, "slabs", planted((50, 60, 55), 3, 0.1), 3, 10, 1e-7, method="auto")

@@ -60,6 +60,11 @@ CASES = {
     "auto-nonneg-core": Case({"nonneg": True, "max_iter": 12}, noisy((66, 64, 64), nonneg=True)),
     "auto-wide": Case({"max_iter": 20}, noisy((40, 40, 9)), 110),
     "auto-hard": Case({"max_iter": 150}, problems.matmul(2, 2, 2).tensor(), 5),
+    **{
+        f"{m}-huber": Case({"method": m, "loss": "huber", "entry_weights": np.arange(5) + 1})
+        for m in ("auto", "paro")
+    },
+    "auto-constrained": Case({"constraints": {0: ["smooth", "unimodal"]}, "ridge": 0.01}),
     "epc": Case({"method": "paro", "init": "epc"}),
     "svd": Case({"method": "als", "init": "svd"}),
     **{f"{m}-masked": Case({"method": m}, noisy(gaps=True)) for m in ("paro", "als", "gn")},
