@@ -35,6 +35,14 @@ def to_number(cell: str) -> float | None:
         return None
 
 
+def to_numbers(cells: Sequence[str]) -> Array:
+    """The cells' values, with NaN for text too."""
+    values = _parse_block(JOINT.join(cells))
+    if isinstance(values, int) or len(values) != len(cells):
+        return np.array([to_number(cell) for cell in cells], float)
+    return values
+
+
 def is_numeral(cell: str) -> bool:
     """Whether a cell is meant as a value, even if its thousands separators will be refused."""
     return to_number(cell) is not None or bool(_GROUPED.fullmatch(cell))

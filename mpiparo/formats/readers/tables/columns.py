@@ -10,7 +10,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.formats.readers.dates import is_date
-from mpiparo.formats.readers.numbers import is_missing, is_numeral, to_number
+from mpiparo.formats.readers.numbers import is_missing, is_numeral, to_number, to_numbers
 from mpiparo.formats.readers.tables.levels import spelled_alike
 
 _MOST_NAMED = 6
@@ -70,7 +70,7 @@ class Column:
         """Each label as a number, or NaN."""
         if self.labels.dtype.kind != "U":
             return self.labels.astype(float)
-        return np.array([to_number(label) for label in self.labels.tolist()], float)
+        return to_numbers(self.labels.tolist())
 
     @functools.cached_property
     def gaps(self) -> Array:

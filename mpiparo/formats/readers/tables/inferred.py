@@ -10,7 +10,7 @@ from mpiparo.formats.readers.tables.plan import Plan, undecided
 
 # Below this share of its grid, a table may have further modes that tell no rows apart.
 _SPARSE = 0.1
-_INDEX = re.compile(r"[ijkl]|i\d|row|col(umn)?|(mode|dim|axis|idx)_?\d*", re.IGNORECASE)
+_INDEX = re.compile(r"[ijkl]|row|col(umn)?|(mode|dim|axis|idx)_?\d*", re.IGNORECASE)
 
 
 def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
@@ -23,6 +23,8 @@ def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
         return _wide(table, without(columns, headed), chosen or headed)
     values = chosen or (stated.named_value(columns) if form != "wide" else [])
     others = without(columns, values, headed, stated.row_numbers(table))
+    if plan := _by_index_names(others, values, form):
+        return plan
     last = None if values else next((c for c in others[::-1] if c.numeric), None)
     found = keys.firm_keys(others, table.rows, last) if len(others) > 1 else []
     plans = [plan for key in found if (plan := _around(table, key, others, values))]
@@ -36,6 +38,14 @@ def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
     if last and not (matrix and request.expects_matrix):
         _refuse_other_grids(table, plan, others)
     return plan
+
+
+def _by_index_names(others: list[Column], values: list[Column], form: str | None) -> Plan | None:
+    """Columns such as i, j and k beside a single other one leave no doubt, however few the rows."""
+    modes = [column for column in others if _INDEX.fullmatch(column.name) and column.whole]
+    rest = [*values, *without(others, modes)]
+    plain = len(modes) > 1 and len(rest) == 1 and form != "wide" and rest[0].numeric
+    return Plan(modes, rest) if plain else None
 
 
 def _refuse_other_grids(table: Table, plan: Plan, others: list[Column]) -> None:
@@ -70,6 +80,13 @@ def _settled(table: Table, plans: list[Plan], others: list[Column], form: str | 
     labels = [column for column in rest if column.textual and column.unique]
     if plan.wide and labels:
         raise undecided(table, plan, Plan(labels[:1], plan.values, wide=True))
+    if (
+        labels
+        and not form
+        and not any(c.textual for c in plan.modes)
+        and not keys.is_firm(plan.modes)
+    ):
+        raise undecided(table, plan, matrices.plain_matrix(table, []))
     _refuse_further_modes(table, plan, rest)
     if form == "wide":
         return Plan(plan.modes, plan.values, wide=True, describing=plan.describing)

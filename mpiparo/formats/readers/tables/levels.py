@@ -9,7 +9,7 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import is_date, read_dates
-from mpiparo.formats.readers.numbers import JOINT, parse_numbers, to_number
+from mpiparo.formats.readers.numbers import JOINT, parse_numbers, to_number, to_numbers
 
 # Programs write neither leading zeros nor an exponent without its sign.
 _CODE = re.compile(r"0\d+|\d+[eEdD]\d+")
@@ -53,7 +53,7 @@ def spelled_alike(labels: Array, what: str) -> Levels | None:
     if labels.dtype.kind != "U" or len(labels) < 2:
         return None
     texts = labels.tolist()
-    numbers = to_number(texts[0]) is not None and len(set(map(to_number, texts))) < len(texts)
+    numbers = to_number(texts[0]) is not None and len(np.unique(to_numbers(texts))) < len(texts)
     if not numbers and not is_date(texts[0]):
         return None
     try:

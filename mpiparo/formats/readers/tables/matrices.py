@@ -90,6 +90,8 @@ def _could_be_long(columns: list[Column], rows: int, lenient: bool) -> bool:
     *leading, last = columns
     if len(leading) < 2:
         return False
+    if sum(c.size <= 2 * rows / 3 and bool(LABEL_NAMES.fullmatch(c.name)) for c in columns) > 1:
+        return True
     whole = all(column.whole for column in leading)
     if whole and not last.whole:
         return True

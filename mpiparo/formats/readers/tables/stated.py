@@ -2,6 +2,7 @@
 
 import collections
 import difflib
+import re
 
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.numbers import is_numeral
@@ -11,6 +12,7 @@ from mpiparo.formats.readers.tables.columns import Column, Table, stem, stem_of,
 from mpiparo.formats.readers.tables.plan import Plan, flag_value, undecided
 
 _MOST_LISTED = 20
+_NUMBERING = re.compile(r"#|x|n[or]?\.?|id|index|obs|row(_?id)?|\.\.\.1", re.IGNORECASE)
 
 
 def find_column(table: Table, name: str) -> Column | None:
@@ -48,6 +50,8 @@ def row_numbers(table: Table) -> list[Column]:
     unnamed = [c for c in table.columns[:2] if not c.name and not c.textual and c.unique]
     first = table.columns[len(unnamed) : len(unnamed) + 1]
     counting = len(table.columns) > 3 and table.rows > 2
+    # A few small values can be 1, 2, 3, … by chance.
+    first = [c for c in first if table.rows > 8 or _NUMBERING.fullmatch(c.name)]
     return unnamed + [c for c in first if counting and c.unique and c.counts]
 
 
@@ -107,8 +111,8 @@ def refuse_lost_values(table: Table, plan: Plan, stated: bool) -> None:
         if slip or (not stated and (among or len(lost) >= len(plan.values))):
             raise InputError(
                 f"column {column.position + 1} of {table.name} holds numbers, but is headed "
-                f"{column.name!r}, unlike the other values. Correct that, or name the modes with --modes and "
-                "the values with --dataset."
+                f"{column.name!r}, unlike the other values. Correct that, or name the modes "
+                "with --modes and the values with --dataset."
             )
 
 

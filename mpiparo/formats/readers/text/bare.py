@@ -9,7 +9,7 @@ import numpy as np
 from mpiparo.arrays import Array, format_shape
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.memory import array_source
-from mpiparo.formats.readers.numbers import is_missing, to_number
+from mpiparo.formats.readers.numbers import is_missing, to_number, to_numbers
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys, matrices
 from mpiparo.formats.readers.tables.columns import Column
@@ -85,7 +85,7 @@ def _is_entry(words: list[str]) -> bool:
 def _if_coordinates(words: Words, line: int, request: Request) -> Array | None:
     rows = [row for _, row in itertools.islice(words.rows(words.line), _GLANCE)]
     width = len(rows[0])
-    indices = np.array([to_number(word) for row in rows for word in row[:-1]], float)
+    indices = to_numbers([word for row in rows for word in row[:-1]])
     if width < 3 or not (indices == np.floor(indices)).all() or len(rows[-1]) > width:
         return None
     # Values such as 5.0 beside indices such as 5 are of another kind.

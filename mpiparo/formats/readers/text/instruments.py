@@ -16,7 +16,7 @@ import numpy as np
 from mpiparo.arrays import Array, format_shape
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.memory import array_source
-from mpiparo.formats.readers.numbers import JOINT, is_missing, parse_numbers, to_number
+from mpiparo.formats.readers.numbers import JOINT, is_missing, parse_numbers, to_number, to_numbers
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables.columns import is_monotonic
 from mpiparo.formats.readers.tables.levels import in_own_order
@@ -26,6 +26,7 @@ from mpiparo.model import Axis
 
 _MOST_SETTINGS = 1000
 _MOST_REMARKS = 5
+_GLANCE = 50
 _UNIT = re.compile(r" ?nm$")
 _LAST_NUMBER = re.compile(r"(\d+(?:[.,]\d+)?)\D*$")
 
@@ -108,7 +109,7 @@ def _header_labels(row: list[str], width: int) -> list[str] | None:
         return None
     if len(labels) < 2 or not all(map(_is_number, labels)):
         return None
-    return labels if is_monotonic(np.array(list(map(to_number, labels)))) else None
+    return labels if is_monotonic(to_numbers(labels)) else None
 
 
 def _width_under(header: list[str], row: list[str]) -> int | None:
@@ -129,7 +130,11 @@ def _find_block(document: Document, delimiter: str) -> _Block | None:
         for back, header in enumerate(above[: -_MOST_REMARKS - 2 : -1] if _is_data(row) else ()):
             if width := _width_under(header[1], row):
                 before, remarks = above[: len(above) - back - 1], above[len(above) - back :]
-                body, after = _split([(line, row), *rows], width)
+                # A long table can begin like this, and must not be split to its end for nothing.
+                start = [(line, row), *itertools.islice(rows, _GLANCE)]
+                if not _is_paired(header[1]) and not _are_ordered(_split(start, width)[0]):
+                    return None
+                body, after = _split([*start, *rows], width)
                 if len(body) < 2 or _is_part_of_more(before, header[1], row, after, width):
                     return None
                 return _Block(header, remarks, body, bool(before or after), delimiter)
@@ -137,6 +142,10 @@ def _find_block(document: Document, delimiter: str) -> _Block | None:
                 break
         above.append((line, row))
     return None
+
+
+def _are_ordered(rows: list[_Row]) -> bool:
+    return is_monotonic(to_numbers([row[0] for _, row in rows]))
 
 
 def _is_part_of_more(
@@ -149,7 +158,7 @@ def _is_part_of_more(
     # Below a full row of names, a blank corner may be just a missing value.
     if not before or len(set(_trimmed(before[-1][1]))) != width or not is_missing(header[0]):
         return False
-    return width < 7 or is_monotonic(np.array(list(map(to_number, first[1:width])), float))
+    return width < 7 or is_monotonic(to_numbers(first[1:width]))
 
 
 def _split(rows: list[_Row], width: int) -> tuple[list[_Row], list[_Row]]:
@@ -176,13 +185,13 @@ def _numbers(document: Document, block: _Block, width: int, first: int = 0) -> A
 
 def _from_grid(document: Document, block: _Block) -> tuple[Array, tuple[Axis, ...]] | None:
     header, firsts = block.header[1], [row[0].strip() for _, row in block.rows]
-    width, places = len(block.rows[0][1]), np.array(list(map(to_number, firsts)))
-    if not is_monotonic(places):
+    width = len(block.rows[0][1])
+    if not _are_ordered(block.rows):
         return None
     corner = header[0].strip() if len(_trimmed(header)) == width else ""
     plain = not (block.surrounded or block.remarks)
     # Numbers alone may be a bare matrix, which the table reader tells apart.
-    if _is_number(corner) and (plain or width < 4 or len(places) < 3):
+    if _is_number(corner) and (plain or width < 4 or len(firsts) < 3):
         return None
     if plain and width < 5 and is_missing(corner) and len(_trimmed(header)) == width:
         return None

@@ -8,10 +8,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.numbers import is_numeral, to_number
+from mpiparo.formats.readers.numbers import is_numeral, to_number, to_numbers
 from mpiparo.formats.readers.tables.columns import is_monotonic
 from mpiparo.formats.readers.text.document import Document
 
@@ -97,7 +95,7 @@ def _is_prose(document: Document, sample: _Sample, width: int) -> bool:
     if len(row) != width - 1 or any(map(is_numeral, row)) or not all(map(is_numeral, firsts)):
         return False
     # R's row names would count, or label an axis.
-    numbers = np.array(list(map(to_number, firsts)), float)
+    numbers = to_numbers(firsts)
     return not is_monotonic(numbers) and not (
         len(set(firsts)) == len(firsts) and all(map(str.isdecimal, firsts))
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.numbers import is_missing, to_number
+from mpiparo.formats.readers.numbers import is_missing, to_number, to_numbers
 from mpiparo.formats.readers.request import Request, not_a_tensor
 from mpiparo.formats.readers.tables import matrices, table_source
 from mpiparo.formats.readers.tables.columns import Column, Table, is_even, is_monotonic, stem_of
@@ -100,7 +100,7 @@ def _opens_with_header(row: list[str], table: Table, request: Request) -> bool:
     stated = [name for name in (*hints.modes, request.dataset) if name and not name.isdecimal()]
     if hints.form == "wide" or set(stated) & set(row):
         return True
-    numbers, columns = np.array([to_number(cell) for cell in row], float), table.columns
+    numbers, columns = to_numbers(row), table.columns
     start = max((k + 1 for k in range(len(row)) if np.isnan(numbers[k])), default=0)
     worded = [k for k, cell in enumerate(row) if to_number(cell) is None]
     if worded and worded[-1] >= len(worded) and not np.isnan(np.delete(numbers, worded)).any():
