@@ -77,6 +77,15 @@ def test_what_a_sample_lacks_is_missing(folder):
     assert noted(assert_reads(folder, with_gaps((1, 0))), "The 4 entries that some samples lack")
 
 
+def test_plain_matrices_that_look_labelled_by_chance(tmp_path):
+    values = np.random.default_rng(0).random((3, 5, 4))
+    values[1, :, 0].sort()
+    for index, matrix in enumerate(values):
+        np.savetxt(tmp_path / f"{index}.txt", matrix)
+    assert_refused(tmp_path / "1.txt", "could be")
+    assert_reads(tmp_path, values)
+
+
 def test_modes_may_name_the_samples_too(folder):
     source = assert_reads(folder, hints=Hints.of("site,day,nm", None))
     assert [axis.name for axis in source.axes] == ["site", "day", "nm"]
@@ -160,3 +169,11 @@ def test_an_empty_member_of_a_cell_is_not_skipped(path):
 
 def test_samples_must_fit_together(folder):
     assert_refused(folder, "192 B as a dense 2x3x4 tensor", memory_limit=191)
+
+
+def test_a_named_list_in_r(path):
+    values = np.arange(36.0).reshape(3, 3, 4)
+    rdata.write_rda(
+        path, {"eems": dict(zip(["lake", "river", "sea"], values, strict=True)), "X": TENSOR}
+    )
+    assert axes_of(assert_reads(path, values, dataset="eems"))[0][1] == ["lake", "river", "sea"]

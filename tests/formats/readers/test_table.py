@@ -153,7 +153,11 @@ REFUSED = {
     "one-mode": ("i,x\na,5\nb,6\n", "too few columns"),
     "wide-counts": ("s,t,Jan,Feb\na,x,1,2\na,y,2,2\nb,x,1,0\nb,y,0,1\n", "wide table.*'Jan'"),
     "slip-in-header": ("s,#REF!,260,270\na,.1,.2,.9\nb,.5,.4,.3\n", "column 2 .* headed '#REF!'"),
-    "two-headers": ("ex,1,1,2,2\nem,5,6,5,6\na,1,2,3,4\nb,5,6,7,8\n", "header of 2 rows"),
+    "two-headers": ("ex,1,1,2,2\nem,5,6,5,6\na,1,2,3,4\nb,5,6,7,8\n", "header of several rows"),
+    "merged-header": (
+        "ex,1,,,2,,\nem,5,6,7,5,6,7\na,1,2,3,4,5,6\nb,5,6,7,8,2,1\n",
+        "of several rows",
+    ),
     "whole-numbers": ("3,1,4\n1,5,9\n2,6,5\n3,5,8\n", "long table .* 4x3 matrix"),
     "day-or-month": ("d,j,x\n1/2/2024,a,.5\n2/1/2024,a,.6\n1/2/2024,b,.7\n", "--read-as day-first"),
 }
@@ -244,6 +248,7 @@ PAIRS = [[x for value in row[1:] for x in (row[0], value)] for row in GRID[1:]]
 EXPORTS = {
     "horiba": [["Blank", *EXCITATION], ["nm"], ["Normalized by 7.5"], *GRID[1:]],
     "hitachi": [["EX Start WL:", "250 nm"], ["Peaks"], [1, "260/310", 9.5], ["Data Points"], *GRID],
+    "zero-corner": [[0, *EXCITATION], *GRID[1:]],
     "cary": [
         [cell for ex in EXCITATION for cell in (f"s1_EX_{ex}.00", "")],
         ["Wavelength (nm)", "Intensity (a.u.)"] * 5,

@@ -51,7 +51,9 @@ def open_r(request: Request, stack: ExitStack) -> Source:
         own = dataclasses.replace(request, name=request.describe(name), dataset=column)
         return dataclasses.replace(found[name].open(own), dataset=name or None)
 
-    return chosen_source(entries, dataclasses.replace(request, dataset=wanted), open)
+    return chosen_source(
+        entries, dataclasses.replace(request, dataset=wanted), open, any_names=True
+    )
 
 
 def _resolved(node: Any) -> Any:

@@ -11,7 +11,7 @@ from typing import Any
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.extras import library
 from mpiparo.formats.readers.request import Request
-from mpiparo.formats.readers.samples import Sample, load_sample, some
+from mpiparo.formats.readers.samples import Item, Sample, all_of, load_samples, some
 from mpiparo.formats.readers.samples.families import COMPANION
 from mpiparo.formats.readers.samples.stacking import stacked
 from mpiparo.formats.readers.text import sheet_source
@@ -76,10 +76,8 @@ def _holds_data(name: str, cells: _Cells) -> bool:
 
 
 def _samples(sheets: dict[str, _Cells], request: Request) -> list[Sample]:
-    samples = [
-        load_sample(cells, request.describe(name), name, request, _open)
-        for name, cells in sheets.items()
-    ]
+    items = [Item(cells, request.describe(name), name) for name, cells in sheets.items()]
+    samples = all_of(load_samples(items, request, _open))
     doubtful = samples[0].values.ndim > 2 or any(map(COMPANION.search, sheets))
     if doubtful and "samples" not in request.hints.read_as:
         raise InputError(

@@ -86,10 +86,6 @@ def _load(variables: Variables, name: str, request: Request, format: Format) -> 
 
 
 def _chosen(variables: Variables, request: Request, open: Callable[[str], Source]) -> Source:
-    if request.dataset is not None and request.dataset not in variables:
-        prefixes = tuple(request.dataset + mark for mark in ".({")
-        if inside := {name: v for name, v in variables.items() if name.startswith(prefixes)}:
-            return _chosen(inside, replace(request, dataset=None), open)
     objects = [name for name, variable in variables.items() if variable is OPAQUE]
     entries = {name: v.entry for name, v in variables.items() if v is not OPAQUE}
     if request.dataset in objects or (objects and not entries):

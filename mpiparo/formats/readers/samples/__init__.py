@@ -1,5 +1,6 @@
 """One matrix per sample, stacked along a new first mode."""
 
+import collections
 import dataclasses
 import re
 from collections.abc import Callable
@@ -38,19 +39,61 @@ class Sample(NamedTuple):
         return dataclasses.replace(self.source, read=read, array=self.values, sliceable=False)
 
 
-def load_sample(
-    item: object, name: str, label: str | None, request: Request, open: Opener
-) -> Sample:
+class Item(NamedTuple):
+    """A sample that has yet to be read: a path, an object or the cells of a sheet."""
+
+    data: object
+    name: str
+    label: str | None
+
+
+def load_samples(items: list[Item], request: Request, open: Opener) -> list[Sample | InputError]:
+    """Each sample, or the reason why it cannot be read.
+
+    Among many plain matrices, some look like labels or coordinates by chance. If most samples
+    are plain matrices, so are the others that then have their shape.
+    """
+    found = [_attempt(item, request, open) for item in items]
+    plain = [s for s in found if isinstance(s, Sample) and s.source.tabular and not s.source.axes]
+    if 2 * len(plain) <= len(found) or request.hints.form or request.hints.modes:
+        return found
+    ((shape, _),) = collections.Counter(sample.values.shape for sample in plain).most_common(1)
+    hints = dataclasses.replace(request.hints, read_as=(*request.hints.read_as, "matrix"))
+    for index, (item, sample) in enumerate(zip(items, found, strict=True)):
+        if isinstance(sample, InputError) or sample.values.shape != shape:
+            again = _attempt(item, dataclasses.replace(request, hints=hints), open)
+            if isinstance(again, Sample) and again.values.shape == shape:
+                found[index] = again
+    return found
+
+
+def all_of(found: list[Sample | InputError]) -> list[Sample]:
+    """The samples, unless one has failed."""
+    for sample in found:
+        if isinstance(sample, InputError):
+            raise sample
+    return [sample for sample in found if isinstance(sample, Sample)]
+
+
+def _attempt(item: Item, request: Request, open: Opener) -> Sample | InputError:
+    try:
+        return load_sample(item, request, open)
+    except InputError as error:
+        # The traceback would keep the text of every failed file in memory.
+        return error.with_traceback(None)
+
+
+def load_sample(item: Item, request: Request, open: Opener) -> Sample:
     """Read one sample whole. The first name in `modes` may be meant for the samples' own mode."""
     hints = request.hints
     words = tuple(word for word in hints.read_as if word != "samples")
     hints = dataclasses.replace(hints, read_as=words)
-    own = dataclasses.replace(request, name=name, team=ALONE, hints=hints, expects_matrix=True)
+    own = dataclasses.replace(request, name=item.name, team=ALONE, hints=hints, expects_matrix=True)
 
     def load(own: Request) -> Sample:
-        with open(item, own) as source:
+        with open(item.data, own) as source:
             own.check_fits(source.shape)
-            return Sample.of(name, label, source)
+            return Sample.of(item.name, item.label, source)
 
     try:
         return load(own)

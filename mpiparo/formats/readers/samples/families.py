@@ -31,9 +31,16 @@ def chosen_source(
 ) -> Source:
     """The tensor among a file's arrays, each of which `open` presents: one of them, or a stack.
 
+    `dataset` may also name a group, a list or a cell, within which the choice is then made.
     With `any_names`, three or more matrices of one shape are samples unless their names say not.
     """
-    if members := _family(entries, request, any_names):
+    wanted, asked = (request.dataset or "").strip("/"), "samples" in request.hints.read_as
+    within = [
+        name for name in entries if wanted and wanted not in entries and _lies_in(name, wanted)
+    ]
+    if inside := {name: entries[name] for name in within}:
+        entries, request = inside, dataclasses.replace(request, dataset=None)
+    if request.dataset is None and (members := _family(entries, asked, any_names)):
         for name in members:
             request.check(entries[name], name)
         size = max(math.prod(entries[name].shape) for name in members)
@@ -50,33 +57,36 @@ def chosen_source(
     return dataclasses.replace(source, notes=notes + source.notes)
 
 
-def _family(entries: Mapping[str, Entry], request: Request, any_names: bool) -> list[str]:
+def _family(entries: Mapping[str, Entry], asked: bool, any_names: bool) -> list[str]:
     """The names of the arrays to stack, in order; none if one array is to be taken."""
-    wanted, asked = (request.dataset or "").strip("/"), "samples" in request.hints.read_as
-    if wanted in entries:
-        return []
-    inside = [name for name in entries if not wanted or _lies_in(name, wanted)]
-    best = max((plausibility(entries[name]) for name in inside), default=0)
-    rivals = sorted((n for n in inside if plausibility(entries[n]) == best), key=natural_key)
+    best = max(map(plausibility, entries.values()), default=0)
+    rivals = sorted((n for n in entries if plausibility(entries[n]) == best), key=natural_key)
     if best < 2 or len(rivals) < 2 or (best > 2 and not asked):
         return []
-    series = collections.defaultdict(list)
-    for name in rivals:
-        series[_series_of(name)].append(name)
-    families = [names for names in series.values() if len(names) > 1]
-    if len(families) == 1 and _MEMBER.fullmatch(families[0][0]):
-        family = families[0]
-    elif asked or len(series) == 1:
-        family = rivals
-    elif any_names and len(rivals) > 2 and min(map(len, rivals)) > 2:
-        family = rivals if len({entries[name] for name in rivals}) == 1 else []
-    else:
+    family = _series_among(rivals, entries)
+    alike = len({entries[name].shape for name in family or rivals}) == 1
+    # Short names, such as A, B and C, are those of variables.
+    if asked or (any_names and alike and len(rivals) > 2 and min(map(len, rivals)) > 2):
+        family = family or rivals
+    plain = alike or any_names or any(map(_MEMBER.fullmatch, family))
+    if not asked and (not plain or any(map(COMPANION.search, family))):
         return []
-    alike = len({entries[name].shape for name in family}) == 1 or any_names
-    plain = (alike or any(map(_MEMBER.fullmatch, family))) and not any(
-        map(COMPANION.search, family)
-    )
-    return _with_odd_members(family, inside) if asked or wanted or plain else []
+    return _with_odd_members(family, list(entries))
+
+
+def _series_among(names: list[str], entries: Mapping[str, Entry]) -> list[str]:
+    """The one series of names, if the other matrices can hardly be samples or the tensor."""
+    series = collections.defaultdict(list)
+    for name in names:
+        series[_series_of(name)].append(name)
+    families = [members for members in series.values() if len(members) > 1]
+    if len(families) != 1:
+        return []
+    (family,) = families
+    size = min(math.prod(entries[name].shape) for name in family)
+    others = (math.prod(entries[name].shape) for name in set(names) - set(family))
+    apart = len(family) > 2 and all(other < size for other in others)
+    return family if len(series) == 1 or apart or _MEMBER.fullmatch(family[0]) else []
 
 
 def _lies_in(name: str, wanted: str) -> bool:

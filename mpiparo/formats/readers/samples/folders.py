@@ -9,15 +9,23 @@ from pathlib import Path
 from mpiparo.errors import InputError
 from mpiparo.formats.files import is_own_output
 from mpiparo.formats.readers.request import Request
-from mpiparo.formats.readers.samples import Opener, Sample, load_sample, natural_key, some
+from mpiparo.formats.readers.samples import (
+    Item,
+    Opener,
+    Sample,
+    all_of,
+    load_samples,
+    natural_key,
+    some,
+)
 from mpiparo.formats.readers.samples.alignment import shared
 from mpiparo.formats.readers.samples.stacking import stacked
 from mpiparo.formats.source import Source
 
 _HIDDEN = re.compile(r"\..*|~\$.*|.*~|thumbs\.db|desktop\.ini|__MACOSX", re.IGNORECASE)
 _NO_DATA = re.compile(
-    r"(\d*_?read[ _-]?me|licen[cs]e|copying|citation|changelog|notes?|meta_?data|liesmich"
-    r"|lisezmoi)(\b|_).*"
+    r"(\d*_?read[ _-]?me|liesmich|lisezmoi)(\b|_).*"
+    r"|(licen[cs]e|copying|citation|changelog|notes|meta_?data)(\.\w+)?"
     r"|.*\.(md|rst|pdf|docx?|odt|rtf|pptx?|html?|png|jpe?g|gif|svg|py|ipynb|r|rmd|m|sh|json|ya?ml"
     r"|toml|bak|part)",
     re.IGNORECASE,
@@ -58,9 +66,8 @@ def files_source(paths: list[str], request: Request, open: Opener) -> Source:
     if len(set(labels)) < len(labels):
         common = os.path.commonpath([Path(path).absolute() for path in kept])
         labels = [os.path.relpath(path, common) for path in kept]
-    samples = [
-        load_sample(p, p, label, request, open) for p, label in zip(kept, labels, strict=True)
-    ]
+    items = [Item(path, path, label) for path, label in zip(kept, labels, strict=True)]
+    samples = all_of(load_samples(items, request, open))
     return stacked(samples, request, (f"Passed over {some(strays)}: no samples.",) * bool(strays))
 
 
@@ -106,19 +113,15 @@ def _read_folder(
         kinds[_suffix(path).lower()].append(path)
     usual = max(kinds.values(), key=lambda paths: (len(paths), sum(map(_size, paths))))
     patterns, expected = {_pattern(path) for path in usual}, set(usual)
-    names = collections.Counter(map(_pattern, files))
-    loaded: dict[Path, Sample] = {}
-    for path in files:
-        try:
-            loaded[path] = load_sample(str(path), str(path), _label(path), request, open)
-        except InputError as error:
-            in_series = _pattern(path) in patterns and names[_pattern(path)] > 1
-            if len(files) == 1:
-                raise
-            if in_series or (path in expected and not _is_prose(path)):
-                raise InputError(
-                    f"{error} If it is no sample, move it out of the folder."
-                ) from error
+    names, loaded = collections.Counter(map(_pattern, files)), dict[Path, Sample]()
+    items = [Item(str(path), str(path), _label(path)) for path in files]
+    for path, found in zip(files, load_samples(items, request, open), strict=True):
+        in_series = _pattern(path) in patterns and names[_pattern(path)] > 1
+        if isinstance(found, Sample):
+            loaded[path] = found
+        elif in_series or len(files) == 1 or (path in expected and not _is_prose(path)):
+            advice = " If it is no sample, move it out of the folder." * (len(files) > 1)
+            raise InputError(f"{found}{advice}") from found
     if (model := next((loaded[path] for path in usual if path in loaded), None)) is None:
         raise InputError(f"{request.name} holds no samples, only text. Give a folder of matrices.")
     kept = {path: s for path, s in loaded.items() if path in expected or _resembles(s, model)}

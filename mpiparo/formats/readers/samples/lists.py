@@ -13,7 +13,15 @@ from mpiparo.formats.files import paths_in
 from mpiparo.formats.readers.axes import informative
 from mpiparo.formats.readers.objects import labelled_vector
 from mpiparo.formats.readers.request import Request, not_a_tensor
-from mpiparo.formats.readers.samples import Opener, Sample, counted, folders, load_sample, some
+from mpiparo.formats.readers.samples import (
+    Item,
+    Opener,
+    Sample,
+    counted,
+    folders,
+    load_sample,
+    some,
+)
 from mpiparo.formats.readers.samples.families import COMPANION
 from mpiparo.formats.readers.samples.stacking import stacked
 from mpiparo.formats.source import Source
@@ -70,7 +78,7 @@ def _load(item: Any, name: str, label: str | None, request: Request, open: Opene
     if vector := labelled_vector(item, name):
         return Sample.of(name, label, vector)
     path = os.fsdecode(item) if isinstance(item, str | os.PathLike) else None
-    return load_sample(item, path or name, label, request, open)
+    return load_sample(Item(item, path or name, label), request, open)
 
 
 def _own_name(item: object) -> str | None:

@@ -123,9 +123,11 @@ def _name(label: object) -> str:
 
 
 def _cells(series: Any) -> Array:
-    """The values of a Series or an Index that has no gaps, with dates as ISO text in UTC."""
+    """A Series or an Index as labels: dates as ISO text in UTC, and durations in seconds."""
     if series.dtype.kind == "M":
         return as_iso(series.to_numpy("datetime64[us]"))
+    if series.dtype.kind == "m":
+        return series.to_numpy() / np.timedelta64(1, "s")
     return np.asarray(series.tolist() if _is_real(series.dtype) else series)
 
 

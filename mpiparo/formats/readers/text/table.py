@@ -10,7 +10,7 @@ from mpiparo.arrays import Array
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.numbers import is_missing, to_number, to_numbers
 from mpiparo.formats.readers.request import Request, not_a_tensor
-from mpiparo.formats.readers.tables import matrices, table_source
+from mpiparo.formats.readers.tables import keys, matrices, table_source
 from mpiparo.formats.readers.tables.columns import Column, Table, is_even, is_monotonic, stem_of
 from mpiparo.formats.readers.tables.plan import ambiguous
 from mpiparo.formats.readers.text.document import Document
@@ -33,29 +33,48 @@ def read_table(document: Document, request: Request) -> Source:
     sheet = Sheet(document, layout)
     table = _as_table(sheet)
     if layout.names is None and _opens_with_header(sheet.row(0), table, request):
-        layout = dataclasses.replace(layout, names=sheet.row(0), skip=sheet.line_of(0))
+        names = _without_corner(sheet.row(0), table)
+        layout = dataclasses.replace(layout, names=names, skip=sheet.line_of(0))
         table = _as_table(Sheet(document, layout))
     elif layout.names is None and request.hints.form is None:
         _refuse_stacked_header(sheet)
     return table_source(table, request)
 
 
+def _without_corner(names: list[str], table: Table) -> list[str]:
+    """Some programs put 0 above the rows' labels, where it is no part of the header's axis."""
+    numbers, first = to_numbers(names), table.columns[0]
+    counting = is_even(numbers) or np.array_equal(numbers, np.arange(len(names)))
+    if numbers[0] == 0 and not counting and is_monotonic(first.amounts[first.codes[1:]]):
+        return ["", *names[1:]]
+    return names
+
+
 def _refuse_stacked_header(sheet: Sheet) -> None:
     """Rows that begin with a word, and spell out a grid above the columns, are no data."""
     rows = [sheet.row(k) for k in range(min(sheet.rows - 1, 3))]
-    if not rows or to_number(rows[0][0]) is not None:
+    if not rows or to_number(rows[0][0]) is not None or rows[0][0] == sheet.row(1)[0]:
         return
     start = next((k for k, cell in enumerate(rows[0]) if k and cell), 1)
-    for depth in range(2, len(rows) + 1):
-        levels = [row[start:] for row in rows[:depth]]
-        sizes, count = [len(set(level)) for level in levels], len(levels[0])
-        distinct = len(set(zip(*levels, strict=True))) == count
-        if distinct and min(sizes) > 1 and 0.75 * math.prod(sizes) <= count:
-            raise InputError(
-                f"{sheet.document.name} seems to have a header of {depth} rows. Save it as a long "
-                "table, or give the DataFrame that pandas.read_csv makes of it with header=[0, 1]. "
-                "If those rows are data, add --read-as matrix."
-            )
+    levels = [row[start:] for row in rows]
+    if _recurs(levels[0]) or any(_is_grid(levels[:depth]) for depth in range(2, len(rows) + 1)):
+        raise InputError(
+            f"{sheet.document.name} seems to have a header of several rows. Save it as a long "
+            "table, or give the DataFrame that pandas reads from it with header=[0, 1]. If those "
+            "rows are data, add --read-as matrix."
+        )
+
+
+def _is_grid(levels: list[list[str]]) -> bool:
+    sizes, count = [len(set(level)) for level in levels], len(levels[0])
+    distinct = len(set(zip(*levels, strict=True))) == count
+    return distinct and count > 3 and min(sizes) > 1 and keys.DENSE * math.prod(sizes) <= count
+
+
+def _recurs(cells: list[str]) -> bool:
+    """Whether the same labels come again and again, as they do below merged cells."""
+    period = len(set(cells))
+    return 1 < period < len(cells) and cells == cells[:period] * (len(cells) // period)
 
 
 def _as_table(sheet: Sheet) -> Table:
@@ -146,7 +165,7 @@ def _numbers_label(numbers: Array, table: Table) -> bool:
         return True
     labels = first.amounts[first.codes[1:]]
     if len(labels) > 2 and is_monotonic(labels) and _stands_out(numbers[1:], rest):
-        if numbers[0] == 0 and is_monotonic(numbers[1:]) and len(rest) > 2:
+        if numbers[0] == 0 and is_monotonic(numbers[1:]) and len(rest) > 2 and not is_even(numbers):
             return True
         if len(rest) > 2:
             raise _doubt(table)
