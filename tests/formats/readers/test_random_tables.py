@@ -8,7 +8,8 @@ import mpiparo
 from tests.formats.readers.random_tables import Case, random_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpiparo.DataWarning")
-SEEDS = range(40)
+# The later ones are rare coincidences, such as two describing columns that spell out a mode.
+SEEDS = [*range(30), 207, 313, 408, 1004, 1209, 1495, 2122, 3484, 3790, 3920, 5020]
 
 
 def is_read(case, data, **options):

@@ -278,3 +278,8 @@ def test_a_matrix_between_spaces(path, title, mark):
     values = SPECTRA.round(2) + 0.0001
     source = read(path, title + lines(values, " ").replace(".", mark))
     assert np.array_equal(source.array, values)
+
+
+def test_decimal_commas_in_the_header_too(path):
+    source = read(path, "site;day;0,25;4,75;7,5\na;1;0,1;0,2;\na;2;0,4;0,5;0,6\nb;1;0,7;0,3;0,9\n")
+    assert (source.shape, axes_of(source)[2][1]) == ((2, 2, 3), [0.25, 4.75, 7.5])

@@ -1,5 +1,6 @@
 """HDF5 files, and netCDF 4, which is HDF5 with conventions."""
 
+import functools
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from mpiparo.arrays import Array, Box, extent, whole
+from mpiparo.arrays import Array, Box, Shape, extent, whole
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import open_hdf5, open_jointly, read_box
 from mpiparo.formats.readers.axes import as_text
@@ -125,21 +126,7 @@ def _describe(dataset: h5py.Dataset, name: str | None, request: Request) -> tupl
         holes = virtual.holes_of(dataset, what)
     else:
         holes = unwritten.holes_of(dataset, what, packing)
-    stored_shape = dataset.shape
-
-    def decoding(stored: _Read) -> _Read:
-        def read(box: Box) -> Array:
-            sides = zip(box, stored_shape, strict=True)
-            inner = tuple(
-                slice(min(side.start, size), min(side.stop, size)) for side, size in sides
-            )
-            with reading(request.name):
-                entries = stored(inner)
-                values = holes.applied(inner, entries, packing.unpack(entries))
-            return values if extent(inner) == extent(box) else _padded(values, box)
-
-        return read
-
+    decoding = functools.partial(_decoded, request.name, dataset.shape, packing, holes)
     source = Source(
         shape=frame.shape,
         read=decoding(dataset.__getitem__),
@@ -152,6 +139,22 @@ def _describe(dataset: h5py.Dataset, name: str | None, request: Request) -> tupl
         grain=dataset.chunks,
     )
     return source, _Opened(dataset, decoding)
+
+
+def _decoded(
+    name: str, shape: Shape, packing: Packing, holes: unwritten.Holes, stored: _Read
+) -> _Read:
+    """A reader of true values, which are missing beyond the `shape` that is stored."""
+
+    def read(box: Box) -> Array:
+        sides = zip(box, shape, strict=True)
+        inner = tuple(slice(min(side.start, size), min(side.stop, size)) for side, size in sides)
+        with reading(name):
+            entries = stored(inner)
+            values = holes.applied(inner, entries, packing.unpack(entries))
+        return values if extent(inner) == extent(box) else _padded(values, box)
+
+    return read
 
 
 def _padded(values: Array, box: Box) -> Array:

@@ -203,7 +203,8 @@ def _refuse_doubts(table: Table, plan: Plan, further: list[Column], named: bool)
     if further and not named:
         both = sorted([*further, value], key=lambda column: column.position)
         raise undecided(table, plan, Plan(modes, both, wide=True))
-    sure = named or not value.whole or value.name.lower() in matrices.VALUE_NAMES
+    fractional = not value.whole and not matrices.LABEL_NAMES.fullmatch(value.name)
+    sure = named or fractional or value.name.lower() in matrices.VALUE_NAMES
     sure = sure or all(
         _INDEX.fullmatch(c.name) or matrices.LABEL_NAMES.search(c.name) for c in modes
     )

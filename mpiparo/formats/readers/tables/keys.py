@@ -99,7 +99,9 @@ def firm_keys(columns: Sequence[Column], rows: int, last: Column | None) -> list
     for key in _subsets(sorted(usable, key=lambda column: column.position), rows, last):
         if found and cells(key) > _RIVAL_CELLS * cells(found[0]):
             break
-        if (found and last in key) or any(set(known) <= set(key) for known in found):
+        if (found and last in key and not is_firm(key)) or any(
+            set(known) <= set(key) for known in found
+        ):
             continue
         if tell_apart(key):
             dense = rows >= DENSE * cells(key) and last not in key

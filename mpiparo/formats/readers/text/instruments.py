@@ -120,6 +120,9 @@ def _width_under(header: list[str], row: list[str]) -> int | None:
     if not _is_number(row[0]):
         return None
     width = len(_trimmed(row, size))
+    # A header without a corner is one cell short. A row that ends in a missing value is not.
+    if size < width and len(header) >= len(row):
+        return None
     return width if _header_labels(header, width) else None
 
 

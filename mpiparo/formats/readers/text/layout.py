@@ -160,13 +160,15 @@ def _merit(sample: _Sample) -> tuple[int, bool, bool, bool]:
         if len(row) == width
     ]
     has_values = 2 * sum(valued) >= len(valued) > 0
-    # Decimal commas between spaces: 0,5 1,5 would have the cell "5 1".
-    cut = sum(any(map(_holds_several_numbers, row[1:4])) for _, row in sample)
+    # Cut at its decimal commas, 0,5;1,5 would have the cell "5;1".
+    cut = sum(any(map(_is_cut, row[1:4])) for _, row in sample)
     return min(width, 3), 2 * cut <= len(sample), has_values, has_values and not valued[0]
 
 
-def _holds_several_numbers(cell: str) -> bool:
-    return " " in cell and all(to_number(word) is not None for word in cell.split())
+def _is_cut(cell: str) -> bool:
+    """Whether a cell seems to begin within one number and go on with the next column."""
+    spaced = " " in cell and all(to_number(word) is not None for word in cell.split())
+    return spaced or bool(re.match(r"\d+([eE][+-]?\d+)?[;\t]", cell))
 
 
 def _usual_width(sample: _Sample) -> int:

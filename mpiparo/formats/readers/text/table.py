@@ -45,7 +45,12 @@ def _without_corner(names: list[str], table: Table) -> list[str]:
     """Some programs put 0 above the rows' labels, where it is no part of the header's axis."""
     numbers, first = to_numbers(names), table.columns[0]
     counting = is_even(numbers) or np.array_equal(numbers, np.arange(len(names)))
-    if numbers[0] == 0 and not counting and is_monotonic(first.amounts[first.codes[1:]]):
+    axes = (
+        table.rows > 3
+        and is_monotonic(numbers[1:])
+        and is_monotonic(first.amounts[first.codes[1:]])
+    )
+    if numbers[0] == 0 and axes and not counting:
         return ["", *names[1:]]
     return names
 
