@@ -12,16 +12,18 @@ from mpiparo.version import VERSION as __version__
 if TYPE_CHECKING:
     from mpiparo import problems
     from mpiparo.analysis.diagnostics import Diagnostics, Start
+    from mpiparo.analysis.projection import Projection
     from mpiparo.analysis.ranks import RankSummary
     from mpiparo.analysis.similarity import factor_match_score
     from mpiparo.api.best_rank1 import best_rank1
     from mpiparo.api.decompose import decompose, epc
     from mpiparo.api.read import LabelledTensor, read
     from mpiparo.api.scan import scan
+    from mpiparo.api.split_half import split_half
     from mpiparo.api.stored import load, load_scan, reconstruct
     from mpiparo.errors import DataWarning, InputError
     from mpiparo.model import Axis, Model
-    from mpiparo.results.result import Interrupted, Rank1, Result, Scan
+    from mpiparo.results.result import Interrupted, Rank1, Result, Scan, Validation
     from mpiparo.search.driver import Progress
     from mpiparo.search.records import History
     from mpiparo.search.stopping import StopReason
@@ -30,40 +32,11 @@ if TYPE_CHECKING:
     from mpiparo.tensors.losses import Huber
 
 __all__ = [
-    "Als",
-    "Auto",
-    "Axis",
-    "DataWarning",
-    "Diagnostics",
-    "Fixed",
-    "GaussNewton",
-    "History",
-    "Huber",
-    "InputError",
-    "Interrupted",
-    "LabelledTensor",
-    "Model",
-    "Paro",
-    "Progress",
-    "Rank1",
-    "RankSummary",
-    "Result",
-    "Scan",
-    "Smooth",
-    "Sparse",
-    "Start",
-    "StopReason",
-    "__version__",
-    "best_rank1",
-    "decompose",
-    "epc",
-    "factor_match_score",
-    "load",
-    "load_scan",
-    "problems",
-    "read",
-    "reconstruct",
-    "scan",
+    "Als", "Auto", "Axis", "DataWarning", "Diagnostics", "Fixed", "GaussNewton", "History", "Huber",
+    "InputError", "Interrupted", "LabelledTensor", "Model", "Paro", "Progress", "Projection",
+    "Rank1", "RankSummary", "Result", "Scan", "Smooth", "Sparse", "Start", "StopReason",
+    "Validation", "__version__", "best_rank1", "decompose", "epc", "factor_match_score", "load",
+    "load_scan", "problems", "read", "reconstruct", "scan", "split_half",
 ]  # fmt: skip
 
 _HOMES = {
@@ -80,7 +53,9 @@ _HOMES = {
     "search.driver": ("Progress",),
     "search.stopping": ("StopReason",),
     "search.records": ("History",),
-    "results.result": ("Interrupted", "Rank1", "Result", "Scan"),
+    "results.result": ("Interrupted", "Rank1", "Result", "Scan", "Validation"),
+    "analysis.projection": ("Projection",),
+    "api.split_half": ("split_half",),
     "solvers.constraints.wishes": ("Fixed", "Smooth", "Sparse"),
     "tensors.losses": ("Huber",),
     "solvers.options": ("Als", "Auto", "GaussNewton", "Paro"),

@@ -5,8 +5,9 @@ import numbers
 import os
 import secrets
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import PurePath
+from typing import Any
 
 from mpiparo.errors import InputError
 
@@ -72,6 +73,28 @@ def listed(value: object) -> list[object] | None:
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0:
         return None
     return list(value)
+
+
+def as_indices(value: Any, shape: Sequence[int]) -> Any:
+    """An (n, N) array of positions in a tensor, counted from 0. One position may stand alone."""
+    import numpy as np  # The command line starts without it.
+
+    try:
+        indices = np.atleast_2d(value) if np.size(value) else np.empty((0, len(shape)), int)
+    except ValueError:
+        indices = np.empty(0)
+    if indices.ndim != 2 or indices.shape[1] != len(shape) or indices.dtype.kind not in "iu":
+        raise InputError(
+            f"the indices are not whole numbers in {len(shape)} columns. Give a row for each "
+            "entry, and a column for each mode."
+        )
+    if len(bad := np.argwhere((indices < 0) | (indices >= np.array(shape)))):
+        row, mode = bad[0]
+        raise InputError(
+            f"row {row} of the indices has {indices[row, mode]} in mode {mode}. "
+            f"Give 0 to {shape[mode] - 1} there."
+        )
+    return indices.astype(np.intp, copy=False)
 
 
 def as_path(name: str, value: object) -> str:

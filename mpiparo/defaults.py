@@ -5,6 +5,7 @@ TOL = 1e-5
 CHECKPOINT_EVERY = 600.0
 SCAN_STARTS = 4
 HELD_OUT = 0.1
+SPLITS = 3
 RANK1_MAX_ITER = 2000
 RANK1_TOL = 1e-13
 
@@ -13,7 +14,7 @@ INITS = ("auto", "random", "svd", "epc")
 LOSSES = ("squares", "poisson", "bernoulli", "huber", "absolute")
 LAYOUTS = ("components", "slabs", "starts")
 RANK1_INITS = ("auto", "svd", "sequential", "random")
-PLOT_KINDS = ("summary", "factors", "convergence")
+PLOT_KINDS = ("summary", "factors", "convergence", "outliers", "landscape", "image")
 
 # The machine that layouts are compared on, unless `mpiparo plan` is told of another.
 GFLOPS = 30.0

@@ -67,7 +67,7 @@ def test_libraries_stay_in_their_layers(library, homes):
 
 
 READING = "dataset modes read_as mask missing_value"
-GOAL = "nonneg loss entry_weights constraints ridge"
+GOAL = "nonneg loss entry_weights constraints ridge center scale exclude"
 FITTING = f"method {GOAL} rng starts max_iter tol time_limit {READING} dtype layout shared_memory"
 # The positional parameters in order, then the keywords.
 SIGNATURES = {
@@ -75,7 +75,12 @@ SIGNATURES = {
         "data rank",
         f"{FITTING} init target_error checkpoint checkpoint_every resume force callback comm",
     ),
-    "scan": ("data ranks", f"{FITTING} held_out output resume force callback comm"),
+    "scan": ("data ranks", f"{FITTING} held_out split_half output resume force callback comm"),
+    "split_half": ("data rank mode", f"{FITTING} splits comm"),
+    "Result.project": ("self new mode", f"{READING} entry_weights comm"),
+    "Result.at": ("self indices", ""),
+    "Projection.save": ("self path", ""),
+    "Validation.plot": ("self path", ""),
     "best_rank1": (
         "data",
         "method init starts nonneg rng max_iter tol dataset modes read_as dtype comm",
@@ -97,7 +102,7 @@ SIGNATURES = {
     "Model": ("weights factors", ""),
     "Result.save": ("self path", ""),
     "Result.export": ("self path format", ""),
-    "Result.plot": ("self path", "kind"),
+    "Result.plot": ("self path", "kind modes components"),
     "Scan.plot": ("self path", ""),
     "problems.matmul": ("m n p", ""),
     "problems.random": ("shape rank", "snr collinearity nonneg rng"),
@@ -108,17 +113,19 @@ ATTRIBUTES = {
     "Model": "weights factors axes shape rank",
     "Result": "weights factors axes shape rank relative_error n_iter stop_reason history starts "
     "diagnostics method layout processes seed seconds options notes warnings to_array to_tensorly "
-    "to_pyttb objective",
+    "to_pyttb objective leverage slice_errors offsets scales",
+    "Projection": "scores relative_errors leverage labels notes",
+    "Validation": "mode congruence match passed verdict result halves",
     "Rank1": "weight vectors relative_error result",
     "Scan": "rows results suggested_rank reason stop_reason",
     "RankSummary": "rank relative_error core_consistency stability held_out_error degenerate "
-    "mean_loss held_out_loss",
+    "mean_loss held_out_loss split_half",
     "Axis": "name values",
     "LabelledTensor": "values axes notes shape to_xarray",
     "History": "iteration relative_error seconds stage gamma_r objective",
     "Start": "index relative_error iterations largest_weight stop_reason match objective",
     "Diagnostics": "explained_variance core_consistency core_consistency_note "
-    "degenerate_components starts_at_best start_agreement",
+    "degenerate_components starts_at_best start_agreement outliers",
     "Progress": "rank iteration relative_error best_error stage gamma_r seconds starts_done starts "
     "objective",
     "StopReason": "CONVERGED TARGET_ERROR STALLED MAX_ITER TIME_LIMIT CALLBACK SIGNAL INTERRUPTED",

@@ -78,6 +78,8 @@ class Diagnostics:
         How many starts ended at the best error.
     start_agreement
         The mean factor match score of those starts against the best; None if it stands alone.
+    outliers
+        For each mode, the positions of the slices that are clear outliers.
     """
 
     explained_variance: float
@@ -86,6 +88,7 @@ class Diagnostics:
     degenerate_components: tuple[int, ...]
     starts_at_best: int
     start_agreement: float | None
+    outliers: tuple[tuple[int, ...], ...] = ()
 
 
 def diagnose(

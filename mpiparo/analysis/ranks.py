@@ -43,6 +43,8 @@ class RankSummary:
     mean_loss, held_out_loss
         Under entry weights or another loss than least squares, its weighted mean over the fitted
         and over the held-out entries. Ranks are then compared by these. Otherwise None.
+    split_half
+        The `match` of a split-half validation, if that was asked for.
     """
 
     rank: int
@@ -53,6 +55,7 @@ class RankSummary:
     degenerate: bool
     mean_loss: float | None = None
     held_out_loss: float | None = None
+    split_half: float | None = None
 
 
 def measures(row: RankSummary) -> tuple[float, float | None]:

@@ -9,7 +9,6 @@ from numpy.typing import DTypeLike
 
 from mpiparo import defaults
 from mpiparo.api.arguments import Modes, Rng, shared_seed
-from mpiparo.api.read import with_hints
 from mpiparo.api.settings import as_nonneg
 from mpiparo.api.single_term import Rank1Settings, fit_single_term
 from mpiparo.checks import listed, real_number, whole_number
@@ -79,4 +78,4 @@ def best_rank1(
         check_same_everywhere(world, dataclasses.asdict(settings))
         source = Data(data, dataset, dtype=dtype, modes=modes, read_as=read_as)
         with distribute(source, world, settings.job) as distributed:
-            return Rank1(with_hints(fit_single_term(distributed, settings, began), distributed))
+            return Rank1(fit_single_term(distributed, settings, began))

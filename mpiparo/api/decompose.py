@@ -2,7 +2,7 @@
 
 import functools
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import DTypeLike
@@ -13,22 +13,23 @@ from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed,
 from mpiparo.api.correction import correct
 from mpiparo.api.fitting import fit, job_for
 from mpiparo.api.goal import Goal, fixed_paths
-from mpiparo.api.read import with_hints
 from mpiparo.api.restart import Restart
 from mpiparo.api.settings import Settings
+from mpiparo.api.stored import fitted_under
 from mpiparo.arrays import Shape
 from mpiparo.checks import as_path, real_number, whole_number
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
 from mpiparo.formats.models import read_model
+from mpiparo.model import Model
 from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Result
 from mpiparo.search.driver import Callback
 from mpiparo.solvers.options import Method, as_method
 from mpiparo.tensors.distribution import Data, distribute
 from mpiparo.tensors.layouts import Job
-from mpiparo.tensors.losses import Huber
+from mpiparo.tensors.losses import SQUARES, Huber
 
 
 def decompose(
@@ -41,6 +42,9 @@ def decompose(
     entry_weights: object = None,
     constraints: Mapping[int, object] | None = None,
     ridge: float = 0.0,
+    center: Sequence[int] | None = None,
+    scale: Sequence[int] | None = None,
+    exclude: object = None,
     init: object = "auto",
     rng: Rng = 0,
     starts: int = 1,
@@ -83,6 +87,10 @@ def decompose(
         By mode: "nonneg", "unimodal", "orthogonal", a `Smooth`, `Sparse` or `Fixed`; or a list.
     ridge
         Adds this times Σ w_r²/‖Y‖² to the squared relative error, which keeps the weights small.
+    center, scale
+        Modes to centre the data across, and then modes to scale it within, to a mean square of 1.
+    exclude
+        Samples of mode 0 to leave out, by label or position; or a dict of them by mode.
     init
         How the first start is made: "auto", "random", "svd", "epc", or a model or its file.
         "auto" is algebraic under the default method. Further starts are random; "epc" corrects all.
@@ -138,18 +146,8 @@ def decompose(
     >>> result.relative_error < 1e-12, [factor.shape for factor in result.factors]
     (True, [(6, 3), (7, 3), (8, 3)])
     """
-    source = Data(
-        data,
-        dataset,
-        mask,
-        missing_value,
-        dtype,
-        layout,
-        shared_memory,
-        modes,
-        read_as,
-        entry_weights,
-    )
+    reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
+    source = Data(data, *reading, entry_weights, exclude, center, scale)
     with steered(comm, time_limit, callback, checkpoint is not None) as (world, steering):
         with world.together():
             every = real_number("checkpoint_every", checkpoint_every, 0)
@@ -183,7 +181,7 @@ def decompose(
             )
         check_same_everywhere(world, settings.described())
         with distribute(source, world, functools.partial(job_for, settings)) as distributed:
-            result = with_hints(fit(distributed, settings, steering, restart), distributed)
+            result = fit(distributed, settings, steering, restart)
         raise_if_interrupted(world, steering, result)
     return result
 
@@ -211,7 +209,7 @@ def epc(
     """
     began = time.monotonic()
     with private_team(comm) as world:
-        start = world.on_root(lambda: read_model(model))
+        start = world.on_root(lambda: _correctable(model))
         with world.together():
             wishes = real_number("slack", slack, 1), check.as_limits(max_iter, tol)
 
@@ -221,5 +219,14 @@ def epc(
 
         source = Data(data, dataset, mask, missing_value, modes=modes, read_as=read_as)
         with distribute(source, world, job) as distributed:
-            corrected = correct(distributed, start, *world.broadcast(wishes), began)
-            return with_hints(corrected, distributed)
+            return correct(distributed, start, *world.broadcast(wishes), began)
+
+
+def _correctable(model: object) -> Model:
+    loss, preparation = fitted_under(model)
+    if loss != SQUARES or preparation.offsets or preparation.scales:
+        raise InputError(
+            "epc does not support a result with another loss, --center or --scale. "
+            "Fit again with --ridge, which also keeps the weights small."
+        )
+    return read_model(model)

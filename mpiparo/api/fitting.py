@@ -122,6 +122,7 @@ def _fit(
         settings = _for_zero_tensor(settings, shape)
     missing = float(1 - tensor.coverage.min())
     with world.together():
+        settings.check_preparation(distributed.preparation)
         check_range(tensor, settings.goal.loss)
         recipe = recipe_for(settings, shape, missing, distributed.axes, weighted)
     if has_copies(job, layout, tensor.team.size):

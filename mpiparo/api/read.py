@@ -1,6 +1,5 @@
 """Reading an input without fitting it."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +14,7 @@ from mpiparo.formats.readers.request import Request
 from mpiparo.model import Axis
 from mpiparo.parallel.resources import largest_whole_read, memory_limit
 from mpiparo.parallel.team import ALONE
-from mpiparo.results.result import Result
-from mpiparo.tensors.distribution import Data, Distributed
+from mpiparo.tensors.distribution import Data
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,8 +95,3 @@ def read(
             values[box] = piece if marker is None else np.where(piece == marker, np.nan, piece)
     ALONE.warn(source.warnings, DataWarning)
     return LabelledTensor(values, source.axes, source.notes + source.warnings)
-
-
-def with_hints(result: Result, distributed: Distributed) -> Result:
-    """The result, with the keywords that settled the reading among its options."""
-    return dataclasses.replace(result, options=result.options | distributed.hints.described())

@@ -15,6 +15,7 @@ from mpiparo.parallel.team import Team
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.grid import balanced_grid
 from mpiparo.tensors.losses import Loss
+from mpiparo.tensors.preparation import Preparation
 
 
 def tensor_path(path: object) -> str:
@@ -43,13 +44,15 @@ def spread_over(
     return Spread(shape, dtype, balanced_grid(shape, team.size).box(team.index), values)
 
 
-def model_entries(model: Model, box: Box) -> Array:
-    return full_tensor(model.weights, model.factors, box)
+def model_entries(model: Model, preparation: Preparation, box: Box) -> Array:
+    return preparation.restore(full_tensor(model.weights, model.factors, box), box)
 
 
-def combined_entries(model: Model, loss: Loss, tensor: Dense, residual: bool, box: Box) -> Array:
+def combined_entries(
+    model: Callable[[Box], Array], loss: Loss, tensor: Dense, residual: bool, box: Box
+) -> Array:
     """The data less the model, with NaN in the gaps; or the data, with the model in the gaps."""
-    fitted = loss.expected(model_entries(model, box))
+    fitted = loss.expected(model(box))
     part = within(box, tensor.box)
     measured = np.ldexp(tensor.block[part].astype(float), tensor.exponent)
     observed = tensor.seen(part)

@@ -1,5 +1,6 @@
 """From the finished starts of a search to a result. Collective over the tensor's team."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,20 +9,22 @@ import numpy as np
 
 from mpiparo.analysis import cautions
 from mpiparo.analysis.diagnostics import Diagnostics, Start, diagnose
+from mpiparo.analysis.outliers import clear_outliers, may_hold_samples
 from mpiparo.analysis.similarity import factor_match_score
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import pack, unpack
-from mpiparo.model import Model, is_matrix, orthogonalized
+from mpiparo.model import Axis, Model, is_matrix, orthogonalized
 from mpiparo.results.result import Result
 from mpiparo.search.records import Finished, History
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.constraints import Constraints, are_bounds, restricted
 from mpiparo.solvers.directions import presented
-from mpiparo.solvers.penalty import charged, unpenalised
+from mpiparo.solvers.penalty import Penalised, charged, unpenalised
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.losses.robust import TUNING, ScaledHuber
 from mpiparo.tensors.lossy import Lossy
+from mpiparo.tensors.slices import readings, slice_misfits
 from mpiparo.tensors.tensor import Tensor
 
 _ENDINGS = {
@@ -97,7 +100,8 @@ def report(
         settled = stop_reason is StopReason.CONVERGED and not diagnostics.degenerate_components
         if is_plain and settled:
             warnings += cautions.of_local_minimum(tensor, model, error, constraints)
-    found, notes = _of_loss(tensor, model)
+    found, notes = _of_loss(judged, tensor, model)
+    slice_errors, outliers = _of_slices(tensor, model, distributed.axes, error)
     return Result(
         weights=tensor.to_data_units(model.weights),
         factors=model.factors,
@@ -108,13 +112,16 @@ def report(
         stop_reason=stop_reason,
         history=history,
         starts=starts,
-        diagnostics=diagnostics,
+        diagnostics=dataclasses.replace(diagnostics, outliers=outliers if is_fit else ()),
+        slice_errors=slice_errors,
+        offsets=distributed.preparation.offsets,
+        scales=distributed.preparation.scales,
         method=options["method"],
         layout=layout,
         processes=distributed.world.size,
         seed=options["seed"],
         seconds=0.0,
-        options=options | found | {"dtype": tensor.block.dtype.name},
+        options=options | found | distributed.described() | {"dtype": tensor.block.dtype.name},
         notes=distributed.notes + notes,
         warnings=tuple(warnings),
     )
@@ -127,15 +134,34 @@ def _measured(judged: Tensor, tensor: Dense, weights: Array, vectors: Array) -> 
     return float(tensor.plain_errors(*model, errors)[0]), float(charged(judged, *model, errors)[0])
 
 
-def _of_loss(tensor: Dense, model: Model) -> tuple[dict[str, float], tuple[str, ...]]:
-    """What the loss adds to the options and to the notes."""
-    if isinstance(tensor, Lossy) and isinstance(tensor.loss, ScaledHuber):
-        scale = tensor.scales(model.weights[None], pack([f.T for f in model.factors])[None])
-        threshold = math.ldexp(TUNING * scale.item(), tensor.exponent)
-        return {"threshold": threshold}, (f"Huber's threshold came to {threshold:.4g}.",)
-    if isinstance(tensor, Lossy) and not tensor.loss.degree:
-        return {}, (_IN_LOGITS,)
-    return {}, ()
+def _of_loss(judged: Tensor, tensor: Dense, model: Model) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """What the loss and the penalty add to the options, for projecting later, and to the notes."""
+    found: dict[str, Any] = {}
+    notes, curvature, vectors = [], 1.0, pack([factor.T for factor in model.factors])[None]
+    if isinstance(tensor, Lossy):
+        curvature = math.ldexp(tensor.curvature, (tensor.loss.degree - 2) * tensor.exponent)
+        notes += [_IN_LOGITS] * (not tensor.loss.degree)
+        if isinstance(tensor.loss, ScaledHuber):
+            scale = math.ldexp(tensor.scales(model.weights[None], vectors).item(), tensor.exponent)
+            found["threshold"], curvature = TUNING * scale, curvature * scale
+            notes.append(f"Huber's threshold came to {TUNING * scale:.4g}.")
+    if isinstance(judged, Penalised):
+        found["penalty_rates"] = (curvature * judged.rates(vectors)[0]).tolist()
+    return found, tuple(notes)
+
+
+def _of_slices(
+    tensor: Dense, model: Model, axes: Sequence[Axis], error: float
+) -> tuple[tuple[Array, ...], tuple[tuple[int, ...], ...]]:
+    """For each mode, its slices' shares of the loss, and its clear outliers."""
+    with np.errstate(all="ignore"):
+        sums = slice_misfits(tensor, model.weights, pack([factor.T for factor in model.factors]))
+        shares = tuple(np.maximum(part, 0) / (part.sum() or 1.0) for part in sums)
+    modes = zip(model.factors, shares, readings(tensor), strict=True)
+    return shares, tuple(
+        tuple(clear_outliers(*found, error)) if may_hold_samples(mode, axes) else ()
+        for mode, found in enumerate(modes)
+    )
 
 
 def report_alone(

@@ -66,7 +66,7 @@ def identity_of(distributed: Distributed, settings: Settings) -> dict[str, Any]:
     if settings.starts == 1:
         # A lone start is paused at the limit, not finished, so it can be taken further.
         del options["max_iter"]
-    fingerprint = f"{checksum(tensor)}{distributed.tensor.exponent:+d}"
+    fingerprint = distributed.checksum or f"{checksum(tensor)}{distributed.tensor.exponent:+d}"
     if distributed.entry_weights is not None:
         fingerprint += " " + checksum(dataclasses.replace(tensor, block=distributed.entry_weights))
     return {

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from mpiparo.api.fitting import job_for
 from mpiparo.api.goal import Goal, fixed_paths
 from mpiparo.api.scanning import Folder, scan_ranks
 from mpiparo.api.settings import Settings
+from mpiparo.api.split_half import Splitter
 from mpiparo.checks import as_path, listed, real_number, whole_number
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
@@ -40,9 +41,13 @@ def scan(
     entry_weights: object = None,
     constraints: Mapping[int, object] | None = None,
     ridge: float = 0.0,
+    center: Sequence[int] | None = None,
+    scale: Sequence[int] | None = None,
+    exclude: object = None,
     rng: Rng = 0,
     starts: int = defaults.SCAN_STARTS,
     held_out: float = defaults.HELD_OUT,
+    split_half: int | bool = False,
     max_iter: int = defaults.MAX_ITER,
     tol: float = defaults.TOL,
     time_limit: float | None = None,
@@ -68,24 +73,16 @@ def scan(
         For each rank; the first is the SVD start.
     held_out
         The share of the entries that a second fit of each rank must predict; 0 skips those fits.
+    split_half
+        True, or the mode of the samples if that is not 0, adds each rank's split-half match.
     output, resume, force
         A folder for the table, every model and checkpoints; and whether to go on with a scan that
         is there already, or to replace it.
 
     The other arguments are those of `decompose`.
     """
-    source = Data(
-        data,
-        dataset,
-        mask,
-        missing_value,
-        dtype,
-        layout,
-        shared_memory,
-        modes,
-        read_as,
-        entry_weights,
-    )
+    reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
+    source = Data(data, *reading, entry_weights, exclude, center, scale)
     with steered(comm, time_limit, callback, output is not None) as (world, steering):
         seed = shared_seed(world, rng)
         goal = world.on_root(lambda: Goal.of(loss, constraints, ridge))
@@ -115,7 +112,11 @@ def scan(
             folder.prepared(world, wanted) if folder else contextlib.nullcontext(),
             distribute(source, world, functools.partial(job_for, plans[-1])) as distributed,
         ):
-            for found, row in scan_ranks(distributed, plans, share, steering, folder):
+            splitter = None
+            if world.broadcast(split_half is not False and split_half is not None):
+                mode = world.broadcast(0 if split_half is True else split_half)
+                splitter = Splitter.of(source, distributed, plans[0], mode, defaults.SPLITS)
+            for found, row in scan_ranks(distributed, plans, share, steering, folder, splitter):
                 if row is not None:
                     rows.append(row)
                     results[row.rank] = found

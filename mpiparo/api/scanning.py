@@ -14,9 +14,9 @@ import numpy as np
 from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.api.fitting import Steering, fit
-from mpiparo.api.read import with_hints
 from mpiparo.api.restart import Restart
 from mpiparo.api.settings import Settings
+from mpiparo.api.split_half import Splitter
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError, log
 from mpiparo.formats.files import cannot_write, check_writable, same_file
@@ -26,7 +26,7 @@ from mpiparo.results.result import Result
 from mpiparo.results.result_file import write_result
 from mpiparo.results.scan_file import TABLE, model_path
 from mpiparo.results.summaries import objective_words
-from mpiparo.search.stopping import UNFINISHED
+from mpiparo.search.stopping import UNFINISHED, StopReason
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.loading import holding_out
@@ -95,6 +95,7 @@ def scan_ranks(
     held_out: float,
     steering: Steering,
     folder: Folder | None,
+    splitter: Splitter | None = None,
 ) -> Iterator[tuple[Result, RankSummary | None]]:
     """Yield each rank's fit and row. A fit that was stopped from outside ends it, with no row."""
     world = distributed.world
@@ -107,19 +108,26 @@ def scan_ranks(
         if world.is_root:
             log.info("Fitting %s.", name.replace("-", " "))
         restart = folder.restart(world, name) if folder else None
-        return with_hints(fit(on, settings, steering.restarted(), restart), on)
+        return fit(on, settings, steering.restarted(), restart)
 
     for settings in plans:
         found = last = run(distributed, settings, f"rank-{settings.rank}")
         if training and found.stop_reason not in UNFINISHED:
             last = run(training, settings, f"rank-{settings.rank}-with-entries-held-out")
+        validation = None
+        if splitter and last.stop_reason not in UNFINISHED:
+            validation = splitter.validate(found, settings, steering)
+            if validation is None:
+                reason = world.broadcast(steering.pending() or StopReason.TIME_LIMIT)
+                last = dataclasses.replace(found, stop_reason=reason)
         if last.stop_reason in UNFINISHED:
             yield last, None
             return
         with world.together():
             if folder and world.is_root:
                 write_result(found, model_path(folder.path, settings.rank))
-        yield found, _row(found, _measures(distributed, training, settings.goal.loss, found, last))
+        figures = _measures(distributed, training, settings.goal.loss, found, last)
+        yield found, _row(found, figures | {"split_half": validation.match if validation else None})
 
 
 def _measures(

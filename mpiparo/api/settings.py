@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from mpiparo.solvers.constraints import Constraints
 from mpiparo.solvers.constraints.wishes import resolved
 from mpiparo.solvers.options import Auto, GaussNewton, Method, Paro, name_of
 from mpiparo.tensors.losses import SQUARES
+from mpiparo.tensors.preparation import Preparation
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,6 +69,21 @@ class Settings:
             if present and obstacles:
                 raise InputError(
                     f"{name} does not support {obstacles[0]}. Leave one of the two out."
+                )
+
+    def check_preparation(self, preparation: Preparation) -> None:
+        loss = self.goal.loss
+        if math.isfinite(loss.lowest) and (preparation.offsets or preparation.scales):
+            raise InputError(
+                f"{'--center' if preparation.offsets else '--scale'} has no meaning under --loss "
+                f"{loss}, which takes {loss.takes}. Leave one of the two out."
+            )
+        for mode, offsets in preparation.offsets.items():
+            named = "nonneg" in self.goal.wishes.get(mode, ())
+            if named or mode in nonneg_modes(self.nonneg, offsets.ndim):
+                raise InputError(
+                    f"mode {mode} cannot be nonnegative, since centring across it makes its "
+                    "loadings sum to zero. Give --nonneg only the other modes."
                 )
 
     def constraints_for(self, shape: Shape, axes: Sequence[Axis] = ()) -> Constraints:

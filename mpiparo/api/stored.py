@@ -31,7 +31,8 @@ from mpiparo.results.result_file import is_result, read_result
 from mpiparo.results.scan_file import model_path, read_table, scan_folder
 from mpiparo.tensors.distribution import Data, distribute, surroundings
 from mpiparo.tensors.layouts import Job
-from mpiparo.tensors.losses import Loss, as_loss
+from mpiparo.tensors.losses import SQUARES, Loss, as_loss
+from mpiparo.tensors.preparation import Preparation
 
 
 def load(path: PathLike) -> Result:
@@ -58,6 +59,7 @@ def reconstruct(
     read_as: Words = None,
     mask: object = None,
     missing_value: float | None = None,
+    exclude: object = None,
     dtype: DTypeLike = "float64",
     force: bool = False,
     comm: Any = None,
@@ -80,13 +82,13 @@ def reconstruct(
     The other arguments are those of `decompose`.
     """
     tensor = fill if residual is None else residual
-    data = Data(tensor, dataset, mask, missing_value, modes=modes, read_as=read_as)
+    data = Data(tensor, dataset, mask, missing_value, modes=modes, read_as=read_as, exclude=exclude)
     with private_team(comm) as world:
 
         def prepare() -> tuple[Model, str, bool, bool]:
             if residual is not None and fill is not None:
                 raise InputError("--residual and --fill exclude each other. Give one of them.")
-            reading = dataset, modes, read_as, mask, missing_value
+            reading = dataset, modes, read_as, mask, missing_value, exclude
             if tensor is None and any(keyword is not None for keyword in reading):
                 raise InputError("there is no data to read so. Add --residual DATA or --fill DATA.")
             check_writable(tensor_path(path), replace=force, keep=data.paths + Data(model).paths)
@@ -96,15 +98,13 @@ def reconstruct(
             return found, precision, data.tensor is not None, residual is not None
 
         found, precision, with_data, subtract = world.on_root(prepare)
+        loss, preparation = world.on_root(lambda: fitted_under(model))
+        fitted = functools.partial(model_entries, found, preparation)
         spread = functools.partial(spread_over, world, found.shape, precision)
         if not with_data:
             with surroundings(world):
-                write_tensor(
-                    path, world, spread(functools.partial(model_entries, found)), found.axes
-                )
+                write_tensor(path, world, spread(fitted), found.axes)
             return
-
-        loss = world.on_root(lambda: loss_of(model))
 
         def job(shape: Shape) -> Job:
             check_model_shape(found, shape, "the result")
@@ -115,15 +115,19 @@ def reconstruct(
                 check_range(
                     math.ldexp(distributed.tensor.norm, distributed.tensor.exponent), precision
                 )
-            entries = functools.partial(combined_entries, found, loss, distributed.tensor, subtract)
+            entries = functools.partial(
+                combined_entries, fitted, loss, distributed.tensor, subtract
+            )
             write_tensor(path, world, spread(entries), found.axes or distributed.axes)
 
 
-def loss_of(model: object) -> Loss:
-    """The loss that a result was fitted under; least squares for any other model."""
+def fitted_under(model: object) -> tuple[Loss, Preparation]:
+    """The loss and the preparation of a result; least squares and none for any other model."""
     if isinstance(model, str | os.PathLike) and is_result(model):
         model = load(model)
-    return as_loss(model.options.get("loss", "squares") if isinstance(model, Result) else "squares")
+    if not isinstance(model, Result):
+        return SQUARES, Preparation()
+    return as_loss(model.options.get("loss", "squares")), Preparation(model.offsets, model.scales)
 
 
 def with_axes(model: object) -> Model:

@@ -12,7 +12,7 @@ from mpiparo.api.goal import fixed_paths
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
-from mpiparo.cli.flags import READING, given
+from mpiparo.cli.flags import READING, by_mode, given
 from mpiparo.errors import InputError
 from mpiparo.formats.files import check_writable
 from mpiparo.parallel.launch import slurm_seconds_left
@@ -25,7 +25,8 @@ from mpiparo.search.stopping import UNFINISHED, StopReason
 from mpiparo.solvers.options import Auto, Method, Paro
 
 _COMMON = (*READING, "dtype", "nonneg", "rng", "starts", "max_iter", "tol")
-_FITTING = (*_COMMON, "mask", "missing_value", "layout", "shared_memory", "resume", "force")
+_FITTING = (*_COMMON, "mask", "missing_value", "layout", "shared_memory", "center", "scale")
+_STORING = ("resume", "force")
 _GOAL = ("loss", "entry_weights", "ridge")
 _PARO = ("step", "rank1", "schedule", "gamma_r", "period", "eta")
 # Reporting and leaving take time too, and SLURM's clock is coarse.
@@ -34,7 +35,7 @@ _SLURM_MARGIN_SECONDS = 30.0
 
 def decompose(arguments: Namespace, console: Console) -> Exit:
     checkpoint = getattr(arguments, "checkpoint", None)
-    own = given(arguments, "init", "target_error", "checkpoint", "checkpoint_every")
+    own = given(arguments, *_STORING, "init", "target_error", "checkpoint", "checkpoint_every")
     with catching(resumable=checkpoint is not None, as_program=True):
         console.world.on_root(lambda: _check_output(arguments))
         result = _run(mpiparo.decompose, arguments.rank, own, arguments, console)
@@ -53,7 +54,7 @@ def decompose(arguments: Namespace, console: Console) -> Exit:
 def scan(arguments: Namespace, console: Console) -> Exit:
     folder = arguments.output
     with catching(resumable=folder is not None, as_program=True):
-        own = given(arguments, "held_out", "output")
+        own = given(arguments, *_STORING, "held_out", "split_half", "output")
         found = _run(mpiparo.scan, arguments.ranks, own, arguments, console)
         console.answer(facts.of_scan(found) | {"output": folder}, repr(found))
         if found.suggested_rank:
@@ -94,26 +95,27 @@ def _run(
         console.meter.max_iter = getattr(arguments, "max_iter", defaults.MAX_ITER)
         console.meter.by_objective = bool(given(arguments, *_GOAL))
     try:
-        return function(
-            arguments.input,
-            rank,
-            **given(arguments, *_FITTING, *_GOAL),
-            constraints=_constraints(arguments),
-            **own,
-            method=console.world.on_root(lambda: _method(arguments)),
-            time_limit=console.world.on_root(lambda: _time_limit(arguments, console)),
-            callback=console.meter,
-            comm=console.world.comm,
-        )
+        keywords = fitting_keywords(arguments, console)
+        return function(arguments.input, rank, **keywords, **own, callback=console.meter)
     except Interrupted as interruption:
         return interruption.result
 
 
-def _constraints(arguments: Namespace) -> dict[int, list[str]]:
-    found: dict[int, list[str]] = {}
-    for mode, words in getattr(arguments, "constrain", ()):
-        found.setdefault(mode, []).extend(words)
-    return found
+def fitting_keywords(arguments: Namespace, console: Console) -> dict[str, Any]:
+    """Those that `decompose`, `scan` and `split_half` share."""
+    return given(arguments, *_FITTING, *_GOAL) | {
+        "constraints": by_mode(arguments, "constrain"),
+        "exclude": by_mode(arguments, "exclude"),
+        "method": console.world.on_root(lambda: _method(arguments)),
+        "time_limit": console.world.on_root(lambda: _time_limit(arguments, console)),
+        "comm": console.world.comm,
+    }
+
+
+def input_paths(arguments: Namespace) -> list[str]:
+    """The files that no output may replace."""
+    others = given(arguments, "result", "mask", "entry_weights", "checkpoint").values()
+    return [*arguments.input, *others, *fixed_paths(by_mode(arguments, "constrain"))]
 
 
 def _method(arguments: Namespace) -> str | Method:
@@ -147,13 +149,8 @@ def _check_output(arguments: Namespace) -> None:
         raise InputError("--checkpoint-every needs a file to write. Add --checkpoint FILE.")
     if arguments.output is not None:
         output = result_path(arguments.output)
-        others = [
-            *arguments.input,
-            *given(arguments, "mask", "entry_weights", "checkpoint").values(),
-        ]
-        others += fixed_paths(_constraints(arguments))
         replace = arguments.force or _is_own_earlier_output(arguments)
-        check_writable(output, replace=replace, keep=others)
+        check_writable(output, replace=replace, keep=input_paths(arguments))
 
 
 def _is_own_earlier_output(arguments: Namespace) -> bool:

@@ -45,17 +45,37 @@ class Group:
         text = "keep factors nonnegative: all, or those of the modes listed from 0, as in 0,2"
         self.value("--nonneg", "MODES", values.modes, text, nargs="?", const=True)
 
+    def gaps(self) -> None:
+        self.value("--mask", "FILE", str, "a tensor that is true or 1 where the data is observed")
+        self.value(
+            "--missing-value", "V", float, "a number that marks missing entries, as NaN does"
+        )
+
+    def exclude(self) -> None:
+        text = "samples to leave out, by label, as in a,b or '#3'; for another mode, 1=a,b"
+        self.value("--exclude", "NAMES", values.names_by_mode, text, action="append")
+
+    def entry_weights(self) -> None:
+        self.value("--entry-weights", "FILE", str, "weights that broadcast to the data")
+
     def no_shared_memory(self) -> None:
         text = "make every process a node of its own"
         self.switch("--no-shared-memory", text, action="store_false", dest="shared_memory")
 
 
-def add_input(parser: argparse.ArgumentParser) -> None:
+def add_input(parser: argparse.ArgumentParser) -> Group:
     group = Group(parser, "input")
     group.reading()
-    group.value("--mask", "FILE", str, "a tensor that is true or 1 where the data is observed")
-    group.value("--missing-value", "V", float, "a number that marks missing entries, as NaN does")
+    group.gaps()
     group.dtype()
+    return group
+
+
+def add_preparation(parser: argparse.ArgumentParser) -> None:
+    group = Group(parser, "preparation")
+    group.exclude()
+    group.value("--center", "MODES", values.integers, "subtract the mean across these modes")
+    group.value("--scale", "MODES", values.integers, "give their slices a mean square of 1")
 
 
 def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
@@ -64,12 +84,11 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     group.nonneg()
     group.seed()
     group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")
+    add_preparation(parser)
     goal = Group(parser, "loss and constraints")
     text = f"{', '.join(defaults.LOSSES)}, or huber:THRESHOLD (default squares)"
     goal.value("--loss", "LOSS", str, text)
-    goal.value(
-        "--entry-weights", "FILE", str, "weights of the entries, which broadcast to the data"
-    )
+    goal.entry_weights()
     text = (
         "as in 1=unimodal,nonneg; also orthogonal, smooth:STRENGTH, sparse:SHARE and fixed:FILE. "
         "Repeat it for further modes"
@@ -119,3 +138,11 @@ def add_output(
 def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     """Those of the named flags that the user gave, as keywords."""
     return {name: getattr(arguments, name) for name in names if hasattr(arguments, name)}
+
+
+def by_mode(arguments: argparse.Namespace, name: str) -> dict[int, list[str]] | None:
+    """The words of a flag that is repeated with MODE=LIST."""
+    found: dict[int, list[str]] = {}
+    for mode, words in getattr(arguments, name, ()):
+        found.setdefault(mode, []).extend(words)
+    return found or None

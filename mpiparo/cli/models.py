@@ -17,10 +17,13 @@ from mpiparo.results.scan_file import scan_folder
 def plot(arguments: Namespace, console: Console) -> Exit:
     def draw() -> None:
         picture_format(arguments.output)
+        choices = given(arguments, "kind", "modes", "components")
         if scan_folder(arguments.result) is None:
-            load(arguments.result).plot(arguments.output, **given(arguments, "kind"))
-        elif hasattr(arguments, "kind"):
-            raise InputError("--kind is for results, and this is a scan. Leave it out.")
+            load(arguments.result).plot(arguments.output, **choices)
+        elif choices:
+            raise InputError(
+                f"--{next(iter(choices))} is for results, and this is a scan. Leave it out."
+            )
         else:
             load_scan(arguments.result).plot(arguments.output)
 

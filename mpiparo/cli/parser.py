@@ -71,6 +71,8 @@ def build_parser() -> argparse.ArgumentParser:
     for add in (
         _decompose,
         _scan,
+        _validate,
+        _project,
         _rank1,
         _convert,
         _generate,
@@ -128,10 +130,46 @@ def _scan(commands: Any) -> None:
     parser.add_argument("--ranks", metavar="LIST", type=values.integers, required=True, help=text)
     flags.add_input(parser)
     text = f"share of the entries hidden from a second fit (default {defaults.HELD_OUT})"
-    flags.add_method(parser, defaults.SCAN_STARTS).value("--held-out", "F", float, text)
+    group = flags.add_method(parser, defaults.SCAN_STARTS)
+    group.value("--held-out", "F", float, text)
+    text = "add each rank's split-half match, for the samples of this mode (default 0)"
+    group.value("--split-half", "MODE", int, text, nargs="?", const=0)
     flags.add_running(parser)
     output = flags.add_output(parser, "FOLDER", "where to save the table and every model")
     output.switch("--resume", "go on with the scan in that folder, if any", default=False)
+
+
+def _validate(commands: Any) -> None:
+    examples = """
+    mpiparo validate eems/ --rank 4 --nonneg -o halves.png
+    mpiexec -n 6 mpiparo validate data.h5 --rank 5 --mode 2
+    """
+    summary = "see whether halves of the samples give the same components"
+    parser = _command(commands, "validate", "study.validate", summary, examples)
+    parser.usage = "%(prog)s INPUT... --rank R [-o PICTURE] [options]"
+    parser.add_argument("input", metavar="INPUT", nargs="+", help=_INPUT)
+    parser.add_argument("--rank", metavar="R", type=int, required=True, help="number of components")
+    group = Group(parser, "splitting")
+    group.value("--mode", "N", int, "the mode of the samples (default 0)")
+    group.value("--splits", "N", int, f"how many times to split them (default {defaults.SPLITS})")
+    flags.add_input(parser)
+    flags.add_method(parser, 1)
+    flags.add_running(parser)
+    flags.add_output(parser, "PICTURE", "where to draw the halves: .png, .svg or .pdf")
+
+
+def _project(commands: Any) -> None:
+    examples = "mpiparo project result.h5 new_eems/ -o scores.csv"
+    parser = _command(commands, "project", "study.project", "find scores for new samples", examples)
+    parser.usage = "%(prog)s RESULT NEW... [-o SCORES.csv] [options]"
+    parser.add_argument("result", metavar="RESULT", help="the model")
+    parser.add_argument("input", metavar="NEW", nargs="+", help="the new samples, or just one")
+    group = Group(parser, "input")
+    group.value("--mode", "N", int, "the model's mode of the samples (default 0)")
+    group.reading()
+    group.gaps()
+    group.entry_weights()
+    flags.add_output(parser, "SCORES.csv", "where to save scores, errors and leverage")
 
 
 def _rank1(commands: Any) -> None:
@@ -217,7 +255,7 @@ def _reconstruct(commands: Any) -> None:
     parser.add_argument("--residual", metavar="DATA", nargs="+", help=text)
     text = "write this data, the model in its gaps"
     parser.add_argument("--fill", metavar="DATA", nargs="+", help=text)
-    flags.add_input(parser)
+    flags.add_input(parser).exclude()
     flags.add_output(parser, "FILE", "HDF5, or .npy if named so", required=True)
 
 
@@ -234,6 +272,9 @@ def _looking(commands: Any) -> None:
     parser.add_argument("result", metavar="RESULT", help="a result, or the folder of a scan")
     output = flags.add_output(parser, "PICTURE", ".png, .svg or .pdf", required=True)
     output.choice("--kind", defaults.PLOT_KINDS, "what to draw of a result (default summary)")
+    text = "for outliers, the modes to show; for a landscape or an image, its two modes"
+    output.value("--modes", "LIST", values.integers, text)
+    output.value("--components", "LIST", values.integers, "those of a landscape or an image")
 
     examples = "mpiparo export result.h5 -o model.mat\nmpiparo export result.h5 -o loadings.csv"
     parser = _command(

@@ -8,7 +8,7 @@ from mpiparo.api.reconstruction import spread_over, tensor_path
 from mpiparo.arrays import format_shape
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
-from mpiparo.cli.flags import READING, given
+from mpiparo.cli.flags import READING, by_mode, given
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_format, export_model
 from mpiparo.formats.files import check_writable
@@ -73,6 +73,7 @@ def reconstruct(arguments: Namespace, console: Console) -> Exit:
     if not hasattr(arguments, "result"):
         keywords |= {name: paths[:-1] for name, paths in _data_of(arguments).items()}
     output, comm = arguments.output, console.world.comm
+    keywords["exclude"] = by_mode(arguments, "exclude")
     mpiparo.reconstruct(result, output, **keywords, force=arguments.force, comm=comm)
     console.say(f"Saved in {output}.")
     console.answer({"output": output})

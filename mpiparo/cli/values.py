@@ -1,6 +1,7 @@
 """The values of arguments, from the text that users type."""
 
 import argparse
+import csv
 import re
 
 _NUMBER = r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
@@ -62,3 +63,11 @@ def constraint(text: str) -> tuple[int, list[str]]:
         raise _refusal(text, "a mode counted from 0 and its constraints, such as 1=unimodal")
     words = [word.strip() for word in found[2].split(",") if word.strip()]
     return int(found[1]), [*words, found[3]] if found[3] else words or [""]
+
+
+def names_by_mode(text: str) -> tuple[int, list[str]]:
+    """A mode and labels, from a,b or 1=a,b. A label with a comma is put in double quotes."""
+    found = re.fullmatch(r"(?:(\d{1,9})=)?(.+)", text)
+    if not found:
+        raise _refusal(text, "labels or positions, such as a,b or 1=a,b")
+    return int(found[1] or 0), next(csv.reader([found[2]], skipinitialspace=True))

@@ -92,7 +92,7 @@ def _write_ktensor(model: Model, path: Path) -> None:
             np.savetxt(file, factor, fmt="%.16e")
 
 
-def _inert(cell: str | float) -> str | float:
+def inert(cell: str | float) -> str | float:
     """Text that a spreadsheet will not run as a formula."""
     if not isinstance(cell, str):
         return cell
@@ -107,11 +107,11 @@ def _write_csv(model: Model, path: Path) -> None:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         weights = model.weights.tolist()
         for mode, (factor, axis) in enumerate(zip(model.factors, _axes(model), strict=True)):
-            name = _inert(axis.name or "")
+            name = inert(axis.name or "")
             labels = [""] * len(factor) if axis.values is None else _plain(axis.values).tolist()
             for index, (label, row) in enumerate(zip(labels, factor.tolist(), strict=True)):
                 writer.writerows(
-                    (mode, name, index, _inert(label), component, weights[component], loading)
+                    (mode, name, index, inert(label), component, weights[component], loading)
                     for component, loading in enumerate(row)
                 )
 

@@ -1,13 +1,15 @@
 """A CP model as a full tensor, one cache-sized tile at a time."""
 
+import functools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array, Box, extent, share
+from mpiparo.arrays import Array, Box, chunks, extent, share
 from mpiparo.kernels.khatri_rao import (
     TILE,
     as_columns,
@@ -81,6 +83,15 @@ def full_tensor(weights: Array, factors: Sequence[Array], box: Box | None = None
     for tile, values in model_tiles(weights[None], [factor.T[None] for factor in factors], float):
         tensor[tile] = values[0]
     return tensor
+
+
+def entries_at(weights: Array, factors: Sequence[Array], indices: Array) -> Array:
+    """The entries of one model with (I_n, R) factors, at (n, N) indices."""
+    values = np.empty(len(indices))
+    for run in chunks(len(indices), max(1, TILE // len(weights))):
+        rows = (factor.take(indices[run, mode], axis=0) for mode, factor in enumerate(factors))
+        values[run] = functools.reduce(operator.imul, rows) @ weights
+    return values
 
 
 def squared_norms(tile: Array) -> Array:

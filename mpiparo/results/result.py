@@ -1,22 +1,31 @@
 """What the library returns."""
 
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
 from mpiparo.analysis.diagnostics import Diagnostics, Start
+from mpiparo.analysis.outliers import leverage
+from mpiparo.analysis.projection import Projection, project
 from mpiparo.analysis.ranks import RankSummary
-from mpiparo.arrays import Array
-from mpiparo.checks import as_path
+from mpiparo.arrays import Array, whole
+from mpiparo.checks import as_indices, as_path
 from mpiparo.formats.export import export_model
 from mpiparo.formats.files import PathLike
-from mpiparo.kernels.rebuild import full_tensor
+from mpiparo.formats.hints import Words
+from mpiparo.kernels.rebuild import entries_at, full_tensor
 from mpiparo.model import Model
+from mpiparo.parallel.team import private_team
 from mpiparo.results import plots, summaries
 from mpiparo.results.result_file import write_result
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
+from mpiparo.tensors.distribution import Data
+from mpiparo.tensors.preparation import Preparation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +49,11 @@ class Result(Model):
         The iterations and the course of the best start.
     starts
         The outcome of every start.
+    slice_errors
+        For each mode, each slice's share of the squared error, or of the loss.
+    offsets, scales
+        By mode, what `center` subtracted and what `scale` divided by. The weights, factors and
+        errors are then those of the prepared data.
     """
 
     relative_error: float
@@ -57,6 +71,14 @@ class Result(Model):
     options: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    slice_errors: tuple[Array, ...] = ()
+    offsets: Mapping[int, Array] = field(default_factory=dict)
+    scales: Mapping[int, Array] = field(default_factory=dict)
+
+    @functools.cached_property
+    def leverage(self) -> tuple[Array, ...]:
+        """For each mode, each slice's influence on the model, from 0 to 1."""
+        return tuple(map(leverage, self.factors))
 
     def __len__(self) -> int:
         return 2
@@ -76,16 +98,65 @@ class Result(Model):
         """Write the model as "npz", "mat", "ktensor" or "csv"; by default as the suffix says."""
         export_model(self, as_path("the output", path), format)
 
-    def plot(self, path: PathLike | None = None, *, kind: str = "summary") -> "Figure":
-        """Draw the "summary", "factors" or "convergence", and save it if given a path."""
-        return _saved(plots.plot_fit(self, kind), path)
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        kind: str = "summary",
+        modes: Sequence[int] | None = None,
+        components: Sequence[int] | None = None,
+    ) -> "Figure":
+        """Draw a picture, and save it if given a path.
+
+        The kinds are "summary", "factors" and "convergence"; "outliers", for some `modes`; and
+        "landscape" and "image", for some `components` over two `modes`.
+        """
+        return _saved(plots.plot_fit(self, kind, modes, components), path)
 
     def to_array(self) -> Array:
-        """The model as a full tensor, which has values in the data's gaps too.
+        """The model as a full tensor in the data's units, with values in the data's gaps too.
 
         Under the Bernoulli loss they are logits.
         """
-        return full_tensor(self.weights, self.factors)
+        values = full_tensor(self.weights, self.factors)
+        return Preparation(self.offsets, self.scales).restore(values, whole(self.shape))
+
+    def at(self, indices: ArrayLike) -> Array:
+        """The values of `to_array` at (n, N) indices, without the full tensor."""
+        places = as_indices(indices, self.shape)
+        values = entries_at(self.weights, self.factors, places)
+        return Preparation(self.offsets, self.scales).restore_at(values, places)
+
+    def project(
+        self,
+        new: object,
+        mode: int = 0,
+        *,
+        dataset: str | None = None,
+        modes: Words = None,
+        read_as: Words = None,
+        mask: object = None,
+        missing_value: float | None = None,
+        entry_weights: object = None,
+        comm: Any = None,
+    ) -> Projection:
+        """Scores for new samples along a mode, with the other factors as they are.
+
+        `new` is any input of `decompose`, or one sample without that mode. It is prepared and
+        judged as the model's own data was. The keywords are those of `decompose`.
+        """
+        data = Data(
+            new,
+            dataset,
+            mask,
+            missing_value,
+            modes=modes,
+            read_as=read_as,
+            entry_weights=entry_weights,
+        )
+        with private_team(comm) as world:
+            preparation = Preparation(self.offsets, self.scales)
+            return project(self, preparation, self.options, data, mode, world)
 
     def to_tensorly(self) -> Any:
         """A TensorLy `CPTensor`. The weights go into the first factor, as its solvers expect."""
@@ -153,6 +224,39 @@ class Scan:
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the table; save it too, given a .png, .svg or .pdf."""
         return _saved(plots.plot_scan(self.rows, self.suggested_rank or 0, self.reason), path)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Validation:
+    """How far the models of halves of the samples agree.
+
+    Attributes
+    ----------
+    congruence
+        (splits, modes, R): the cosine between the two halves' vectors, NaN in the split mode. The
+        components are in the order of `result`.
+    match
+        The mean, over splits and components, of the product of those cosines.
+    passed, verdict
+        Whether the components are reproduced, and a sentence that says why.
+    result, halves
+        The model of all samples; and for each split two models, ordered and signed like it.
+    """
+
+    mode: int
+    congruence: Array
+    match: float
+    passed: bool
+    verdict: str
+    result: Result
+    halves: tuple[tuple[Model, Model], ...]
+
+    def __repr__(self) -> str:
+        return summaries.of_validation(self)
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the halves' factors over one another; save it too, given a .png, .svg or .pdf."""
+        return _saved(plots.plot_halves(self), path)
 
 
 class Interrupted(KeyboardInterrupt):

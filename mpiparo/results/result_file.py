@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from mpiparo.analysis.diagnostics import Diagnostics, Start
+from mpiparo.arrays import Array
 from mpiparo.checks import as_path, hdf5_path
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike, replacing
@@ -63,6 +64,13 @@ def _fill(file: h5py.File, fit: Result) -> None:
     file["weights"] = fit.weights
     for mode, factor in enumerate(fit.factors):
         file[f"factors/{mode}"] = factor
+    by_mode = {
+        "slice_errors": dict(enumerate(fit.slice_errors)),
+        "leverage": dict(enumerate(fit.leverage)),
+    }
+    for name, arrays in (by_mode | {"offsets": fit.offsets, "scales": fit.scales}).items():
+        for mode, array in arrays.items():
+            file[f"{name}/{mode}"] = array
     for mode, axis in enumerate(fit.axes):
         group = file.create_group(f"axes/{mode}")
         if axis.name is not None:
@@ -97,7 +105,11 @@ def read_result(path: PathLike) -> dict[str, Any]:
         order = len(file["factors"])
         diagnostics = json.loads(attributes["diagnostics"])
         diagnostics["degenerate_components"] = tuple(diagnostics["degenerate_components"])
+        diagnostics["outliers"] = tuple(map(tuple, diagnostics.get("outliers", ())))
         return dict(
+            slice_errors=tuple(_by_mode(file, "slice_errors").values()),
+            offsets=_by_mode(file, "offsets"),
+            scales=_by_mode(file, "scales"),
             weights=file["weights"][()],
             factors=[file[f"factors/{mode}"][()] for mode in range(order)],
             axes=tuple(_axis(file[f"axes/{mode}"]) for mode in range(len(file.get("axes", ())))),
@@ -111,6 +123,10 @@ def read_result(path: PathLike) -> dict[str, Any]:
             warnings=tuple(json.loads(attributes["warnings"])),
             **{key: np.asarray(attributes[key]).item() for key in _SCALARS if key in attributes},
         )
+
+
+def _by_mode(file: h5py.File, name: str) -> dict[int, Array]:
+    return {mode: file[f"{name}/{mode}"][()] for mode in sorted(map(int, file.get(name, ())))}
 
 
 def _axis(group: h5py.Group) -> Axis:

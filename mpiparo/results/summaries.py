@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mpiparo.analysis.ranks import RankSummary, measures
 from mpiparo.arrays import format_shape
 from mpiparo.errors import printable
 from mpiparo.model import Model
 
 if TYPE_CHECKING:
-    from mpiparo.results.result import Result
+    from mpiparo.results.result import Result, Validation
 
 _MOST_WEIGHTS = 8
+_MOST_NAMED = 12
 
 
 def aligned(title: str, rows: dict[str, str]) -> str:
@@ -73,11 +76,50 @@ def of_fit(fit: Result) -> str:
         rows["constraints"] = "; ".join(each)
     if any(axis.name for axis in fit.axes):
         rows["modes"] = ", ".join(axis.name or "-" for axis in fit.axes)
+    if steps := _preparation(fit):
+        rows["prepared"] = steps
+    for mode, places in enumerate(diagnostics.outliers):
+        if places:
+            rows[f"outliers in {mode_name(fit, mode)}"] = slice_names(fit, mode, places)
     if len(fit.starts) > 1:
         rows["starts"] = f"{diagnostics.starts_at_best} of {len(fit.starts)} reached the best error"
         if diagnostics.start_agreement is not None:
             rows["starts"] += f", with a factor match of {diagnostics.start_agreement:.3f}"
     return _with_run(_title(fit), rows, fit)
+
+
+def _preparation(fit: Result) -> str:
+    dropped = sum(map(len, fit.options.get("exclude", {}).values()))
+    steps = [f"{dropped} excluded"] * bool(dropped)
+    steps += [f"centred across {mode_name(fit, mode)}" for mode in fit.offsets]
+    return ", ".join(steps + [f"scaled within {mode_name(fit, mode)}" for mode in fit.scales])
+
+
+def mode_name(model: Model, mode: int) -> str:
+    return (model.axes[mode].name if model.axes else None) or f"mode {mode}"
+
+
+def slice_names(model: Model, mode: int, places: Sequence[int]) -> str:
+    """By the labels that `exclude` takes, or else by their positions."""
+    labels = model.axes[mode].values if model.axes else None
+    names = [str(place if labels is None else labels[place]) for place in places[:_MOST_NAMED]]
+    more = f" and {len(places) - len(names)} more" if len(places) > len(names) else ""
+    return ", ".join(names) + more + " (counted from 0)" * (labels is None)
+
+
+def of_validation(found: Validation) -> str:
+    fit, splits = found.result, len(found.congruence)
+    modes = [mode for mode in range(len(fit.shape)) if mode != found.mode]
+    names = [mode_name(fit, mode)[:20].rjust(8) for mode in modes]
+    lines = [
+        f"Split-half validation at rank {fit.rank}, over {splits} splits of "
+        f"{mode_name(fit, found.mode)}. The median congruence of the halves:",
+        "  ".join(["component", *names]),
+    ]
+    for component, row in enumerate(np.median(found.congruence[:, modes], axis=0).T):
+        cells = (f"{value:{len(name)}.3f}" for value, name in zip(row, names, strict=True))
+        lines.append("  ".join([f"{component:9}", *cells]))
+    return printable("\n".join([*lines, f"Match {found.match:.3f}. {found.verdict}"]))
 
 
 def of_single_term(fit: Result) -> str:
@@ -104,11 +146,14 @@ def of_scan(rows: Sequence[RankSummary], suggested_rank: int | None, reason: str
     judged = any(row.mean_loss is not None for row in rows)
     titles = ("mean loss", "held-out loss") if judged else ("error", "held-out error")
     lines = [f"rank {titles[0]:>12} {titles[1]:>15}  core consistency  stability"]
+    validated = any(row.split_half is not None for row in rows)
+    lines[0] += "  split-half" * validated
     for row in rows:
         fitted, predicted = measures(row)
         held_out = "-" if predicted is None else f"{predicted:.6g}"
         core = "-" if row.core_consistency is None else core_consistency(row.core_consistency)
         stability = "-" if row.stability is None else f"{row.stability:.3f}"
         cells = f"{row.rank:4} {fitted:12.6g} {held_out:>15} {core:>17} {stability:>10}"
+        cells += f"{row.split_half or 0:12.3f}" * validated
         lines.append(cells + "  degenerate" * row.degenerate)
     return "\n".join([*lines, f"Suggested rank: {suggested_rank or 'none'}. {reason}"])

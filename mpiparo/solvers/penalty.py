@@ -33,8 +33,11 @@ class Penalised:
 
     def charged(self, weights: Array, vectors: Array, errors: Array) -> Array:
         """The inner tensor's errors, with the penalty."""
-        rates = self.ridge + sum(self._roughness(vectors))
-        return np.sqrt(errors**2 + np.vecdot(rates * weights, weights))
+        return np.sqrt(errors**2 + np.vecdot(self.rates(vectors) * weights, weights))
+
+    def rates(self, vectors: Array) -> Array:
+        """What each component's squared weight is multiplied by."""
+        return self.ridge + np.sum(self._roughness(vectors), axis=0)
 
     def errors(self, weights: Array, vectors: Array) -> Array:
         return self.charged(weights, vectors, self.inner.errors(weights, vectors))

@@ -160,6 +160,11 @@ class Dense:
             )
         return self.errors_from(squares)
 
+    def entry_losses(self, weights: Array, vectors: Array) -> Iterator[tuple[Box, Array]]:
+        """Yield tiles of the squared misfit, for a batch of one model. Not collective."""
+        for box, model in self.model_tiles(weights, vectors, float):
+            yield box, np.square(self.subtract(box, model, model), out=model)[0]
+
     def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
         return errors
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpiparo import defaults
 from mpiparo.arrays import Array, Shape, format_shape
-from mpiparo.checks import MOST_MODES, as_float, one_of
+from mpiparo.checks import MOST_MODES, as_float, listed, one_of, whole_number
 from mpiparo.errors import DataWarning, InputError, log
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.hints import NO_HINTS, Hints, Words
@@ -24,9 +24,12 @@ from mpiparo.parallel.team import ALONE, Team, check_same_everywhere
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.entry_weights import are_only_gaps, read_weights, with_all_modes
 from mpiparo.tensors.grid import balanced_grid
+from mpiparo.tensors.hashing import checksum
 from mpiparo.tensors.layouts import Job, Machine, choose
 from mpiparo.tensors.loading import load
 from mpiparo.tensors.opening import Input, open_input
+from mpiparo.tensors.preparation import Preparation, check_modes, prepare
+from mpiparo.tensors.selection import Positions, as_one_sample, excluded, without
 
 _MOST_NAMED = 10
 
@@ -45,6 +48,11 @@ class Data:
     modes: Words = None
     read_as: Words = None
     entry_weights: object = None
+    exclude: object = None
+    center: Any = None
+    scale: Any = None
+    # For new samples: a model's count of modes, and the one that a lone sample lacks.
+    samples: tuple[int, int] | None = None
 
     def checked(self) -> "Data":
         try:
@@ -58,12 +66,22 @@ class Data:
         if not isinstance(self.dataset, str | None):
             raise InputError(f"dataset is {self.dataset!r}. Give the name of an array.")
         dtype = one_of("dtype", dtype, defaults.DTYPES)
-        return dataclasses.replace(self, dtype=dtype, missing_value=missing)
+        steps: dict[str, Any] = {
+            name: _modes(name, getattr(self, name)) for name in ("center", "scale")
+        }
+        return dataclasses.replace(self, dtype=dtype, missing_value=missing, **steps)
 
     @property
     def paths(self) -> list[str]:
         """The files and folders that no output may replace."""
         return [*paths_in(self.tensor), *paths_in(self.mask), *paths_in(self.entry_weights)]
+
+
+def _modes(name: str, value: object) -> list[int]:
+    modes = [] if value is None else listed(value)
+    return sorted(
+        {whole_number(f"a mode of {name}", m, 0) for m in ([value] if modes is None else modes)}
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +99,19 @@ class Distributed:
     hints: Hints = NO_HINTS
     # Laid out like the tensor's block; None if all observed entries count alike.
     entry_weights: Array | None = None
+    excluded: Positions = dataclasses.field(default_factory=dict)
+    preparation: Preparation = dataclasses.field(default_factory=Preparation)
+    # That of the data as it was read, if it has been changed since.
+    checksum: str | None = None
+
+    def described(self) -> dict[str, Any]:
+        """The keywords that were given for reading and preparing it, for a result's options."""
+        steps = {
+            "exclude": {str(mode): places for mode, places in self.excluded.items()},
+            "center": list(self.preparation.offsets),
+            "scale": list(self.preparation.scales),
+        }
+        return self.hints.described() | {name: value for name, value in steps.items() if value}
 
     def arranged(self, job: Job) -> tuple[Dense, str, str]:
         """The tensor for a job, its layout, and the reason for that.
@@ -101,11 +132,18 @@ def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iter
     with world.together():
         data, hints = data.checked(), Hints.of(data.modes, data.read_as)
     hints = world.broadcast(hints)
-    plain = {name: getattr(data, name) for name in ("dtype", "layout", "missing_value")}
+    plain = {
+        name: getattr(data, name)
+        for name in ("dtype", "layout", "missing_value", "center", "scale")
+    }
     check_same_everywhere(world, plain | {"shared_memory": bool(data.shared_memory)})
     with surroundings(world, data.shared_memory, data.layout) as (nodes, machine):
         found = _read(data, hints, world, nodes, machine, job_for)
-        cautions = found.warnings + _empty_slices(found.tensor, found.axes)
+        if data.center or data.scale:
+            found = _prepared(found, data)
+        cautions = found.warnings
+        if data.samples is None:
+            cautions += _empty_slices(found.tensor, found.axes)
         world.warn(cautions, DataWarning)
         yield dataclasses.replace(found, warnings=cautions)
 
@@ -145,34 +183,67 @@ def _read(
     machine: Machine,
     job_for: Callable[[Shape], Job],
 ) -> Distributed:
+    with _opened(data, hints, world, machine) as (tensor, mask, weighting, dropped):
+        source, notes = tensor.source, _announce(tensor, mask)
+        with world.together():
+            check_modes(data.center, data.scale, source.shape)
+            job = _job(tensor, data, job_for, weighted=weighting is not None)
+            apart = choose(job, machine, data.layout)[0] == "starts"
+        team, layout = (ALONE, "starts") if apart else (world, data.layout)
+        grid, weights = balanced_grid(source.shape, team.size), None
+        if weighting is not None:
+            weights = read_weights(weighting, tensor, grid, grid.box(team.index), data.dtype)
+        to_change = bool(data.center or data.scale or data.samples)
+        loaded = load(tensor, mask, data.missing_value, data.dtype, grid, team, weights, to_change)
+        if weights is not None and are_only_gaps(weights, tensor):
+            weights = None
+        found = source.axes, notes, source.warnings, hints, weights, dropped
+        return Distributed(loaded, world, nodes, machine, layout, *found)
+
+
+@contextlib.contextmanager
+def _opened(
+    data: Data, hints: Hints, world: Team, machine: Machine
+) -> Iterator[tuple[Input, Input | None, Input | None, Positions]]:
+    """The tensor, its mask and its weights, each without the slices that are then named."""
     limit = resources.largest_whole_read(machine.memory)
+    opening = functools.partial(open_input, team=world, memory_limit=limit)
     with contextlib.ExitStack() as stack:
-        opening = functools.partial(open_input, team=world, memory_limit=limit)
         tensor = stack.enter_context(opening(data.tensor, dataset=data.dataset, hints=hints))
+        shape, dropped = (
+            tensor.source.shape,
+            world.on_root(lambda: excluded(data.exclude, tensor.source)),
+        )
+
+        def selected(given: Input) -> Input:
+            if data.samples and len(given.source.shape) == len(shape) == data.samples[0] - 1:
+                return as_one_sample(given, data.samples[1])
+            return without(given, dropped, shape, numbered=given is tensor)
 
         def companion(given: object, role: str) -> Input | None:
             if not world.broadcast(given is not None):
                 return None
             borrowed = dataclasses.replace(hints, borrowed=True)
-            return stack.enter_context(opening(given, dataset=None, hints=borrowed, role=role))
+            return selected(
+                stack.enter_context(opening(given, dataset=None, hints=borrowed, role=role))
+            )
 
         with world.together():
-            wish = with_all_modes(data.entry_weights, tensor.source)
-        mask, weighting = companion(data.mask, "the mask"), companion(wish, "the weights")
-        source, notes = tensor.source, _announce(tensor, mask)
-        with world.together():
-            job = _job(tensor, data, job_for, weighted=weighting is not None)
-            apart = choose(job, machine, data.layout)[0] == "starts"
-        team, layout = (ALONE, "starts") if apart else (world, data.layout)
-        grid = balanced_grid(source.shape, team.size)
-        weights = None
-        if weighting is not None:
-            weights = read_weights(weighting, tensor, grid, grid.box(team.index), data.dtype)
-        loaded = load(tensor, mask, data.missing_value, data.dtype, grid, team, weights)
-        if weights is not None and are_only_gaps(weights, tensor):
-            weights = None
-        found = source.axes, notes, source.warnings, hints, weights
-        return Distributed(loaded, world, nodes, machine, layout, *found)
+            weights = with_all_modes(data.entry_weights, tensor.source)
+        mask, weighting = companion(data.mask, "the mask"), companion(weights, "the weights")
+        yield selected(tensor), mask, weighting, dropped
+
+
+def _prepared(found: Distributed, data: Data) -> Distributed:
+    # Means are rounded differently on other process counts, and a checkpoint must not mind.
+    raw = f"{checksum(found.tensor)}{found.tensor.exponent:+d} {data.center} {data.scale}"
+    tensor, preparation = prepare(found.tensor, data.center, data.scale)
+    notes = found.notes
+    if any(np.isnan(offsets).any() for offsets in preparation.offsets.values()):
+        notes += ("Some fibres have no data to centre by. The model's values there are NaN.",)
+    return dataclasses.replace(
+        found, tensor=tensor, preparation=preparation, checksum=raw, notes=notes
+    )
 
 
 def _job(tensor: Input, data: Data, job_for: Callable[[Shape], Job], weighted: bool) -> Job:

@@ -28,13 +28,15 @@ def load(
     grid: Grid,
     team: Team,
     weights: Array | None = None,
+    to_change: bool = False,
 ) -> Dense:
     """Read this process's block. `team` holds the tensor: all who read, or each of them alone.
 
-    Entries are missing where the block's `weights` are zero.
+    Entries are missing where the block's `weights` are zero. A block `to_change` is never the
+    caller's own array.
     """
     complete = mask is None and missing_value is None and (weights is None or weights.all())
-    block = _borrowed(data, dtype) if complete else None
+    block = _borrowed(data, dtype) if complete and not to_change else None
     observed, exponent = None, 0
     if block is None:
         reader = _BlockReader(data, grid, grid.box(team.index), missing_value, dtype)

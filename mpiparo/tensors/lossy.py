@@ -74,6 +74,12 @@ class Lossy(Dense):
         """The errors, with the loss's scale given."""
         return self._errors_of(self.model_tiles(weights, vectors, dtype), scales)
 
+    def entry_losses(self, weights: Array, vectors: Array) -> Iterator[tuple[Box, Array]]:
+        """Yield tiles of the weighted loss. Collective."""
+        scales = self.scales(weights, vectors)
+        for box, model in self.model_tiles(weights, vectors, float):
+            yield box, self._weighed(box, self.loss.values(self.block[box], model, scales))[0]
+
     def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
         squares = np.zeros(len(weights))
         for box, model in self.model_tiles(weights, vectors, float):
@@ -104,16 +110,21 @@ class Lossy(Dense):
         self, weights: Array, vectors: Array, update: FactorUpdate
     ) -> tuple[Array, Array, Array]:
         parts, scales = unpack(vectors, self.shape), self.scales(weights, vectors)
-        pairs = [pairs_of(part) for part in parts]
         for mode in range(len(parts)):
-            descent, curvature = self._derivatives(weights, pack(parts), scales)
-            gram = self.norm * as_square(curvature.gradient(pairs, mode))
-            factor = weights[..., None] * parts[mode]
-            target = normal.times(gram, factor) + descent.gradient(parts, mode)
-            factor = update(mode, Equations(gram, target, self.crew), factor)
+            equations = self.equations(weights, parts, mode, scales)
+            factor = update(mode, equations, weights[..., None] * parts[mode])
             weights, parts[mode] = unit(factor, parts[mode])
-            pairs[mode] = pairs_of(parts[mode])
         return weights, pack(parts), self.errors(weights, pack(parts))
+
+    def equations(self, weights: Array, parts: list[Array], mode: int, scales: Array) -> Equations:
+        """One mode's, for the parabola at these models."""
+        descent, curvature = self._derivatives(weights, pack(parts), scales)
+        pairs = [part if n == mode else pairs_of(part) for n, part in enumerate(parts)]
+        # Only the count of this mode's vectors is used.
+        pairs[mode] = np.broadcast_to(0.0, (*pairs[mode - 1].shape[:2], self.shape[mode]))
+        gram = self.norm * as_square(curvature.gradient(pairs, mode))
+        at_model = normal.times(gram, weights[..., None] * parts[mode])
+        return Equations(gram, at_model + descent.gradient(parts, mode), self.crew)
 
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
         return self.plain.shares_seen(vectors)
@@ -207,13 +218,18 @@ def under_loss(plain: Dense, loss: Loss, entry_weights: Array | None) -> Dense:
     """The tensor as a loss and weights judge it. Collective."""
     if plain.is_zero or (loss == SQUARES and entry_weights is None):
         return plain
+    return as_lossy(plain, loss, entry_weights)
+
+
+def as_lossy(plain: Dense, loss: Loss, entry_weights: Array | None) -> Lossy:
+    """Even under plain least squares. Collective."""
     sums = np.zeros(4)
     for box in tiles(whole(plain.block.shape), TILE):
         y, seen = plain.block[box].astype(float), plain.seen(box)
         w = seen if entry_weights is None else seen * entry_weights[box]
         sums += seen.sum(), w.sum(dtype=float), (w * np.abs(y)).sum(), (w * y * y).sum()
     count, weight, *moments = plain.team.add(sums).tolist()
-    magnitude, square = (moment / weight for moment in moments)
+    magnitude, square = (moment / weight or 1.0 for moment in moments)
     loss = loss.for_data_over(plain.exponent)
     return Lossy(
         plain.block,

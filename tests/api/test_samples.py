@@ -51,3 +51,15 @@ def test_a_scan_finds_the_three_amino_acids(samples, amino):
     assert (correlations.max(axis=1) > 0.99).all()
     assert result.warnings == ()
     np.testing.assert_array_equal(result.axes[1].values, amino["EmAx"].ravel())
+
+
+def test_mixtures_of_amino_acids_project_onto_the_pure_ones(samples):
+    data = mpiparo.read(samples / AMINO).values
+    result = mpiparo.decompose(data[:3], 3)
+    pure, scores = result.weights * result.factors[0], result.project(data[3:]).scores
+    relative = (scores / pure.max(axis=0))[:, pure.argmax(axis=1)]
+    np.testing.assert_allclose(relative, [[0.577, 0.400, 0.432], [0.328, 0.332, 0.376]], atol=1e-3)
+
+
+def test_the_outliers_of_the_dorrit_data_are_named(samples):
+    assert mpiparo.decompose(samples / "r/dorrit.rda", 4).diagnostics.outliers[0] == (1, 2, 4)

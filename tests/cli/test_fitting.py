@@ -187,8 +187,7 @@ def test_rank1(run, facts, data, flags, keywords):
     assert f"{expected.weight:.11g}" in run(f"rank1 data.npy {flags}").out
 
 
-def test_losses_and_constraints_from_the_command_line(facts, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_losses_and_constraints_from_the_command_line(facts):
     data, known = np.random.default_rng(0).poisson(3, (5, 6, 4)), np.array([[1.5], [2], [3], [0]])
     np.save("counts.npy", data)
     np.save("weights.npy", np.arange(1, 6)[:, None, None])

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from mpiparo.checks import listed, whole_number
 from mpiparo.defaults import PLOT_KINDS
 from mpiparo.errors import InputError
 from mpiparo.results.plots.convergence import draw_convergence
 from mpiparo.results.plots.factors import draw_factors, panel_grid
+from mpiparo.results.plots.outliers import plot_outliers
 from mpiparo.results.plots.style import new_figure
+from mpiparo.results.plots.surfaces import plot_surfaces
 from mpiparo.results.summaries import core_consistency, objective_words
 
 if TYPE_CHECKING:
@@ -17,12 +20,23 @@ if TYPE_CHECKING:
     from mpiparo.results.result import Result
 
 
-def plot_fit(fit: Result, kind: str = "summary") -> Figure:
-    """A figure of a fit's "factors" and weights, its "convergence", or both ("summary")."""
+def plot_fit(
+    fit: Result, kind: str = "summary", modes: object = None, components: object = None
+) -> Figure:
+    """A figure of one of the kinds that `Result.plot` names."""
     if kind not in PLOT_KINDS:
         raise InputError(
             f"there is no picture of kind {kind!r}. Choose from {', '.join(PLOT_KINDS)}."
         )
+    if components is not None and kind not in ("landscape", "image"):
+        raise InputError(f"a picture of kind {kind} shows all components. Leave them out.")
+    if kind == "outliers":
+        return plot_outliers(fit, _chosen("mode", modes, len(fit.shape)) or [0])
+    if kind in ("landscape", "image"):
+        pair = _chosen("mode", modes, len(fit.shape))
+        return plot_surfaces(fit, pair, _chosen("component", components, fit.rank), kind == "image")
+    if modes is not None:
+        raise InputError(f"a picture of kind {kind} shows all modes. Leave them out.")
     rows, columns = panel_grid(len(fit.shape))
     parts = []
     if kind != "convergence":
@@ -36,6 +50,13 @@ def plot_fit(fit: Result, kind: str = "summary") -> Figure:
     for index, (draw, _) in enumerate(parts):
         draw(figure.add_subfigure(grid[index]), fit)
     return figure
+
+
+def _chosen(name: str, value: object, count: int) -> list[int]:
+    items = [] if value is None else listed(value)
+    return [
+        whole_number(f"a {name}", n, 0, count - 1) for n in ([value] if items is None else items)
+    ]
 
 
 def _headline(fit: Result) -> str:

@@ -1,0 +1,115 @@
+"""A model's modes and rows, brought into the order of new data. Not collective."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiparo.arrays import Array, Shape, format_shape
+from mpiparo.errors import InputError
+from mpiparo.model import Axis, Model
+from mpiparo.tensors.preparation import Preparation
+
+_MOST_NAMED = 4
+# Axes that were stored in single precision, or as text, agree to this share.
+_SAME_NUMBER = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """For each mode of the data, the model's mode and its rows. `samples` is the data's mode."""
+
+    modes: list[int]
+    rows: list[Array]
+    samples: int
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, model: Model, mode: int, shape: Shape, axes: Sequence[Axis]) -> "Alignment":
+        if len(shape) != len(model.shape):
+            raise InputError(
+                f"the new data is {format_shape(shape)}, but the model is for "
+                f"{format_shape(model.shape)}. Give samples with the model's other modes."
+            )
+        ours, theirs = (list(found or [Axis()] * len(shape)) for found in (model.axes, axes))
+        modes, rows, notes = _matched_modes(ours, theirs), [], []
+        for own, size, axis in zip(modes, shape, theirs, strict=True):
+            name = f"mode {own}" + (f" ({ours[own].name})" if ours[own].name else "")
+            rows.append(np.zeros(size, int))
+            if own != mode:
+                rows[-1] = _matched_rows(
+                    name, ours[own].values, model.shape[own], axis.values, size
+                )
+            if own != mode and (lacking := model.shape[own] - len(set(rows[-1].tolist()))):
+                notes.append(f"The new data lacks {lacking} of the labels of {name}.")
+        return cls(modes, rows, modes.index(mode), tuple(notes))
+
+    def factors(self, model: Model) -> list[Array]:
+        """Those of the samples' mode are placeholders."""
+        return [model.factors[own][rows] for own, rows in zip(self.modes, self.rows, strict=True)]
+
+    def steps(self, preparation: Preparation) -> tuple[list[int], list[int], Preparation]:
+        """The modes to centre and to scale, and what of that is the same for all samples."""
+        mode, offsets = self.modes[self.samples], {}
+        if mode in preparation.offsets:
+            offsets[self.samples] = preparation.offsets[mode].transpose(self.modes)[
+                np.ix_(*(r[:1] if n == self.samples else r for n, r in enumerate(self.rows)))
+            ]
+        place = self.modes.index
+        scales = {
+            place(n): s[self.rows[place(n)]] for n, s in preparation.scales.items() if n != mode
+        }
+        center, scale = (
+            list(map(place, steps)) for steps in (preparation.offsets, preparation.scales)
+        )
+        return center, scale, Preparation(offsets, scales)
+
+
+def _matched_modes(ours: list[Axis], theirs: list[Axis]) -> list[int]:
+    """By name where both have it, and the rest in their order."""
+    names = [axis.name for axis in ours]
+    both = names + [axis.name for axis in theirs]
+    named = [
+        names.index(axis.name)
+        if axis.name and names.count(axis.name) == 1 and both.count(axis.name) == 2
+        else None
+        for axis in theirs
+    ]
+    rest = (mode for mode in range(len(ours)) if mode not in named)
+    return [next(rest) if mode is None else mode for mode in named]
+
+
+def _matched_rows(
+    name: str, ours: Array | None, size: int, theirs: Array | None, count: int
+) -> Array:
+    if ours is None or theirs is None:
+        if count != size:
+            raise InputError(
+                f"{name} has {count} indices in the new data, but {size} in the model, and no "
+                "labels to match them by. Give all of them, with NaN for those not measured."
+            )
+        return np.arange(size)
+    if np.array_equal(ours, theirs):
+        return np.arange(size)
+    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
+        order = np.argsort(ours, kind="stable")
+        rising = ours[order].astype(float)
+        rows = order[np.searchsorted((rising[1:] + rising[:-1]) / 2, theirs)]
+        found = np.isclose(
+            ours[rows], theirs, rtol=_SAME_NUMBER * (theirs.dtype.kind == "f"), atol=0
+        )
+    else:
+        places = {str(label): row for row, label in enumerate(ours.tolist())}
+        rows = np.array([places.get(str(label), -1) for label in theirs.tolist()])
+        found = rows >= 0
+    if not found.all():
+        strangers = theirs[~found].tolist()
+        raise InputError(
+            f"the model has no {', '.join(map(str, strangers[:_MOST_NAMED]))}"
+            f"{f' and {len(strangers) - _MOST_NAMED} more' * (len(strangers) > _MOST_NAMED)} in "
+            f"{name}, whose labels run from {ours[0]} to {ours[-1]}. Leave those out of the new "
+            "data, or bring it to the model's axis."
+        )
+    if len(np.unique(ours)) < len(ours):
+        raise InputError(f"the labels of {name} repeat. Give them in the model's own order.")
+    return rows

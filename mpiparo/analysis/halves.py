@@ -1,0 +1,68 @@
+"""Splitting samples into halves, and comparing the halves' models."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.model import Model
+
+# The congruence from which two vectors count as the same (Lorenzo-Seva and ten Berge, 2006).
+SAME = 0.95
+# Two components of one model are one, doubled, above this congruence in every compared mode.
+_DOUBLED = 0.99
+
+
+def splits_of(size: int, count: int, seed: int) -> list[Array]:
+    """Masks of the first halves: every other sample, and then halves at random."""
+    rng = np.random.default_rng([seed, size])
+    return [(np.arange(size) if k == 0 else rng.permutation(size)) % 2 == 0 for k in range(count)]
+
+
+def _cosines(first: Model, second: Model, mode: int) -> Array:
+    """(modes, R, R), with ones for the split mode."""
+    pairs = enumerate(zip(first.factors, second.factors, strict=True))
+    return np.array([np.ones((first.rank,) * 2) if n == mode else a.T @ b for n, (a, b) in pairs])
+
+
+def arranged_like(model: Model, pattern: Model, mode: int) -> Model:
+    """The same model, with its components in the best order and signs to resemble another."""
+    from scipy.optimize import linear_sum_assignment
+
+    cosines = np.nan_to_num(_cosines(pattern, model, mode))
+    rows, order = linear_sum_assignment(np.abs(cosines).prod(axis=0), maximize=True)
+    signs = np.where(cosines[:, rows, order] < 0, -1, 1)
+    signs[mode] = signs.prod(axis=0)
+    factors = [factor[:, order] * sign for factor, sign in zip(model.factors, signs, strict=True)]
+    return Model(model.weights[order], factors, model.axes)
+
+
+def congruence(halves: Sequence[tuple[Model, Model]], mode: int) -> Array:
+    """(splits, modes, R), for halves that are arranged alike. An empty component matches none."""
+    found = np.array(
+        [
+            _cosines(a, b, mode).diagonal(axis1=1, axis2=2) * (a.weights * b.weights > 0)
+            for a, b in halves
+        ]
+    ).clip(0, 1)
+    found[:, mode] = np.nan
+    return found
+
+
+def verdict(found: Array, model: Model, mode: int) -> tuple[bool, str]:
+    """Whether each component is the same in both halves of most splits, and a sentence on it."""
+    lowest = np.nanmin(found, axis=1)
+    failing = np.flatnonzero(2 * (lowest >= SAME).sum(axis=0) <= len(found)).tolist()
+    if failing:
+        named = f"component{'s' * (len(failing) > 1)} {', '.join(map(str, failing))}"
+        return False, (
+            f"Not validated: the halves disagree on {named} (congruence below {SAME}). Try a lower "
+            "rank, look for outliers, or add samples."
+        )
+    alike = np.triu(np.abs(_cosines(model, model, mode)).min(axis=0) > _DOUBLED, 1)
+    if len(pairs := np.argwhere(alike)):
+        return False, (
+            f"Not validated: components {pairs[0, 0]} and {pairs[0, 1]} are nearly the same, so "
+            "their agreement says nothing. Try a lower rank."
+        )
+    return True, f"Validated: the halves find every component again (congruence {SAME} or more)."

@@ -1,0 +1,247 @@
+"""Split-half validation."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mpiparo import defaults
+from mpiparo.analysis import halves
+from mpiparo.api import settings as check
+from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
+from mpiparo.api.fitting import Steering, fit, job_for
+from mpiparo.api.goal import Goal
+from mpiparo.api.read import read
+from mpiparo.api.settings import Settings
+from mpiparo.checks import whole_number
+from mpiparo.errors import DataWarning, InputError, log
+from mpiparo.formats.files import paths_in
+from mpiparo.formats.hints import Words
+from mpiparo.model import Model
+from mpiparo.parallel.team import Team, check_same_everywhere
+from mpiparo.results.result import Result, Validation
+from mpiparo.search.stopping import UNFINISHED
+from mpiparo.solvers.constraints.wishes import kind_of
+from mpiparo.solvers.options import Method, as_method
+from mpiparo.tensors.distribution import Data, Distributed, distribute
+from mpiparo.tensors.losses import Huber
+from mpiparo.tensors.selection import Positions
+
+# Up to this many entries, every process holds the data and fits halves of its own.
+_LARGEST_COPIED = 2**24
+_FEWEST_SAMPLES = 4
+
+
+def split_half(
+    data: object,
+    rank: int,
+    mode: int = 0,
+    *,
+    splits: int = defaults.SPLITS,
+    method: str | Method = "auto",
+    nonneg: Modes = False,
+    loss: str | Huber = "squares",
+    entry_weights: object = None,
+    constraints: Mapping[int, object] | None = None,
+    ridge: float = 0.0,
+    center: Sequence[int] | None = None,
+    scale: Sequence[int] | None = None,
+    exclude: object = None,
+    rng: Rng = 0,
+    starts: int = 1,
+    max_iter: int = defaults.MAX_ITER,
+    tol: float = defaults.TOL,
+    time_limit: float | None = None,
+    dataset: str | None = None,
+    modes: Words = None,
+    read_as: Words = None,
+    mask: object = None,
+    missing_value: float | None = None,
+    dtype: DTypeLike = "float64",
+    layout: str = "auto",
+    shared_memory: bool = True,
+    comm: Any = None,
+) -> Validation:
+    """Fit halves of the samples apart, and see whether they find the same components.
+
+    Parameters
+    ----------
+    mode
+        The mode of the samples.
+    splits
+        How many times they are split: into every other sample, and then at random.
+
+    The other arguments are those of `decompose`. Each half is centred and scaled by itself.
+    """
+    reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
+    source = Data(data, *reading, entry_weights, exclude, center, scale)
+    with steered(comm, time_limit, None, False) as (world, steering):
+        seed = shared_seed(world, rng)
+        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge))
+        with world.together():
+            settings = Settings(
+                rank=whole_number("rank", rank, 1),
+                method=as_method(method),
+                nonneg=check.as_nonneg(nonneg),
+                init="auto",
+                seed=seed,
+                starts=whole_number("starts", starts, 1),
+                limits=check.as_limits(max_iter, tol),
+                goal=goal,
+            )
+            wishes = {
+                "mode": whole_number("mode", mode, 0),
+                "splits": whole_number("splits", splits, 1),
+            }
+        check_same_everywhere(world, settings.described() | wishes)
+        with distribute(source, world, functools.partial(job_for, settings)) as distributed:
+            splitter = Splitter.of(source, distributed, settings, **wishes)
+            whole = fit(distributed, settings, steering, None)
+        del distributed
+        found = (
+            None
+            if whole.stop_reason in UNFINISHED
+            else splitter.validate(whole, settings, steering)
+        )
+        raise_if_interrupted(world, steering, whole)
+        with world.together():
+            if found is None:
+                raise InputError(
+                    "the time limit came before all halves were fitted. Allow more time."
+                )
+    return found
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Splitter:
+    """Fits halves of some data. Methods are collective over `world`."""
+
+    source: Data
+    world: Team
+    mode: int
+    splits: int
+    excluded: Positions
+    apart: bool
+
+    @classmethod
+    def of(
+        cls, source: Data, data: Distributed, settings: Settings, mode: int, splits: int
+    ) -> "Splitter":
+        world, shape = data.world, data.tensor.shape
+        with world.together():
+            _check(settings, shape, mode)
+        apart = math.prod(shape) <= _LARGEST_COPIED
+        return cls(
+            world.on_root(lambda: _in_memory(source)) if apart else source,
+            world,
+            mode,
+            splits,
+            data.excluded,
+            apart,
+        )
+
+    def validate(self, whole: Result, settings: Settings, steering: Steering) -> Validation | None:
+        """None if a fit was stopped from outside."""
+        masks = halves.splits_of(whole.shape[self.mode], self.splits, settings.seed)
+        dropped = [side for mask in masks for side in (~mask, mask)]
+        if self.world.is_root:
+            log.info("Fitting %d halves at rank %d.", len(dropped), settings.rank)
+        models = self._fit_all(dropped, settings, dataclasses.replace(steering, callback=None))
+        if any(model is None for model in models):
+            return None
+        fitted, pairs = [model for model in models if model], []
+        for first, second in zip(fitted[::2], fitted[1::2], strict=True):
+            first = halves.arranged_like(first, whole, self.mode)
+            pairs.append((first, halves.arranged_like(second, first, self.mode)))
+        congruence = halves.congruence(pairs, self.mode)
+        passed, verdict = halves.verdict(congruence, whole, self.mode)
+        return Validation(
+            mode=self.mode,
+            congruence=congruence,
+            match=float(np.nanprod(congruence, axis=1).mean()),
+            passed=passed,
+            verdict=verdict,
+            result=whole,
+            halves=tuple(pairs),
+        )
+
+    def _fit_all(
+        self, dropped: list[Any], settings: Settings, steering: Steering
+    ) -> list[Model | None]:
+        world = self.world
+        if not self.apart:
+            with _quiet():
+                return [self._fit(side, world, settings, steering) for side in dropped]
+        with world.together(), _quiet():
+            mine = {
+                k: self._fit(dropped[k], Team(), settings, steering)
+                for k in range(world.index, len(dropped), world.size)
+            }
+        found = world.broadcast(
+            {k: model for part in world.collect(mine) for k, model in part.items()}
+        )
+        return [found[k] for k in range(len(dropped))]
+
+    def _fit(
+        self, dropped: Any, team: Team, settings: Settings, steering: Steering
+    ) -> Model | None:
+        gone = self.excluded.get(self.mode, [])
+        places = np.delete(np.arange(len(dropped) + len(gone)), gone)[dropped].tolist()
+        everything = self.excluded | {self.mode: gone + places}
+        exclude = {mode: [f"#{place}" for place in own] for mode, own in everything.items()}
+        source = dataclasses.replace(self.source, exclude=exclude)
+        with distribute(source, team, functools.partial(job_for, settings)) as half:
+            found = fit(half, settings, steering.restarted(), None)
+        return (
+            None
+            if found.stop_reason in UNFINISHED
+            else Model(found.weights, found.factors, found.axes)
+        )
+
+
+def _check(settings: Settings, shape: Sequence[int], mode: int) -> None:
+    whole_number("the mode to split", mode, 0, len(shape) - 1)
+    if shape[mode] < _FEWEST_SAMPLES:
+        raise InputError(
+            f"mode {mode} has {shape[mode]} samples, too few to split. Give at least "
+            f"{_FEWEST_SAMPLES}, or another --mode."
+        )
+    if ties := {kind_of(wish) for wish in settings.goal.wishes.get(mode, ())} - {"nonneg"}:
+        raise InputError(
+            f"mode {mode} is {min(ties)}, which ties its samples to one another, so they cannot be "
+            "split. Give another --mode."
+        )
+
+
+def _in_memory(source: Data) -> Data:
+    """The data read once, since every half needs it."""
+    # A mask or weights may need the same hints.
+    if not paths_in(source.tensor) or source.mask is not None or source.entry_weights is not None:
+        return source
+    with _quiet():
+        tensor = read(
+            source.tensor,
+            dataset=source.dataset,
+            modes=source.modes,
+            read_as=source.read_as,
+            missing_value=source.missing_value,
+        )
+    return dataclasses.replace(source, tensor=tensor, dataset=None, modes=None, read_as=None)
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """What there is to say of the data has been said for the fit to all of it."""
+    level = log.level
+    log.setLevel("WARNING")
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            yield
+    finally:
+        log.setLevel(level)

@@ -1,0 +1,57 @@
+"""The commands that put a model to the test: validate and project."""
+
+from argparse import Namespace
+
+import mpiparo
+from mpiparo.cli import facts
+from mpiparo.cli.console import Console
+from mpiparo.cli.exits import Exit
+from mpiparo.cli.fit import fitting_keywords, input_paths
+from mpiparo.cli.flags import READING, given
+from mpiparo.formats.files import check_writable
+from mpiparo.results.plots import picture_format
+
+
+def validate(arguments: Namespace, console: Console) -> Exit:
+    world, output = console.world, arguments.output
+    if output is not None:
+        world.on_root(lambda: picture_format(output))
+        _check_output(arguments, console)
+    keywords = fitting_keywords(arguments, console) | given(arguments, "mode", "splits")
+    found = mpiparo.split_half(arguments.input, arguments.rank, **keywords)
+    console.warn(*found.result.warnings)
+    if output is not None:
+        with world.together():
+            if world.is_root:
+                found.plot(output)
+    console.say(f"Saved in {output}." if output else "Add -o PICTURE.png to see the halves.")
+    own = {name: getattr(found, name) for name in ("mode", "match", "passed", "verdict")}
+    own |= {"congruence": found.congruence.tolist(), "output": output}
+    console.answer(facts.of_fit(found.result) | own, repr(found))
+    return Exit.FINISHED
+
+
+def project(arguments: Namespace, console: Console) -> Exit:
+    world, output = console.world, arguments.output
+    if output is not None:
+        _check_output(arguments, console)
+    result = world.on_root(lambda: mpiparo.load(arguments.result))
+    keywords = given(arguments, "mode", *READING, "mask", "missing_value", "entry_weights")
+    found = result.project(arguments.input, **keywords, comm=world.comm)
+    if output is not None:
+        world.on_root(lambda: found.save(output))
+    highest = result.leverage[getattr(arguments, "mode", 0)].max()
+    console.say(
+        f"The model's own samples have an error of {result.relative_error:.3g} together, and a "
+        f"leverage of at most {highest:.3g}."
+    )
+    console.say(f"Saved in {output}." if output else "Add -o SCORES.csv to keep the scores.")
+    names = "labels", "scores", "relative_errors", "leverage"
+    own = {name: getattr(found, name).tolist() for name in names}
+    console.answer(own | {"notes": found.notes, "output": output}, repr(found))
+    return Exit.FINISHED
+
+
+def _check_output(arguments: Namespace, console: Console) -> None:
+    output, keep = arguments.output, input_paths(arguments)
+    console.world.on_root(lambda: check_writable(output, replace=arguments.force, keep=keep))

@@ -1,0 +1,56 @@
+"""The factors of a validation's halves, drawn over one another."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpiparo.model import Axis
+from mpiparo.results.plots.positions import Positions
+from mpiparo.results.plots.style import (
+    BLUE,
+    RED,
+    SMALL,
+    dress,
+    new_figure,
+    printable,
+)
+from mpiparo.results.summaries import mode_name
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mpiparo.results.result import Validation
+
+_MOST_COMPONENTS = 12
+
+
+def plot_halves(found: Validation) -> Figure:
+    """A row for each compared mode, and a column for each of the least alike components."""
+    fit = found.result
+    modes = [mode for mode in range(len(fit.shape)) if mode != found.mode]
+    typical = np.median(found.congruence, axis=0)
+    shown = np.sort(np.argsort(typical[modes].min(axis=0))[:_MOST_COMPONENTS])
+    width = max(7.0, 0.5 + 3 * len(shown))
+    figure = new_figure(width, 1.1 + 2.4 * len(modes))
+    figure.suptitle(textwrap.fill(found.verdict, int(10 * width)), fontsize=11)
+    panels = figure.subplots(len(modes), len(shown), squeeze=False, sharey="row")
+    for row, mode in zip(panels, modes, strict=True):
+        positions = Positions.of(fit.axes[mode] if fit.axes else Axis(), fit.shape[mode])
+        for panel, r in zip(row, shown, strict=True):
+            for pair in found.halves:
+                for half, color in zip(pair, (BLUE, RED), strict=True):
+                    column = half.factors[mode][positions.order, r]
+                    panel.plot(positions.x, column, color=color, linewidth=1, alpha=0.6)
+            title = f"Component {r}: {typical[mode, r]:.3f}"
+            dress(
+                panel,
+                printable(mode_name(fit, mode), 40),
+                "loading" if r == shown[0] else "",
+                title,
+            )
+            positions.mark(panel)
+    figure.supxlabel("Blue and red are the two halves of each split.", fontsize=SMALL)
+    return figure

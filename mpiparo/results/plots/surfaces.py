@@ -1,0 +1,78 @@
+"""Components over two modes: as landscapes with contours, or as images."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mpiparo.errors import InputError
+from mpiparo.model import Axis
+from mpiparo.results.plots.positions import Positions
+from mpiparo.results.plots.style import (
+    LITERAL,
+    SMALL,
+    dress,
+    new_figure,
+    printable,
+)
+from mpiparo.results.summaries import mode_name
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from mpiparo.results.result import Result
+
+_MOST_PANELS, _MOST_ACROSS = 12, 4
+_MOST_CELLS = 1000
+_LEVELS = 14
+
+
+def plot_surfaces(
+    fit: Result, modes: Sequence[int], components: Sequence[int], as_image: bool
+) -> Figure:
+    """The first mode runs down an image and across a landscape. By default those of a landscape
+    are the last two, and those of an image the first two."""
+    order = len(fit.shape)
+    modes = modes or ((0, 1) if as_image else (order - 2, order - 1))
+    if len(modes) != 2 or modes[0] == modes[1]:
+        raise InputError(f"the modes are {list(modes)}. Give two different ones, such as 1,2.")
+    components = components or range(min(fit.rank, _MOST_PANELS))
+    down = -(-len(components) // _MOST_ACROSS)
+    across = -(-len(components) // down)
+    figure = new_figure(0.4 + 3.9 * across, 0.2 + 3.3 * down)
+    for number, component in enumerate(components, 1):
+        panel = figure.add_subplot(down, across, number)
+        _draw(panel, fit, modes[::-1] if as_image else modes, component, as_image)
+    return figure
+
+
+def _draw(panel: Axes, fit: Result, modes: Sequence[int], component: int, as_image: bool) -> None:
+    axes = fit.axes or (Axis(),) * len(fit.shape)
+    x, y = (Positions.of(axes[mode], fit.shape[mode]) for mode in modes)
+    shown = [slice(None, None, -(-fit.shape[mode] // _MOST_CELLS)) for mode in modes]
+    across, up = (
+        fit.factors[mode][places.order[some], component]
+        for mode, places, some in zip(modes, (x, y), shown, strict=True)
+    )
+    values, grid = np.outer(up, across), (x.x[shown[0]], y.x[shown[1]])
+    peak = np.abs(values).max()
+    signed = values.min() < -0.1 * peak
+    low, colors = (-peak, "RdBu_r") if signed else (min(0, values.min()), "viridis")
+    if as_image or min(values.shape) < 2:
+        drawn = panel.pcolormesh(*grid, values, cmap=colors, vmin=low, vmax=peak, rasterized=True)
+    else:
+        drawn = panel.contourf(*grid, values, np.linspace(low, peak, _LEVELS + 1), cmap=colors)  # type: ignore[assignment]
+    bar = panel.figure.colorbar(drawn, ax=panel, format="%.2g")
+    bar.ax.tick_params(labelsize=SMALL)
+    if x.labels is not None:
+        x.mark(panel)
+    if y.labels is not None:
+        rows = range(0, len(y.labels), -(-len(y.labels) // 12))
+        panel.set_yticks(rows, [printable(y.labels[row], 20) for row in rows], **LITERAL)
+    if as_image:
+        panel.invert_yaxis()
+    names = (printable(mode_name(fit, mode), 40) for mode in modes)
+    dress(panel, next(names), next(names), f"Component {component}")

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+import mpiparo
+from mpiparo import Axis, LabelledTensor, problems
+from tests.api.common import gaussian, planted, random_mask
+
+
+def test_leverage_and_slice_errors_agree_with_tlviz(tmp_path):
+    outliers = pytest.importorskip("tlviz.outliers")
+    data = planted((9, 8, 7), 3, 0.2)
+    mpiparo.decompose(data, 3).save(tmp_path / "fit.h5")
+    result = mpiparo.load(tmp_path / "fit.h5")
+    for mode, factor in enumerate(result.factors):
+        np.testing.assert_allclose(result.leverage[mode], outliers.compute_leverage(factor))
+        expected = outliers.compute_slabwise_sse(result.to_array(), data, mode=mode)
+        np.testing.assert_allclose(result.slice_errors[mode], expected)
+
+
+def test_clean_data_names_no_outlier():
+    named = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        shape, rank = rng.integers(5, 30, 3).tolist(), int(rng.integers(1, 5))
+        data = problems.random(shape, rank, snr=20, nonneg=seed % 2 == 1, rng=seed).tensor()
+        mask = random_mask(shape, 0.4 * (seed % 3 == 0), seed)
+        named += any(mpiparo.decompose(data, rank, mask=mask).diagnostics.outliers)
+    assert named <= 1
+
+
+def test_outliers_are_named_by_the_labels_that_exclude_takes():
+    values = planted((20, 12, 10), 3, 0.05)
+    values[4] += gaussian((12, 10))
+    values[9] += 3 * np.outer(gaussian(12, 1), gaussian(10, 2))
+    names = np.array([f"$s{k}" for k in range(20)])
+    data = LabelledTensor(
+        values, (Axis("sample", names), Axis("a", np.arange(12)), Axis("b", np.arange(10)))
+    )
+    result = mpiparo.decompose(data, 4)
+    assert result.diagnostics.outliers == ((4, 9), (), ())
+    assert "outliers in sample  $s4, $s9" in repr(result)
+    assert {"$s4", "$s9"} <= {
+        text.get_text() for text in result.plot(kind="outliers").axes[0].texts
+    }
+    assert not any(mpiparo.decompose(data, 3, exclude=["$s4", "$s9"]).diagnostics.outliers)
+
+
+@pytest.mark.parametrize("kind", ["landscape", "image"])
+def test_a_component_over_two_modes(kind, tmp_path):
+    data = LabelledTensor(
+        planted((4, 5, 6), 2), (Axis("$a", np.array(list("$b\\d"))), Axis(), Axis())
+    )
+    result = mpiparo.decompose(data, 2)
+    figure = result.plot(tmp_path / "picture.png", kind=kind, modes=[2, 0], components=[1])
+    (panel,) = [panel for panel in figure.axes if panel.get_title("left")]
+    assert (panel.get_title("left"), {panel.get_xlabel(), panel.get_ylabel()}) == (
+        "Component 1",
+        {"$a", "mode 2"},
+    )
+    if kind == "image":
+        expected = np.outer(result.factors[2][:, 1], result.factors[0][:, 1])
+        np.testing.assert_allclose(panel.collections[0].get_array(), expected)
+    with pytest.raises(mpiparo.InputError, match="two different"):
+        result.plot(kind=kind, modes=[1])

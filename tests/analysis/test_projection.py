@@ -1,0 +1,140 @@
+"""New samples' scores, against least squares by hand and the model's own scores."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import nnls
+
+import mpiparo
+from mpiparo import Axis, InputError, LabelledTensor, Smooth
+from tests.api.common import full, gaussian, planted, random_mask, random_model
+from tests.solvers.test_losses import data_for
+
+SHAPE = (7, 8, 6)
+AXES = (
+    Axis("sample", np.array(list("abcdefg"))),
+    Axis("em", 0.1 * np.arange(8)),
+    Axis("ex", np.array(list("uvwxyz"))),
+)
+
+
+@pytest.fixture(scope="module")
+def labelled():
+    data = LabelledTensor(planted(SHAPE, 2, 0.05), AXES)
+    return data, mpiparo.decompose(data, 2, center=[0], scale=[1], tol=1e-12)
+
+
+@pytest.mark.parametrize("mode", [0, 2])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"mask": random_mask(SHAPE, 0.2), "center": [0], "scale": [1, 2]},
+        {"center": [1, 2], "scale": [0]},
+        {"loss": "poisson"},
+        {"loss": "bernoulli", "ridge": 0.01},
+        {"loss": "huber", "ridge": 0.01},
+        {"loss": "huber:0.3", "entry_weights": np.arange(1, 7)},
+        {"loss": "absolute"},
+        {"ridge": 0.05, "constraints": {1: Smooth(0.1)}, "nonneg": [0, 2]},
+    ],
+    ids=lambda options: ",".join([options.get("loss", ""), *options]),
+)
+def test_a_models_own_data_gives_back_its_scores(options, mode):
+    data = data_for(options.get("loss", "squares"))
+    result = mpiparo.decompose(data, 2, tol=1e-10, max_iter=400, **options)
+    reading = {name: options[name] for name in ("mask", "entry_weights") if name in options}
+    found, own = result.project(data, mode, **reading), result.weights * result.factors[mode]
+    tolerance = 1e-2 if options.get("loss") == "absolute" else 1e-4
+    np.testing.assert_allclose(found.scores, own, atol=tolerance * np.abs(own).max())
+    np.testing.assert_allclose(found.leverage, result.leverage[mode], atol=10 * tolerance)
+
+
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_each_sample_is_its_own_least_squares_problem(nonneg):
+    result = mpiparo.decompose(planted(SHAPE, 3, nonneg=True), 3, nonneg=nonneg)
+    new = np.where(random_mask((5, 8, 6), 0.4), gaussian((5, 8, 6)), np.nan)
+    found, design = result.project(new), np.einsum("jr,kr->jkr", *result.factors[1:])
+    for sample, scores, error in zip(new, found.scores, found.relative_errors, strict=True):
+        seen = ~np.isnan(sample)
+        best = (nnls if nonneg else np.linalg.lstsq)(design[seen], sample[seen])[0]
+        np.testing.assert_allclose(scores, best, atol=1e-9)
+        misfit = sample[seen] - design[seen] @ best
+        assert error == pytest.approx(np.linalg.norm(misfit) / np.linalg.norm(sample[seen]))
+
+
+def test_a_stranger_and_an_empty_sample_stand_out():
+    weights, factors = random_model(SHAPE, 2)
+    result = mpiparo.decompose(full(weights, factors), 2)
+    new = full(weights, [np.array([[1, 0], [1, 0], [30, 30], [1, 1]]), *factors[1:]])
+    new[1], new[3] = gaussian(SHAPE[1:]), np.nan
+    found = result.project(new)
+    assert found.relative_errors[[0, 2]].max() < 1e-9 < 0.8 < found.relative_errors[1]
+    assert found.leverage[0] < 1 < found.leverage[2]
+    assert np.isnan(found.scores[3]).all()
+    assert "too few readings" in repr(found)
+
+
+def test_modes_and_labels_are_matched_by_name(labelled):
+    data, result = labelled
+    em, ex = [5, 0, 3, 7, 1, 2, 4], [3, 1, 0, 2, 5, 4]
+    axes = Axis("ex", AXES[2].values[ex]), Axis("run"), Axis("em", AXES[1].values[em].astype("f4"))
+    found = result.project(LabelledTensor(data.values[:, em][..., ex].transpose(2, 0, 1), axes))
+    mask = np.broadcast_to((np.arange(8) != 6)[:, None], SHAPE)
+    np.testing.assert_allclose(found.scores, result.project(data, mask=mask).scores)
+    assert "lacks 1 of the labels of mode 1 (em)" in repr(found)
+
+
+def test_one_sample_needs_no_mode_of_its_own(labelled):
+    data, result = labelled
+    np.testing.assert_allclose(
+        result.project(data.values[2]).scores, result.project(data).scores[[2]]
+    )
+    matrix = mpiparo.decompose(data.values[0], 2)
+    assert matrix.project(data.values[0, 3]).scores.shape == (1, 2)
+
+
+def test_the_csv_has_the_samples_names_as_text(labelled, tmp_path):
+    data, result = labelled
+    found = result.project({"=1+1": data.values[0], "007": data.values[1]})
+    found.save(tmp_path / "scores.csv")
+    header, *rows = csv.reader((tmp_path / "scores.csv").read_text("utf-8-sig").splitlines())
+    assert header == ["sample", "component_0", "component_1", "relative_error", "leverage"]
+    assert [row[0] for row in rows] == ["'=1+1", "007"]
+    assert [float(row[2]) for row in rows] == found.scores[:, 1].tolist()
+
+
+@pytest.mark.parametrize(
+    ("new", "message"),
+    [
+        (np.ones((2, 9, 6)), r"mode 1 \(em\) has 9 indices in the new data, but 8"),
+        (np.ones((2, 8, 6, 2)), "the model is for 7x8x6"),
+        (
+            LabelledTensor(np.ones((1, 2, 6)), (Axis(), Axis("em", np.array([0.1, 0.15])), Axis())),
+            r"no 0.15 in mode 1 \(em\)",
+        ),
+    ],
+)
+def test_a_mismatch_is_named(labelled, new, message):
+    with pytest.raises(InputError, match=message):
+        labelled[1].project(new)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"constraints": {0: "unimodal"}}, "is unimodal"), ({"entry_weights": 2}, "--entry-weights")],
+)
+def test_what_cannot_be_carried_over_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        mpiparo.decompose(gaussian(SHAPE), 2, max_iter=2, **options).project(gaussian(SHAPE))
+
+
+def test_results_of_format_version_1_project():
+    paths = list(Path(__file__).parents[1].glob("data/format-1/**/*rank-2.h5"))
+    assert paths
+    for result in map(mpiparo.load, paths):
+        scores = result.project(result.to_array()).scores
+        np.testing.assert_allclose(scores, result.weights * result.factors[0], atol=1e-9)
+        assert result.leverage[0].sum() == pytest.approx(2)

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+import mpiparo
+from mpiparo import InputError, problems
+from tests.api.common import planted, random_mask
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_planted_rank_passes_and_one_more_fails(seed):
+    nonneg = seed % 2 == 1
+    data = problems.random((20, 12, 10), 3, snr=20, nonneg=nonneg, rng=seed).tensor()
+    right, more = (mpiparo.split_half(data, rank, nonneg=nonneg, tol=1e-4) for rank in (3, 4))
+    assert (right.passed, more.passed) == (True, False)
+    assert right.match > 0.95 > more.match
+    assert "Not validated" in repr(more)
+
+
+def test_the_congruence_is_that_of_fits_to_the_halves(tmp_path):
+    data = np.where(random_mask((8, 7, 13), 0.1), planted((8, 7, 13), 2, 0.3), np.nan)
+    np.save(tmp_path / "data.npy", data)
+    found = mpiparo.split_half(tmp_path / "data.npy", 2, 2, splits=1, center=[2], exclude={2: 0})
+    first, second = (mpiparo.decompose(data[..., k::2], 2, center=[2]) for k in (1, 2))
+    for mode in 0, 1:
+        cosines = np.abs(first.factors[mode].T @ second.factors[mode]).max(axis=1)
+        np.testing.assert_allclose(np.sort(found.congruence[0, mode]), np.sort(cosines))
+    assert np.isnan(found.congruence[:, 2]).all()
+    assert [len(panel.lines) for panel in found.plot().axes] == [2] * 4
+
+
+def test_a_scan_adds_the_match(tmp_path):
+    data = planted((12, 8, 7), 2, 0.1)
+    scan = mpiparo.scan(data, [2, 3], split_half=True, starts=1, held_out=0, output=tmp_path)
+    assert scan.rows[0].split_half > 0.99 > scan.rows[1].split_half
+    assert "split-half" in repr(mpiparo.load_scan(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mode": 3}, "at most 2"),
+        ({"mode": 1}, "too few to split"),
+        ({"constraints": {0: "smooth"}}, "is smooth"),
+        ({"time_limit": 0}, "time limit"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(InputError, match=message):
+        mpiparo.split_half(planted((8, 3, 5), 2, 0.1), 2, **options)
