@@ -132,9 +132,9 @@ def test_what_cannot_be_carried_over_is_refused(options, message):
 
 
 def test_results_of_format_version_1_project():
-    paths = list(Path(__file__).parents[1].glob("data/format-1/**/*rank-2.h5"))
+    paths = list(Path(__file__).parents[1].glob("data/format-1/result.h5"))
     assert paths
     for result in map(mpiparo.load, paths):
         scores = result.project(result.to_array()).scores
         np.testing.assert_allclose(scores, result.weights * result.factors[0], atol=1e-9)
-        assert result.leverage[0].sum() == pytest.approx(2)
+        assert result.leverage[0].sum() == pytest.approx(result.rank)
