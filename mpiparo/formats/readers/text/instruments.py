@@ -85,7 +85,9 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_data(row: list[str]) -> bool:
-    """Whether a row is mostly numbers. A few of them tell."""
+    """Whether a row is mostly numbers, or a label with nothing but gaps. A few cells tell."""
+    if len(row) > 2 and _is_number(row[0]) and not any(map(str.strip, row[1:])):
+        return True
     cells = [cell for cell in row[:8] if cell.strip()] or _trimmed(row)[-2:]
     return len(cells) > 1 and 3 * sum(to_number(cell) is not None for cell in cells) >= 2 * len(
         cells
