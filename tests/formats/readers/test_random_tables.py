@@ -9,7 +9,7 @@ from tests.formats.readers.random_tables import Case, random_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpiparo.DataWarning")
 # The later ones are rare coincidences, such as two describing columns that spell out a mode.
-SEEDS = [*range(30), 207, 313, 408, 1004, 1209, 1495, 2122, 3484, 3790, 3920, 5020, 7565]
+SEEDS = [*range(30), 207, 313, 408, 1004, 1209, 1495, 2122, 3484, 3790, 3920, 5020, 7565, 9255]
 
 
 def is_read(case, data, **options):

@@ -160,8 +160,8 @@ def _is_part_of_more(
     for rows, least in (before, width), (after, max(3, width - 1)):
         if any(len(_trimmed(row)) >= least and _is_data(row) for _, row in rows):
             return True
-    # Below a full row of names, a blank corner may be just a missing value.
-    if not before or len(set(_trimmed(before[-1][1]))) != width or not is_missing(header[0]):
+    # Below a full row of names, a corner that is blank or 0 may be just a cell of the first row.
+    if not before or len(set(_trimmed(before[-1][1]))) != width or to_number(header[0]) is None:
         return False
     return width < 7 or is_monotonic(to_numbers(first[1:width]))
 
