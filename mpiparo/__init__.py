@@ -1,4 +1,4 @@
-"""CP (CANDECOMP/PARAFAC) decomposition of dense tensors, from a laptop to a cluster.
+"""CP (CANDECOMP/PARAFAC) decomposition of tensors, from a laptop to a cluster.
 
 Only the names in `__all__` are public. They are imported on first use, so that the command line
 starts at once.

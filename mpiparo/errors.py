@@ -1,6 +1,9 @@
 """The errors, warnings and log that users meet."""
 
+import contextlib
 import logging
+import warnings
+from collections.abc import Iterator
 
 # Process 0 tells here how it read the input and what it chose. The command line listens.
 log = logging.getLogger("mpiparo")
@@ -39,3 +42,15 @@ def mark_shared(error: BaseException) -> BaseException:
 def printable(text: str) -> str:
     """A message that quotes users' text, without characters that a terminal would act on."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For further fits to data of which all has been said already."""
+    level = log.level
+    log.setLevel("WARNING")
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            yield
+    finally:
+        log.setLevel(level)

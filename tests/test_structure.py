@@ -67,8 +67,10 @@ def test_libraries_stay_in_their_layers(library, homes):
 
 
 READING = "dataset modes read_as mask missing_value"
+LISTING = "absent duplicates"
 GOAL = "nonneg loss entry_weights constraints ridge center scale exclude"
-FITTING = f"method {GOAL} rng starts max_iter tol time_limit {READING} dtype layout shared_memory"
+FITTING = f"method {GOAL} rng starts max_iter tol time_limit {READING} {LISTING}"
+FITTING += " storage dtype layout shared_memory"
 # The positional parameters in order, then the keywords.
 SIGNATURES = {
     "decompose": (
@@ -86,7 +88,7 @@ SIGNATURES = {
         "method init starts nonneg rng max_iter tol dataset modes read_as dtype comm",
     ),
     "epc": ("data model", f"slack max_iter tol {READING} comm"),
-    "reconstruct": ("model path", f"residual fill {READING} dtype force comm"),
+    "reconstruct": ("model path", f"residual fill at exclude {READING} {LISTING} dtype force comm"),
     "factor_match_score": ("first second", "consider_weights"),
     "read": ("data", "dataset modes read_as missing_value"),
     "load": ("path", ""),

@@ -31,17 +31,12 @@ class Alignment:
                 f"the new data is {format_shape(shape)}, but the model is for "
                 f"{format_shape(model.shape)}. Give samples with the model's other modes."
             )
-        ours, theirs = (list(found or [Axis()] * len(shape)) for found in (model.axes, axes))
-        modes, rows, notes = _matched_modes(ours, theirs), [], []
-        for own, size, axis in zip(modes, shape, theirs, strict=True):
-            name = f"mode {own}" + (f" ({ours[own].name})" if ours[own].name else "")
-            rows.append(np.zeros(size, int))
-            if own != mode:
-                rows[-1] = _matched_rows(
-                    name, ours[own].values, model.shape[own], axis.values, size
-                )
-            if own != mode and (lacking := model.shape[own] - len(set(rows[-1].tolist()))):
-                notes.append(f"The new data lacks {lacking} of the labels of {name}.")
+        modes, rows = matched(model, shape, axes, mode)
+        notes = [
+            f"The new data lacks {lacking} of the labels of {_name(model, own)}."
+            for own, some in zip(modes, rows, strict=True)
+            if own != mode and (lacking := model.shape[own] - len(np.unique(some)))
+        ]
         return cls(modes, rows, modes.index(mode), tuple(notes))
 
     def factors(self, model: Model) -> list[Array]:
@@ -63,6 +58,25 @@ class Alignment:
             list(map(place, steps)) for steps in (preparation.offsets, preparation.scales)
         )
         return center, scale, Preparation(offsets, scales)
+
+
+def matched(
+    model: Model, shape: Shape, axes: Sequence[Axis], skipped: int = -1
+) -> tuple[list[int], list[Array]]:
+    """For each mode of some data, the model's mode and its rows; zeros for the `skipped` mode."""
+    ours, theirs = (list(found or [Axis()] * len(shape)) for found in (model.axes, axes))
+    modes, rows = _matched_modes(ours, theirs), []
+    for own, size, axis in zip(modes, shape, theirs, strict=True):
+        labels = ours[own].values, model.shape[own], axis.values, size
+        rows.append(
+            np.zeros(size, int) if own == skipped else _matched_rows(_name(model, own), *labels)
+        )
+    return modes, rows
+
+
+def _name(model: Model, mode: int) -> str:
+    name = model.axes[mode].name if model.axes else None
+    return f"mode {mode}" + (f" ({name})" if name else "")
 
 
 def _matched_modes(ours: list[Axis], theirs: list[Axis]) -> list[int]:

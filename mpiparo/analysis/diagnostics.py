@@ -18,12 +18,14 @@ import math
 import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, tiles, whole
+from mpiparo.arrays import Array, Box, chunks, tiles, whole
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.modes import times_modes
+from mpiparo.kernels.packing import pack
 from mpiparo.kernels.rebuild import full_tensor, is_fortran
 from mpiparo.model import Model
 from mpiparo.search.components import OPPOSED
@@ -31,9 +33,11 @@ from mpiparo.search.stopping import StopReason
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.losses import SQUARES
 from mpiparo.tensors.lossy import Lossy
+from mpiparo.tensors.sparse import Sparse
 
 # Every process holds and sends a whole core; this keeps it within 8 MiB.
 _LARGEST_CORE = 2**20
+_DEAREST_SPARSE_CORE = 2**29
 # Beyond this condition number, a pseudo-inverse shows rounding and not the data.
 _WORST_CONDITION = 1e8
 
@@ -132,9 +136,14 @@ def _core_consistency(tensor: Dense, model: Model) -> tuple[float | None, str | 
     note = tensor.team.on_root(lambda: _obstacle(model))
     if note is not None:
         return None, note
-    with tensor.team.together():
-        core = _share_of_core(tensor, model)
-    tensor.team.add(core)
+    if isinstance(tensor, Sparse):
+        if tensor.grid.shape[0] * model.rank ** (len(model.shape) - 1) > _DEAREST_SPARSE_CORE:
+            return None, "a core of so many listed entries would cost too much"
+        core = _sparse_core(tensor, model)
+    else:
+        with tensor.team.together():
+            core = _share_of_core(tensor, model)
+        tensor.team.add(core)
     core[np.diag_indices(model.rank, core.ndim)] -= 1
     return float(100 * (1 - np.vdot(core, core) / model.rank)), None
 
@@ -176,6 +185,25 @@ def _share_of_core(tensor: Dense, model: Model) -> Array:
     for box, slab in _filled_slabs(tensor, model, max(TILE, core.size)):
         core += times_modes(slab, {mode: inverses[mode][:, side] for mode, side in enumerate(box)})
     core /= tensor.norm
+    return core
+
+
+def _sparse_core(tensor: Sparse, model: Model) -> Array:
+    """The model's own core is the identity, to which its misfit adds. Collective."""
+    rank, order = model.rank, len(model.shape)
+    inverses = [np.linalg.pinv(factor) for factor in model.factors]
+    misfit: Any = tensor.contractions
+    if tensor.has_gaps:
+        misfit = tensor.misfit(model.weights, pack([factor.T for factor in model.factors]))
+    core, choices = np.empty((rank, rank ** (order - 1))), np.indices((rank,) * (order - 1))
+    for run in chunks(core.shape[1], max(rank, 16)):
+        chosen = [
+            inverse[c.ravel()[run]][None] for inverse, c in zip(inverses[1:], choices, strict=True)
+        ]
+        found = misfit.gradient([np.empty((1, 0, 0)), *chosen], 0)[0]
+        core[:, run] = inverses[0] @ found.T / model.weights[:, None]
+    core = core.reshape((rank,) * order)
+    core[np.diag_indices(rank, order)] += tensor.has_gaps
     return core
 
 

@@ -25,11 +25,12 @@ from mpiparo.model import Axis, Model
 from mpiparo.parallel.team import Team
 from mpiparo.tensors.distribution import Data, distribute
 from mpiparo.tensors.equations import Equations
-from mpiparo.tensors.layouts import Job
+from mpiparo.tensors.judging import as_lossy, check_range
+from mpiparo.tensors.layouts import Job, dense_job
 from mpiparo.tensors.losses import SQUARES, Huber, Loss, as_loss
-from mpiparo.tensors.lossy import Lossy, as_lossy, check_range
+from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.preparation import Preparation, prepare
-from mpiparo.tensors.slices import readings, slice_misfits, slice_squares, slice_sums
+from mpiparo.tensors.slices import readings, slice_squares
 
 _MOST_STEPS, _MOST_HALVINGS = 300, 20
 _SETTLED = 1e-11
@@ -101,7 +102,7 @@ def project(
         data = dataclasses.replace(data, tensor=np.expand_dims(np.asanyarray(data.tensor), mode))
 
     def job(shape: Shape) -> Job:
-        return Job(shape=shape, rank=model.rank, residue=False, masked=True)
+        return dense_job(shape, model.rank, "project", masked=True)
 
     data = dataclasses.replace(data, samples=(len(model.shape), mode))
     with distribute(data, world, job) as found:
@@ -191,7 +192,7 @@ class _Scorer:
         misfits = (
             (box, tensor.subtract(box, tensor.loss.expected(x), x)[0] ** 2) for box, x in tiles
         )
-        return slice_sums(tensor, misfits)[self.mode]
+        return tensor.slice_sums(misfits)[self.mode]
 
     def _with(self, scores: Array) -> list[Array]:
         return [*self.parts[: self.mode], scores[None], *self.parts[self.mode + 1 :]]
@@ -203,7 +204,7 @@ class _Scorer:
 
     def _objectives(self, scores: Array) -> Array:
         tensor = self.tensor
-        losses = slice_misfits(tensor, np.ones(len(scores)), pack(self._with(scores))[0])[self.mode]
+        losses = tensor.slice_losses(np.ones(len(scores)), pack(self._with(scores))[0])[self.mode]
         return 2 * losses / (tensor.curvature * tensor.norm**2) + self._shift @ scores**2
 
     def _newton(self, scores: Array) -> Array:

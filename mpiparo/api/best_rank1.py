@@ -31,6 +31,8 @@ def best_rank1(
     dataset: str | None = None,
     modes: Words = None,
     read_as: Words = None,
+    absent: str | None = None,
+    duplicates: str | None = None,
     dtype: DTypeLike = "float64",
     comm: Any = None,
 ) -> Rank1:
@@ -76,6 +78,14 @@ def best_rank1(
                 tol=real_number("tol", tol, 0),
             )
         check_same_everywhere(world, dataclasses.asdict(settings))
-        source = Data(data, dataset, dtype=dtype, modes=modes, read_as=read_as)
+        source = Data(
+            data,
+            dataset,
+            dtype=dtype,
+            modes=modes,
+            read_as=read_as,
+            absent=absent,
+            duplicates=duplicates,
+        )
         with distribute(source, world, settings.job) as distributed:
             return Rank1(fit_single_term(distributed, settings, began))

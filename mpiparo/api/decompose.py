@@ -28,7 +28,7 @@ from mpiparo.results.result import Result
 from mpiparo.search.driver import Callback
 from mpiparo.solvers.options import Method, as_method
 from mpiparo.tensors.distribution import Data, distribute
-from mpiparo.tensors.layouts import Job
+from mpiparo.tensors.layouts import Job, dense_job
 from mpiparo.tensors.losses import SQUARES, Huber
 
 
@@ -41,7 +41,7 @@ def decompose(
     loss: str | Huber = "squares",
     entry_weights: object = None,
     constraints: Mapping[int, object] | None = None,
-    ridge: float = 0.0,
+    ridge: float | None = None,
     center: Sequence[int] | None = None,
     scale: Sequence[int] | None = None,
     exclude: object = None,
@@ -55,6 +55,9 @@ def decompose(
     dataset: str | None = None,
     modes: Words = None,
     read_as: Words = None,
+    absent: str | None = None,
+    duplicates: str | None = None,
+    storage: str = "auto",
     mask: object = None,
     missing_value: float | None = None,
     dtype: DTypeLike = "float64",
@@ -67,7 +70,7 @@ def decompose(
     callback: Callback | None = None,
     comm: Any = None,
 ) -> Result:
-    """Fit a CP model of the given rank to a dense tensor.
+    """Fit a CP model of the given rank to a tensor.
 
     Parameters
     ----------
@@ -87,6 +90,7 @@ def decompose(
         By mode: "nonneg", "unimodal", "orthogonal", a `Smooth`, `Sparse` or `Fixed`; or a list.
     ridge
         Adds this times Σ w_r²/‖Y‖² to the squared relative error, which keeps the weights small.
+        By default there is none, but completion from few entries chooses one on held-out entries.
     center, scale
         Modes to centre the data across, and then modes to scale it within, to a mean square of 1.
     exclude
@@ -112,6 +116,13 @@ def decompose(
     read_as
         Words that settle an input with several readings, such as "matrix", "wide" or "day-first".
         A refusal names those that apply.
+    absent
+        What unlisted entries are: "zero", or "missing". By default they are missing in a table,
+        and otherwise zeros.
+    duplicates
+        "sum" or "mean" merges listed entries that have the same coordinates.
+    storage
+        Whether listed entries are held "sparse" or "dense"; by default whichever costs less.
     mask
         An array or a file, true where the data is observed.
     missing_value
@@ -147,7 +158,9 @@ def decompose(
     (True, [(6, 3), (7, 3), (8, 3)])
     """
     reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
-    source = Data(data, *reading, entry_weights, exclude, center, scale)
+    source = Data(
+        data, *reading, entry_weights, exclude, center, scale, absent, duplicates, storage
+    )
     with steered(comm, time_limit, callback, checkpoint is not None) as (world, steering):
         with world.together():
             every = real_number("checkpoint_every", checkpoint_every, 0)
@@ -215,7 +228,7 @@ def epc(
 
         def job(shape: Shape) -> Job:
             check.check_model_shape(start, shape, "the model to correct")
-            return Job(shape=shape, rank=start.rank, residue=False)
+            return dense_job(shape, start.rank, "epc")
 
         source = Data(data, dataset, mask, missing_value, modes=modes, read_as=read_as)
         with distribute(source, world, job) as distributed:

@@ -4,19 +4,20 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpiparo import defaults
+from mpiparo.api.completion import chosen_ridge, needs_ridge, with_ridge
 from mpiparo.api.report import report
 from mpiparo.api.restart import Restart, identity_of
 from mpiparo.api.settings import Settings, feasible
-from mpiparo.arrays import Shape
+from mpiparo.arrays import Array, Shape
 from mpiparo.errors import log
 from mpiparo.kernels.crew import is_high_rank
-from mpiparo.model import Axis, Model, is_matrix
+from mpiparo.model import Model, is_matrix
 from mpiparo.parallel.resources import keep_freed_memory, limited_threads
 from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
@@ -35,9 +36,10 @@ from mpiparo.solvers.paro import ParoSolver
 from mpiparo.tensors.core import Core
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
+from mpiparo.tensors.judging import check_range, under_loss
 from mpiparo.tensors.layouts import NO_GAIN, Job, batch_size, gains_from_processes, has_copies
 from mpiparo.tensors.losses import SQUARES
-from mpiparo.tensors.lossy import check_range, under_loss
+from mpiparo.tensors.sparse import Sparse
 from mpiparo.tensors.subspaces import narrow_core_shape, tucker
 
 # A cautious guess at a file system's speed, in bytes a second, until a checkpoint has been timed.
@@ -60,23 +62,34 @@ class Steering:
         return dataclasses.replace(self, began=time.monotonic())
 
 
-def recipe_for(
-    settings: Settings,
-    shape: Shape,
-    missing: float,
-    axes: Sequence[Axis] = (),
-    weighted: bool = False,
-) -> Recipe:
+def recipe_for(settings: Settings, distributed: Distributed, coverage: Array) -> Recipe:
+    """Not collective."""
+    tensor, goal, weighted = (
+        distributed.tensor,
+        settings.goal,
+        distributed.entry_weights is not None,
+    )
     settings.check_combination(weighted)
-    goal, rules = settings.goal, settings.constraints_for(shape, axes)
-    loss = goal.loss if weighted or goal.loss != SQUARES else None
+    settings.check_preparation(distributed.preparation)
+    share = float(coverage[: tensor.shape[0]].mean())
+    return dataclasses.replace(
+        _task(settings, tensor.shape, float(1 - coverage.min())),
+        constraints=settings.constraints_for(tensor.shape, distributed.axes, share),
+        loss=goal.loss if weighted or goal.loss != SQUARES else None,
+        ridge=share * (goal.ridge or 0),
+        entries=tensor.grid.shape[0] if isinstance(tensor, Sparse) else None,
+    ).recipe()
+
+
+def _task(settings: Settings, shape: Shape, missing: float) -> Task:
+    goal, rules = settings.goal, settings.constraints_for(shape)
     problem = shape, settings.rank, settings.init, rules, missing, settings.limits
-    return Task(settings.method, *problem, loss, goal.ridge).recipe()
+    return Task(settings.method, *problem, None if goal.loss == SQUARES else goal.loss)
 
 
 def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: int = 8) -> Job:
     """What the fit will ask of the machine."""
-    recipe = recipe_for(settings, shape, 0.5 * masked)
+    recipe = _task(settings, shape, 0.5 * masked).recipe()
     stages = [recipe.finish] if recipe.core else recipe.stages
     solvers = [stage.solver for stage in stages if stage.at_most]
     return Job(
@@ -87,6 +100,7 @@ def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: in
         newton=any(isinstance(solver, GaussNewtonSolver) for solver in solvers),
         masked=masked or settings.goal.loss != SQUARES,
         starts=settings.starts,
+        needs_dense=settings.needs_dense(),
         core=recipe.core or (narrow_core_shape(shape, settings.rank) if recipe.retry else None),
     )
 
@@ -95,11 +109,27 @@ def fit(
     distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
 ) -> Result:
     """Run all starts, and report the best."""
+    if needs_ridge(distributed, settings):
+        return _completed(distributed, settings, steering, restart)
     if is_high_rank(settings.rank, sum(distributed.tensor.shape)):
         keep_freed_memory()
-    tiny = distributed.tensor.size * settings.rank <= _MOST_WORK_FOR_ONE_THREAD
+    tiny = math.prod(distributed.tensor.grid.shape) * settings.rank <= _MOST_WORK_FOR_ONE_THREAD
     with limited_threads(1) if tiny else contextlib.nullcontext():
         return _fit(distributed, settings, steering, restart)
+
+
+def _completed(
+    distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
+) -> Result:
+    """The fit under the ridge that predicts held-out entries best, or that its checkpoint has."""
+    if restart and restart.stored:
+        ridge = restart.stored.get("ridge", 0.0)
+    else:
+        quiet = dataclasses.replace(steering, callback=None)
+        ridge = chosen_ridge(distributed, settings, lambda on, trial: fit(on, trial, quiet, None))
+    found = fit(distributed, with_ridge(settings, ridge), steering, restart)
+    note = f"The ridge, {ridge:g}, was chosen on held-out entries. --ridge sets another."
+    return dataclasses.replace(found, notes=(*found.notes, note))
 
 
 def _fit(
@@ -120,18 +150,18 @@ def _fit(
     numbers = numbers[world.index :: world.size] if apart else numbers
     if tensor.is_zero:
         settings = _for_zero_tensor(settings, shape)
-    missing = float(1 - tensor.coverage.min())
+    coverage = tensor.coverage
     with world.together():
-        settings.check_preparation(distributed.preparation)
         check_range(tensor, settings.goal.loss)
-        recipe = recipe_for(settings, shape, missing, distributed.axes, weighted)
-    if has_copies(job, layout, tensor.team.size):
+        recipe = recipe_for(settings, distributed, coverage)
+    if has_copies(job, layout, tensor.team.size) and not isinstance(tensor, Sparse):
         tensor = tensor.with_copy()
     tensor = under_loss(tensor, settings.goal.loss, distributed.entry_weights)
     notes = _notes(recipe, past, shape, settings.rank)
     if world.is_root:
         _announce(world, layout, why, restart, notes)
-        if world.size > 1 and not gains_from_processes(job, distributed.machine, layout):
+        dense = not isinstance(distributed.tensor, Sparse)
+        if world.size > 1 and dense and not gains_from_processes(job, distributed.machine, layout):
             log.info(NO_GAIN)
     # Processes that work apart have nothing but this to tell them of one another's failures.
     with world.together() if apart else contextlib.nullcontext():
@@ -152,6 +182,7 @@ def _fit(
         write_checkpoint(restart.path, search.snapshot(), identity, tensor, world)
 
     search = _search(tensor, recipe, settings, numbers, past, layout, clock)
+    stored = math.prod(tensor.grid.shape)
     controls = Controls(
         rank=settings.rank,
         starts=settings.starts,
@@ -162,7 +193,7 @@ def _fit(
         pending=steering.pending,
         save=save if restart else None,
         save_every=restart.every if restart else math.inf,
-        save_seconds=tensor.size * job.itemsize / _WRITE_SPEED if restart and job.residue else 0,
+        save_seconds=stored * job.itemsize / _WRITE_SPEED if restart and job.residue else 0,
     )
     reason = drive(search, world, apart, controls)
     snapshot = dataclasses.replace(search.conclude(reason), core=None)

@@ -33,12 +33,17 @@ _CHOICES = f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE or fixed:FILE"
 class Goal:
     loss: Loss = SQUARES
     wishes: Wishes = field(default_factory=dict)
-    ridge: float = 0.0
+    # None is no ridge, unless the data is to be completed from few entries.
+    ridge: float | None = None
 
     @classmethod
     def of(cls, loss: object, constraints: object, ridge: object) -> "Goal":
         """From the keywords as users give them. Fixed factors are read now."""
-        return cls(as_loss(loss), _as_wishes(constraints), real_number("ridge", ridge, 0))
+        return cls(
+            as_loss(loss),
+            _as_wishes(constraints),
+            None if ridge is None else real_number("ridge", ridge, 0),
+        )
 
     @property
     def kinds(self) -> set[str]:
@@ -46,7 +51,7 @@ class Goal:
 
     def described(self) -> dict[str, Any]:
         wishes = {str(mode): list(map(str, own)) for mode, own in self.wishes.items()}
-        return {"loss": str(self.loss), "constraints": wishes, "ridge": self.ridge}
+        return {"loss": str(self.loss), "constraints": wishes, "ridge": self.ridge or 0.0}
 
 
 def fixed_paths(constraints: object) -> list[str]:

@@ -71,6 +71,8 @@ def read(
     dataset: str | None = None,
     modes: Words = None,
     read_as: Words = None,
+    absent: str | None = None,
+    duplicates: str | None = None,
     missing_value: float | None = None,
 ) -> LabelledTensor:
     """Read a whole input into this process's memory, just as `decompose` would read it.
@@ -85,9 +87,14 @@ def read(
     ((2, 2, 3), ['river', 'lake'])
     """
     marker = Data(data, dataset, missing_value=missing_value).checked().missing_value
-    limit, hints = largest_whole_read(memory_limit().size), Hints.of(modes, read_as)
+    limit, hints = (
+        largest_whole_read(memory_limit().size),
+        Hints.of(modes, read_as, absent, duplicates),
+    )
     with open_tensor(data, dataset=dataset, hints=hints, memory_limit=limit) as source:
-        advice = "Give it to decompose itself, under MPI."
+        advice = (
+            "Give it to decompose itself, which holds sparse data as it is, and runs under MPI."
+        )
         Request(name_of(data), memory_limit=limit).check_fits(source.shape, advice=advice)
         values = np.empty(source.shape)
         for box in source.pieces(whole(source.shape), 2**20):

@@ -1,13 +1,16 @@
 """A model as a full tensor, alone or combined with the data. Collective."""
 
+import math
+import shutil
 from collections.abc import Callable
-from pathlib import PurePath
+from pathlib import Path, PurePath
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, within
+from mpiparo.arrays import Array, Box, Shape, format_bytes, format_shape, within
 from mpiparo.checks import as_path, hdf5_path
 from mpiparo.errors import InputError
+from mpiparo.formats.files import PathLike
 from mpiparo.formats.tensor_file import Spread
 from mpiparo.kernels.rebuild import full_tensor
 from mpiparo.model import Model
@@ -29,6 +32,16 @@ def check_range(size: float, dtype: str) -> None:
     limits = np.finfo(dtype)
     if dtype == "float32" and size and not float(limits.tiny) <= size <= float(limits.max):
         raise InputError(f"values near {size:.0e} do not fit in float32. Use --dtype float64.")
+
+
+def check_room(path: PathLike, shape: Shape, dtype: str) -> None:
+    """Refuse a tensor that is larger than the whole disk; a mere lack of room shows later."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > shutil.disk_usage(Path(path).absolute().parent).total:
+        raise InputError(
+            f"the full {format_shape(shape)} tensor would take {format_bytes(min(size, 2**1000))}, "
+            f"more than the disk of {path} holds. Ask for the entries that you need, with --at."
+        )
 
 
 def entry_bound(model: Model) -> float:

@@ -24,7 +24,8 @@ from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.losses.robust import TUNING, ScaledHuber
 from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.slices import readings, slice_misfits
+from mpiparo.tensors.slices import readings
+from mpiparo.tensors.sparse import Sparse
 from mpiparo.tensors.tensor import Tensor
 
 _ENDINGS = {
@@ -95,7 +96,7 @@ def report(
     error, standings = outcome.relative_error, [own for _, own in measured]
     diagnostics = diagnose(tensor, model, error, starts, standings)
     warnings = _warnings(distributed, tensor, model, diagnostics, stop_reason)
-    if is_fit and are_bounds(constraints):
+    if is_fit and are_bounds(constraints) and not _is_among_zeros(distributed):
         warnings += cautions.of_spikes(model, error, distributed.axes)
         settled = stop_reason is StopReason.CONVERGED and not diagnostics.degenerate_components
         if is_plain and settled:
@@ -112,7 +113,9 @@ def report(
         stop_reason=stop_reason,
         history=history,
         starts=starts,
-        diagnostics=dataclasses.replace(diagnostics, outliers=outliers if is_fit else ()),
+        diagnostics=dataclasses.replace(
+            diagnostics, outliers=outliers if is_fit and not _is_among_zeros(distributed) else ()
+        ),
         slice_errors=slice_errors,
         offsets=distributed.preparation.offsets,
         scales=distributed.preparation.scales,
@@ -125,6 +128,11 @@ def report(
         notes=distributed.notes + notes,
         warnings=tuple(warnings),
     )
+
+
+def _is_among_zeros(distributed: Distributed) -> bool:
+    """A few slices hold most of such data by nature, and are neither spikes nor outliers."""
+    return isinstance(distributed.tensor, Sparse) and not distributed.tensor.has_gaps
 
 
 def _measured(judged: Tensor, tensor: Dense, weights: Array, vectors: Array) -> tuple[float, float]:
@@ -155,7 +163,7 @@ def _of_slices(
 ) -> tuple[tuple[Array, ...], tuple[tuple[int, ...], ...]]:
     """For each mode, its slices' shares of the loss, and its clear outliers."""
     with np.errstate(all="ignore"):
-        sums = slice_misfits(tensor, model.weights, pack([factor.T for factor in model.factors]))
+        sums = tensor.slice_losses(model.weights, pack([factor.T for factor in model.factors]))
         shares = tuple(np.maximum(part, 0) / (part.sum() or 1.0) for part in sums)
     modes = zip(model.factors, shares, readings(tensor), strict=True)
     return shares, tuple(
@@ -200,7 +208,8 @@ def _warnings(
     reason: StopReason,
 ) -> list[str]:
     degenerate = diagnostics.degenerate_components
-    in_data_units = not isinstance(tensor, Lossy) or tensor.loss.degree > 0
+    in_logits = isinstance(tensor, Lossy) and not tensor.loss.degree
+    comparable = not (in_logits or isinstance(distributed.tensor, Sparse))
     ending = []
     if reason in _ENDINGS:
         fact, advice = _ENDINGS[reason]
@@ -213,5 +222,5 @@ def _warnings(
         *ending,
         *cautions.of_degeneracy(degenerate),
         *cautions.of_thin_slices(distributed.tensor, model.rank, distributed.axes),
-        *(cautions.of_wild_filling(distributed.tensor, model) if in_data_units else ()),
+        *(cautions.of_wild_filling(distributed.tensor, model) if comparable else ()),
     ]

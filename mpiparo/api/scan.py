@@ -1,6 +1,7 @@
 """Choosing the rank."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -40,7 +41,7 @@ def scan(
     loss: str | Huber = "squares",
     entry_weights: object = None,
     constraints: Mapping[int, object] | None = None,
-    ridge: float = 0.0,
+    ridge: float | None = None,
     center: Sequence[int] | None = None,
     scale: Sequence[int] | None = None,
     exclude: object = None,
@@ -54,6 +55,9 @@ def scan(
     dataset: str | None = None,
     modes: Words = None,
     read_as: Words = None,
+    absent: str | None = None,
+    duplicates: str | None = None,
+    storage: str = "auto",
     mask: object = None,
     missing_value: float | None = None,
     dtype: DTypeLike = "float64",
@@ -82,7 +86,9 @@ def scan(
     The other arguments are those of `decompose`.
     """
     reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
-    source = Data(data, *reading, entry_weights, exclude, center, scale)
+    source = Data(
+        data, *reading, entry_weights, exclude, center, scale, absent, duplicates, storage
+    )
     with steered(comm, time_limit, callback, output is not None) as (world, steering):
         seed = shared_seed(world, rng)
         goal = world.on_root(lambda: Goal.of(loss, constraints, ridge))
@@ -110,7 +116,11 @@ def scan(
         results: dict[int, Result] = {}
         with (
             folder.prepared(world, wanted) if folder else contextlib.nullcontext(),
-            distribute(source, world, functools.partial(job_for, plans[-1])) as distributed,
+            distribute(
+                source,
+                world,
+                functools.partial(job_for, dataclasses.replace(plans[-1], init="auto")),
+            ) as distributed,
         ):
             splitter = None
             if world.broadcast(split_half is not False and split_half is not None):

@@ -14,24 +14,22 @@ import numpy as np
 from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.api.fitting import Steering, fit
+from mpiparo.api.held_out import held_out_error, held_out_loss, mean_loss
 from mpiparo.api.restart import Restart
 from mpiparo.api.settings import Settings
 from mpiparo.api.split_half import Splitter
-from mpiparo.arrays import Array
 from mpiparo.errors import InputError, log
 from mpiparo.formats.files import cannot_write, check_writable, same_file
-from mpiparo.kernels.packing import pack
 from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
 from mpiparo.results.result_file import write_result
 from mpiparo.results.scan_file import TABLE, model_path
 from mpiparo.results.summaries import objective_words
 from mpiparo.search.stopping import UNFINISHED, StopReason
-from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.loading import holding_out
-from mpiparo.tensors.losses import Loss
-from mpiparo.tensors.lossy import Lossy, under_loss
+from mpiparo.tensors.losses import SQUARES, Loss
+from mpiparo.tensors.sparse import Sparse
 
 
 @dataclass(frozen=True)
@@ -100,6 +98,10 @@ def scan_ranks(
     """Yield each rank's fit and row. A fit that was stopped from outside ends it, with no row."""
     world = distributed.world
     rest = holding_out(distributed.tensor, world, held_out, plans[0].seed)
+    if isinstance(distributed.tensor, Sparse):
+        plans = [dataclasses.replace(settings, init="auto") for settings in plans]
+        if held_out and rest is None and world.is_root:
+            log.info("No entries are held out, since sparse data among zeros can have no gaps.")
     training = None if rest is None else dataclasses.replace(distributed, tensor=rest)
     if folder:
         world.on_root(folder.clear)
@@ -134,31 +136,15 @@ def _measures(
     whole: Distributed, training: Distributed | None, loss: Loss, found: Result, partial: Result
 ) -> dict[str, float | None]:
     """The row's figures for the fit to all entries, and for the one to those in `training`."""
-    judged = under_loss(whole.tensor, loss, whole.entry_weights)
-    figures: dict[str, float | None] = {"held_out_error": None}
-    if isinstance(judged, Lossy):
-        figures["mean_loss"] = _total_loss(judged, found, judged) / judged.total_weight
-    if training is not None:
-        model = _packed(judged, partial)
-        overall = float(judged.plain_errors(*model, judged.errors(*model, dtype=np.float64))[0])
-        seen = (training.tensor.norm / whole.tensor.norm) ** 2
-        squares = max(0, overall**2 - seen * partial.relative_error**2)
-        figures["held_out_error"] = math.sqrt(squares / (1 - seen))
-        part = under_loss(training.tensor, loss, whole.entry_weights)
-        if isinstance(judged, Lossy) and isinstance(part, Lossy):
-            hidden = _total_loss(judged, partial, part) - _total_loss(part, partial, part)
-            figures["held_out_loss"] = max(0, hidden) / (judged.total_weight - part.total_weight)
-    return whole.world.broadcast(figures)
-
-
-def _packed(tensor: Dense, found: Result) -> tuple[Array, Array]:
-    return tensor.from_data_units(found.weights)[None], pack([f.T for f in found.factors])[None]
-
-
-def _total_loss(tensor: Lossy, found: Result, fitted: Lossy) -> float:
-    """At the scale that the misfit has on the `fitted` entries."""
-    scales = fitted.scales(*_packed(fitted, found))
-    return float(tensor.objective(tensor.errors_at(*_packed(tensor, found), scales, np.float64))[0])
+    figures = {
+        "held_out_error": held_out_error(whole, training, loss, partial) if training else None
+    }
+    if loss != SQUARES or whole.entry_weights is not None:
+        figures["mean_loss"] = mean_loss(whole, loss, found)
+        figures["held_out_loss"] = (
+            held_out_loss(whole, training, loss, partial) if training else None
+        )
+    return figures
 
 
 def _row(found: Result, figures: dict[str, Any]) -> RankSummary:

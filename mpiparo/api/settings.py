@@ -71,6 +71,20 @@ class Settings:
                     f"{name} does not support {obstacles[0]}. Leave one of the two out."
                 )
 
+    def needs_dense(self) -> dict[str, str]:
+        """For each meaning of absent entries, an option that sparse storage does not support."""
+        method, loss = self.method, self.goal.loss
+        either = [f"--init {self.init}"] * (self.init in ("svd", "epc"))
+        if isinstance(method, Paro) and method.rank1 != "als":
+            either.append(f"--rank1 {method.rank1}")
+        if isinstance(method, GaussNewton) and method.linear_solver == "direct":
+            either.append("the direct linear solver")
+        among_zeros = ["--method paro, among zeros,"] * isinstance(method, Paro)
+        if loss != SQUARES and not loss.needs_positive_model:
+            among_zeros.append(f"--loss {loss.name}, among zeros,")
+        found = {"zero": either + among_zeros, "missing": either}
+        return {absent: names[0] for absent, names in found.items() if names}
+
     def check_preparation(self, preparation: Preparation) -> None:
         loss = self.goal.loss
         if math.isfinite(loss.lowest) and (preparation.offsets or preparation.scales):
@@ -86,14 +100,16 @@ class Settings:
                     "loadings sum to zero. Give --nonneg only the other modes."
                 )
 
-    def constraints_for(self, shape: Shape, axes: Sequence[Axis] = ()) -> Constraints:
+    def constraints_for(
+        self, shape: Shape, axes: Sequence[Axis] = (), share: float = 1.0
+    ) -> Constraints:
         """Each mode's constraint. Settings that do not suit this shape are refused."""
         if isinstance(self.init, Model):
             check_model_shape(self.init, shape, "the start")
         nonneg = nonneg_modes(self.nonneg, len(shape))
         if self.goal.loss.needs_positive_model:
             nonneg = nonneg_modes(True, len(shape))
-        return resolved(self.goal.wishes, nonneg, shape, self.rank, axes)
+        return resolved(self.goal.wishes, nonneg, shape, self.rank, axes, share)
 
     def described(self) -> dict[str, Any]:
         """The settings as plain data, for files and for comparing runs."""

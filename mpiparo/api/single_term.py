@@ -29,10 +29,13 @@ from mpiparo.solvers.options import RANK1_METHODS
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.layouts import Job
+from mpiparo.tensors.slices import slice_squares
+from mpiparo.tensors.sparse import Sparse
 from mpiparo.tensors.subspaces import Projection, multiplied
 
 # Racing starts need only be told apart; the winner is then polished.
 _RACING_TOL = 1e-9
+_SPARSE_STARTS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +64,10 @@ class Rank1Settings:
                 f"init is {list(self.init)}, which is no order of the modes. "
                 f"Name each of 0 to {len(shape) - 1} once."
             )
-        return Job(shape=shape, rank=self.starts or 1, residue=False)
+        obstacles = {"missing": "rank1"}
+        if self.method not in ("auto", "als") or self.init not in ("auto", "random"):
+            obstacles["zero"] = f"rank1 with --method {self.method} and --init {self.init}"
+        return Job(shape=shape, rank=self.starts or 1, residue=False, needs_dense=obstacles)
 
 
 def fit_single_term(distributed: Distributed, settings: Rank1Settings, began: float) -> Result:
@@ -73,7 +79,7 @@ def fit_single_term(distributed: Distributed, settings: Rank1Settings, began: fl
             )
     nonneg = nonneg_modes(settings.nonneg, len(tensor.shape))
     globally = settings.method == settings.init == "auto" and not nonneg
-    if globally and has_closed_form(tensor.shape):
+    if globally and has_closed_form(tensor.shape) and not isinstance(tensor, Sparse):
         weight, vectors, iterations = *best_exact(multiplied(tensor, {})), 0
     else:
         weight, vectors, iterations = _iterate(tensor, settings, nonneg)
@@ -95,7 +101,7 @@ def _iterate(
         tensor.team.broadcast,
     )
     tol = max(settings.tol, tensor.precision) if settings.tol else -math.inf
-    if settings.method == "auto" and not nonneg:
+    if settings.method == "auto" and not (nonneg or isinstance(tensor, Sparse)):
         racing = max(tol, _RACING_TOL)
         return best_of(
             target, starts, als_step, max_iter=settings.max_iter, tol=racing, agree=agree
@@ -111,7 +117,25 @@ def _iterate(
     return float(weight), vectors, count
 
 
+def _sparse_starts(tensor: Sparse, settings: Rank1Settings, nonneg: Sequence[int]) -> list[Array]:
+    """The norms of the slices, the axes of the largest entry, and random vectors."""
+    count = _SPARSE_STARTS if settings.starts is None else settings.starts
+    rng, rules = np.random.default_rng(settings.seed), by_mode(len(tensor.shape), nonneg)
+    drawn = unpack(random_vectors(rng, tensor, count + 2, rules), tensor.shape)
+    own = [np.abs(tensor.block).argmax()] if len(tensor.block) else []
+    places = [
+        (abs(tensor.block[k]), [int(tensor.indices(n)[k]) for n in range(len(drawn))]) for k in own
+    ]
+    peaks = [place for part in tensor.team.gather(places) for place in part]
+    for mode, squares in enumerate(slice_squares(tensor) if peaks else ()):
+        drawn[mode][0] = unit(np.sqrt(squares), drawn[mode][0])[1]
+        drawn[mode][1] = np.arange(len(squares)) == max(peaks, key=lambda peak: peak[0])[1][mode]
+    return [part[None] for part in drawn]
+
+
 def _starts(tensor: Dense, settings: Rank1Settings, nonneg: Sequence[int]) -> list[Array]:
+    if isinstance(tensor, Sparse):
+        return _sparse_starts(tensor, settings, nonneg)
     shape, init, whole = tensor.shape, settings.init, Projection.of(tensor)
     everything = settings.method == init == "auto"
     batches = []

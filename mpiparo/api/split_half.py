@@ -1,11 +1,9 @@
 """Split-half validation."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +18,7 @@ from mpiparo.api.goal import Goal
 from mpiparo.api.read import read
 from mpiparo.api.settings import Settings
 from mpiparo.checks import whole_number
-from mpiparo.errors import DataWarning, InputError, log
+from mpiparo.errors import InputError, log, quietly
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.hints import Words
 from mpiparo.model import Model
@@ -32,6 +30,7 @@ from mpiparo.solvers.options import Method, as_method
 from mpiparo.tensors.distribution import Data, Distributed, distribute
 from mpiparo.tensors.losses import Huber
 from mpiparo.tensors.selection import Positions
+from mpiparo.tensors.sparse import Sparse
 
 # Up to this many entries, every process holds the data and fits halves of its own.
 _LARGEST_COPIED = 2**24
@@ -49,7 +48,7 @@ def split_half(
     loss: str | Huber = "squares",
     entry_weights: object = None,
     constraints: Mapping[int, object] | None = None,
-    ridge: float = 0.0,
+    ridge: float | None = None,
     center: Sequence[int] | None = None,
     scale: Sequence[int] | None = None,
     exclude: object = None,
@@ -61,6 +60,9 @@ def split_half(
     dataset: str | None = None,
     modes: Words = None,
     read_as: Words = None,
+    absent: str | None = None,
+    duplicates: str | None = None,
+    storage: str = "auto",
     mask: object = None,
     missing_value: float | None = None,
     dtype: DTypeLike = "float64",
@@ -80,7 +82,9 @@ def split_half(
     The other arguments are those of `decompose`. Each half is centred and scaled by itself.
     """
     reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
-    source = Data(data, *reading, entry_weights, exclude, center, scale)
+    source = Data(
+        data, *reading, entry_weights, exclude, center, scale, absent, duplicates, storage
+    )
     with steered(comm, time_limit, None, False) as (world, steering):
         seed = shared_seed(world, rng)
         goal = world.on_root(lambda: Goal.of(loss, constraints, ridge))
@@ -136,7 +140,7 @@ class Splitter:
         world, shape = data.world, data.tensor.shape
         with world.together():
             _check(settings, shape, mode)
-        apart = math.prod(shape) <= _LARGEST_COPIED
+        apart = math.prod(shape) <= _LARGEST_COPIED and not isinstance(data.tensor, Sparse)
         return cls(
             world.on_root(lambda: _in_memory(source)) if apart else source,
             world,
@@ -176,9 +180,9 @@ class Splitter:
     ) -> list[Model | None]:
         world = self.world
         if not self.apart:
-            with _quiet():
+            with quietly():
                 return [self._fit(side, world, settings, steering) for side in dropped]
-        with world.together(), _quiet():
+        with world.together(), quietly():
             mine = {
                 k: self._fit(dropped[k], Team(), settings, steering)
                 for k in range(world.index, len(dropped), world.size)
@@ -221,10 +225,11 @@ def _check(settings: Settings, shape: Sequence[int], mode: int) -> None:
 
 def _in_memory(source: Data) -> Data:
     """The data read once, since every half needs it."""
-    # A mask or weights may need the same hints.
-    if not paths_in(source.tensor) or source.mask is not None or source.entry_weights is not None:
+    # These belong to the input as it is stored.
+    companions = source.mask, source.entry_weights, source.absent, source.duplicates
+    if not paths_in(source.tensor) or any(given is not None for given in companions):
         return source
-    with _quiet():
+    with quietly():
         tensor = read(
             source.tensor,
             dataset=source.dataset,
@@ -233,15 +238,3 @@ def _in_memory(source: Data) -> Data:
             missing_value=source.missing_value,
         )
     return dataclasses.replace(source, tensor=tensor, dataset=None, modes=None, read_as=None)
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """What there is to say of the data has been said for the fit to all of it."""
-    level = log.level
-    log.setLevel("WARNING")
-    try:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            yield
-    finally:
-        log.setLevel(level)

@@ -8,8 +8,10 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo.analysis.ranks import RankSummary
+from mpiparo.api.entries import places_in, write_entries
 from mpiparo.api.reconstruction import (
     check_range,
+    check_room,
     combined_entries,
     entry_bound,
     model_entries,
@@ -21,16 +23,17 @@ from mpiparo.arrays import Shape
 from mpiparo.checks import as_path
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike, check_writable
-from mpiparo.formats.hints import Words
+from mpiparo.formats.hints import Hints, Words
 from mpiparo.formats.models import read_model
 from mpiparo.formats.tensor_file import write_tensor
+from mpiparo.kernels.rebuild import entries_at
 from mpiparo.model import Model
 from mpiparo.parallel.team import private_team
 from mpiparo.results.result import Result, Scan
 from mpiparo.results.result_file import is_result, read_result
 from mpiparo.results.scan_file import model_path, read_table, scan_folder
 from mpiparo.tensors.distribution import Data, distribute, surroundings
-from mpiparo.tensors.layouts import Job
+from mpiparo.tensors.layouts import Job, dense_job
 from mpiparo.tensors.losses import SQUARES, Loss, as_loss
 from mpiparo.tensors.preparation import Preparation
 
@@ -54,9 +57,12 @@ def reconstruct(
     *,
     residual: object = None,
     fill: object = None,
+    at: object = None,
     dataset: str | None = None,
     modes: Words = None,
     read_as: Words = None,
+    absent: str | None = None,
+    duplicates: str | None = None,
     mask: object = None,
     missing_value: float | None = None,
     exclude: object = None,
@@ -76,24 +82,41 @@ def reconstruct(
         The data. Write it less the model, with NaN where it is missing.
     fill
         The data. Write it as it is, with the model's values where it is missing.
+    at
+        Write only some entries: (n, N) indices from 0, or an input that lists entries. `path` gets
+        their values if it ends in .npy, and otherwise CSV with their indices or labels too.
     force
         Replace an existing file.
 
     The other arguments are those of `decompose`.
     """
     tensor = fill if residual is None else residual
-    data = Data(tensor, dataset, mask, missing_value, modes=modes, read_as=read_as, exclude=exclude)
+    data = Data(
+        tensor,
+        dataset,
+        mask,
+        missing_value,
+        modes=modes,
+        read_as=read_as,
+        exclude=exclude,
+        absent=absent,
+        duplicates=duplicates,
+    )
     with private_team(comm) as world:
+        if world.broadcast(at is not None):
+            world.on_root(lambda: _write_entries(model, path, at, data, force))
+            return
 
         def prepare() -> tuple[Model, str, bool, bool]:
             if residual is not None and fill is not None:
                 raise InputError("--residual and --fill exclude each other. Give one of them.")
-            reading = dataset, modes, read_as, mask, missing_value, exclude
+            reading = dataset, modes, read_as, mask, missing_value, exclude, absent, duplicates
             if tensor is None and any(keyword is not None for keyword in reading):
                 raise InputError("there is no data to read so. Add --residual DATA or --fill DATA.")
             check_writable(tensor_path(path), replace=force, keep=data.paths + Data(model).paths)
             precision = Data(None, dtype=dtype).checked().dtype
             found = with_axes(model)
+            check_room(path, found.shape, precision)
             check_range(entry_bound(found), precision)
             return found, precision, data.tensor is not None, residual is not None
 
@@ -108,7 +131,7 @@ def reconstruct(
 
         def job(shape: Shape) -> Job:
             check_model_shape(found, shape, "the result")
-            return Job(shape=shape, rank=1, residue=False)
+            return dense_job(shape, 1, "--residual" if subtract else "--fill")
 
         with distribute(data, world, job) as distributed:
             with world.together():
@@ -119,6 +142,19 @@ def reconstruct(
                 combined_entries, fitted, loss, distributed.tensor, subtract
             )
             write_tensor(path, world, spread(entries), found.axes or distributed.axes)
+
+
+def _write_entries(model: object, path: PathLike, at: object, data: Data, force: bool) -> None:
+    if any(
+        given is not None for given in (data.tensor, data.mask, data.missing_value, data.exclude)
+    ):
+        raise InputError("--at takes no data to compare with. Leave out --at, or that data.")
+    keep = Data(at).paths + Data(model).paths
+    check_writable(as_path("the output", path), replace=force, keep=keep)
+    found, hints = with_axes(model), Hints.of(data.modes, data.read_as, None, data.duplicates)
+    places = places_in(at, found, data.dataset, hints)
+    values = entries_at(found.weights, found.factors, places)
+    write_entries(path, found, places, fitted_under(model)[1].restore_at(values, places))
 
 
 def fitted_under(model: object) -> tuple[Loss, Preparation]:

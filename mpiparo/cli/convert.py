@@ -12,24 +12,31 @@ from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import READING, given
 from mpiparo.formats.files import check_writable
-from mpiparo.formats.tensor_file import write_tensor
+from mpiparo.formats.tensor_file import Spread, write_listed, write_tensor
+from mpiparo.model import Axis
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Data, distribute
-from mpiparo.tensors.layouts import Job
+from mpiparo.tensors.layouts import Job, dense_job
+from mpiparo.tensors.sparse import Sparse
 
 
 def convert(arguments: Namespace, console: Console) -> Exit:
     world, output = console.world, arguments.output
-    data = Data(arguments.input, **given(arguments, *READING, "mask", "missing_value", "dtype"))
+    data = Data(
+        arguments.input, **given(arguments, *READING, "mask", "missing_value", "dtype", "storage")
+    )
     world.on_root(
         lambda: check_writable(tensor_path(output), replace=arguments.force, keep=data.paths)
     )
-    with distribute(data, world, _job) as distributed:
+    with distribute(data, world, functools.partial(_job, output)) as distributed:
         tensor, axes = distributed.tensor, distributed.axes
         with world.together():
             check_range(math.ldexp(tensor.norm, tensor.exponent), data.dtype)
         entries = functools.partial(_entries, tensor)
-        write_tensor(output, world, spread_over(world, tensor.shape, data.dtype, entries), axes)
+        if isinstance(tensor, Sparse):
+            _write_sparse(output, tensor, axes, data.dtype)
+        else:
+            write_tensor(output, world, spread_over(world, tensor.shape, data.dtype, entries), axes)
     console.warn(*distributed.warnings)
     if axes and output.lower().endswith(".npy"):
         console.warn("a .npy file keeps no names or labels. End the name in .h5 to keep them.")
@@ -44,8 +51,26 @@ def convert(arguments: Namespace, console: Console) -> Exit:
     return Exit.FINISHED
 
 
-def _job(shape: Shape) -> Job:
+def _job(output: str, shape: Shape) -> Job:
+    if output.lower().endswith(".npy"):
+        return dense_job(shape, 1, "a .npy file")
     return Job(shape=shape, rank=1, residue=False)
+
+
+def _write_sparse(output: str, tensor: Sparse, axes: tuple[Axis, ...], dtype: str) -> None:
+    def column(values: Array, dtype: str) -> Spread:
+        return Spread(
+            tensor.grid.shape, dtype, tensor.box, lambda box: values[within(box, tensor.box)]
+        )
+
+    values, kind = _entries(tensor, tensor.box), "int32" if max(tensor.shape) < 2**31 else "int64"
+    columns = [column(tensor.indices(mode), kind) for mode in range(len(tensor.shape))]
+    attributes = {
+        "shape": tensor.shape,
+        "absent": "missing" if tensor.has_gaps else "zero",
+        "has_gaps": bool(tensor.team.largest(int(np.isnan(values).sum()))[0]),
+    }
+    write_listed(output, tensor.team, [*columns, column(values, dtype)], attributes, axes)
 
 
 def _entries(tensor: Dense, box: Box) -> Array:

@@ -25,7 +25,16 @@ from mpiparo.search.stopping import UNFINISHED, StopReason
 from mpiparo.solvers.options import Auto, Method, Paro
 
 _COMMON = (*READING, "dtype", "nonneg", "rng", "starts", "max_iter", "tol")
-_FITTING = (*_COMMON, "mask", "missing_value", "layout", "shared_memory", "center", "scale")
+_FITTING = (
+    *_COMMON,
+    "mask",
+    "missing_value",
+    "layout",
+    "shared_memory",
+    "center",
+    "scale",
+    "storage",
+)
 _STORING = ("resume", "force")
 _GOAL = ("loss", "entry_weights", "ridge")
 _PARO = ("step", "rank1", "schedule", "gamma_r", "period", "eta")

@@ -8,7 +8,7 @@ from mpiparo.cli import values
 from mpiparo.solvers.options import METHODS, RANK1_METHODS, SCHEDULES, STEPS, Paro
 
 # The keywords of `Group.reading`.
-READING = ("dataset", "modes", "read_as")
+READING = ("dataset", "modes", "read_as", "absent", "duplicates")
 
 
 class Group:
@@ -34,6 +34,15 @@ class Group:
         self.value("--modes", "A,B,C", str, "the columns of a table that are its modes, in order")
         text = "settle a doubtful reading: long, wide, matrix, coordinates, samples, day-first, ..."
         self.value("--read-as", "WORDS", str, text)
+        self.choice(
+            "--absent", defaults.ABSENT, "what unlisted entries are (default: by the format)"
+        )
+        self.choice("--duplicates", defaults.DUPLICATES, "merge entries with the same coordinates")
+
+    def storage(self) -> None:
+        self.choice(
+            "--storage", defaults.STORAGES, "how listed entries are held (default: by cost)"
+        )
 
     def dtype(self) -> None:
         self.choice("--dtype", defaults.DTYPES, "precision of the tensor (default float64)")
@@ -94,7 +103,7 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
         "Repeat it for further modes"
     )
     goal.value("--constrain", "MODE=LIST", values.constraint, text, action="append")
-    goal.value("--ridge", "R", float, "a penalty that keeps the weights small, such as 1e-3")
+    goal.value("--ridge", "R", float, "a penalty that keeps the weights small, as in 1e-3")
     paro = Group(parser, "PARO, for the method paro, and for auto on hard tensors")
     paro.choice("--step", STEPS, f"overlap is far quicker at high rank (default {Paro.step})")
     paro.choice("--rank1", RANK1_METHODS, f"solver of the subproblems (default {Paro.rank1})")
@@ -119,6 +128,7 @@ def add_running(parser: argparse.ArgumentParser) -> Group:
     stopping.value("--time-limit", "DURATION", values.duration, text)
     placing = Group(parser, "placing")
     placing.choice("--layout", ("auto", *defaults.LAYOUTS), "how the processes share the work")
+    placing.storage()
     placing.no_shared_memory()
     return stopping
 

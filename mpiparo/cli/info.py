@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mpiparo.api.stored import load, load_scan
-from mpiparo.arrays import format_bytes, format_shape, whole
+from mpiparo.arrays import chunks, format_bytes, format_shape, whole
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
@@ -45,7 +45,8 @@ def _describe(paths: list[str], reading: dict[str, str]) -> _Description:
             flag = name.replace("_", "-")
             raise InputError(f"--{flag} is for tensors, and {path} holds none. Leave it out.")
         return own
-    dataset, hints = reading.get("dataset"), Hints.of(reading.get("modes"), reading.get("read_as"))
+    dataset, *words = map(reading.get, READING)
+    hints = Hints.of(*words)
     limit = largest_whole_read(memory_limit().size)
     try:
         with open_tensor(paths, dataset=dataset, hints=hints, memory_limit=limit) as source:
@@ -94,9 +95,17 @@ def _checkpoint(path: str, identity: dict[str, Any]) -> _Description:
 
 def _tensor(source: Source) -> _Description:
     size = math.prod(source.shape)
-    survey = _survey(source) if size <= _LARGEST_SURVEY else {}
+    survey = (
+        _survey(source)
+        if (source.listing.count if source.listing else size) <= _LARGEST_SURVEY
+        else {}
+    )
     rows = {"format": source.format} | ({"dataset": source.dataset} if source.dataset else {})
     rows["values"] = f"{source.dtype}; {format_bytes(8 * size)} in double precision"
+    if source.listing:
+        rows["listed"] = (
+            f"{source.listing.count} entries ({100 * source.listing.count / size:.3g}%)"
+        )
     if survey:
         rows["range"] = f"{survey['minimum']:.6g} to {survey['maximum']:.6g}"
         rows["missing"] = f"{survey['missing']} ({100 * survey['missing'] / size:.3g}%)"
@@ -104,14 +113,23 @@ def _tensor(source: Source) -> _Description:
     names = "shape", "format", "dataset", "dtype", "notes", "warnings"
     known = {name: getattr(source, name) for name in names}
     known["mode_names"] = [axis.name for axis in source.axes] or [None] * len(source.shape)
+    if source.listing:
+        known |= {"entries": source.listing.count, "absent": source.listing.absent}
     text = summaries.aligned(f"Tensor of shape {format_shape(source.shape)}", rows)
     return {"kind": "tensor"} | known | survey, "\n".join([text, *source.notes])
 
 
 def _survey(source: Source) -> dict[str, Any]:
     low, high, missing = math.nan, math.nan, 0
-    for box in source.pieces(whole(source.shape), 2**20):
-        values = source.read(box).astype(float)
+    if listing := source.listing:
+        pieces = (listing.read(run)[1] for run in chunks(listing.count, 2**20))
+        absent = math.prod(source.shape) - listing.count
+        if absent and listing.absent == "zero":
+            low = high = 0.0
+        missing = absent * (listing.absent == "missing")
+    else:
+        pieces = (source.read(box) for box in source.pieces(whole(source.shape), 2**20))
+    for values in (piece.astype(float) for piece in pieces):
         missing += int(np.isnan(values).sum())
         low = float(np.fmin.reduce(values, axis=None, initial=low))
         high = float(np.fmax.reduce(values, axis=None, initial=high))

@@ -57,7 +57,7 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mpiparo",
-        description="CP decomposition of dense tensors, alone or under mpiexec or srun.",
+        description="CP decomposition of tensors, alone or under mpiexec or srun.",
         examples="""
         mpiparo generate random --shape 30x40x50 --rank 4 --snr 20 -o data.h5
         mpiparo scan data.h5 --ranks 1-6
@@ -203,7 +203,7 @@ def _convert(commands: Any) -> None:
     parser = _command(commands, "convert", "convert.convert", summary, examples)
     parser.usage = "%(prog)s INPUT... -o FILE [options]"
     parser.add_argument("input", metavar="INPUT", nargs="+", help=_INPUT)
-    flags.add_input(parser)
+    flags.add_input(parser).storage()
     flags.add_output(parser, "FILE", "HDF5, or .npy if named so", required=True)
 
 
@@ -248,13 +248,17 @@ def _reconstruct(commands: Any) -> None:
     """
     summary = "write a model, or its residual, as a full tensor"
     parser = _command(commands, "reconstruct", "tensors.reconstruct", summary, examples)
-    parser.usage = "%(prog)s RESULT [--residual DATA... | --fill DATA...] -o FILE [options]"
+    parser.usage = (
+        "%(prog)s RESULT [--residual DATA... | --fill DATA... | --at FILE] -o FILE [options]"
+    )
     # A result that follows the data is among that flag's values.
     parser.add_argument("result", metavar="RESULT", nargs="?", help="a result or an export")
     text = "write this data less the model"
     parser.add_argument("--residual", metavar="DATA", nargs="+", help=text)
     text = "write this data, the model in its gaps"
     parser.add_argument("--fill", metavar="DATA", nargs="+", help=text)
+    text = "write only the entries that this file lists, as CSV, or as .npy if named so"
+    parser.add_argument("--at", metavar="FILE", help=text)
     flags.add_input(parser).exclude()
     flags.add_output(parser, "FILE", "HDF5, or .npy if named so", required=True)
 
@@ -298,6 +302,7 @@ def _plan(commands: Any) -> None:
     job.choice("--method", METHODS, "default paro")
     job.value("--starts", "N", int, "default 1")
     job.switch("--missing", "some entries are missing", default=False)
+    job.value("--entries", "N", int, "for sparse data, its count of entries")
     job.dtype()
     group = Group(parser, "machine")
     group.value("--nodes", "N", int, "default 1")

@@ -1,6 +1,7 @@
 """The plan command: what a job would cost in each layout."""
 
 import dataclasses
+import math
 from argparse import Namespace
 from typing import Any
 
@@ -26,6 +27,7 @@ from mpiparo.tensors.layouts import (
     estimate,
     gains_from_processes,
 )
+from mpiparo.tensors.storage import sparse_estimate, sparse_layout
 
 # The search for a grid of blocks would take for ever on more processes than any machine has.
 _MOST_OF_EACH = 10**6
@@ -37,25 +39,48 @@ _HEADER = (
 def plan(arguments: Namespace, console: Console) -> Exit:
     method = getattr(arguments, "method", "paro")
     job, machine = console.world.on_root(lambda: (_job(arguments, method), _machine(arguments)))
+    if hasattr(arguments, "entries"):
+        return _plan_sparse(arguments, console, machine)
     found, table = _planned(job, machine)
-    facts = {
-        "shape": job.shape,
-        "rank": job.rank,
-        "nodes": machine.nodes,
-        "processes": machine.processes,
-        "memory_limit": machine.memory,
-    }
-    lines = [
-        f"A {format_shape(job.shape)} tensor at rank {job.rank}, on {machine.nodes} x "
-        f"{machine.processes_per_node} processes with {format_bytes(machine.memory)} a node "
-        f"({machine.memory_source}).",
-        f"\nWith --method {method}:\n{table}",
-    ]
+    title, facts = _described(job, machine)
+    lines = [title, f"\nWith --method {method}:\n{table}"]
     if not hasattr(arguments, "method"):
         found["default_method"], table = _planned(_job(arguments, "auto"), machine)
         lines.append(f"\nWith the default method, for a step of its last stage:\n{table}")
     console.answer(facts | found, "\n".join(lines))
     return Exit.FINISHED
+
+
+def _plan_sparse(arguments: Namespace, console: Console, machine: Machine) -> Exit:
+    with console.world.together():
+        job = _job(arguments, "auto")
+        entries = whole_number("entries", arguments.entries, 1, math.prod(job.shape))
+    costs = [sparse_estimate(job, entries, machine, layout) for layout in ("slabs", "starts")]
+    try:
+        layout, reason = sparse_layout(job, entries, machine, "auto"), "The entries are cut evenly."
+    except InputError as refusal:
+        layout, reason = None, f"This would be refused: {refusal}"
+    found = {"layouts": {cost.layout: dataclasses.asdict(cost) for cost in costs}}
+    title, facts = _described(job, machine)
+    lines = [
+        title,
+        f"For a sweep over {entries} listed entries:",
+        _HEADER,
+        *map(_row, costs),
+        reason,
+    ]
+    console.answer(facts | found | {"layout": layout, "reason": reason}, "\n".join(lines))
+    return Exit.FINISHED
+
+
+def _described(job: Job, machine: Machine) -> tuple[str, dict[str, Any]]:
+    title = (
+        f"A {format_shape(job.shape)} tensor at rank {job.rank}, on {machine.nodes} x "
+        f"{machine.processes_per_node} processes with {format_bytes(machine.memory)} a node "
+        f"({machine.memory_source})."
+    )
+    sizes = {"shape": job.shape, "rank": job.rank, "nodes": machine.nodes}
+    return title, sizes | {"processes": machine.processes, "memory_limit": machine.memory}
 
 
 def _planned(job: Job, machine: Machine) -> tuple[dict[str, Any], str]:

@@ -68,7 +68,9 @@ def _result_of(arguments: Namespace) -> str:
 
 
 def reconstruct(arguments: Namespace, console: Console) -> Exit:
-    keywords = given(arguments, "residual", "fill", *READING, "mask", "missing_value", "dtype")
+    keywords = given(
+        arguments, "residual", "fill", "at", *READING, "mask", "missing_value", "dtype"
+    )
     result = console.world.on_root(lambda: _result_of(arguments))
     if not hasattr(arguments, "result"):
         keywords |= {name: paths[:-1] for name, paths in _data_of(arguments).items()}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from mpiparo.checks import listed, one_of
+from mpiparo.defaults import ABSENT, DUPLICATES
 from mpiparo.errors import InputError
 
 # A list of names, or one text with commas between them.
@@ -23,7 +24,7 @@ _GROUPS = (
 
 @dataclass(frozen=True)
 class Hints:
-    """The columns of a table that are its modes, and the words of `read_as`.
+    """A table's columns that are modes, the words of `read_as`, and what listed entries mean.
 
     `borrowed` hints were given for another input, so they are no mistake where they cannot apply.
     """
@@ -31,9 +32,13 @@ class Hints:
     modes: tuple[str, ...] = ()
     read_as: tuple[str, ...] = ()
     borrowed: bool = False
+    absent: str | None = None
+    duplicates: str | None = None
 
     @classmethod
-    def of(cls, modes: object, read_as: object) -> "Hints":
+    def of(
+        cls, modes: object, read_as: object, absent: object = None, duplicates: object = None
+    ) -> "Hints":
         """From the keywords as users give them: lists, or text with commas."""
         names, words = _items("modes", modes), _items("read_as", read_as)
         if len(set(names)) < len(names):
@@ -45,7 +50,12 @@ class Hints:
                 raise InputError(f"read_as has {' and '.join(rivals)}. Give one of them.")
         if names and (form := {"matrix", "coordinates"} & set(words)):
             raise InputError(f"--modes and --read-as {form.pop()} exclude each other. Give one.")
-        return cls(names, tuple(sorted(set(words))))
+        return cls(
+            names,
+            tuple(sorted(set(words))),
+            absent=None if absent is None else one_of("absent", absent, ABSENT),
+            duplicates=None if duplicates is None else one_of("duplicates", duplicates, DUPLICATES),
+        )
 
     @property
     def form(self) -> str | None:
@@ -54,8 +64,9 @@ class Hints:
 
     def described(self) -> dict[str, Any]:
         """Those that were given, for a result's options."""
-        both = {"modes": list(self.modes), "read_as": list(self.read_as)}
-        return {name: value for name, value in both.items() if value}
+        given = {"modes": list(self.modes), "read_as": list(self.read_as)}
+        listed = {"absent": self.absent, "duplicates": self.duplicates}
+        return {name: value for name, value in (given | listed).items() if value}
 
 
 NO_HINTS = Hints()

@@ -2,9 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 from mpiparo.arrays import Array, Box, Shape, tiles
 from mpiparo.model import Axis
+
+# An array of indices for each mode, counted from 0, and the values.
+Entries: TypeAlias = tuple[list[Array], Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listing:
+    """The entries that an input lists, no two of them at one place.
+
+    `absent` says whether the others are "zero" or "missing", and `has_gaps` whether a value is NaN.
+    """
+
+    count: int
+    read: Callable[[slice], Entries]
+    absent: str
+    has_gaps: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +58,8 @@ class Source:
         Whether it was read from rows and columns, to which `modes=` and the forms apply.
     stacked
         Whether its first mode runs over samples that were read one by one.
+    listing
+        Set if the input lists its entries. `read` then makes the dense tensor, if that fits.
     """
 
     shape: Shape
@@ -57,6 +76,7 @@ class Source:
     first_mode_fastest: bool = False
     tabular: bool = False
     stacked: bool = False
+    listing: Listing | None = None
 
     def pieces(self, box: Box, limit: int) -> list[Box]:
         """Cut a box into pieces of about `limit` entries that are cheap to read."""

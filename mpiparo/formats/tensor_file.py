@@ -4,7 +4,7 @@ import errno
 import io
 import math
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,6 +23,7 @@ from mpiparo.formats.hdf5 import (
     storable_text,
     transfer_of,
 )
+from mpiparo.formats.readers.hdf5 import sparse
 from mpiparo.model import Axis
 from mpiparo.parallel.mpiio import write_boxes
 from mpiparo.parallel.team import Team
@@ -59,6 +60,25 @@ def write_tensor(path: PathLike, team: Team, tensor: Spread, axes: tuple[Axis, .
         return {"": header.tell()}
 
     _write(path, team, prepare, {"": tensor}, through_hdf5=False)
+
+
+def write_listed(
+    path: PathLike,
+    team: Team,
+    columns: Sequence[Spread],
+    attributes: Mapping[str, object],
+    axes: tuple[Axis, ...],
+) -> None:
+    """Write listed entries: a column of indices for each mode, and then that of the values."""
+
+    def fill(file: h5py.File) -> None:
+        file.attrs.update({sparse.MARK: sparse.FORMAT_VERSION, **attributes})
+        _write_scales(file, axes)
+        if axes:
+            file["mode_names"] = storable(np.array([axis.name or "" for axis in axes]))
+
+    names = [*(f"indices_{mode}" for mode in range(len(columns) - 1)), "values"]
+    write_hdf5(path, team, fill, dict(zip(names, columns, strict=True)))
 
 
 def write_hdf5(

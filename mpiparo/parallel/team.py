@@ -130,6 +130,17 @@ class Team:
             return rows.reshape(*before, count, *after)
         return np.concatenate([piece(process) for process in range(self.size)], axis)
 
+    def exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+        """Send each process its run of a matrix's rows; the counts are by process."""
+        if self.comm is None:
+            return rows
+        found, width = (
+            np.empty((received.sum(), *rows.shape[1:]), rows.dtype),
+            math.prod(rows.shape[1:]),
+        )
+        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [found, received * width])
+        return found
+
     def differ(self, arrays: Iterable[Array]) -> bool:
         """Whether the processes' arrays differ: surely if they are single numbers, else by sums."""
         if self.comm is None:

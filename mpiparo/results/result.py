@@ -12,13 +12,15 @@ from mpiparo.analysis.diagnostics import Diagnostics, Start
 from mpiparo.analysis.outliers import leverage
 from mpiparo.analysis.projection import Projection, project
 from mpiparo.analysis.ranks import RankSummary
-from mpiparo.arrays import Array, whole
+from mpiparo.arrays import Array, format_bytes, format_shape, whole
 from mpiparo.checks import as_indices, as_path
+from mpiparo.errors import InputError
 from mpiparo.formats.export import export_model
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
 from mpiparo.kernels.rebuild import entries_at, full_tensor
 from mpiparo.model import Model
+from mpiparo.parallel.resources import memory_limit
 from mpiparo.parallel.team import private_team
 from mpiparo.results import plots, summaries
 from mpiparo.results.result_file import write_result
@@ -29,6 +31,8 @@ from mpiparo.tensors.preparation import Preparation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_SURELY_FITS = 2**26
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -118,6 +122,13 @@ class Result(Model):
 
         Under the Bernoulli loss they are logits.
         """
+        size = 8 * math.prod(self.shape)
+        if size > _SURELY_FITS and size > (room := memory_limit().size):
+            raise InputError(
+                f"the full {format_shape(self.shape)} tensor would take "
+                f"{format_bytes(min(size, 2**1000))}, more than the {format_bytes(room)} of "
+                "memory. Ask for the entries that you need, with `at`."
+            )
         values = full_tensor(self.weights, self.factors)
         return Preparation(self.offsets, self.scales).restore(values, whole(self.shape))
 
@@ -135,6 +146,8 @@ class Result(Model):
         dataset: str | None = None,
         modes: Words = None,
         read_as: Words = None,
+        absent: str | None = None,
+        duplicates: str | None = None,
         mask: object = None,
         missing_value: float | None = None,
         entry_weights: object = None,
@@ -153,6 +166,8 @@ class Result(Model):
             modes=modes,
             read_as=read_as,
             entry_weights=entry_weights,
+            absent=absent,
+            duplicates=duplicates,
         )
         with private_team(comm) as world:
             preparation = Preparation(self.offsets, self.scales)

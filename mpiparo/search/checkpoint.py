@@ -66,7 +66,7 @@ def write_checkpoint(
         _write_small_parts(file, snapshot)
 
     mine = (slice(first, first + len(residues)), *tensor.box)
-    spread = Spread((len(rows), *tensor.shape), tensor.block.dtype.name, mine, values)
+    spread = Spread((len(rows), *tensor.grid.shape), tensor.block.dtype.name, mine, values)
     write_hdf5(path, world, fill, {"residues": spread} if rows else {})
 
 
@@ -163,7 +163,7 @@ def _keep_paro_of_version_1(snapshot: Snapshot) -> None:
 def read_residues(path: PathLike, starts: Sequence[Paused], tensor: Dense) -> None:
     """Give these starts this process's blocks. Collective over the tensor's team."""
     team, name = tensor.team, os.fsdecode(path)
-    boxes = team.in_step(tiles(tensor.box, _PIECE), len(tensor.shape))
+    boxes = team.in_step(tiles(tensor.box, _PIECE), len(tensor.box))
     with team.together(), reading(name), open_hdf5(path) as file:
         places = _residue_places(file)
         blocks = {p.start: tensor.empty_blocks(1) for p in starts if p.start in places}

@@ -14,7 +14,7 @@ from mpiparo.search.algebraic import groupings
 from mpiparo.search.attempts import UntilConfirmed, UntilExact, WhileInDoubt
 from mpiparo.search.stages import Recipe, Stage
 from mpiparo.search.starts import LARGEST_GATHERED, LARGEST_MATRIX
-from mpiparo.search.stopping import Limits, is_futile, is_swelling
+from mpiparo.search.stopping import Limits, is_diverging, is_futile, is_swelling
 from mpiparo.search.swaps import swap_if_slow
 from mpiparo.solvers.als import AlsSolver
 from mpiparo.solvers.constraints import Constraints, are_bounds, restricted
@@ -40,6 +40,7 @@ _SPARE_GENERAL_WORK, _MOST_ATTEMPTS = 2**26, 10
 _LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
 _DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
 _FEW_GAPS = 0.2
+X = {}
 _MOST_BY_INDEX, _ROOM_BY_INDEX = 100, 2**24
 # R²ΣI_n, from which a Gauss-Newton step costs many sweeps.
 _LEAST_WIDE = 2**20
@@ -59,6 +60,8 @@ class Task:
     # None for least squares without entry weights.
     loss: Loss | None = None
     ridge: float = 0.0
+    # The count of listed entries, if only those are held.
+    entries: int | None = None
 
     def recipe(self) -> Recipe:
         recipe = self._with_preparation(self._stages())
@@ -76,6 +79,8 @@ class Task:
             return self._alone(Stage("als", self._descender(extrapolate=method.extrapolate)))
         if isinstance(method, Als):
             return self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
+        if self.entries is not None:
+            return self._sparse()
         if self.loss and self._outgrows_sweeps:
             return self._alone(Stage("paro", self._paro(Paro(step="overlap"))))
         if self.loss or not are_bounds(rules):
@@ -126,6 +131,28 @@ class Task:
             retry=UntilConfirmed(rules, attempts, self.limits.tol) if self._is_fresh else None,
             finish=Stage(name, self._descender()),
             gives_up=(is_futile,),
+        )
+
+    def _sparse(self) -> Recipe:
+        rules, name = (
+            self.constraints,
+            "irls" if self.loss else "hals" if restricted(self.constraints) else "als",
+        )
+        work = (self.entries or 1) * self.rank * (32 if self.loss or self.missing else 8)
+        attempts = min(_MOST_ATTEMPTS, _SPARE_GENERAL_WORK // work)
+        stages = [Stage(name, self._descender(patience=3), self._short(400), until_gain=1e-4)]
+        if self._is_fresh and not self.loss and X.get("relaxed", 1):
+            relaxed = RelaxedSolver(rules, **X.get("kw", {}))
+            stages.insert(
+                0, Stage(f"ridged {name}", relaxed, self._short(X.get("n", 20)), until_gain=1e-3)
+            )
+        return Recipe(
+            init=self.init,
+            constraints=rules,
+            attempt=tuple(stages),
+            retry=UntilConfirmed(rules, attempts, self.limits.tol) if self._is_fresh else None,
+            finish=Stage(name, self._descender(patience=5)),
+            gives_up=(is_diverging,),
         )
 
     def _descender(self, **settings: Any) -> DescentSolver:
@@ -189,7 +216,7 @@ class Task:
             cheap = direct_size(shape, self.rank) <= largest
         else:
             cheap = solve_cost(shape, self.rank, bool(self.missing or self.loss)) <= dearest
-        direct = choice == "direct" or (choice == "auto" and cheap)
+        direct = choice == "direct" or (choice == "auto" and cheap and self.entries is None)
         return GaussNewtonSolver(self.constraints, direct, **settings)
 
     def _core(self, method: Auto) -> Shape | None:

@@ -17,6 +17,7 @@ from mpiparo.search.stopping import (
     open_window,
 )
 from mpiparo.solvers.state import State
+from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.tensor import Tensor
 
@@ -26,6 +27,8 @@ _LATE = 0.8
 
 class Search:
     """The starts that one team works on. Methods are collective over the tensor's team.
+
+    While a start is in a stage, a process may hold only its own rows of its long factors.
 
     Parameters
     ----------
@@ -41,7 +44,7 @@ class Search:
 
     def __init__(
         self,
-        tensor: Tensor,
+        tensor: Dense,
         recipe: Recipe,
         make_starts: Callable[[Tensor, Sequence[int]], State],
         limits: Limits,
@@ -55,6 +58,7 @@ class Search:
         self._recipe, self._stages, self._make_starts = recipe, recipe.stages, make_starts
         self._tensor, self._core = recipe.judged(tensor), past.core
         self._limits, self._clock = limits, clock
+        self._working = recipe.judged(tensor.spread_out(recipe.separable_modes))
         self._stand_in = recipe.stand_in(past.core) if past.core else self._tensor
         self._capacity, self._extensible, self._last = capacity, extensible, len(self._stages) - 1
         self._names = list(past.names)
@@ -91,7 +95,7 @@ class Search:
         count = min(self._journal.vacancies, self._left)
         if count and 4 * self._journal.vacancies >= self._capacity:
             numbers, self._left = list(itertools.islice(self._waiting, count)), self._left - count
-            state = self._make_starts(self._tensor_of(0), numbers)
+            state = self._make_starts(self._whole_tensor_of(0), numbers)
             self._journal.open(state)
             self._enter(0, state, fresh=True)
 
@@ -117,7 +121,8 @@ class Search:
     def snapshot(self) -> Snapshot:
         """The search as it stands. Its arrays are views, good until the next iteration."""
         paused = list(self._paused)
-        for index, state in self._pools.items():
+        for index, pool in self._pools.items():
+            state = self._gathered(pool)
             blocks = None if state.residue is None else state.residue.blocks()
             for start in range(len(state)):
                 one, trace = slice(start, start + 1), self._journal.trace(state, start)
@@ -130,7 +135,7 @@ class Search:
         """End every start in progress with its best model so far."""
         while self._pools or self._paused:
             if self._pools:
-                state = self._pools.popitem()[1]
+                state = self._gathered(self._pools.popitem()[1])
             else:
                 paused = self._paused.pop()
                 state = paused.best_model()
@@ -140,7 +145,18 @@ class Search:
         return self.snapshot()
 
     def _tensor_of(self, index: int) -> Tensor:
+        return self._stand_in if self._recipe.is_on_core(index) else self._working
+
+    def _whole_tensor_of(self, index: int) -> Tensor:
         return self._stand_in if self._recipe.is_on_core(index) else self._tensor
+
+    def _gathered(self, state: State) -> State:
+        spread = self._working.spread
+        return state.with_vectors(spread.whole) if spread else state
+
+    def _scattered(self, state: State) -> State:
+        spread = self._working.spread
+        return state.with_vectors(spread.own) if spread else state
 
     def _is_on_core(self, state: State) -> bool:
         return state.vectors.shape[-1] < sum(self._tensor.shape)
@@ -153,7 +169,9 @@ class Search:
     def _take_note(self, state: State) -> None:
         mine = state.weights, state.vectors, state.error, state.own
         # Unlike CPUs or threads round differently, and the difference would grow.
-        if self._tensor.crew.differ([*mine[:3], *vars(state.own).values()]):
+        if self._working.spread:
+            state.weights, state.error = self._tensor.agree((state.weights, state.error))
+        elif self._tensor.crew.differ([*mine[:3], *vars(state.own).values()]):
             state.weights, state.vectors, state.error, state.own = self._tensor.agree(mine)
         state.keep_best()
         if self._is_plain:
@@ -182,6 +200,7 @@ class Search:
             self._lift(state)
         if index == self._last and self._recipe.attempt:
             state.weights, state.vectors = state.best_weights.copy(), state.best_vectors.copy()
+        state = self._scattered(state)
         state.own = self._stages[index].solver.begin(self._tensor_of(index), state)
         if index == self._last and self._recipe.attempt:
             # An error measured on the core is only as exact as the part that was discarded.
@@ -203,7 +222,7 @@ class Search:
             self._enter(self._last if passed else len(self._recipe.prepare), state)
             return
         solver = self._stages[index].solver
-        state = State.from_arrays(paused.arrays, solver.variables)
+        state = self._scattered(State.from_arrays(paused.arrays, solver.variables))
         self._journal.open(state, paused.trace)
         solver.restore(self._tensor_of(index), state, paused.residue)
         paused.residue = None
@@ -223,6 +242,8 @@ class Search:
                 leavers = self._pools.pop(index)
             else:
                 leavers, self._pools[index] = state.select(which), state.select(~which)
+            leavers.release()
+            leavers = self._gathered(leavers)
             if isinstance(destination, StopReason):
                 self._finish(leavers, destination)
             elif destination is None:
@@ -260,7 +281,7 @@ class Search:
 
     def _end_attempt(self, state: State) -> None:
         retry, first = self._recipe.retry, len(self._recipe.prepare)
-        again = retry(self._tensor_of(first), state) if retry else np.zeros(len(state), bool)
+        again = retry(self._whole_tensor_of(first), state) if retry else np.zeros(len(state), bool)
         if again.all() or not again.any():
             self._enter(first if again.any() else self._last, state)
         else:

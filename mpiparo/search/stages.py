@@ -71,6 +71,12 @@ class Recipe:
         parts = {"prepare": self.prepare, "attempt": self.attempt, "finish": [self.finish]}
         return [f"{part} {stage.name}" for part, stages in parts.items() for stage in stages]
 
+    @property
+    def separable_modes(self) -> list[int]:
+        """The modes whose rows no stage needs together."""
+        by_rows = all(stage.solver.by_rows for stage in self.stages)
+        return [mode for mode, rule in enumerate(self.constraints) if by_rows and rule.bounds_only]
+
     def judged(self, tensor: Tensor) -> Tensor:
         """A tensor as the stages see it."""
         return penalised(tensor, self.ridge, self.constraints)

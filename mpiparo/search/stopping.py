@@ -89,6 +89,12 @@ def is_futile(tensor: Tensor, state: State, is_last: bool) -> Array:
     )
 
 
+def is_diverging(tensor: Tensor, state: State, is_last: bool) -> Array:
+    """The part of `is_futile` that needs only the weights."""
+    due = (state.steps > 0) & (state.steps % _WINDOW == 0)
+    return due & diverging(tensor, state.weights)
+
+
 def is_swelling(tensor: Tensor, state: State, is_last: bool) -> Array:
     """Where Gauss-Newton gains little, for a model whose components already cancel as a whole.
 

@@ -51,6 +51,7 @@ class AlsSolver(Solver[Momentum]):
     """
 
     variables = Momentum
+    by_rows = True
     constraints: Constraints
     extrapolate: bool = False
     caution: float = 0.0
@@ -74,8 +75,7 @@ class AlsSolver(Solver[Momentum]):
             return self.constraints[mode].project(ahead)
 
         revive(tensor, state, self.constraints)
-        # A slight pull towards the old factor makes Γ invertible, and biases nothing.
-        pull, before, passes = 100 * tensor.precision, state.error, passes_for(tensor)
+        pull, before, passes = slight_pull(tensor), state.error, passes_for(tensor)
         state.weights, state.vectors, state.error = tensor.sweep(
             state.weights, state.vectors, update
         )
@@ -98,9 +98,17 @@ class AlsSolver(Solver[Momentum]):
         return np.minimum(noise[:, None] / (seen + 1e-200), _STRONGEST_RIDGE * share)
 
 
+def slight_pull(tensor: Tensor) -> float:
+    """A pull towards the old factor that makes Γ invertible, and biases nothing."""
+    return 100 * tensor.precision * min(1, 100 * float(tensor.coverage.mean()))
+
+
 def passes_for(tensor: Tensor) -> int:
     """Passes over a factor are cheap; these cost about a third of its contraction."""
-    return min(max(math.prod(tensor.shape) // 250_000, 2), _MOST_PASSES)
+    return min(
+        max(math.prod(tensor.spread.whole_shape if tensor.spread else tensor.shape) // 250_000, 2),
+        _MOST_PASSES,
+    )
 
 
 def swept(

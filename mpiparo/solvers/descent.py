@@ -11,7 +11,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import balance, pack, split_weights, unpack
-from mpiparo.solvers.als import passes_for
+from mpiparo.solvers.als import passes_for, slight_pull
 from mpiparo.solvers.constraints import Constraint, Constraints
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.solver import Solver
@@ -37,6 +37,7 @@ class Stride:
 @dataclass(frozen=True)
 class DescentSolver(Solver[Stride]):
     variables = Stride
+    by_rows = True
     constraints: Constraints
     positive: bool = False
     extrapolate: bool = True
@@ -47,7 +48,7 @@ class DescentSolver(Solver[Stride]):
         return Stride(np.zeros_like(state.vectors), np.zeros(len(state)), np.ones(len(state)))
 
     def step(self, tensor: Tensor, state: State, own: Stride) -> None:
-        pull, passes = 100 * tensor.precision, 2 * passes_for(tensor)
+        pull, passes = slight_pull(tensor), 2 * passes_for(tensor)
 
         def update(mode: int, equations: Equations, factor: Array) -> Array:
             rule = self.constraints[mode]
@@ -79,7 +80,10 @@ class DescentSolver(Solver[Stride]):
             self._inside(rule, new, old) if self.positive else rule.project(new)
             for rule, new, old in parts
         ]
-        weights, vectors = split_weights(pack(allowed), tensor.shape)
+        if tensor.spread:
+            weights, vectors = tensor.spread.split_weights(pack(allowed))
+        else:
+            weights, vectors = split_weights(pack(allowed), tensor.shape)
         # A component of zero weight has no factors to carry on, but must keep its directions.
         moved = (weights > 0) & (state.weights > 0) & (own.run > 0)[:, None]
         return np.where(moved, weights, state.weights), np.where(

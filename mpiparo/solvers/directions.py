@@ -14,9 +14,15 @@ def random_vectors(
     rng: np.random.Generator, tensor: Tensor, count: int, constraints: Constraints
 ) -> Array:
     """Packed Gaussian unit vectors that are zero in empty slices, folded into their constraints."""
-    noise = rng.standard_normal((count, sum(tensor.shape))) * (tensor.coverage > 0)
-    parts = zip(constraints, unpack(noise, tensor.shape), strict=True)
-    return split_weights(pack([rule.fold(part) for rule, part in parts]), tensor.shape)[1]
+    return _drawn(rng, tensor.shape, tensor.coverage, count, constraints)
+
+
+def _drawn(
+    rng: np.random.Generator, shape: Shape, coverage: Array, count: int, constraints: Constraints
+) -> Array:
+    noise = rng.standard_normal((count, sum(shape))) * (coverage > 0)
+    parts = zip(constraints, unpack(noise, shape), strict=True)
+    return split_weights(pack([rule.fold(part) for rule, part in parts]), shape)[1]
 
 
 def projected(packed: Array, shape: Shape, constraints: Constraints) -> Array:
@@ -101,8 +107,10 @@ def revive(tensor: Tensor, state: State, constraints: Constraints) -> None:
     if not restricted(constraints):
         return
     for start in np.flatnonzero(~state.weights.all(axis=1)).tolist():
-        dead, rng = state.weights[start] == 0, state.generator(start)
+        dead, rng, spread = state.weights[start] == 0, state.generator(start), tensor.spread
+        shape = spread.whole_shape if spread else tensor.shape
         # High powers single out a few indices; broad vectors would see a fitted residual as zero.
-        peaked = random_vectors(rng, tensor, int(dead.sum()), loose(constraints)) ** 5
-        fresh = split_weights(peaked, tensor.shape)[1]
+        peaked = _drawn(rng, shape, tensor.coverage, int(dead.sum()), loose(constraints)) ** 5
+        fresh = split_weights(peaked, shape)[1]
+        fresh = spread.own(fresh) if spread else fresh
         redraw(state.vectors[start], dead, fresh, tensor.shape, constraints)

@@ -18,6 +18,7 @@ from mpiparo.rank1.vectors import unit
 from mpiparo.solvers.constraints import Constraints
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.equations import Equations
+from mpiparo.tensors.rows import Spread
 from mpiparo.tensors.tensor import FactorUpdate, Tensor
 
 T = TypeVar("T")
@@ -59,7 +60,8 @@ class Penalised:
         def with_penalty(mode: int, equations: Equations, factor: Array) -> Array:
             rates = self.ridge + sum(rough[:mode] + rough[mode + 1 :])
             factor = update(mode, equations.pulled(rates, np.zeros(1)), factor)
-            rough[mode] = self.constraints[mode].roughness(unit(factor, parts[mode])[1])
+            if self.constraints[mode].penalised:
+                rough[mode] = self.constraints[mode].roughness(unit(factor, parts[mode])[1])
             return factor
 
         weights, vectors, errors = self.inner.sweep(weights, vectors, with_penalty)
@@ -88,6 +90,10 @@ class Penalised:
     @property
     def crew(self) -> Team:
         return self.inner.crew
+
+    @property
+    def spread(self) -> Spread | None:
+        return self.inner.spread
 
     def agree(self, value: T) -> T:
         return self.inner.agree(value)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.solvers.als import passes_for
+from mpiparo.solvers.als import passes_for, slight_pull
 from mpiparo.solvers.constraints import Constraints
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.solver import Solver
@@ -31,6 +31,7 @@ class RelaxedSolver(Solver[Ridge]):
     """The ridge's strength falls from `first` by the factor `fade`, down to `least`."""
 
     variables = Ridge
+    by_rows = True
     constraints: Constraints
     overshoot: float = 0.7
     first: float = 1.0
@@ -43,7 +44,7 @@ class RelaxedSolver(Solver[Ridge]):
 
     def step(self, tensor: Tensor, state: State, own: Ridge) -> None:
         ridge = own.strength * np.minimum(state.error, 1) ** 2 * tensor.coverage.mean()
-        pull, overshoot = 100 * tensor.precision, self.overshoot * (state.steps > 0)
+        pull, overshoot = slight_pull(tensor), self.overshoot * (state.steps > 0)
 
         def update(mode: int, equations: Equations, factor: Array) -> Array:
             rule = self.constraints[mode]

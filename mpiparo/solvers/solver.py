@@ -19,6 +19,8 @@ class Solver(Generic[Own]):
     """
 
     variables: ClassVar[type]
+    # Whether it can work with only this process's rows of a long mode.
+    by_rows: ClassVar[bool] = False
 
     def begin(self, tensor: Tensor, state: State) -> Own:
         """Set `state.error` for the models in `state`, and return the solver's own variables."""

@@ -102,6 +102,11 @@ class State:
             both.residue = self.residue.join(other.residue)
         return both
 
+    def with_vectors(self, change: Callable[[Array], Array]) -> Self:
+        """The batch with a change to every array of packed vectors."""
+        arrays = {name: change(a) if a.ndim == 3 else a for name, a in self.arrays().items()}
+        return self.from_arrays(arrays, (lambda: None) if self.own is None else type(self.own))
+
     def keep_best(self) -> None:
         """Remember the models that are the best of their start so far."""
         better = self.error < self.best_error

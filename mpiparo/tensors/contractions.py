@@ -20,6 +20,11 @@ class Contractions:
     shape: Shape
     scale: float
 
+    @property
+    def capacity(self) -> int:
+        """How many components are contracted at once."""
+        return self.unfolding.capacity
+
     def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         for mode, part in enumerate(self.unfolding.sweep(vectors)):
             yield self._total(self._embed(part, mode))

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -25,6 +25,8 @@ from mpiparo.rank1.vectors import unit
 from mpiparo.tensors.contractions import ByComponent, Contractions, Difference
 from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.grid import Grid
+from mpiparo.tensors.pairs import as_square, pairs_of
+from mpiparo.tensors.rows import Spread
 from mpiparo.tensors.tensor import FactorUpdate
 
 T = TypeVar("T")
@@ -108,6 +110,27 @@ class Dense:
     def crew(self) -> Team:
         return self.team
 
+    @property
+    def spread(self) -> Spread | None:
+        return None
+
+    def spread_out(self, modes: Collection[int]) -> Self:
+        """The same tensor, with these modes' rows spread over the processes if that pays."""
+        return self
+
+    def crew_for(self, mode: int) -> Team:
+        """The processes that have the same rows of a factor."""
+        return self.crew
+
+    def unit(self, mode: int, factor: Array, old: Array) -> tuple[Array, Array]:
+        """The lengths of a factor's vectors, and their directions; the `old` ones where zero."""
+        return unit(factor, old)
+
+    def weighted_grams(self, blocks: Array, parts: Sequence[Array], mode: int) -> Array:
+        """Each index's Γ, (B, R, R, I_n), under weights that are laid out like the data."""
+        pairs = [pairs_of(part[..., : 0 if n == mode else None]) for n, part in enumerate(parts)]
+        return self.norm * as_square(self.contract(blocks).gradient(pairs, mode))
+
     def agree(self, value: T) -> T:
         return self.crew.broadcast(value)
 
@@ -160,10 +183,20 @@ class Dense:
             )
         return self.errors_from(squares)
 
-    def entry_losses(self, weights: Array, vectors: Array) -> Iterator[tuple[Box, Array]]:
-        """Yield tiles of the squared misfit, for a batch of one model. Not collective."""
-        for box, model in self.model_tiles(weights, vectors, float):
-            yield box, np.square(self.subtract(box, model, model), out=model)[0]
+    def slice_sums(self, pieces: Iterable[tuple[Box, Array]]) -> list[Array]:
+        """From boxes of this process's block and their values, one (I_n,) array a mode."""
+        sums = np.zeros(sum(self.shape))
+        parts = [part[side] for part, side in zip(unpack(sums, self.shape), self.box, strict=True)]
+        for box, values in pieces:
+            for part, side in zip(parts, box, strict=True):
+                part[side] += values.sum(axis=tuple(range(1, values.ndim)), dtype=float)
+                values = values.sum(axis=0, dtype=float)
+        return unpack(self.team.add(sums), self.shape)
+
+    def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
+        """The sums of one model's squared misfit or its loss, in stored units."""
+        tiles = self.model_tiles(weights[None], vectors[None], float)
+        return self.slice_sums((box, self.subtract(box, x, x)[0] ** 2) for box, x in tiles)
 
     def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
         return errors

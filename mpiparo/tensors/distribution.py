@@ -15,6 +15,7 @@ from mpiparo.checks import MOST_MODES, as_float, listed, one_of, whole_number
 from mpiparo.errors import DataWarning, InputError, log
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.hints import NO_HINTS, Hints, Words
+from mpiparo.formats.source import Source
 from mpiparo.kernels.packing import unpack
 from mpiparo.model import Axis
 from mpiparo.parallel import resources
@@ -30,8 +31,12 @@ from mpiparo.tensors.loading import load
 from mpiparo.tensors.opening import Input, open_input
 from mpiparo.tensors.preparation import Preparation, check_modes, prepare
 from mpiparo.tensors.selection import Positions, as_one_sample, excluded, without
+from mpiparo.tensors.sparse import Sparse
+from mpiparo.tensors.sparse_loading import load_sparse
+from mpiparo.tensors.storage import is_kept_sparse, sparse_layout
 
 _MOST_NAMED = 10
+_KEPT_SPARSE = "Only the listed entries are held."
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +56,9 @@ class Data:
     exclude: object = None
     center: Any = None
     scale: Any = None
+    absent: str | None = None
+    duplicates: str | None = None
+    storage: str = "auto"
     # For new samples: a model's count of modes, and the one that a lone sample lacks.
     samples: tuple[int, int] | None = None
 
@@ -60,6 +68,7 @@ class Data:
         except (TypeError, ValueError, SyntaxError):
             dtype = self.dtype
         one_of("layout", self.layout, ("auto", *defaults.LAYOUTS))
+        one_of("storage", self.storage, defaults.STORAGES)
         missing = as_float(self.missing_value)
         if missing is None and self.missing_value is not None:
             raise InputError(f"missing_value is {self.missing_value!r}. Give a number.")
@@ -118,6 +127,8 @@ class Distributed:
 
         `components` and `slabs` cut the data alike, so the choice between them can wait until now.
         """
+        if isinstance(self.tensor, Sparse):
+            return self.tensor, self.layout, "each has an equal share of the entries"
         with self.world.together():
             if self.layout == "auto":
                 job = dataclasses.replace(job, starts=1)
@@ -130,11 +141,14 @@ class Distributed:
 def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iterator[Distributed]:
     """Load a tensor, once `job_for` has accepted its shape and the job is known to fit."""
     with world.together():
-        data, hints = data.checked(), Hints.of(data.modes, data.read_as)
+        data, hints = (
+            data.checked(),
+            Hints.of(data.modes, data.read_as, data.absent, data.duplicates),
+        )
     hints = world.broadcast(hints)
     plain = {
         name: getattr(data, name)
-        for name in ("dtype", "layout", "missing_value", "center", "scale")
+        for name in ("dtype", "layout", "missing_value", "center", "scale", "storage")
     }
     check_same_everywhere(world, plain | {"shared_memory": bool(data.shared_memory)})
     with surroundings(world, data.shared_memory, data.layout) as (nodes, machine):
@@ -188,7 +202,22 @@ def _read(
         with world.together():
             check_modes(data.center, data.scale, source.shape)
             job = _job(tensor, data, job_for, weighted=weighting is not None)
-            apart = choose(job, machine, data.layout)[0] == "starts"
+            obstacle = _obstacle(data, source, job, mask is not None, weighting is not None)
+            room = resources.largest_whole_read(machine.memory)
+            sparse = is_kept_sparse(source.listing, source.shape, data.storage, obstacle, room)
+            if sparse and source.listing:
+                job = dataclasses.replace(job, masked=job.masked or source.listing.absent != "zero")
+                layout = sparse_layout(job, source.listing.count, machine, data.layout)
+            else:
+                layout = choose(job, machine, data.layout)[0]
+        if sparse:
+            team = ALONE if layout == "starts" else world
+            listed = load_sparse(tensor, dropped, data.missing_value, data.dtype, team)
+            known = source.axes, (*notes, _KEPT_SPARSE), source.warnings, hints, None, dropped
+            return Distributed(listed, world, nodes, machine, layout, *known)
+        if source.listing and data.center and source.listing.absent == "zero":
+            notes += ("Centring fills in the zeros, so the data is held dense.",)
+        apart = layout == "starts"
         team, layout = (ALONE, "starts") if apart else (world, data.layout)
         grid, weights = balanced_grid(source.shape, team.size), None
         if weighting is not None:
@@ -223,7 +252,7 @@ def _opened(
         def companion(given: object, role: str) -> Input | None:
             if not world.broadcast(given is not None):
                 return None
-            borrowed = dataclasses.replace(hints, borrowed=True)
+            borrowed = dataclasses.replace(hints, borrowed=True, absent=None, duplicates=None)
             return selected(
                 stack.enter_context(opening(given, dataset=None, hints=borrowed, role=role))
             )
@@ -232,6 +261,23 @@ def _opened(
             weights = with_all_modes(data.entry_weights, tensor.source)
         mask, weighting = companion(data.mask, "the mask"), companion(weights, "the weights")
         yield selected(tensor), mask, weighting, dropped
+
+
+def _obstacle(data: Data, source: Source, job: Job, masked: bool, weighted: bool) -> str | None:
+    """What rules out sparse storage, if anything does."""
+    if source.listing is None:
+        return None
+    gaps = source.listing.has_gaps or data.missing_value is not None
+    present = {
+        "--center, which fills in every entry,": data.center,
+        "--scale": data.scale,
+        "--mask": masked,
+        "--entry-weights": weighted,
+        "a missing entry among zeros": gaps and source.listing.absent == "zero",
+    }
+    return next(
+        (name for name in present if present[name]), job.needs_dense.get(source.listing.absent)
+    )
 
 
 def _prepared(found: Distributed, data: Data) -> Distributed:

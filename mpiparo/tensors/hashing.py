@@ -5,6 +5,7 @@ import numpy as np
 from mpiparo.arrays import Array, Box, Shape, tiles, within
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.sparse import Sparse
 
 
 def _mixed(bits: Array) -> Array:
@@ -30,10 +31,18 @@ def uniform(shape: Shape, box: Box, seed: int) -> Array:
 
 def checksum(tensor: Dense) -> str:
     """A fingerprint of the entries and the gaps. Collective."""
-    total = 0
+    total, places = 0, None
+    if isinstance(tensor, Sparse):
+        places = np.zeros(len(tensor.block), np.uint64)
+        for mode in range(len(tensor.shape)):
+            places = _mixed(
+                places + tensor.indices(mode).astype(np.uint64) + np.uint64(tensor.has_gaps + 1)
+            )
     for box in tiles(tensor.box, TILE // 8):
         part = within(box, tensor.box)
         bits = np.add(tensor.block[part], 0.0, dtype=np.float64).view(np.uint64)
-        mixed = _mixed(bits ^ position_bits(tensor.shape, box, 0))
+        if places is not None:
+            bits ^= places[part]
+        mixed = _mixed(bits ^ position_bits(tensor.grid.shape, box, 0))
         total += int(mixed.sum(where=tensor.seen(part)))
     return f"{sum(tensor.team.gather(total)) % 2**64:016x}"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mpiparo import defaults
@@ -35,7 +36,10 @@ NO_GAIN = (
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """A decomposition. `residue` says whether PARO runs on the full tensor; `core` is Tucker's."""
+    """A decomposition. `residue` says whether PARO runs on the full tensor; `core` is Tucker's.
+
+    `needs_dense` names what rules out sparse storage, for each meaning of absent entries.
+    """
 
     shape: Shape
     rank: int
@@ -45,6 +49,13 @@ class Job:
     masked: bool = False
     starts: int = 1
     core: Shape | None = None
+    needs_dense: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+
+def dense_job(shape: Shape, rank: int, name: str, masked: bool = False) -> Job:
+    """Sweeps for something, of that name, that has no sparse form."""
+    obstacles = dict.fromkeys(defaults.ABSENT, name)
+    return Job(shape=shape, rank=rank, residue=False, masked=masked, needs_dense=obstacles)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """From an open input to the tensor that solvers see: checked, masked and scaled. Collective."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -13,6 +14,7 @@ from mpiparo.tensors.gappy import Gappy
 from mpiparo.tensors.grid import Grid
 from mpiparo.tensors.hashing import uniform
 from mpiparo.tensors.opening import Input, check_labels
+from mpiparo.tensors.sparse import Incomplete, Sparse
 
 # Within these powers of two, squares and their sums stay far from overflow and underflow.
 _SAFE_EXPONENT = {"float64": 200, "float32": 24}
@@ -45,37 +47,46 @@ def load(
         if weights is not None:
             reader.hide(grid.box(team.index), weights == 0)
         peak = reader.read(0)
-        if not _is_safe(peak, dtype):
+        if not is_safe(peak, dtype):
             exponent = math.frexp(peak)[1]
             reader.read(exponent)
         block, observed = reader.block, reader.gaps()
     norm = math.sqrt(team.add(np.array([sum_of_squares(block)]))[0])
-    with data.team.together():
-        if math.frexp(norm)[1] + exponent > _LARGEST_NORM_EXPONENT:
-            raise InputError(
-                f"{data.name} has values so large that a model's weights would overflow. Scale it "
-                "down, or give --missing-value if they mark missing entries."
-            )
+    check_norm(data, norm, exponent)
     parts = block, grid, team, norm or 1.0
     if observed is None:
         return Dense(*parts, exponent=exponent, is_zero=norm == 0)
     return Gappy(*parts, exponent=exponent, is_zero=norm == 0, observed=observed)
 
 
+def check_norm(data: Input, norm: float, exponent: int) -> None:
+    with data.team.together():
+        if math.frexp(norm)[1] + exponent > _LARGEST_NORM_EXPONENT:
+            raise InputError(
+                f"{data.name} has values so large that a model's weights would overflow. Scale it "
+                "down, or give --missing-value if they mark missing entries."
+            )
+
+
 def holding_out(tensor: Dense, world: Team, share: float, seed: int) -> Dense | None:
-    """The tensor without a random share of its entries; None if either part would be all zero."""
-    if not share:
+    """The tensor without a random share of its entries; None if either part would be all zero.
+
+    None too for sparse data among zeros, which can have no gaps.
+    """
+    if not share or (isinstance(tensor, Sparse) and not tensor.has_gaps):
         return None
     with world.together():
         kept = np.empty(tensor.block.shape, bool)
         for box in tiles(tensor.box, TILE):
             # The seed is offset so that a generated tensor's noise does not choose the entries.
-            kept[within(box, tensor.box)] = uniform(tensor.shape, box, seed + 2**64) >= share
+            kept[within(box, tensor.box)] = uniform(tensor.grid.shape, box, seed + 2**64) >= share
         kept &= tensor.seen(whole(kept.shape))
         block = np.multiply(tensor.block, kept, order="C")
     norm = math.sqrt(tensor.team.add(np.array([sum_of_squares(block)]))[0])
     if not 0 < norm < tensor.norm * (1 - 1e-12):
         return None
+    if isinstance(tensor, Sparse):
+        return Incomplete.of(dataclasses.replace(tensor, block=block, norm=norm), kept)
     return Gappy(block, tensor.grid, tensor.team, norm, exponent=tensor.exponent, observed=kept)
 
 
@@ -86,7 +97,7 @@ def sum_of_squares(block: Array) -> float:
     return float(sum(run @ run for run in runs))
 
 
-def _is_safe(peak: float, dtype: str) -> bool:
+def is_safe(peak: float, dtype: str) -> bool:
     return math.isfinite(peak) and abs(math.frexp(peak)[1]) <= _SAFE_EXPONENT[dtype]
 
 
@@ -97,7 +108,7 @@ def _borrowed(data: Input, dtype: str) -> Array | None:
         return None
     if not (array.flags.forc and array.flags.aligned):
         return None
-    return array if _is_safe(float(np.maximum(array.max(), -array.min())), dtype) else None
+    return array if is_safe(float(np.maximum(array.max(), -array.min())), dtype) else None
 
 
 class _BlockReader:

@@ -5,27 +5,27 @@ w ℓ. So it behaves like a relative error in any units, and solvers need not kn
 A sweep is reweighted least squares: each mode gets the normal equations of F's local parabola.
 """
 
+import dataclasses
 import functools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array, Box, tiles, whole
-from mpiparo.errors import InputError
+from mpiparo.arrays import Array, Box, Shape, tiles, whole
 from mpiparo.kernels import normal
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import pack, split_weights, unpack
-from mpiparo.kernels.rebuild import is_fortran, squared_norms
-from mpiparo.rank1.vectors import unit
+from mpiparo.kernels.rebuild import Turn, is_fortran, squared_norms
 from mpiparo.tensors.contractions import Contractions
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.equations import Equations
-from mpiparo.tensors.losses import SQUARES, Loss
+from mpiparo.tensors.losses import Loss
 from mpiparo.tensors.losses.robust import robust_scales
-from mpiparo.tensors.pairs import as_square, pairs_of, weighted_pair_grams
+from mpiparo.tensors.pairs import weighted_pair_grams
+from mpiparo.tensors.rows import Spread
 from mpiparo.tensors.tensor import FactorUpdate
 
 
@@ -47,6 +47,33 @@ class Lossy(Dense):
     @functools.cached_property
     def coverage(self) -> Array:
         return self.plain.coverage
+
+    @property
+    def shape(self) -> Shape:
+        return self.plain.shape
+
+    @property
+    def data_shape(self) -> Shape:
+        return self.plain.data_shape
+
+    @property
+    def spread(self) -> Spread | None:
+        return self.plain.spread
+
+    def spread_out(self, modes: Collection[int]) -> Self:
+        plain = self.plain.spread_out(modes)
+        return self if plain is self.plain else dataclasses.replace(self, plain=plain)
+
+    def contract(self, blocks: Array, room: float = 1.0, least: int = 0) -> Contractions:
+        return dataclasses.replace(self.plain.contract(blocks, room, least), scale=1 / self.norm)
+
+    def model_tiles(
+        self, weights: Array, vectors: Array, dtype: DTypeLike | None = None, turn: Turn = (0, 1)
+    ) -> Iterator[tuple[Box, Array]]:
+        return self.plain.model_tiles(weights * (self.norm / self.plain.norm), vectors, dtype, turn)
+
+    def slice_sums(self, pieces: Iterable[tuple[Box, Array]]) -> list[Array]:
+        return self.plain.slice_sums(pieces)
 
     def seen(self, box: Box) -> Array:
         return self.plain.seen(box)
@@ -74,11 +101,13 @@ class Lossy(Dense):
         """The errors, with the loss's scale given."""
         return self._errors_of(self.model_tiles(weights, vectors, dtype), scales)
 
-    def entry_losses(self, weights: Array, vectors: Array) -> Iterator[tuple[Box, Array]]:
-        """Yield tiles of the weighted loss. Collective."""
-        scales = self.scales(weights, vectors)
-        for box, model in self.model_tiles(weights, vectors, float):
-            yield box, self._weighed(box, self.loss.values(self.block[box], model, scales))[0]
+    def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
+        model = weights[None], vectors[None]
+        scales, tiles = self.scales(*model), self.model_tiles(*model, float)
+        return self.plain.slice_sums(
+            (box, self._weighed(box, self.loss.values(self.block[box], x, scales))[0])
+            for box, x in tiles
+        )
 
     def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
         squares = np.zeros(len(weights))
@@ -97,11 +126,11 @@ class Lossy(Dense):
 
     def misfit(self, weights: Array, vectors: Array) -> Contractions:
         model = weights[None], vectors[None]
-        return self._derivatives(*model, self.scales(*model))[0]
+        return self.contract(self._derivatives(*model, self.scales(*model))[0])
 
     def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
         scales = self.scales(weights, vectors)
-        descent = self._derivatives(weights, vectors, scales)[0]
+        descent = self.contract(self._derivatives(weights, vectors, scales)[0])
         return self.errors_at(weights, vectors, scales), descent.gradients(
             unpack(vectors, self.shape)
         )
@@ -113,18 +142,17 @@ class Lossy(Dense):
         for mode in range(len(parts)):
             equations = self.equations(weights, parts, mode, scales)
             factor = update(mode, equations, weights[..., None] * parts[mode])
-            weights, parts[mode] = unit(factor, parts[mode])
+            weights, parts[mode] = self.plain.unit(mode, factor, parts[mode])
         return weights, pack(parts), self.errors(weights, pack(parts))
 
     def equations(self, weights: Array, parts: list[Array], mode: int, scales: Array) -> Equations:
         """One mode's, for the parabola at these models."""
         descent, curvature = self._derivatives(weights, pack(parts), scales)
-        pairs = [part if n == mode else pairs_of(part) for n, part in enumerate(parts)]
-        # Only the count of this mode's vectors is used.
-        pairs[mode] = np.broadcast_to(0.0, (*pairs[mode - 1].shape[:2], self.shape[mode]))
-        gram = self.norm * as_square(curvature.gradient(pairs, mode))
+        gram = self.plain.weighted_grams(curvature, parts, mode)
         at_model = normal.times(gram, weights[..., None] * parts[mode])
-        return Equations(gram, at_model + descent.gradient(parts, mode), self.crew)
+        return Equations(
+            gram, at_model + self.contract(descent).gradient(parts, mode), self.plain.crew_for(mode)
+        )
 
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
         return self.plain.shares_seen(vectors)
@@ -134,8 +162,7 @@ class Lossy(Dense):
 
     def pair_grams(self, factors: Sequence[Array]) -> Iterator[tuple[int, int, Array]]:
         model = split_weights(pack(factors), self.shape)
-        self._derivatives(*model, self.scales(*model))
-        return weighted_pair_grams(self, self._kept[1], factors)
+        return weighted_pair_grams(self, self._derivatives(*model, self.scales(*model))[1], factors)
 
     def filled(self, weights: Array, vectors: Array) -> Dense:
         self.release()
@@ -171,19 +198,26 @@ class Lossy(Dense):
     def _weighed(self, box: Box, values: Array | float) -> Array:
         if self.entry_weights is not None:
             values = values * self.entry_weights[box]
-        return np.asarray(values * self.seen(box) if self.plain.has_gaps else values)
+        observed = getattr(self.plain, "observed", None)
+        return np.asarray(values if observed is None else values * observed[box])
 
     def _per_start(self, values: Array) -> Array:
-        return values.astype(self.block.dtype).reshape(-1, *(1,) * len(self.shape))
+        return values.astype(self.block.dtype).reshape(-1, *(1,) * self.block.ndim)
 
     def _sums(self, box: Box, values: Array) -> Array:
         return self._weighed(box, values).sum(axis=tuple(range(1, values.ndim)), dtype=float)
 
     def _errors_of(self, models: Iterator[tuple[Box, Array]], scales: Array) -> Array:
+        return self._as_errors(self._total_loss(models, scales))
+
+    def _total_loss(self, models: Iterator[tuple[Box, Array]], scales: Array) -> Array:
         total = np.zeros(len(scales))
         for box, model in models:
             total += self._sums(box, self.loss.values(self.block[box], model, scales))
-        return np.sqrt(2 * np.maximum(self.team.add(total), 0) / self.curvature) / self.norm
+        return self.team.add(total)
+
+    def _as_errors(self, objectives: Array) -> Array:
+        return np.sqrt(2 * np.maximum(objectives, 0) / self.curvature) / self.norm
 
     def _scales_of(self, misfits: Array) -> Array:
         def sums(bounds: Array) -> Array:
@@ -203,7 +237,7 @@ class Lossy(Dense):
             self._kept.extend(self.empty_blocks(count) for _ in range(2))
         return self._kept
 
-    def _derivatives(self, weights: Array, vectors: Array, scales: Array) -> list[Contractions]:
+    def _derivatives(self, weights: Array, vectors: Array, scales: Array) -> list[Array]:
         """−wℓ′/c and the curvature wℓ″/c, good until the next call."""
         room = self._room(len(weights))
         for box, model in self.model_tiles(weights, vectors):
@@ -211,55 +245,4 @@ class Lossy(Dense):
             factor = self._weighed(box, self.block.dtype.type(1 / self.curvature))
             for values, out in zip(found, room, strict=True):
                 np.multiply(values, factor, out=out[:, *box])
-        return [self.contract(blocks) for blocks in room]
-
-
-def under_loss(plain: Dense, loss: Loss, entry_weights: Array | None) -> Dense:
-    """The tensor as a loss and weights judge it. Collective."""
-    if plain.is_zero or (loss == SQUARES and entry_weights is None):
-        return plain
-    return as_lossy(plain, loss, entry_weights)
-
-
-def as_lossy(plain: Dense, loss: Loss, entry_weights: Array | None) -> Lossy:
-    """Even under plain least squares. Collective."""
-    sums = np.zeros(4)
-    for box in tiles(whole(plain.block.shape), TILE):
-        y, seen = plain.block[box].astype(float), plain.seen(box)
-        w = seen if entry_weights is None else seen * entry_weights[box]
-        sums += seen.sum(), w.sum(dtype=float), (w * np.abs(y)).sum(), (w * y * y).sum()
-    count, weight, *moments = plain.team.add(sums).tolist()
-    magnitude, square = (moment / weight or 1.0 for moment in moments)
-    loss = loss.for_data_over(plain.exponent)
-    return Lossy(
-        plain.block,
-        plain.grid,
-        plain.team,
-        plain.norm if loss.degree else 2 * math.sqrt(count),
-        plain.nodes,
-        exponent=plain.exponent,
-        plain=plain,
-        loss=loss,
-        entry_weights=entry_weights,
-        curvature=loss.typical_curvature(magnitude, square) * weight / count,
-        magnitude=magnitude,
-        total_weight=weight,
-    )
-
-
-def check_range(plain: Dense, loss: Loss) -> None:
-    """Refuse data that the loss has no meaning for, with an entry's position. Not collective."""
-    for box in tiles(whole(plain.block.shape), TILE) if math.isfinite(loss.lowest) else ():
-        y = np.ldexp(plain.block[box].astype(float), plain.exponent)
-        if len(bad := np.argwhere((y < loss.lowest) | (y > loss.highest))):
-            index = [a.start + b.start + i for a, b, i in zip(plain.box, box, bad[0], strict=True)]
-            raise InputError(
-                f"the data is {y[*bad[0]]:g} at index ({', '.join(map(str, index))}), counted "
-                f"from 0, but --loss {loss} takes {loss.takes}. Correct such entries, mark them "
-                "as missing, or choose another loss."
-            )
-    if not loss.degree and (plain.is_zero or plain.exponent):
-        raise InputError(
-            f"the data is zero throughout, which has no finite model under --loss {loss}. "
-            "Check the data."
-        )
+        return room

@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
@@ -101,10 +102,11 @@ def open_input(
 
 def _description(source: Source) -> Source:
     """What can be sent to other processes."""
-    return dataclasses.replace(source, read=_unreadable, array=None)
+    listing = source.listing and dataclasses.replace(source.listing, read=_unreadable)
+    return dataclasses.replace(source, read=_unreadable, array=None, listing=listing)
 
 
-def _unreadable(box: Box) -> Array:
+def _unreadable(part: object) -> NoReturn:
     raise RuntimeError("only process 0 can read this input")
 
 

@@ -4,12 +4,15 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiparo.arrays import Array, whole
 from mpiparo.kernels.khatri_rao import as_columns, khatri_rao
-from mpiparo.tensors.dense import Dense
+
+if TYPE_CHECKING:
+    from mpiparo.tensors.dense import Dense
 
 
 @functools.lru_cache(maxsize=64)
@@ -33,7 +36,7 @@ def as_square(by_pair: Array) -> Array:
 
 
 def weighted_pair_grams(
-    tensor: Dense, blocks: Array, factors: Sequence[Array]
+    tensor: "Dense", blocks: Array, factors: Sequence[Array]
 ) -> Iterator[tuple[int, int, Array]]:
     """`Tensor.pair_grams`, under weights that are laid out like the data, (B or 1, *extent)."""
     shape, box, starts = tensor.shape, tensor.box, len(factors[0])

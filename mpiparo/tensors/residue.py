@@ -91,7 +91,7 @@ class Residue:
         """Have every component updated. All get the `outputs`, (B, R, …), that `update` writes."""
         tensor, rank = self._tensor, outputs[0].shape[1]
         # Contractions of blocks are collective, which threads must not be.
-        size = tensor.size if tensor.team.size == 1 else 0
+        size = tensor.block.size if tensor.team.size == 1 else 0
         _share_out(
             update, slice(0, rank), lambda part: tensor.contract(self._residue, ROOM * part), size
         )
@@ -116,7 +116,7 @@ class Residue:
         return np.sqrt(squares), moved
 
     def _per_start(self, values: Array) -> Array:
-        return values.astype(self._residue.dtype).reshape(-1, *(1,) * len(self._tensor.shape))
+        return values.astype(self._residue.dtype).reshape(-1, *(1,) * self._tensor.block.ndim)
 
 
 class NodeResidue(Residue):
@@ -259,7 +259,7 @@ def _share_out(
     f = target(1 / count)
 
     def work(thread: int) -> None:
-        for part in chunks(share(components, count, thread), f.unfolding.capacity):
+        for part in chunks(share(components, count, thread), f.capacity):
             update(f, part)
 
     on_threads(work, count)

@@ -111,5 +111,7 @@ def as_one_sample(given: Input, mode: int) -> Input:
 
     shape = (*source.shape[:mode], 1, *source.shape[mode:])
     axes = source.axes and (*source.axes[:mode], Axis(), *source.axes[mode:])
-    changed = dataclasses.replace(source, shape=shape, read=read, axes=axes, array=None, grain=None)
+    changed = dataclasses.replace(
+        source, shape=shape, read=read, axes=axes, array=None, grain=None, listing=None
+    )
     return dataclasses.replace(given, source=changed)

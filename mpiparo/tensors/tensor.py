@@ -11,6 +11,7 @@ from mpiparo.arrays import Array, Shape
 from mpiparo.parallel.team import Team
 from mpiparo.rank1.target import Sweepable
 from mpiparo.tensors.equations import Equations
+from mpiparo.tensors.rows import Spread
 
 if TYPE_CHECKING:
     from mpiparo.tensors.dense import Dense
@@ -40,6 +41,10 @@ class Tensor(Protocol):
     @property
     def crew(self) -> Team:
         """The processes that work on the same models, and can share the work on their factors."""
+
+    @property
+    def spread(self) -> Spread | None:
+        """Set if `shape` and packed vectors have only this process's rows of some modes."""
 
     def agree(self, value: T) -> T:
         """Process 0's value. Decisions pass through this, lest rounding part the processes."""

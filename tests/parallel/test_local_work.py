@@ -13,6 +13,7 @@ COLLECTIVES = {
     "copy_from": lambda team: team.copy_from(0, np.ones(2)),
     "join": lambda team: team.join(np.ones((2, 2)), [2]),
     "joined": lambda team: team.joined(np.ones(2), 0, 2),
+    "exchange": lambda team: team.exchange(np.ones(2), *np.array([[2], [2]])),
     "differ": lambda team: team.differ([np.ones(2)]),
     "broadcast": lambda team: team.broadcast(1),
     "gather": lambda team: team.gather(1),

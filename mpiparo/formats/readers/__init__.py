@@ -118,6 +118,11 @@ def _open(data: object, request: Request) -> Iterator[Source]:
 
 def _refuse_idle_hints(source: Source, request: Request) -> None:
     hints = request.hints
+    if (hints.absent or hints.duplicates) and not (source.listing or source.tabular):
+        raise InputError(
+            f"--{'absent' if hints.absent else 'duplicates'} is for inputs that list their "
+            f"entries, and {request.name} is dense. Leave it out; --missing-value 0 hides zeros."
+        )
     if source.tabular or hints.borrowed or (hints.form == "matrix" and len(source.shape) == 2):
         return
     if hints.modes or hints.form:

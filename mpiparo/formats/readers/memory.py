@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpiparo.arrays import Array, Shape
-from mpiparo.formats.readers.request import Entry, Request
+from mpiparo.arrays import Array
 from mpiparo.formats.source import Source
-
-SPARSE_ADVICE = "Only dense tensors are decomposed; cut this one down, or use a sparse method."
 
 
 def array_source(array: Array, format: str, **details: Any) -> Source:
@@ -32,30 +29,19 @@ def positions(indices: Sequence[Array]) -> Array:
         size = int(index.max(initial=0)) + 1
         if count * size >= 2**62:
             places, count = np.unique(places, return_inverse=True)[1], len(places)
-        places, count = places * size + index, count * size
+        places *= size
+        places += index
+        count *= size
     return places
 
 
 def first_repeat(indices: Sequence[Array]) -> tuple[int, int] | None:
     """Two entries at the same position, if there are any."""
     places = positions(indices)
+    if (places[1:] > places[:-1]).all():
+        return None
     ordered = np.sort(places)
     if not (repeated := ordered[1:][ordered[1:] == ordered[:-1]]).size:
         return None
     first, second = np.flatnonzero(places == repeated[0])[:2]
     return int(first), int(second)
-
-
-def densify(
-    request: Request, shape: Shape, indices: Sequence[Array], values: Array, name: str | None = None
-) -> Array:
-    """The tensor with `values` at `indices` (one array per mode) and zeros elsewhere.
-
-    Values at the same position are added.
-    """
-    request.check(Entry(shape, values.dtype), name)
-    request.check_fits(shape, advice=SPARSE_ADVICE)
-    array = np.zeros(shape)
-    with np.errstate(all="ignore"):
-        np.add.at(array.reshape(-1), np.ravel_multi_index(tuple(indices), shape), values)
-    return array

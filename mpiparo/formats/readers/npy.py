@@ -13,6 +13,7 @@ from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.axes import loose_axes
 from mpiparo.formats.readers.detect import Format
+from mpiparo.formats.readers.listed import check_inside, listed_source
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, damaged, not_a_tensor, plausibility
 from mpiparo.formats.readers.samples.families import chosen_source
@@ -66,6 +67,28 @@ class Archive(Mapping[str, Array]):
         return len(self.entries)
 
 
+def _scipy_sparse(request: Request) -> Source:
+    from scipy.sparse import load_npz
+
+    found = load_npz(request.name).tocoo()
+    return listed_source(request, found.shape, ([*found.coords], found.data), "sparse .npz")
+
+
+def _coordinates(archive: "Archive", request: Request) -> Source:
+    """What `save_npz` of SciPy or of pydata's `sparse` makes of coordinates."""
+    has = archive.entries.__contains__
+    indices = [*archive["coords"]] if has("coords") else [archive["row"], archive["col"]]
+    shape, fill = (
+        tuple(archive["shape"].tolist()),
+        archive["fill_value"] if has("fill_value") else 0,
+    )
+    if fill == fill and fill != 0:
+        raise InputError(f"{request.name} has the fill value {fill}. Give one of 0, or of NaN.")
+    check_inside(indices, shape, request.name)
+    absent = "zero" if fill == 0 else "missing"
+    return listed_source(request, shape, (indices, archive["data"]), "sparse .npz", absent)
+
+
 def open_npz(request: Request, stack: ExitStack) -> Source:
     """Load one array of a .npz file, or its samples."""
     with zipfile.ZipFile(request.name) as file:
@@ -74,7 +97,13 @@ def open_npz(request: Request, stack: ExitStack) -> Source:
         if request.dataset is None and {"weights", "factor_0"} <= entries.keys():
             raise not_a_tensor(request.name)
         if request.dataset is None and {"indices", "indptr", "format"} <= entries.keys():
-            raise InputError(f"{request.name} is a SciPy sparse matrix. Save it as a dense array.")
+            return _scipy_sparse(request)
+        if (
+            request.dataset is None
+            and {"data", "shape"} < entries.keys()
+            and entries.keys() & {"coords", "row"}
+        ):
+            return _coordinates(archive, request)
         for name, entry in entries.items():
             if len(entries) == 1 or name == request.dataset:
                 _refuse_pickle(entry, request.describe(name))

@@ -12,7 +12,8 @@ from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
 from mpiparo.formats.readers import hdf5
 from mpiparo.formats.readers.axes import axis_values
-from mpiparo.formats.readers.memory import array_source, densify
+from mpiparo.formats.readers.listed import check_inside, listed_source
+from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, not_a_tensor
 from mpiparo.formats.readers.samples.families import chosen_source
 from mpiparo.formats.readers.tables import frames
@@ -38,11 +39,10 @@ def object_source(data: Any, request: Request, stack: ExitStack) -> Source:
     if _has(data, "subs", "vals", "shape"):
         shape = tuple(map(int, data.shape))
         indices = np.reshape(data.subs, (np.size(data.vals), len(shape))).astype(np.intp).T
-        return array_source(densify(request, shape, [*indices], np.ravel(data.vals)), "sptensor")
-    if _has(data, "tocoo"):
-        sparse = data.tocoo()
-        array = densify(request, sparse.shape, sparse.coords, sparse.data)
-        return array_source(array, "sparse array")
+        check_inside([*indices], shape, request.name)
+        return listed_source(request, shape, ([*indices], np.ravel(data.vals)), "sptensor")
+    if _has(data, "tocoo") or _has(data, "asformat", "fill_value"):
+        return _from_sparse(data.tocoo() if _has(data, "tocoo") else data.asformat("coo"), request)
     if _has(data, "values", "axes", "notes"):
         return replace(_from_array(data.values, request), axes=tuple(data.axes), notes=data.notes)
     return _from_array(data.data if _has(data, "ttv", "data") else data, request)
@@ -50,6 +50,15 @@ def object_source(data: Any, request: Request, stack: ExitStack) -> Source:
 
 def _has(data: object, *names: str) -> bool:
     return all(hasattr(data, name) for name in names)
+
+
+def _from_sparse(data: Any, request: Request) -> Source:
+    """SciPy's, or pydata's, whose `fill_value` says what is absent."""
+    fill = getattr(data, "fill_value", 0)
+    if fill == fill and fill != 0:
+        raise InputError(f"{request.name} has the fill value {fill}. Give one of 0, or of NaN.")
+    entries, absent = ([*data.coords], data.data), "zero" if fill == 0 else "missing"
+    return listed_source(request, tuple(map(int, data.shape)), entries, "sparse array", absent)
 
 
 def _from_variables(variables: Any, request: Request) -> Source:

@@ -103,9 +103,17 @@ def kind_of(wish: Wish) -> str:
 
 
 def resolved(
-    wishes: Wishes, nonneg: Sequence[int], shape: Shape, rank: int, axes: Sequence[Axis] = ()
+    wishes: Wishes,
+    nonneg: Sequence[int],
+    shape: Shape,
+    rank: int,
+    axes: Sequence[Axis] = (),
+    share: float = 1.0,
 ) -> Constraints:
-    """Each mode's constraint. Wishes that cannot be met are refused."""
+    """Each mode's constraint. Wishes that cannot be met are refused.
+
+    Penalties are multiplied by the `share` of the entries that are observed, as the loss is.
+    """
     if wishes and max(wishes) >= len(shape):
         raise InputError(
             f"--constrain names mode {max(wishes)}, which a tensor of {len(shape)} modes does not "
@@ -114,7 +122,7 @@ def resolved(
     rules = []
     for mode, size in enumerate(shape):
         own = {kind_of(w): w for w in (*wishes.get(mode, ()), *["nonneg"] * (mode in nonneg))}
-        rules.append(_Mode(mode, size, rank, axes[mode] if axes else Axis()).constraint(own))
+        rules.append(_Mode(mode, size, rank, axes[mode] if axes else Axis()).constraint(own, share))
     return tuple(rules)
 
 
@@ -125,7 +133,7 @@ class _Mode:
     rank: int
     axis: Axis
 
-    def constraint(self, wishes: dict[str, Any]) -> Constraint:
+    def constraint(self, wishes: dict[str, Any], share: float) -> Constraint:
         for pair in _EXCLUSIVE:
             if pair <= wishes.keys():
                 raise InputError(
@@ -134,7 +142,7 @@ class _Mode:
                 )
         rule = self._shape(wishes)
         if "smooth" in wishes and self.size > 2 and wishes["smooth"].strength:
-            rule = Smoothed.along(self._places("smooth"), wishes["smooth"].strength, rule)
+            rule = Smoothed.along(self._places("smooth"), share * wishes["smooth"].strength, rule)
         if "fixed" in wishes:
             rule = Pinned(self._known(wishes["fixed"], "nonneg" in wishes), rule, rule.penalised)
         return rule

@@ -78,7 +78,7 @@ def test_words_for_a_missing_value(path, word):
 def test_absent_rows_are_missing(path):
     source = read(path, csv_of(FRAME.drop([1, 23])))
     assert np.array_equal(source.array, with_gaps((0, 0, 1), (1, 2, 3)), equal_nan=True)
-    assert noted(source, "The 2 entries without a row are missing")
+    assert noted(source, "The 2 absent entries are missing")
 
 
 @pytest.mark.parametrize(

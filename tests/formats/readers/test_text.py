@@ -103,7 +103,7 @@ def test_dialects(path, text, expected, note):
     path.write_text(text, "utf-8")
     source = load(path)
     assert np.array_equal(source.array, expected, equal_nan=True)
-    assert noted(source, note) if note else not source.notes
+    assert noted(source, note) if note else all("absent" in text for text in source.notes)
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,6 @@ def test_dialects(path, text, expected, note):
         ("1 1 5\n1 2\n", "line 2 .* has 2 fields"),
         ("1 1 5\n1 -2 6\n", "line 2 .* -2 is not an index"),
         ("3 1 4\n1 5 9\n2 6 5\n", "3x3 matrix .*--read-as matrix.* 3x6 .*--read-as coordinates"),
-        ("1 1 1 5\n99999 99999 99999 6\n", "dense 99999x99999x99999 .* sparse method"),
         ("2 2\n2 2\n1 1 5\n", "1 entries, where its header declares 2"),
     ],
 )

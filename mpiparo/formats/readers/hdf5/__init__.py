@@ -13,7 +13,7 @@ from mpiparo.arrays import Array, Box, Shape, extent, whole
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import open_hdf5, open_jointly, read_box
 from mpiparo.formats.readers.axes import as_text
-from mpiparo.formats.readers.hdf5 import dimensions, links, unwritten, virtual
+from mpiparo.formats.readers.hdf5 import dimensions, links, sparse, unwritten, virtual
 from mpiparo.formats.readers.packing import Packing
 from mpiparo.formats.readers.request import Entry, Request, not_a_tensor, reading
 from mpiparo.formats.readers.samples.families import chosen_source
@@ -33,6 +33,8 @@ def open_source(request: Request, stack: ExitStack) -> Source:
     """Open the tensor in an HDF5 or netCDF 4 file."""
     own = stack.enter_context(ExitStack())
     file = own.enter_context(open_hdf5(request.name))
+    if sparse.MARK in file.attrs:
+        return sparse.sparse_source(file, request)
     try:
         source, (dataset, decoding) = _chosen(file, request, own)
     except virtual.LocksDifferError:
@@ -55,6 +57,8 @@ def borrowed_source(item: h5py.Dataset | h5py.Group, request: Request, stack: Ex
     if not item:
         raise InputError(f"{request.name} is in a closed HDF5 file. Open it, or give its path.")
     with reading(item.file.filename):
+        if sparse.MARK in item.attrs:
+            return replace(sparse.sparse_source(item, request), sliceable=False)
         if isinstance(item, h5py.Group):
             return _chosen(item, request, stack)[0]
         request.expect_one_array()

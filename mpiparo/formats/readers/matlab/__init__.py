@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import Any
 
 from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import open_hdf5
 from mpiparo.formats.readers.detect import Format
 from mpiparo.formats.readers.hdf5 import box_reader, check_filters
+from mpiparo.formats.readers.listed import listed_source
 from mpiparo.formats.readers.matlab import conventions, v4, v5, v73
 from mpiparo.formats.readers.matlab.variable import OPAQUE, Variables
 from mpiparo.formats.readers.memory import array_source
@@ -39,7 +41,7 @@ def open_v73(request: Request, stack: ExitStack) -> Source:
         variables = _with_conventions(v73.list_variables(file), request)
 
         def open(name: str) -> Source:
-            entry, _, stored = variables[name]
+            entry, _, stored, _ = variables[name]
             if stored is None:
                 return _load(variables, name, request, Format.MATLAB73)
             check_filters(stored, request.describe(name))
@@ -60,7 +62,7 @@ def open_v73(request: Request, stack: ExitStack) -> Source:
         source = _chosen(variables, request, open)
         if not source.sliceable:
             return source
-        entry, _, stored = variables[source.dataset or ""]
+        entry, _, stored, _ = variables[source.dataset or ""]
         location = stored.name
     return replace(source, read=_transposing(box_reader(request, location, stack), entry))
 
@@ -79,9 +81,12 @@ def _loaded(variables: Variables, request: Request, format: Format) -> Source:
 
 
 def _load(variables: Variables, name: str, request: Request, format: Format) -> Source:
-    entry, load, _ = variables[name]
-    request.check_fits(entry.shape, entry.dtype.itemsize)
+    entry, load, _, listed = variables[name]
     axes, notes = conventions.find_axes(variables, name)
+    if listed:
+        details: dict[str, Any] = {"dataset": name, "axes": axes, "notes": notes}
+        return listed_source(request, entry.shape, listed(), format.value, **details)
+    request.check_fits(entry.shape, entry.dtype.itemsize)
     return array_source(load(), format.value, dataset=name, axes=axes, notes=notes)
 
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.formats.readers.axes import axis_values, informative, loose_axes
-from mpiparo.formats.readers.matlab.variable import Variable, Variables
-from mpiparo.formats.readers.memory import densify
+from mpiparo.formats.readers.matlab.variable import EMPTY, Variable, Variables
 from mpiparo.formats.readers.request import Entry, Request, damaged
+from mpiparo.formats.source import Entries
 from mpiparo.model import Axis
 
 
@@ -28,20 +28,22 @@ def join_sptensors(variables: Variables, request: Request) -> Variables:
 
 
 def _sptensor(subs: Variable, vals: Variable, shape: Shape, request: Request) -> Variable:
-    def load() -> Array:
+    def listed() -> Entries:
         indices = subs.load().reshape(-1, len(shape))
         if not ((indices >= 1) & (indices <= shape)).all():
             raise damaged(request.name, "a subscript of its sptensor is out of range")
-        return densify(request, shape, [*indices.T.astype(np.intp) - 1], vals.load().ravel())
+        return [*indices.T.astype(np.intp) - 1], vals.load().ravel()
 
-    return Variable(Entry(shape, np.result_type(vals.entry.dtype, float)), load)
+    return Variable(
+        Entry(shape, np.result_type(vals.entry.dtype, float)), EMPTY.load, listed=listed
+    )
 
 
 def fold(variables: Variables) -> Variables:
     """Give each matrix X that the N-way toolbox has unfolded the shape in its DimX."""
     folded = dict(variables)
-    for name, (entry, load, _) in variables.items():
-        shape = _stated_shape(variables, name) if len(entry.shape) == 2 else ()
+    for name, (entry, load, _, listed) in variables.items():
+        shape = _stated_shape(variables, name) if len(entry.shape) == 2 and not listed else ()
         rows = itertools.accumulate(shape, operator.mul)
         if len(shape) > 2 and math.prod(shape) == math.prod(entry.shape) and entry.shape[0] in rows:
             folded[name] = Variable(

@@ -7,17 +7,20 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape
 from mpiparo.formats.readers.request import Entry
+from mpiparo.formats.source import Entries
 
 
 class Variable(NamedTuple):
     """An array that can be loaded on demand. Text loads as one string per row.
 
     `stored` is the HDF5 dataset that holds the transpose of a dense array, in version 7.3.
+    `listed` loads the entries of an sptensor, which has no dense form to load.
     """
 
     entry: Entry
     load: Callable[[], Array]
     stored: Any = None
+    listed: Callable[[], Entries] | None = None
 
 
 # By the names that MATLAB would use: X, s.data, s(2).data, c{3}.

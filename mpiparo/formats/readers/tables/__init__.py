@@ -1,21 +1,23 @@
 """Tables as tensors: long, wide or a matrix, from text, a workbook or a data frame."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
 
-from mpiparo.arrays import Array, format_shape
+from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.axes import informative
-from mpiparo.formats.readers.memory import array_source, first_repeat
+from mpiparo.formats.readers.listed import DUPLICATES_ADVICE, listed_source, merged
+from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request
 from mpiparo.formats.readers.tables import matrices, stated, totals
 from mpiparo.formats.readers.tables.columns import Column, Table, is_monotonic, titles, without
 from mpiparo.formats.readers.tables.inferred import inferred_plan
 from mpiparo.formats.readers.tables.levels import levels_of
 from mpiparo.formats.readers.tables.plan import Plan
-from mpiparo.formats.source import Source
+from mpiparo.formats.source import Entries, Source
 from mpiparo.model import Axis
 
 _FEWEST_ROWS = 0.1
@@ -32,6 +34,8 @@ def table_source(table: Table, request: Request) -> Source:
         )
     table = totals.without_total_rows(table, request.hints.read_as)
     chosen = stated.chosen_values(table, request)
+    if not chosen and (events := _counting_rows(table, request)):
+        return planned_source(table, events, request)
     plan = (stated.stated_plan if request.hints.modes else inferred_plan)(table, chosen, request)
     if plan.wide and not chosen:
         sums = totals.total_columns(table, plan.values, request.hints.read_as)
@@ -40,6 +44,16 @@ def table_source(table: Table, request: Request) -> Source:
             stated.refuse_lost_values(table, plan, bool(request.hints.modes))
             stated.refuse_doubtful_values(table, plan)
     return planned_source(table, plan, request)
+
+
+def _counting_rows(table: Table, request: Request) -> Plan | None:
+    """In a log of events whose columns are all modes, each row counts once."""
+    named = [stated.find_column(table, name) for name in request.hints.modes]
+    if request.hints.duplicates != "sum" or set(named) != set(table.columns):
+        return None
+    ones = np.ones(table.rows)
+    counts = Column("count", len(named), lambda: ones, lambda: np.unique(ones, return_inverse=True))
+    return Plan([column for column in named if column], [counts])
 
 
 def planned_source(table: Table, plan: Plan, request: Request) -> Source:
@@ -52,26 +66,46 @@ def planned_source(table: Table, plan: Plan, request: Request) -> Source:
     sizes = tuple(int(indices.max()) + 1 for _, indices in modes)
     shape = (*sizes, len(plan.values)) if plan.wide else sizes
     request.check(Entry(shape, values.dtype))
-    _refuse_repeats(table, plan, [indices for _, indices in modes])
-    request.check_fits(shape, advice="Check which columns are modes, and name them with --modes.")
-    axes = [axis for axis, _ in modes]
+    entries, axes = ([indices for _, indices in modes], values), [axis for axis, _ in modes]
+    repeated = functools.partial(_repeated, table, plan)
     if plan.wide:
-        header, places = _header(table, plan, request)
-        values = values[:, np.argsort(places)]
-        axes.insert(len(sizes) if plan.across is None else plan.across, header)
-    array = np.full(shape, np.nan)
-    array[tuple(indices for _, indices in modes)] = values if plan.wide else values[:, 0]
+        return _wide_source(table, plan, request, merged(entries, request, repeated), axes, shape)
+    notes = [*table.notes, *_left_out(table, plan), _summary(table, plan, "long table", shape)]
+    return listed_source(
+        request,
+        shape,
+        (entries[0], values[:, 0]),
+        "long table",
+        "missing",
+        repeated,
+        dataset=plan.values[0].name or None,
+        axes=informative(axes),
+        notes=tuple(dict.fromkeys(notes)),
+        warnings=() if request.hints.absent else _emptiness(table, plan, math.prod(sizes)),
+        tabular=True,
+    )
+
+
+def _wide_source(
+    table: Table, plan: Plan, request: Request, rows: Entries, axes: list[Axis], shape: Shape
+) -> Source:
+    request.check_fits(shape, advice="Check which columns are modes, and name them with --modes.")
+    (header, places), zeros = _header(table, plan, request), request.hints.absent == "zero"
+    axes.insert(len(axes) if plan.across is None else plan.across, header)
+    array = np.full(shape, 0.0 if zeros else np.nan)
+    array[tuple(rows[0])] = rows[1][:, np.argsort(places)]
     if plan.across is not None:
         array = np.moveaxis(array, -1, plan.across)
-    format = "long table" if not plan.wide else "wide table" if len(sizes) > 1 else "matrix"
-    notes = [*table.notes, *_left_out(table, plan), _summary(table, plan, format, array, sizes)]
+    format = "wide table" if len(shape) > 2 else "matrix"
+    summary = _summary(table, plan, format, array.shape)
+    if absent := array.size - rows[1].size:
+        summary += f" The {absent} entries without a row are {'zeros' if zeros else 'missing'}."
     return array_source(
         array,
         format,
-        dataset=None if plan.wide else plan.values[0].name or None,
         axes=informative(axes),
-        notes=tuple(dict.fromkeys(notes)),
-        warnings=_emptiness(table, plan, math.prod(sizes)),
+        notes=tuple(dict.fromkeys([*table.notes, *_left_out(table, plan), summary])),
+        warnings=() if request.hints.absent else _emptiness(table, plan, math.prod(shape[:-1])),
         tabular=True,
     )
 
@@ -118,15 +152,13 @@ def _header(table: Table, plan: Plan, request: Request) -> _Mode:
     return Axis(name, values), ranks
 
 
-def _refuse_repeats(table: Table, plan: Plan, indices: list[Array]) -> None:
-    if (rows := first_repeat(indices)) is None:
-        return
+def _repeated(table: Table, plan: Plan, *rows: int) -> InputError:
     matrix = matrices.plain_matrix(table, [])
     other = f" Or it could be {matrix.in_words(table)}." if len(matrix.values) > 1 else ""
-    raise InputError(
+    return InputError(
         f"{table.unit}s {table.line_of(rows[0])} and {table.line_of(rows[1])} of {table.name} have "
-        f"duplicate coordinates in {titles(plan.modes)}. Keep one row per entry: add or average "
-        f"the repeats, or give replicates a mode of their own. --modes names other modes.{other}"
+        f"duplicate coordinates in {titles(plan.modes)}. {DUPLICATES_ADVICE}; or give replicates a "
+        f"mode of their own. --modes names other modes.{other}"
     )
 
 
@@ -143,18 +175,16 @@ def _left_out(table: Table, plan: Plan) -> list[str]:
     return [f"Left out {titles(columns)}: {reason}." for columns, reason in reasons if columns]
 
 
-def _summary(table: Table, plan: Plan, format: str, array: Array, sizes: tuple[int, ...]) -> str:
-    shape, bare = format_shape(array.shape), "" if table.headed else " without a header"
+def _summary(table: Table, plan: Plan, format: str, sizes: Shape) -> str:
+    shape, bare = format_shape(sizes), "" if table.headed else " without a header"
     if not plan.modes:
         return f"Read as a {shape} matrix{bare}."
     if format == "matrix":
         return f"Read as a {shape} matrix{bare}, with its rows' labels in {titles(plan.modes)}."
-    note = (
+    return (
         f"Read as a {format}{bare}: modes {titles(plan.modes)}{' and the columns' * plan.wide} "
         f"({shape}), values in {titles(plan.values)}."
     )
-    absent = (math.prod(sizes) - table.rows) * len(plan.values)
-    return f"{note} The {absent} entries without a row are missing." if absent else note
 
 
 def _emptiness(table: Table, plan: Plan, cells: int) -> tuple[str, ...]:
@@ -164,5 +194,5 @@ def _emptiness(table: Table, plan: Plan, cells: int) -> tuple[str, ...]:
     return (
         f"{share:g}% of the tensor from {table.name} is missing, since its modes "
         f"{titles(plan.modes)} have no row there. If one of them is no mode, name the right ones "
-        "with --modes.",
+        "with --modes; if it is meant, say so with --absent missing or zero.",
     )

@@ -3,7 +3,6 @@
 import dataclasses
 from contextlib import ExitStack
 
-from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.text import toolbox
 from mpiparo.formats.readers.text.bare import read_coordinates
@@ -21,8 +20,7 @@ def open_source(request: Request, stack: ExitStack) -> Source:
     words = Words(document)
     if heading := toolbox.take_heading(words):
         request.expect_one_array()
-        array = toolbox.read_tensor(words, heading, request)
-        return array_source(array, "Tensor Toolbox text", notes=tuple(document.notes))
+        return toolbox.read_tensor(words, heading, request)
     return (
         _labelled_matrix(document, request)
         or read_coordinates(document, request)

@@ -1,5 +1,6 @@
 """Numbers between white space without a header: FROSTT coordinates, a matrix or a long table."""
 
+import dataclasses
 import itertools
 import re
 from collections.abc import Callable
@@ -8,7 +9,6 @@ import numpy as np
 
 from mpiparo.arrays import Array, format_shape
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.numbers import is_missing, to_number, to_numbers
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys, matrices
@@ -35,16 +35,16 @@ def read_coordinates(document: Document, request: Request) -> Source | None:
     titled = words.line > 0
     first = next(words.rows(words.line))
     if sizes := coordinates.take_sizes(words):
-        array = toolbox.read_sparse(words, *sizes, 1, request)
+        source = toolbox.read_sparse(words, *sizes, 1, request, "FROSTT")
     elif declared:
-        array = coordinates.read_frostt(words, words.grid(len(first[1])), request)
+        source = coordinates.read_frostt(words, words.grid(len(first[1])), request)
     elif request.dataset or (found := _if_coordinates(words, first[0], request)) is None:
         return None
     else:
-        array = found
+        source = found
     request.expect_one_array()
-    notes = [f"Skipped the text above line {first[0]}."] * titled + document.notes
-    return array_source(array, "FROSTT", notes=tuple(notes), tabular=True)
+    notes = (f"Skipped the text above line {first[0]}.",) * titled + source.notes
+    return dataclasses.replace(source, notes=notes, tabular=True)
 
 
 def _skip_title(words: Words, even_header: bool) -> bool:
@@ -82,7 +82,7 @@ def _is_entry(words: list[str]) -> bool:
     return bool(indices) and plain and indices[0][-1].isdecimal() and not titled
 
 
-def _if_coordinates(words: Words, line: int, request: Request) -> Array | None:
+def _if_coordinates(words: Words, line: int, request: Request) -> Source | None:
     rows = [row for _, row in itertools.islice(words.rows(words.line), _GLANCE)]
     width = len(rows[0])
     indices = to_numbers([word for row in rows for word in row[:-1]])
@@ -104,8 +104,8 @@ def _if_coordinates(words: Words, line: int, request: Request) -> Array | None:
 
 
 def _decided(
-    grid: Array, spelled: bool, named: bool, request: Request, read: Callable[[], Array]
-) -> Array | None:
+    grid: Array, spelled: bool, named: bool, request: Request, read: Callable[[], Source]
+) -> Source | None:
     """Settle whole numbers before a last column. `named` says that a comment names the columns."""
     rows, values = len(grid), grid[np.isfinite(grid[:, -1]), -1]
     modes = [_column(grid[:, k], k) for k in range(grid.shape[1] - 1)]
@@ -130,7 +130,7 @@ def _column(values: Array, position: int) -> Column:
     return Column("", position, lambda: values, lambda: np.unique(values, return_inverse=True))
 
 
-def _undecided(request: Request, read: Callable[[], Array], other: str) -> InputError:
+def _undecided(request: Request, read: Callable[[], Source], other: str) -> InputError:
     try:
         shape = format_shape(read().shape)
     except InputError as error:

@@ -3,68 +3,64 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.memory import SPARSE_ADVICE, first_repeat
-from mpiparo.formats.readers.request import Entry, Request
+from mpiparo.formats.readers.listed import DUPLICATES_ADVICE, listed_source
+from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.text.words import Words
+from mpiparo.formats.source import Entries, Source
 
 _LARGEST_INDEX = 2**53
 _ADVICE = "Correct the line; or, if these are no coordinates, add --read-as matrix or long."
 
 
-def scatter(
-    request: Request,
-    shape: Shape,
-    indices: Sequence[Array],
-    values: Array,
-    line_of: Callable[[int], int],
-) -> Array:
-    """The dense tensor, with zeros wherever no row gives a value. Repeats are refused."""
-    request.check(Entry(shape, values.dtype))
-    request.check_fits(shape, advice=SPARSE_ADVICE)
-    if rows := first_repeat(indices):
-        raise InputError(
-            f"lines {line_of(rows[0])} and {line_of(rows[1])} of {request.name} have "
-            "duplicate coordinates. Keep one row per entry: add or average the repeats, or give "
-            "replicates a mode of their own."
+def text_source(
+    words: Words, request: Request, shape: Shape, entries: Entries, format: str
+) -> Source:
+    """The tensor whose entries are the remaining lines."""
+
+    def repeated(first: int, second: int) -> InputError:
+        return InputError(
+            f"lines {words.line_of_row(first)} and {words.line_of_row(second)} of {request.name} "
+            f"have duplicate coordinates. {DUPLICATES_ADVICE}; or give replicates a mode of "
+            "their own."
         )
-    array = np.zeros(shape)
-    array[tuple(indices)] = values
-    return array
+
+    notes = tuple(words.document.notes)
+    return listed_source(request, shape, entries, format, on_repeat=repeated, notes=notes)
 
 
 def split_entries(words: Words, grid: Array, advice: str) -> tuple[Array, Array]:
     """The lines of a grid, as a row of indices per mode, and the values."""
-    indices = grid[:, :-1]
-    valid = (indices >= 0) & (indices < _LARGEST_INDEX) & (indices == np.floor(indices))
-    if not valid.all():
-        row, mode = np.argwhere(~valid)[0]
+    columns = grid[:, :-1].T
+    kind = (
+        np.int32
+        if columns.size and np.abs([columns.min(), columns.max()]).max() < 2**31
+        else np.int64
+    )
+    with np.errstate(invalid="ignore"):
+        indices: Array = columns.astype(kind, order="C")
+    if not (valid := (indices == columns) & (indices >= 0) & (indices < _LARGEST_INDEX)).all():
+        row, mode = np.argwhere(~valid.T)[0]
         raise InputError(
-            f"{words.document.at(words.line_of_row(int(row)))}: {indices[row, mode]:g} is not an "
+            f"{words.document.at(words.line_of_row(int(row)))}: {columns[mode, row]:g} is not an "
             f"index. {advice}"
         )
-    return indices.T.astype(np.intp, order="C"), grid[:, -1]
+    return indices, grid[:, -1].copy()
 
 
-def read_frostt(words: Words, grid: Array, request: Request) -> Array:
+def read_frostt(words: Words, grid: Array, request: Request) -> Source:
     """The tensor whose nonzeros are the lines of a file without a header."""
     indices, values = split_entries(words, grid, _ADVICE)
     bases = np.minimum(indices.min(axis=1), 1)
     indices -= bases[:, None]
     shape = tuple(int(last) + 1 for last in indices.max(axis=1))
-    array = scatter(request, shape, [*indices], values, words.line_of_row)
     note = f"Read as FROSTT coordinates of a {format_shape(shape)} tensor, {_counting(bases)}."
-    if absent := array.size - len(values):
-        note += (
-            f" The {absent} absent entries are zeros; with --read-as long they would be missing."
-        )
     words.document.notes.append(note)
-    return array
+    return text_source(words, request, shape, ([*indices], values), "FROSTT")
 
 
 def _counting(bases: Array) -> str:

@@ -9,13 +9,15 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.memory import SPARSE_ADVICE
+from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, damaged, not_a_tensor
-from mpiparo.formats.readers.text.coordinates import scatter, split_entries
+from mpiparo.formats.readers.text.coordinates import split_entries, text_source
 from mpiparo.formats.readers.text.words import Words
+from mpiparo.formats.source import Source
 
 _TYPE = re.compile(r"(tensor|sptensor|ktensor|matrix|facmatrix)(?: indices-start-at-(zero|one))?")
 _MOST_TITLE_LINES = 5
+_FORMAT = "Tensor Toolbox text"
 
 
 class Heading(NamedTuple):
@@ -39,7 +41,7 @@ def take_heading(words: Words) -> Heading | None:
     return None
 
 
-def read_tensor(words: Words, heading: Heading, request: Request) -> Array:
+def read_tensor(words: Words, heading: Heading, request: Request) -> Source:
     """The dense or sparse tensor that follows a heading."""
     if heading.kind == "ktensor":
         raise not_a_tensor(request.name)
@@ -47,14 +49,14 @@ def read_tensor(words: Words, heading: Heading, request: Request) -> Array:
     request.check(Entry(shape, np.dtype(float)))
     if heading.kind == "sptensor":
         (count,) = words.counts(1, "the number of entries")
-        return read_sparse(words, shape, count, heading.base, request)
+        return read_sparse(words, shape, count, heading.base, request, _FORMAT)
     request.check_fits(shape)
     values = words.rest()
     _check_count(len(values), math.prod(shape), request.name)
-    if heading.kind == "tensor":
-        return values.reshape(shape, order="F")
-    words.document.notes.append("The matrix was read row by row, as pyttb and GenTen write it.")
-    return values.reshape(shape)
+    if heading.kind != "tensor":
+        words.document.notes.append("The matrix was read row by row, as pyttb and GenTen write it.")
+    array = values.reshape(shape, order="F" if heading.kind == "tensor" else "C")
+    return array_source(array, _FORMAT, notes=tuple(words.document.notes))
 
 
 def read_ktensor(words: Words) -> tuple[Array, list[Array]]:
@@ -84,10 +86,9 @@ def _check_count(found: int, declared: int, name: str) -> None:
 
 
 def read_sparse(
-    words: Words, shape: Shape, count: int, base: int | None, request: Request
-) -> Array:
+    words: Words, shape: Shape, count: int, base: int | None, request: Request, format: str
+) -> Source:
     """The remaining lines, as `count` entries of a tensor whose other entries are zeros."""
-    request.check_fits(shape, advice=SPARSE_ADVICE)
     indices, values = split_entries(words, words.grid(len(shape) + 1), "Correct the line.")
     _check_count(len(values), count, request.name)
     sizes = np.array(shape)[:, None]
@@ -100,7 +101,7 @@ def read_sparse(
             f"{format_shape(shape)} tensor, whose indices count from {base}. "
             "Correct the line or the sizes."
         )
-    return scatter(request, shape, [*indices], values, words.line_of_row)
+    return text_source(words, request, shape, ([*indices], values), format)
 
 
 def _infer_base(indices: Array, sizes: Array, notes: list[str]) -> int:

@@ -79,17 +79,21 @@ class Words:
 
     def grid(self, width: int) -> Array:
         """All remaining lines, as the rows of a matrix of `width` columns."""
-        lines, parts = self.document.lines(self.line), [np.empty((0, width))]
-        while batch := "".join(itertools.islice(lines, _BATCH)):
-            if (batch := _uncommented(batch)).isspace() or not batch:
+        skip, count = self.line, 0
+        grid = np.empty((self.document.content.count("\n") + 1, width))
+        for block in self.document.blocks():
+            lines = _uncommented(block).split("\n")
+            lines, skip = lines[skip:], max(0, skip - len(lines) + 1)
+            if not any(line.strip() for line in lines):
                 continue
             try:
-                parts.append(np.loadtxt(batch.split("\n"), ndmin=2, comments=None))
+                part = np.loadtxt(lines, ndmin=2, comments=None)
             except ValueError:
                 return self._irregular_grid(width)
-            if parts[-1].shape[1] != width:
+            if part.shape[1] != width:
                 return self._irregular_grid(width)
-        return np.concatenate(parts)
+            grid[count : count + len(part)], count = part, count + len(part)
+        return grid[:count]
 
     def line_of_row(self, row: int) -> int:
         """The number of the line that holds a row of the grid."""

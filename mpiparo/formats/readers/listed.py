@@ -1,0 +1,100 @@
+"""Sources for inputs that list their entries."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpiparo.arrays import Array, Box, Shape
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.memory import first_repeat, positions
+from mpiparo.formats.readers.request import Entry, Request
+from mpiparo.formats.source import Entries, Listing, Source
+
+DUPLICATES_ADVICE = "Add --duplicates sum or mean to merge them, as for a log of events"
+_ADVICE = "Only decompose, scan, validate, rank1, convert and info take it as it is."
+
+
+def listed_source(
+    request: Request,
+    shape: Shape,
+    entries: Entries,
+    format: str,
+    absent: str = "zero",
+    on_repeat: Callable[[int, int], InputError] | None = None,
+    **details: Any,
+) -> Source:
+    """`absent` is the format's own meaning. Without `on_repeat`, its repeats are added up."""
+    request.check(Entry(shape, entries[1].dtype), details.get("dataset"))
+    dtype, (indices, values) = entries[1].dtype.name, merged(entries, request, on_repeat)
+    kinds = (np.int32 if size < 2**31 else np.int64 for size in shape)
+    indices = [index.astype(kind, copy=False) for index, kind in zip(indices, kinds, strict=True)]
+    values = np.ascontiguousarray(values, values.dtype if values.dtype.kind == "f" else float)
+    listing = Listing(
+        count=len(values),
+        read=lambda run: ([index[run] for index in indices], values[run]),
+        absent=request.hints.absent or absent,
+        has_gaps=bool(np.isnan(values).any()),
+    )
+    merges = [f"Merged {len(entries[1]) - len(values)} duplicate entries."] * (
+        len(values) < len(entries[1])
+    )
+    details["notes"] = (*details.get("notes", ()), *merges)
+    return listing_source(request, shape, listing, format, dtype, **details)
+
+
+def listing_source(
+    request: Request, shape: Shape, listing: Listing, format: str, dtype: str, **details: Any
+) -> Source:
+    """With a note on what the unlisted entries are."""
+
+    @functools.cache
+    def dense() -> Array:
+        request.check_fits(shape, advice=_ADVICE)
+        indices, values = listing.read(slice(0, listing.count))
+        array = (
+            np.full(shape, np.nan, values.dtype)
+            if listing.absent == "missing"
+            else np.zeros(shape, values.dtype)
+        )
+        array[tuple(indices)] = values
+        return array
+
+    def read(box: Box) -> Array:
+        return dense()[box]
+
+    if count := math.prod(shape) - listing.count:
+        words = ("zeros", "missing") if listing.absent == "zero" else ("missing", "zero")
+        note = f"The {count} absent entries are {words[0]}; --absent {words[1]} changes that."
+        details["notes"] = (*details.get("notes", ()), note)
+    return Source(shape=shape, read=read, format=format, dtype=dtype, listing=listing, **details)
+
+
+def merged(
+    entries: Entries, request: Request, on_repeat: Callable[[int, int], InputError] | None
+) -> Entries:
+    """One row of values for each place, as `--duplicates` says. NaN counts only if it is alone."""
+    (indices, values), rule = entries, request.hints.duplicates
+    if (rows := first_repeat(indices)) is None:
+        return entries
+    if rule is None and on_repeat is not None:
+        raise on_repeat(*rows)
+    places = positions(indices)
+    order = np.argsort(places, kind="stable")
+    firsts, values = np.flatnonzero(np.diff(places[order], prepend=-1)), values[order].astype(float)
+    known = ~np.isnan(values)
+    with np.errstate(all="ignore"):
+        counts = np.add.reduceat(known, firsts, dtype=float)
+        sums = np.add.reduceat(np.where(known, values, 0), firsts)
+        values = sums / (counts if rule == "mean" else np.sign(counts))
+    return [index[order[firsts]] for index in indices], values
+
+
+def check_inside(indices: Sequence[Array], shape: Shape, name: str) -> None:
+    for mode, (index, size) in enumerate(zip(indices, shape, strict=True)):
+        if len(index) and not 0 <= index.min() <= index.max() < size:
+            raise InputError(
+                f"{name} has an index outside the {size} of mode {mode}. Correct it, or the shape."
+            )

@@ -1,0 +1,63 @@
+"""Sparse counts among zeros, under the Poisson loss.
+
+The loss is the model's sum over all cells, which the factors' own sums give, plus terms that vanish
+wherever the count is zero. So only the listed entries are visited.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mpiparo.arrays import Array
+from mpiparo.kernels.packing import product_except, unpack
+from mpiparo.rank1.target import Sweepable
+from mpiparo.tensors.equations import Equations
+from mpiparo.tensors.losses.poisson import Poisson
+from mpiparo.tensors.lossy import Lossy
+from mpiparo.tensors.sparse import Sparse
+
+
+class ListedPoisson(Poisson):
+    """Without the term x."""
+
+    def values(self, y: Array, x: Array, scale: Array) -> Array:
+        return super().values(y, x, scale) - x
+
+    def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
+        descent, curvature = super().derivatives(y, x, scale)
+        return descent + 1, curvature
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Counts(Lossy):
+    plain: Sparse
+
+    def errors_at(
+        self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
+    ) -> Array:
+        listed = self._total_loss(self.model_tiles(weights, vectors, dtype), scales)
+        sums = product_except(self._column_sums(unpack(vectors, self.shape)))
+        return self._as_errors(listed + self.norm * np.vecdot(weights, sums))
+
+    def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
+        return self.plain.errors(weights, vectors)
+
+    def equations(self, weights: Array, parts: list[Array], mode: int, scales: Array) -> Equations:
+        slope = product_except(self._column_sums(parts), mode) / (self.curvature * self.norm)
+        return super().equations(weights, parts, mode, scales).pulled(0.0, -slope[..., None])
+
+    def misfit(self, weights: Array, vectors: Array) -> Sweepable:  # type: ignore[override]
+        return self.plain.misfit(weights, vectors)
+
+    def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
+        parts = unpack(vectors, self.shape)
+        sums = self._column_sums(parts)
+        return [
+            listed + self.norm * (weights * product_except(sums, mode)) @ parts[mode]
+            for mode, listed in enumerate(super().slice_losses(weights, vectors))
+        ]
+
+    def _column_sums(self, parts: list[Array]) -> list[Array]:
+        pairs = zip(self.plain.rows, parts, strict=True)
+        return [rows.holders.add(part.sum(axis=-1)) for rows, part in pairs]

@@ -1,0 +1,88 @@
+"""Sparse storage on several processes, with the rows of the factors spread among them."""
+
+import numpy as np
+import pytest
+from scipy.sparse import coo_array
+
+import mpiparo
+from mpiparo.cli import convert
+from mpiparo.parallel.team import Team
+from mpiparo.tensors import sparse
+from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.layouts import Job
+from tests.api.common import assert_same_run
+from tests.restart.common import stop_after
+from tests.tensors.test_sparse import listed
+
+pytestmark = pytest.mark.mpi
+
+DATA = listed((6, 13, 5), 0.4)[0]
+QUICK = {"storage": "sparse", "max_iter": 8, "tol": 0, "ridge": 1e-3}
+
+
+@pytest.fixture(autouse=True, params=[6, 100], ids=["spread", "whole"])
+def long_modes(request, monkeypatch):
+    monkeypatch.setattr(sparse, "LONG_MODE", request.param)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "als"},
+        {"method": "als", "absent": "missing"},
+        {"nonneg": True, "max_iter": 30, "starts": 2},
+        {"loss": "poisson", "constraints": {0: "smooth"}},
+        {"absent": "missing", "loss": "huber", "exclude": {1: 2}},
+        {"absent": "missing", "method": "paro"},
+        {"method": "als", "layout": "starts", "starts": 3},
+    ],
+    ids=str,
+)
+def test_the_iterates_are_those_of_one_process(world, options):
+    result = mpiparo.decompose(DATA if world.rank == 0 else None, 3, comm=world, **QUICK | options)
+    assert_same_run(result, mpiparo.decompose(DATA, 3, **QUICK | options))
+    if options == {"method": "als"}:
+        assert_same_run(
+            result, mpiparo.decompose(DATA.toarray(), 3, **QUICK | options | {"storage": "auto"})
+        )
+
+
+@pytest.mark.parametrize("count", [2, 31], ids=["fewer entries than processes", "one heavy index"])
+def test_uneven_data(world, count):
+    rows = np.minimum(np.arange(count), 1) * 8
+    data = coo_array(
+        (1.0 + np.arange(count), (rows, np.arange(count) % 6, np.arange(count) // 6)),
+        shape=(9, 6, 7),
+    )
+    result = mpiparo.decompose(data, 1, method="als", comm=world, **QUICK)
+    assert_same_run(result, mpiparo.decompose(data, 1, method="als", **QUICK))
+
+
+@pytest.mark.parametrize("method", ["auto", "paro"])
+def test_a_checkpoint_resumes_on_any_count(world, folder, method):
+    options = {"method": method, "absent": "missing", **QUICK, "max_iter": 15}
+    stored = options | {"checkpoint": folder / "state.h5", "resume": True}
+    mpiparo.decompose(DATA, 3, comm=world, callback=stop_after(4), **stored)
+    if world.rank == 0:
+        mpiparo.decompose(DATA, 3, callback=stop_after(4), **stored)
+    world.Barrier()
+    assert_same_run(
+        mpiparo.decompose(DATA, 3, comm=world, **stored), mpiparo.decompose(DATA, 3, **options)
+    )
+
+
+def test_each_process_writes_and_reads_its_share(world, folder):
+    source, path = folder / "data.tns", folder / "data.h5"
+    if world.rank == 0:
+        np.savetxt(source, np.c_[np.transpose(DATA.coords) + 1, DATA.data], "%d %d %d %.17g")
+    world.Barrier()
+    with distribute(
+        Data(source, storage="sparse"), Team(world), lambda shape: Job(shape=shape, rank=1)
+    ) as data:
+        convert._write_sparse(str(path), data.tensor, (), "float64")
+    with distribute(
+        Data(path, storage="sparse"), Team(world), lambda shape: Job(shape=shape, rank=1)
+    ) as data:
+        assert abs(len(data.tensor.block) - DATA.nnz / world.size) < 1
+    result = mpiparo.decompose(path, 3, method="als", comm=world, **QUICK)
+    assert_same_run(result, mpiparo.decompose(DATA, 3, method="als", **QUICK))
