@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.api.completion import chosen_ridge, needs_ridge, with_ridge
+from mpiparo.api.completion import complete, needs_ridge
 from mpiparo.api.report import report
 from mpiparo.api.restart import Restart, identity_of
 from mpiparo.api.settings import Settings, feasible
@@ -110,26 +111,20 @@ def fit(
 ) -> Result:
     """Run all starts, and report the best."""
     if needs_ridge(distributed, settings):
-        return _completed(distributed, settings, steering, restart)
+        quiet = dataclasses.replace(steering, callback=None)
+        trial = functools.partial(fit, steering=quiet, restart=None)
+        return complete(
+            distributed,
+            settings,
+            restart,
+            trial,
+            lambda own, file: fit(distributed, own, steering, file),
+        )
     if is_high_rank(settings.rank, sum(distributed.tensor.shape)):
         keep_freed_memory()
     tiny = math.prod(distributed.tensor.grid.shape) * settings.rank <= _MOST_WORK_FOR_ONE_THREAD
     with limited_threads(1) if tiny else contextlib.nullcontext():
         return _fit(distributed, settings, steering, restart)
-
-
-def _completed(
-    distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
-) -> Result:
-    """The fit under the ridge that predicts held-out entries best, or that its checkpoint has."""
-    if restart and restart.stored:
-        ridge = restart.stored.get("ridge", 0.0)
-    else:
-        quiet = dataclasses.replace(steering, callback=None)
-        ridge = chosen_ridge(distributed, settings, lambda on, trial: fit(on, trial, quiet, None))
-    found = fit(distributed, with_ridge(settings, ridge), steering, restart)
-    note = f"The ridge, {ridge:g}, was chosen on held-out entries. --ridge sets another."
-    return dataclasses.replace(found, notes=(*found.notes, note))
 
 
 def _fit(

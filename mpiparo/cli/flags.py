@@ -89,7 +89,7 @@ def add_preparation(parser: argparse.ArgumentParser) -> None:
 
 def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     group = Group(parser, "method")
-    group.choice("--method", METHODS, "default auto: ALS and Gauss-Newton, or PARO on hard tensors")
+    group.choice("--method", METHODS, "default auto: ALS and Gauss-Newton, with further attempts")
     group.nonneg()
     group.seed()
     group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")
@@ -104,7 +104,7 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     )
     goal.value("--constrain", "MODE=LIST", values.constraint, text, action="append")
     goal.value("--ridge", "R", float, "a penalty that keeps the weights small, as in 1e-3")
-    paro = Group(parser, "PARO, for the method paro, and for auto on hard tensors")
+    paro = Group(parser, "PARO, for the method paro, or to add it to auto on hard tensors")
     paro.choice("--step", STEPS, f"overlap is far quicker at high rank (default {Paro.step})")
     paro.choice("--rank1", RANK1_METHODS, f"solver of the subproblems (default {Paro.rank1})")
     paro.choice("--schedule", SCHEDULES, f"how gamma changes (default {Paro.schedule})")

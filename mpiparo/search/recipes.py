@@ -40,7 +40,6 @@ _SPARE_GENERAL_WORK, _MOST_ATTEMPTS = 2**26, 10
 _LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
 _DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
 _FEW_GAPS = 0.2
-X = {}
 _MOST_BY_INDEX, _ROOM_BY_INDEX = 100, 2**24
 # R²ΣI_n, from which a Gauss-Newton step costs many sweeps.
 _LEAST_WIDE = 2**20
@@ -134,22 +133,18 @@ class Task:
         )
 
     def _sparse(self) -> Recipe:
-        rules, name = (
-            self.constraints,
-            "irls" if self.loss else "hals" if restricted(self.constraints) else "als",
-        )
-        work = (self.entries or 1) * self.rank * (32 if self.loss or self.missing else 8)
+        rules, dear = self.constraints, bool(self.loss or self.missing)
+        name = "irls" if self.loss else "hals" if restricted(rules) else "als"
+        work = (self.entries or 1) * self.rank * (32 if dear else 8)
         attempts = min(_MOST_ATTEMPTS, _SPARE_GENERAL_WORK // work)
-        stages = [Stage(name, self._descender(patience=3), self._short(400), until_gain=1e-4)]
-        if self._is_fresh and not self.loss and X.get("relaxed", 1):
-            relaxed = RelaxedSolver(rules, **X.get("kw", {}))
-            stages.insert(
-                0, Stage(f"ridged {name}", relaxed, self._short(X.get("n", 20)), until_gain=1e-3)
-            )
+        ridged = self._short(40) if self._is_fresh and not dear and are_bounds(rules) else 0
         return Recipe(
-            init=self.init,
+            init="spectral" if self.init == "auto" and self.missing else self.init,
             constraints=rules,
-            attempt=tuple(stages),
+            attempt=(
+                Stage(f"ridged {name}", RelaxedSolver(rules, first=0.3, fade=0.5), ridged, 1e-3),
+                Stage(name, self._descender(patience=3), self._short(400), until_gain=1e-4),
+            ),
             retry=UntilConfirmed(rules, attempts, self.limits.tol) if self._is_fresh else None,
             finish=Stage(name, self._descender(patience=5)),
             gives_up=(is_diverging,),
@@ -170,15 +165,17 @@ class Task:
 
     def _hard(self, method: Auto) -> Recipe:
         explorer = self._paro(method.paro)
+        # Gauss-Newton solves more of these from a random model than from PARO's.
+        explores = self._is_fresh and method.paro != Paro()
         newton = self._newton(self.shape, ridge=0.02, cg_steps=30, most_cg_steps=30)
         return Recipe(
             init=self.init,
             constraints=self.constraints,
             attempt=(
-                Stage("paro", explorer, at_most=self._short(100) if self._is_fresh else 0),
+                Stage("paro", explorer, at_most=self._short(100) if explores else 0),
                 Stage("gn", newton, at_most=300, until_gain=1e-2),
             ),
-            retry=UntilExact(self.constraints, attempts=4) if self._is_fresh else None,
+            retry=UntilExact(self.constraints, attempts=8) if self._is_fresh else None,
             finish=Stage("gn", self._finisher(), at_most=500),
         )
 

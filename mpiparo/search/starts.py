@@ -9,13 +9,16 @@ from mpiparo.kernels.packing import pack, unpack
 from mpiparo.model import Model, is_matrix, sign_mode
 from mpiparo.rank1.vectors import unit
 from mpiparo.search.algebraic import groupings, pencil_vectors, truncated
+from mpiparo.search.spectral import MOST_GATHERED, spectral_vectors
 from mpiparo.solvers.als import best_after_sweeps, swept
 from mpiparo.solvers.constraints import Constraints, are_bounds, by_mode, one_signed, restricted
+from mpiparo.solvers.descent import DescentSolver
 from mpiparo.solvers.directions import made_feasible, random_vectors
-from mpiparo.solvers.penalty import unpenalised
+from mpiparo.solvers.penalty import penalised, ridge_of, unpenalised
 from mpiparo.solvers.state import State
 from mpiparo.tensors.core import Core
 from mpiparo.tensors.lossy import Lossy
+from mpiparo.tensors.sparse import Sparse
 from mpiparo.tensors.subspaces import Projection, multiplied, narrow_core_shape, tucker
 from mpiparo.tensors.tensor import Tensor
 
@@ -24,6 +27,8 @@ START_SIZE = 0.3
 # The entries up to which every process gets the whole tensor; a matrix then has its exact SVD.
 LARGEST_GATHERED = 2**18
 LARGEST_MATRIX = 2**21
+_FEW_OBSERVED = 0.05
+_FIRST_RIDGE, _TRIAL_SWEEPS = 0.03, 6
 
 
 def make_starts(
@@ -34,7 +39,7 @@ def make_starts(
     init: str | Model,
     constraints: Constraints,
 ) -> State:
-    """Start 0 follows `init` if that is "svd", "algebraic" or a model. All else is random."""
+    """Start 0 follows `init` if that is "svd", "algebraic", "spectral" or a model. Others are random."""
 
     def one(number: int) -> tuple[int, Array, Array]:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
@@ -43,6 +48,8 @@ def make_starts(
             return key, *_given(init, model[1], constraints)
         if number == 0 and init == "algebraic":
             return key, *algebraic_model(rng, tensor, (0 * model[0], model[1]), constraints)
+        if number == 0 and init == "spectral":
+            return key, *_completing_model(tensor, model, constraints)
         if number == 0 and init == "svd":
             return key, model[0], _singular_vectors(tensor, model[1], constraints)
         return key, *model
@@ -57,7 +64,38 @@ def random_model(
     # Signed terms are nearly orthogonal, and nonnegative ones nearly parallel.
     parallel = len(one_signed(constraints)) == len(tensor.shape)
     weights = np.full(rank, START_SIZE * rank ** (-1 if parallel else -0.5))
-    return weights, random_vectors(rng, tensor, rank, constraints)
+    vectors = random_vectors(rng, tensor, rank, constraints)
+    if tensor.coverage.mean() < _FEW_OBSERVED and are_bounds(constraints):
+        # Signed vectors would crowd onto single readings. Most such data has a mean to begin from.
+        return np.full(rank, START_SIZE / rank), np.abs(vectors)
+    return weights, vectors
+
+
+def _completing_model(
+    tensor: Tensor, random: tuple[Array, Array], constraints: Constraints
+) -> tuple[Array, Array]:
+    """The better, after a few sweeps under a strong ridge, of the random and the spectral model."""
+    data = unpenalised(tensor)
+    listed = data.plain if isinstance(data, Lossy) else data
+    assert isinstance(listed, Sparse)
+    if listed.grid.shape[0] > MOST_GATHERED:
+        return random
+    values = data.loss.linearised(listed.block) if isinstance(data, Lossy) else listed.block
+    vectors = spectral_vectors(listed, values * listed.seen((slice(None),)), random[1])
+    spectral = made_feasible(random[0][None], vectors[None], listed.shape, constraints)
+    positive = isinstance(data, Lossy) and data.loss.needs_positive_model
+    solver, numbers = DescentSolver(constraints, positive), np.arange(2)
+    state = State.new(
+        numbers, numbers, *(np.vstack([a[None], b]) for a, b in zip(random, spectral, strict=True))
+    )
+    strict = penalised(
+        data, max(ridge_of(tensor), _FIRST_RIDGE * listed.coverage.mean()), constraints
+    )
+    own = solver.begin(strict, state)
+    for _ in range(_TRIAL_SWEEPS):
+        solver.step(strict, state, own)
+    best = tensor.agree(int(np.argsort(state.error)[0]))
+    return state.weights[best], state.vectors[best]
 
 
 def algebraic_model(

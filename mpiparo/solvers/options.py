@@ -87,12 +87,12 @@ class GaussNewton:
 class Auto:
     """An algebraic start, ALS and Gauss-Newton, again for as long as the fit is in doubt.
 
-    On small tensors of very high rank, such as those of matrix multiplication, PARO explores first.
+    On small tensors of very high rank, as of matrix multiplication, it seeks an exact fit.
 
     Attributes
     ----------
     paro
-        The settings of the PARO stage.
+        Any settings but the defaults make PARO explore first on those tensors.
     compress
         Begin on a Tucker core where the rank is small beside the dimensions.
     """

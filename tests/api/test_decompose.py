@@ -29,10 +29,12 @@ def test_the_record_of_a_run(method):
     assert result.diagnostics.explained_variance == pytest.approx(1 - result.relative_error**2)
 
 
-def test_auto_explores_with_paro_and_finishes_with_gauss_newton():
-    stages = mpiparo.decompose(mpiparo.problems.matmul(2, 2, 2).tensor(), 7).history.stage
+@pytest.mark.parametrize(("paro", "explores"), [(Paro(), False), (Paro(step="overlap"), True)])
+def test_auto_explores_with_paro_only_if_it_has_settings(paro, explores):
+    tensor = mpiparo.problems.matmul(2, 2, 2).tensor()
+    stages = mpiparo.decompose(tensor, 7, method=Auto(paro=paro)).history.stage
     assert (stages[0], stages[-1]) == ("start", "gn")
-    assert "paro" in stages
+    assert ("paro" in stages) == explores
 
 
 def test_a_seed_repeats_a_run():

@@ -174,3 +174,20 @@ def test_refusals(values, options, message):
     data = coo_array((np.array(values, float), ([0, 2], [0, 1], [1, 0])), shape=(3, 2, 2))
     with pytest.raises(InputError, match=message):
         mpiparo.decompose(data, 1, storage="sparse", **options)
+
+
+@pytest.mark.parametrize(("count", "is_enough"), [(12_000, True), (1500, False)])
+def test_completion_without_a_mean_succeeds_or_warns(count, is_enough):
+    rng, shape = np.random.default_rng(1), (110, 100, 105)
+    places = np.unravel_index(rng.choice(np.prod(shape), count, replace=False), shape)
+    dense = planted(shape, 2)
+    data = coo_array((dense[places], places), shape=shape)
+    result = mpiparo.decompose(data, 2, absent="missing", max_iter=100)
+    assert (error_of(result, dense) < 1e-6) == is_enough
+    assert ("too few entries" in repr(result)) != is_enough
+
+
+def test_a_choice_of_ridge_that_is_cut_short_is_not_stored(tmp_path):
+    options = {"absent": "missing", "storage": "sparse", "checkpoint": tmp_path / "state.h5"}
+    result = mpiparo.decompose(listed((30, 30, 30), 0.93)[0], 2, time_limit=0, **options)
+    assert (result.stop_reason, list(tmp_path.iterdir())) == ("time_limit", [])

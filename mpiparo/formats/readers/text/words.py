@@ -1,7 +1,9 @@
 """Lines of numbers between white space, as in the Tensor Toolbox, GenTen and FROSTT formats."""
 
+import contextlib
 import itertools
 import re
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -87,7 +89,7 @@ class Words:
             if not any(line.strip() for line in lines):
                 continue
             try:
-                part = np.loadtxt(lines, ndmin=2, comments=None)
+                part = _numbers(lines, width)
             except ValueError:
                 return self._irregular_grid(width)
             if part.shape[1] != width:
@@ -118,3 +120,16 @@ class Words:
 
 def _uncommented(text: str) -> str:
     return _COMMENT.sub("", text) if "#" in text or "%" in text or "//" in text else text
+
+
+def _numbers(lines: list[str], width: int) -> Array:
+    """Whole numbers are parsed twice as quickly as others, and indices are nearly always whole."""
+    record = [("indices", np.int64, (width - 1,)), ("value", float)]
+    # Older versions of NumPy only warn when they cut a fraction off.
+    with (
+        contextlib.suppress(ValueError, DeprecationWarning),
+        warnings.catch_warnings(action="error"),
+    ):
+        rows = np.loadtxt(lines, record, ndmin=1, comments=None)
+        return np.column_stack([rows["indices"], rows["value"]])
+    return np.loadtxt(lines, ndmin=2, comments=None)
