@@ -21,6 +21,7 @@ LAYERS = [
     {"search"},
     {"analysis"},
     {"results"},
+    {"schemes"},
     {"api"},
     {"__init__"},
     {"cli"},
@@ -58,7 +59,7 @@ def test_imports_point_downwards(part):
     [
         ("mpi4py", {"parallel"}),
         ("argparse", {"cli"}),
-        ("h5py", {"formats", "search", "results", "cli"}),
+        ("h5py", {"formats", "search", "results", "schemes", "cli"}),
     ],
 )
 def test_libraries_stay_in_their_layers(library, homes):
@@ -81,6 +82,13 @@ SIGNATURES = {
     "factor_match_score": ("first second", "consider_weights"),
     "load": ("path", ""),
     "load_scan": ("path", ""),
+    "find_scheme": (
+        "data rank",
+        "count init rng time_limit dataset checkpoint checkpoint_every resume force callback comm",
+    ),
+    "load_scheme": ("path", ""),
+    "Scheme": ("tensor u v w", ""),
+    "Scheme.save": ("self path", ""),
     "Paro": ("", "rank1 schedule gamma_r period eta"),
     "Als": ("", "extrapolate"),
     "GaussNewton": ("", "linear_solver"),
@@ -103,6 +111,9 @@ ATTRIBUTES = {
     "Rank1": "weight vectors relative_error result",
     "Scan": "rows results suggested_rank reason stop_reason",
     "RankSummary": "rank relative_error core_consistency stability held_out_error degenerate",
+    "Scheme": "tensor u v w shape rank sizes coefficients ternary additions formulas to_python",
+    "SchemeSearch": "scheme rank rounds solutions schemes relative_error border_rank stop_reason "
+    "seed processes seconds",
     "Axis": "name values",
     "History": "iteration relative_error seconds stage gamma_r",
     "Start": "index relative_error iterations largest_weight stop_reason match",

@@ -1,0 +1,189 @@
+"""The search for an exact scheme."""
+
+import hashlib
+import numbers
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeGuard, cast
+
+import numpy as np
+
+from mpiparo import defaults
+from mpiparo.api.arguments import Rng, shared_seed, steered
+from mpiparo.arrays import Array, format_shape, whole
+from mpiparo.checks import as_path, listed, real_number, whole_number
+from mpiparo.errors import InputError, log, mark_shared
+from mpiparo.formats.files import PathLike, check_writable
+from mpiparo.formats.models import read_model
+from mpiparo.formats.readers import open_tensor
+from mpiparo.kernels.packing import balance, pack
+from mpiparo.model import Model, normalized
+from mpiparo.parallel.resources import limited_threads
+from mpiparo.parallel.team import check_same_everywhere
+from mpiparo.results.result import Interrupted
+from mpiparo.schemes.findings import Findings, SchemeSearch
+from mpiparo.schemes.hunt import Hunt, Quest, Reins
+from mpiparo.schemes.hunt_file import Stored, read_hunt
+from mpiparo.schemes.scheme import Scheme
+from mpiparo.schemes.scheme_file import is_scheme, load_scheme
+from mpiparo.schemes.target import Target, check_shape
+from mpiparo.search.checkpoint import check_identity
+from mpiparo.search.stopping import StopReason
+
+# A file that needs more bytes than this cannot be a small tensor.
+_LARGEST_READ = 2**28
+
+
+def find_scheme(
+    data: object,
+    rank: int | None = None,
+    *,
+    count: int = 1,
+    init: object = None,
+    rng: Rng = 0,
+    time_limit: float | None = defaults.SCHEME_TIME_LIMIT,
+    dataset: str | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = defaults.CHECKPOINT_EVERY,
+    resume: bool = False,
+    force: bool = False,
+    callback: Callable[[SchemeSearch], object] | None = None,
+    comm: Any = None,
+) -> SchemeSearch:
+    """Search for an exact way to compute a bilinear map with `rank` products.
+
+    The result's `scheme` is verified in exact arithmetic, or is None. Coefficients in {−1, 0, 1}
+    are preferred, and then small fractions.
+
+    Parameters
+    ----------
+    data
+        Three sizes (m, n, p), for the product of an m × n and an n × p matrix. Or a small tensor
+        of integers with three modes, as a path or an array.
+    count
+        Find this many schemes, and keep the one with the smallest coefficients and then the fewest
+        additions.
+    init
+        A result, another model or a scheme, or a file of one. It is made exact, and nothing else is
+        searched for. Its rank is the default of `rank`.
+    time_limit
+        In seconds; None searches for ever.
+    callback
+        Gets a `SchemeSearch` several times a second. Returning True stops the search.
+
+    The other arguments are those of `decompose`.
+
+    Examples
+    --------
+    >>> import mpiparo
+    >>> scheme = mpiparo.find_scheme((2, 2, 2), 7).scheme
+    >>> scheme.rank, scheme.ternary
+    (7, True)
+    """
+    resumable = checkpoint is not None
+    with (
+        steered(comm, time_limit, cast(Any, callback), resumable) as (world, steering),
+        limited_threads(1),
+    ):
+        seed = shared_seed(world, rng)
+        with world.together():
+            count = whole_number("count", count, 1)
+            rank = None if rank is None else whole_number("rank", rank, 1)
+            path = None if checkpoint is None else as_path("the checkpoint", checkpoint)
+            every = real_number("checkpoint_every", checkpoint_every, 0)
+            if resume and path is None:
+                raise InputError("--resume needs a file to go on from. Add --checkpoint FILE.")
+        check_same_everywhere(world, {"rank": rank, "count": count, "checkpoint": path})
+
+        def prepare() -> tuple[Quest, Stored]:
+            quest, stored = _begin(_target(data, dataset), rank, init, seed, count)
+            if path is None:
+                return quest, stored
+            check_writable(path, replace=True, keep=filter(_is_path, (data, init)))
+            return quest, _recall(path, stored, resume=resume, force=force)
+
+        reins = Reins(
+            began=steering.began,
+            deadline=steering.deadline,
+            pending=steering.pending,
+            callback=callback,
+            checkpoint=path,
+            checkpoint_every=every,
+        )
+        search = Hunt(world, *world.on_root(prepare), reins).run()
+        if world.largest(StopReason.INTERRUPTED in (search.stop_reason, steering.pending()))[0]:
+            raise mark_shared(Interrupted(cast(Any, search)))
+        return search
+
+
+def _is_path(value: object) -> TypeGuard[PathLike]:
+    return isinstance(value, str | os.PathLike)
+
+
+def _target(data: Any, dataset: str | None) -> Target:
+    sizes = listed(data) if isinstance(data, tuple | list | np.ndarray) else None
+    if sizes and all(isinstance(size, numbers.Number) for size in sizes):
+        if len(sizes) != 3:
+            raise InputError(f"got {len(sizes)} matrix sizes. Give three, such as 2 3 2.")
+        if dataset is not None:
+            raise InputError("--dataset is for a file, and matrix sizes were given. Leave it out.")
+        return Target.of_product(*(whole_number("a matrix size", size, 1) for size in sizes))
+    if is_scheme(data):
+        raise InputError(f"{data} is a scheme. Give sizes or a tensor, and this file as --init.")
+    name = os.fsdecode(data) if _is_path(data) else "the input"
+    with open_tensor(data, dataset=dataset, memory_limit=_LARGEST_READ) as source:
+        for note in source.notes:
+            log.info(note)
+        check_shape(source.shape, name)
+        return Target.of(source.read(whole(source.shape)), name)
+
+
+def _begin(
+    target: Target, rank: int | None, init: Any, seed: int, count: int
+) -> tuple[Quest, Stored]:
+    """The hunt before any work. A given scheme counts as found, if it is one for this tensor."""
+    init = load_scheme(init) if is_scheme(init) else init
+    start = None if init is None else _terms(target, init)
+    if start is None:
+        if rank is None:
+            raise InputError("the number of products is not given. Add --rank R, or --init.")
+        target.check_rank(rank)
+    elif rank not in (None, len(start)):
+        raise InputError(f"the rank is {rank}, but --init has {len(start)}. Leave the rank out.")
+    else:
+        target.check_size(rank := len(start))
+    known = isinstance(init, Scheme) and np.array_equal(init.tensor, target.entries)
+    identity = {"shape": target.shape, "checksum": _digest(target.entries), "rank": rank}
+    identity |= {"seed": seed, "init": None if start is None else _digest(start.astype("f4"))}
+    quest = Quest(target=target, rank=rank, seed=seed, count=count, start=start)
+    return quest, Stored(identity, Findings(schemes=1, best=init) if known else Findings())
+
+
+def _terms(target: Target, init: Any) -> Array:
+    if isinstance(init, Scheme):
+        init = [np.array(rows, float).T for rows in (init.u, init.v, init.w)]
+    model = Model(*normalized(*read_model(init)))
+    if model.shape != target.shape:
+        raise InputError(
+            f"--init is a model of shape {format_shape(model.shape)}, but the tensor is "
+            f"{format_shape(target.shape)}. Give a result for this tensor."
+        )
+    return balance(model.weights / target.unit, pack([f.T for f in model.factors]), 3)
+
+
+def _digest(array: Array) -> str:
+    return hashlib.sha256(array.astype("<f8").tobytes()).hexdigest()[:16]
+
+
+def _recall(path: str, fresh: Stored, *, resume: bool, force: bool) -> Stored:
+    if not Path(path).exists() or (force and not resume):
+        return fresh
+    if not resume:
+        raise InputError(
+            f"{path} exists already. Add --resume to go on from it, or --force to restart."
+        )
+    if (stored := read_hunt(path)) is None:
+        raise InputError(f"{path} is not a checkpoint of `mpiparo scheme`. Choose another name.")
+    check_identity(path, stored.identity, fresh.identity)
+    return stored

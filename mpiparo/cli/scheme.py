@@ -1,0 +1,156 @@
+"""The scheme command, and what info says of its files."""
+
+import math
+import re
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any, cast
+
+from mpiparo import defaults
+from mpiparo.api.find_scheme import find_scheme
+from mpiparo.arrays import format_shape
+from mpiparo.cli.console import Console
+from mpiparo.cli.exits import Exit
+from mpiparo.cli.fit import _time_limit
+from mpiparo.cli.flags import given
+from mpiparo.errors import InputError
+from mpiparo.formats.files import check_writable
+from mpiparo.formats.readers.request import reading
+from mpiparo.results.result import Interrupted
+from mpiparo.schemes import writing
+from mpiparo.schemes.findings import SchemeSearch
+from mpiparo.schemes.hunt_file import read_hunt
+from mpiparo.schemes.scheme import Scheme
+from mpiparo.schemes.scheme_file import is_scheme, load_scheme
+from mpiparo.search.driver import Progress
+from mpiparo.search.signals import catching
+from mpiparo.search.stopping import UNFINISHED, StopReason
+
+_KEYWORDS = "count", "init", "rng", "dataset", "checkpoint", "checkpoint_every", "resume", "force"
+
+
+def scheme(arguments: Namespace, console: Console) -> Exit:
+    checkpoint, world = getattr(arguments, "checkpoint", None), console.world
+    with catching(resumable=checkpoint is not None, as_program=True):
+        world.on_root(lambda: _check_outputs(arguments))
+        search = _search(arguments, console)
+        found, saved = search.scheme, arguments.output if search.scheme else []
+        paused = checkpoint is not None and search.stop_reason in UNFINISHED
+        console.say(repr(search))
+        try:
+            world.on_root(lambda: _save(found, saved))
+        finally:
+            # If a file cannot be written, the scheme is still not lost.
+            facts = _facts(search) | {"outputs": saved, "checkpoint": checkpoint}
+            console.answer(facts, found.formulas() if found else None)
+        if found:
+            console.say(f"Saved in {', '.join(saved)}." if saved else "Add -o FILE to keep it.")
+        if paused:
+            console.say(f"Stored in {checkpoint}. The same command with --resume goes on.")
+    if paused:
+        return Exit.RESUMABLE
+    if search.stop_reason is StopReason.INTERRUPTED:
+        return Exit.INTERRUPTED
+    return Exit.FINISHED if found else Exit.NOT_FOUND
+
+
+def describe(path: str) -> tuple[dict[str, Any], str] | None:
+    """The facts and the text of a scheme or of a hunt's checkpoint; None for other files."""
+    if is_scheme(path):
+        found = load_scheme(path)
+        return {"kind": "scheme"} | _scheme_facts(found), f"{found!r}\n\n{found.formulas()}"
+    if (stored := read_hunt(path)) is None:
+        return None
+    rank, seed, shape = (stored.identity[key] for key in ("rank", "seed", "shape"))
+    search = stored.findings.report(rank, seed, len(stored.stations), stored.seconds, None)
+    text = f"Checkpoint of a search for a scheme of a {format_shape(shape)} tensor\n{search!r}"
+    return {"kind": "scheme checkpoint", "shape": shape} | _facts(search), text
+
+
+def _search(arguments: Namespace, console: Console) -> SchemeSearch:
+    data = console.world.on_root(lambda: _sizes_or_path(arguments.input))
+    left = console.world.on_root(lambda: _time_limit(arguments, console))
+    limit = defaults.SCHEME_TIME_LIMIT if left is None else left
+    try:
+        return find_scheme(
+            data,
+            arguments.rank,
+            **given(arguments, *_KEYWORDS),
+            time_limit=limit,
+            callback=lambda search: _show(search, console, limit, arguments.began),
+            comm=console.world.comm,
+        )
+    except Interrupted as interruption:
+        return cast(SchemeSearch, interruption.result)
+
+
+def _sizes_or_path(words: list[str]) -> list[int] | str:
+    if len(words) == 1 and Path(words[0]).exists():
+        return words[0]
+    parts = re.split(r"[x×,\s]+", " ".join(words).strip().lower())
+    if all(re.fullmatch(r"-?\d{1,18}", part) for part in parts):
+        return list(map(int, parts))
+    if len(words) > 1:
+        raise InputError(f"cannot read {' '.join(words)!r}. Give three matrix sizes, or one file.")
+    return words[0]
+
+
+def _show(search: SchemeSearch, console: Console, limit: float, began: float) -> None:
+    if console.meter is None:
+        return
+    # The bar shows the share of the time that has passed.
+    console.meter.max_iter = int(
+        search.rounds * min(max(1, limit / (time.monotonic() - began)), 1e9)
+    )
+    progress = Progress(
+        rank=search.rank,
+        iteration=search.rounds,
+        relative_error=search.relative_error,
+        best_error=search.relative_error,
+        stage=f"{search.solutions} solutions, {search.schemes} exact",
+        gamma_r=math.nan,
+        seconds=search.seconds,
+        starts_done=0,
+        starts=1,
+    )
+    console.meter(progress)
+
+
+def _save(found: Scheme | None, paths: list[str]) -> None:
+    if found is not None:
+        for path in paths:
+            found.save(path)
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    if hasattr(arguments, "checkpoint_every") and not hasattr(arguments, "checkpoint"):
+        raise InputError("--checkpoint-every needs a file to write. Add --checkpoint FILE.")
+    others = [*arguments.input, *given(arguments, "init", "checkpoint").values()]
+    for index, path in enumerate(arguments.output):
+        writing.writer_for(path)
+        replace = arguments.force or _is_own_earlier_output(arguments, path)
+        check_writable(path, replace=replace, keep=others + arguments.output[:index])
+
+
+def _is_own_earlier_output(arguments: Namespace, path: str) -> bool:
+    """Whether a file holds just the scheme of the checkpoint that is being resumed."""
+    checkpoint = getattr(arguments, "checkpoint", "")
+    if not (arguments.resume and Path(checkpoint).is_file() and Path(path).is_file()):
+        return False
+    if (stored := read_hunt(checkpoint)) is None or stored.findings.best is None:
+        return False
+    with reading(path):
+        return Path(path).read_bytes() == writing.writer_for(path)(stored.findings.best).encode()
+
+
+def _facts(search: SchemeSearch) -> dict[str, Any]:
+    facts = {name: value for name, value in vars(search).items() if name != "scheme"}
+    return facts | {"verified": False} | (_scheme_facts(search.scheme) if search.scheme else {})
+
+
+def _scheme_facts(found: Scheme) -> dict[str, Any]:
+    names = "shape", "sizes", "rank", "ternary", "additions"
+    facts = {"verified": True} | {name: getattr(found, name) for name in names}
+    facts["coefficients"] = list(map(writing.stored, found.coefficients))
+    return facts | writing.stored_rows(found)

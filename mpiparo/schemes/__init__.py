@@ -1,0 +1,1 @@
+"""Exact multiplication schemes: the search, the way from floats to fractions, and their files."""

@@ -1,0 +1,81 @@
+"""The checkpoint of a hunt. See docs/schemes.md."""
+
+import dataclasses
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpiparo.formats.files import replacing
+from mpiparo.formats.hdf5 import check_version, hdf5_image, open_hdf5
+from mpiparo.formats.readers.detect import Format, detect
+from mpiparo.formats.readers.request import reading
+from mpiparo.schemes.chains import Chains
+from mpiparo.schemes.findings import Findings
+from mpiparo.schemes.hunter import Station
+from mpiparo.schemes.scheme_file import from_json
+from mpiparo.schemes.writing import json_text
+
+FORMAT_VERSION = 1
+_MARK = "mpiparo_scheme_checkpoint"
+_CHAINS = [field.name for field in dataclasses.fields(Chains)]
+_NUMBERS, _LISTS = ("stream", "turn", "record"), ("solved", "unprobed")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """`identity` must be the same for a hunt to be resumed. `streams` counts those ever used."""
+
+    identity: dict[str, Any]
+    findings: Findings
+    stations: Sequence[Station] = ()
+    streams: int = 0
+    seconds: float = 0.0
+
+
+def write_hunt(path: str, stored: Stored) -> None:
+    best = stored.findings.best
+
+    def fill(file: h5py.File) -> None:
+        file.attrs.update({_MARK: True, "format_version": FORMAT_VERSION})
+        file.attrs.update(streams=stored.streams, seconds=stored.seconds)
+        file.attrs["identity"] = json.dumps(stored.identity)
+        file.attrs["findings"] = json.dumps(vars(stored.findings) | {"best": None})
+        if best is not None:
+            file["scheme"] = json_text(best)
+        for index, station in enumerate(stored.stations):
+            group = file.create_group(f"stations/{index}")
+            group.attrs.update({name: getattr(station, name) for name in _NUMBERS})
+            group.update({name: np.array(getattr(station, name)) for name in _LISTS})
+            group.update(vars(station.chains))
+
+    with replacing(path) as draft:
+        draft.write_bytes(hdf5_image(fill))
+
+
+def read_hunt(path: str) -> Stored | None:
+    """None if the file is something else. A stored scheme is verified again."""
+    with reading(path):
+        if detect(path) is not Format.HDF5:
+            return None
+        with open_hdf5(path) as file:
+            if _MARK not in file.attrs:
+                return None
+            check_version(path, file.attrs["format_version"], FORMAT_VERSION)
+            best = from_json(file["scheme"][()], path) if "scheme" in file else None
+            return Stored(
+                identity=json.loads(file.attrs["identity"]),
+                findings=Findings(**json.loads(file.attrs["findings"]) | {"best": best}),
+                stations=[_station(file[f"stations/{i}"]) for i in range(len(file["stations"]))],
+                streams=int(file.attrs["streams"]),
+                seconds=float(file.attrs["seconds"]),
+            )
+
+
+def _station(group: h5py.Group) -> Station:
+    fields = {name: group.attrs[name].item() for name in _NUMBERS}
+    fields |= {name: list(group[name][()]) for name in _LISTS}
+    return Station(chains=Chains(*(group[name][()] for name in _CHAINS)), **fields)

@@ -1,0 +1,113 @@
+"""One process's share of a hunt: it moves its chains, and makes their solutions exact."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.kernels.packing import split_weights
+from mpiparo.schemes import newton
+from mpiparo.schemes.chains import Chains, Landscape
+from mpiparo.schemes.findings import PATIENT_ROUNDS, PATIENT_SOLUTIONS, Findings
+from mpiparo.schemes.rounding import exact_scheme
+from mpiparo.schemes.target import Target
+from mpiparo.schemes.terms import Steps, balanced
+
+# The closest model so far is followed down its slope at intervals of this many turns.
+_PROBE_EVERY = 32
+_NOISE = 0.15
+# Border rank: a term outweighs the whole tensor, and the misfit is far below a typical entry.
+_HEAVY, _CLOSE = 2.0, 0.1
+
+
+@dataclass
+class Station:
+    """All that a process needs to go on.
+
+    Each turn has its own random numbers, from the seed and the `stream`. `solved` awaits rounding.
+    `record` is the chains' lowest squared error, and `unprobed` has its model until that is probed.
+    """
+
+    stream: int
+    chains: Chains
+    turn: int = 0
+    record: float = math.inf
+    solved: list[Array] = field(default_factory=list)
+    unprobed: list[Array] = field(default_factory=list)
+
+
+class Hunter:
+    """Its generators yield often. The station changes only along with the findings they yield."""
+
+    def __init__(self, target: Target, station: Station, seed: int, processes: int) -> None:
+        self._target, self._tensor = target, target.values
+        self._station, self._seed, self._processes = station, seed, processes
+
+    def search(self) -> Iterator[Findings | None]:
+        station = self._station
+        landscape = Landscape(self._tensor, station.chains.kept.shape[1])
+        while True:
+            if station.solved:
+                findings = yield from self._examine(station.solved[0])
+                del station.solved[0]
+            elif station.unprobed and station.turn % _PROBE_EVERY == _PROBE_EVERY - 1:
+                terms = yield from newton.settled(self._tensor, station.unprobed[0])
+                findings = self._verdict(terms)
+                station.solved += [terms] * self._is_solution(terms)
+                station.unprobed.clear()
+            else:
+                findings = self._round(landscape)
+            station.turn += 1
+            yield findings
+
+    def refine(self, start: Array) -> Iterator[Findings | None]:
+        """Round a given model, and then solutions near it. Ends if it leads to no solution."""
+        start = yield from newton.settled(self._tensor, start)
+        yield self._verdict(start)
+        while self._is_solution(start):
+            first = self._station.turn == self._station.stream == 0
+            noise = 0 if first else _NOISE * self._rng().standard_normal(start.shape)
+            findings = yield from self._examine(start + noise)
+            self._station.turn += 1
+            yield findings + Findings(waited=(not findings.solutions) / PATIENT_SOLUTIONS)
+
+    def _rng(self) -> np.random.Generator:
+        return np.random.default_rng([self._station.stream, self._station.turn, self._seed])
+
+    def _round(self, landscape: Landscape) -> Findings:
+        station, error = self._station, math.inf
+        solved, errors = landscape.advance(station.chains, self._rng())
+        station.solved += map(landscape.restored, station.chains.trial[solved])
+        if errors.min() < station.record:
+            station.record = float(errors.min())
+            station.unprobed = [landscape.restored(station.chains.trial[errors.argmin()])]
+            error = self._verdict(station.unprobed[0]).error
+        return Findings(rounds=1, waited=1 / (PATIENT_ROUNDS * self._processes), error=error)
+
+    def _examine(self, terms: Array) -> Steps[Findings]:
+        solution = yield from newton.refit(self._tensor, terms, np.ones(terms.shape, bool))
+        if solution is None:
+            return Findings()
+        scheme = yield from exact_scheme(self._target, balanced(solution, self._tensor.shape))
+        return Findings(
+            solutions=1,
+            schemes=int(scheme is not None),
+            best=scheme,
+            waited=1 / PATIENT_SOLUTIONS,
+            error=self._verdict(solution).error,
+            border_rank=False,
+        )
+
+    def _is_solution(self, terms: Array) -> bool:
+        exact = np.linalg.norm(newton.misfit(self._tensor, terms)) < newton.EXACT
+        return bool(exact and np.abs(terms).max() < newton.LARGEST)
+
+    def _verdict(self, terms: Array) -> Findings:
+        error = float(np.linalg.norm(newton.misfit(self._tensor, terms)))
+        norm = float(np.linalg.norm(self._tensor))
+        heavy = split_weights(terms, self._tensor.shape)[0].max() > _HEAVY * norm
+        close = error < _CLOSE * np.median(np.abs(self._tensor[self._tensor != 0]))
+        border = bool(heavy and close) and not self._is_solution(terms)
+        return Findings(error=error / norm, border_rank=border)
