@@ -1,6 +1,8 @@
 """What a hunt has found: as its processes add it up, and as the user is told."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpiparo.results.summaries import aligned
@@ -26,18 +28,22 @@ class Findings:
     border_rank: bool | None = None
 
     def __add__(self, later: "Findings") -> "Findings":
-        best = better(self.best, later.best)
-        simpler = best is not None and (self.best is None or height(best) < height(self.best))
         closest = later if later.error < self.error else self
         return Findings(
             rounds=self.rounds + later.rounds,
             solutions=self.solutions + later.solutions,
             schemes=self.schemes + later.schemes,
-            best=best,
-            waited=0.0 if simpler else self.waited + later.waited,
+            best=better(self.best, later.best),
+            waited=self.waited + later.waited,
             error=closest.error,
             border_rank=closest.border_rank,
         )
+
+    def updated(self, news: Sequence["Findings"]) -> "Findings":
+        """The sum, with fresh patience if the coefficients have become smaller."""
+        total = sum(news, self)
+        simpler = total.best and (self.best is None or height(total.best) < height(self.best))
+        return dataclasses.replace(total, waited=0.0) if simpler else total
 
     def suffice(self, count: int) -> bool:
         if self.best is None or self.schemes < count:

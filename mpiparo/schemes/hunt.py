@@ -69,7 +69,7 @@ class Hunt:
         while True:
             with self._world.together(), np.errstate(all="ignore"):
                 news, ended = self._work(work)
-            self._findings = sum(self._world.gather(news), self._findings)
+            self._findings = self._findings.updated(self._world.gather(news))
             with self._world.together():
                 wish = self._wish(ended)
             due = time.monotonic() - saved_at >= reins.checkpoint_every

@@ -62,25 +62,29 @@ class _Draft:
 
     def spend(self, values: Array, allowed: Array | bool) -> Steps[None]:
         """Fix movable entries at the nearest of these values, nearest first."""
-        refused, failures = np.zeros_like(self.free), 0
-        movable = None
-        while failures < _MOST_FAILURES:
-            goals = values[np.abs(self.terms[..., None] - values).argmin(axis=-1)]
-            distance = np.abs(self.terms - goals)
-            if movable is None:
-                arrived = self.free & (distance < _NEAR)
-                if arrived.any():
-                    yield from self.fix(arrived, goals[arrived])
-                movable = Unknowns(self.free, self.tensor.shape).movable(self.terms)
-                yield
-            candidates = movable & ~refused & allowed
-            if not candidates.any():
-                return
-            place = np.unravel_index(np.where(candidates, distance, np.inf).argmin(), goals.shape)
+        refused, movable = np.zeros_like(self.free), (yield from self._movable(values))
+        while refused.sum() < _MOST_FAILURES and (candidates := movable & ~refused & allowed).any():
+            goals = _nearest(self.terms, values)
+            distance = np.where(candidates, np.abs(self.terms - goals), np.inf)
+            place, before = (
+                np.unravel_index(distance.argmin(), goals.shape),
+                (self.terms, self.free),
+            )
             if (yield from self.fix(place, goals[place])):
-                movable = None
-            else:
-                refused[place], failures = True, failures + 1
+                still = yield from self._movable(values)
+                # A choice that forces an irrational value on another entry leads nowhere.
+                if _are_fractions(self.terms[movable & ~still & allowed]):
+                    movable = still
+                    continue
+            (self.terms, self.free), refused[place] = before, True
+
+    def _movable(self, values: Array) -> Steps[Array]:
+        """The entries that can still move, once those that have reached a value are fixed."""
+        goals = _nearest(self.terms, values)
+        if (arrived := self.free & (np.abs(self.terms - goals) < _NEAR)).any():
+            yield from self.fix(arrived, goals[arrived])
+        yield
+        return Unknowns(self.free, self.tensor.shape).movable(self.terms)
 
     def simplify(self, allowed: Array | bool) -> Steps[None]:
         """Spend what freedom the allowed entries have on ever less simple values."""
@@ -101,6 +105,15 @@ class _Draft:
         if (fitted := (yield from refit(self.tensor, terms, free))) is not None:
             self.terms = fitted
             self.pin()
+
+
+def _nearest(terms: Array, values: Array) -> Array:
+    return values[np.abs(terms[..., None] - values).argmin(axis=-1)]
+
+
+def _are_fractions(numbers: Array) -> bool:
+    multiples = numbers[:, None] * np.arange(1, 257)
+    return bool((np.abs(multiples - np.rint(multiples)) < 1e-5).any(axis=1).all())
 
 
 def exact_scheme(target: Target, terms: Array) -> Steps[Scheme | None]:
@@ -148,7 +161,8 @@ def _by_thinning(tensor: Array, terms: Array) -> Steps[Array | None]:
 def _simplified(tensor: Array, terms: Array) -> Steps[Array | None]:
     if (draft := (yield from _without_specks(tensor, terms))) is None:
         return None
-    if draft.free.sum() <= _MOST_FREE:
+    # Where a large solution has stayed dense, fixing entries one by one takes long and fails.
+    if draft.free.sum() <= np.clip(terms.size // 2, _MOST_IF_SMALL, _MOST_FREE):
         yield from draft.spend(np.zeros(1), True)
         draft.pin()
         yield from draft.attract()
