@@ -13,7 +13,8 @@ from mpiparo.arrays import Array
 from mpiparo.kernels.modes import times_mode
 from mpiparo.kernels.packing import pack, unpack
 from mpiparo.schemes.sweeps import Sweeps
-from mpiparo.schemes.terms import balanced
+from mpiparo.schemes.target import Target
+from mpiparo.schemes.terms import balanced, slices
 
 _CHAINS = 16
 _SWEEPS = 150
@@ -56,23 +57,24 @@ class Chains:
 class Landscape:
     """Where chains move: the tensor in bases that make its slices orthonormal, mode by mode."""
 
-    def __init__(self, tensor: Array, rank: int) -> None:
-        self._backs = []
-        for mode in range(3):
-            rows = np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
-            energies, basis = np.linalg.eigh(rows @ rows.T)
-            sizes = np.sqrt(np.maximum(energies / energies[-1], 1e-12))
-            tensor = times_mode(tensor, mode, (basis / sizes) @ basis.T)
-            self._backs.append((basis * sizes) @ basis.T)
+    def __init__(self, target: Target, rank: int) -> None:
+        tensor, self._backs = target.values, []
+        for mode, span in enumerate(target.spans):
+            basis, sizes, _ = np.linalg.svd(slices(tensor, mode), full_matrices=False)
+            # Turning back keeps a sparse tensor sparse, but would bring back what the slices lack.
+            turn = basis if span == tensor.shape[mode] else np.eye(span)
+            basis, sizes = basis[:, :span], sizes[:span] / sizes[0]
+            tensor = times_mode(tensor, mode, turn @ (basis / sizes).T)
+            self._backs.append(turn @ (basis * sizes).T)
         scale = np.linalg.norm(tensor) / np.sqrt(_ENERGY_PER_TERM * rank)
         self._backs[0] *= scale
         self._shape, self._sweeps = tensor.shape, Sweeps(tensor / scale)
-        self._life = _ROUNDS_PER_TERM * rank
+        self._target, self._life = target, _ROUNDS_PER_TERM * rank
 
     def restored(self, terms: Array) -> Array:
         """A chain's terms in the tensor's own bases, in double precision."""
         parts = zip(unpack(terms.astype(float), self._shape), self._backs, strict=True)
-        return balanced(pack([part @ back for part, back in parts]), self._shape)
+        return balanced(pack([part @ back for part, back in parts]), self._target.shape)
 
     def advance(self, chains: Chains, rng: np.random.Generator) -> tuple[Array, Array]:
         """Make a round. Returns which trials look like solutions, and their squared errors."""

@@ -117,7 +117,7 @@ class SchemeSearch:
         if self.solutions:
             return (
                 f"{self.solutions} numerical solutions, not border rank, but none became "
-                "fractions; they may need irrational numbers"
+                "fractions; they may be irrational"
             )
         return {
             True: "looks like border rank: the error nears zero only as terms diverge",

@@ -58,7 +58,7 @@ class Hunt:
             solved = [terms for station in mine for terms in station.solved]
             self._station = dataclasses.replace(mine[0], solved=solved)
         else:
-            chains = Chains.unborn(quest.rank, sum(quest.target.shape))
+            chains = Chains.unborn(quest.rank, sum(quest.target.spans))
             self._station = Station(streams - world.size + world.index, chains)
 
     def run(self) -> SchemeSearch:

@@ -17,7 +17,7 @@ from mpiparo.schemes.terms import Steps, balanced
 
 # The closest model so far is followed down its slope at intervals of this many turns.
 _PROBE_EVERY = 32
-_NOISE = 0.15
+_NOISE = 0.1, 0.6
 # Border rank: a term outweighs the whole tensor, and the misfit is far below a typical entry.
 _HEAVY, _CLOSE = 2.0, 0.1
 
@@ -47,7 +47,7 @@ class Hunter:
 
     def search(self) -> Iterator[Findings | None]:
         station = self._station
-        landscape = Landscape(self._tensor, station.chains.kept.shape[1])
+        landscape = Landscape(self._target, station.chains.kept.shape[1])
         while True:
             if station.solved:
                 findings = yield from self._examine(station.solved[0])
@@ -67,8 +67,8 @@ class Hunter:
         start = yield from newton.settled(self._tensor, start)
         yield self._verdict(start)
         while self._is_solution(start):
-            first = self._station.turn == self._station.stream == 0
-            noise = 0 if first else _NOISE * self._rng().standard_normal(start.shape)
+            rng, first = self._rng(), self._station.turn == self._station.stream == 0
+            noise = 0 if first else rng.uniform(*_NOISE) * rng.standard_normal(start.shape)
             findings = yield from self._examine(start + noise)
             self._station.turn += 1
             yield findings + Findings(waited=(not findings.solutions) / PATIENT_SOLUTIONS)
@@ -88,15 +88,17 @@ class Hunter:
 
     def _examine(self, terms: Array) -> Steps[Findings]:
         solution = yield from newton.refit(self._tensor, terms, np.ones(terms.shape, bool))
-        if solution is None:
+        # With terms to spare the descent often crawls, until rounding has fixed some entries.
+        terms = balanced(terms if solution is None else solution, self._tensor.shape)
+        scheme = yield from exact_scheme(self._target, terms)
+        if solution is None and scheme is None:
             return Findings()
-        scheme = yield from exact_scheme(self._target, balanced(solution, self._tensor.shape))
         return Findings(
             solutions=1,
             schemes=int(scheme is not None),
             best=scheme,
             waited=1 / PATIENT_SOLUTIONS,
-            error=self._verdict(solution).error,
+            error=self._verdict(terms).error,
             border_rank=False,
         )
 

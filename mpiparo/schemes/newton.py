@@ -14,8 +14,9 @@ from mpiparo.schemes.terms import Steps
 
 # The norm of a misfit that is only rounding.
 EXACT = 1e-11
-# Beyond so many unknowns, conjugate gradients are cheaper than a factorisation.
-_LARGEST_DIRECT = 450
+# Conjugate gradients are cheaper than a factorisation beyond the first number of unknowns. Where
+# some entries are fixed they often stall, and so take over only at the second.
+CHEAP_DIRECT, LARGEST_DIRECT = 450, 1500
 _CG_STEPS = 60
 _MOST_STEPS, _PATIENT_STEPS = 40, 100
 _WINDOW = 4
@@ -35,6 +36,15 @@ def _slope(left: Array, terms: Array) -> Array:
     pairs = (u[:, :, None] * v[:, None]).reshape(len(u), -1)
     last = pairs @ left.reshape(pairs.shape[1], -1)
     return pack([(by_w @ v[..., None])[..., 0], (u[:, None] @ by_w)[:, 0], last])
+
+
+def null_space(matrix: Array) -> Array:
+    """Columns that span it, by pivoted Cholesky on a semidefinite matrix's upper triangle."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=1e-9)
+    null = np.eye(len(matrix), len(matrix) - rank, -rank)
+    if 0 < rank < len(matrix):
+        null[:rank] = -solve_triangular(factor[:rank, :rank], factor[:rank, rank:])
+    return null[np.argsort(pivots)]
 
 
 class Unknowns:
@@ -70,7 +80,7 @@ class Unknowns:
     def step(self, terms: Array, right: Array, shift: Array | float) -> Array:
         """Solve (JᵀJ + shift) p = right. `shift` is a number, or one for each entry."""
         shifts = np.broadcast_to(shift, terms.shape)
-        if len(self) > _LARGEST_DIRECT:
+        if len(self) > (CHEAP_DIRECT if self.free.all() else LARGEST_DIRECT):
             return _iterative_step(terms, self._shape, right, shifts, self.free)
         step = np.zeros_like(terms)
         if len(self):
@@ -84,12 +94,7 @@ class Unknowns:
         """A mask of the entries that can change while the terms stay exact, to first order."""
         mask = np.zeros_like(self.free)
         if len(self):
-            factor, pivots, rank, _ = lapack.dpstrf(self.normal_matrix(terms), tol=1e-9)
-            moves = np.ones(len(self), bool)
-            if rank:
-                null = solve_triangular(factor[:rank, :rank], factor[:rank, rank:])
-                moves[pivots[:rank] - 1] = np.linalg.norm(null, axis=1) > 1e-4
-            mask[self.places] = moves
+            mask[self.places] = np.linalg.norm(null_space(self.normal_matrix(terms)), axis=1) > 1e-4
         return mask
 
 

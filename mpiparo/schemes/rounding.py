@@ -21,8 +21,6 @@ from mpiparo.schemes.terms import Steps, balanced
 
 _THRESHOLDS = 0.03, 0.003, 0.0
 _MOST_FAILURES = 12
-# Limits on the unknowns: of a dense factorisation, and of ways that fail on larger schemes.
-_MOST_FREE, _MOST_IF_SMALL = 1500, 450
 _THINNING = 0.02
 _SIMPLE = [0], [1], [1 / 2, 2], [1 / 4, 1 / 3, 2 / 3, 3 / 4, 3 / 2, 3, 4]
 _NEAR = 1e-7
@@ -118,7 +116,11 @@ def _are_fractions(numbers: Array) -> bool:
 
 def exact_scheme(target: Target, terms: Array) -> Steps[Scheme | None]:
     """The best scheme that a numerical solution leads to, if any."""
-    best = None
+    # A solution that has no freedom, or that is a scheme already, needs only its scale fixed.
+    draft = _Draft(target.values, terms.copy(), np.ones(terms.shape, bool))
+    draft.pin()
+    if (best := nearest_scheme(target, draft.terms)) is not None:
+        return best
     for way in _ways(target, terms):
         if (simple := (yield from way)) is not None:
             best = better(best, nearest_scheme(target, simple))
@@ -129,7 +131,8 @@ def exact_scheme(target: Target, terms: Array) -> Steps[Scheme | None]:
 
 def _ways(target: Target, terms: Array) -> Iterator[Steps[Array | None]]:
     yield _by_symmetry(target, terms)
-    if terms.size <= _MOST_IF_SMALL:
+    # On larger schemes these take long, and seldom succeed.
+    if terms.size <= newton.CHEAP_DIRECT:
         yield _by_inputs(target.values, terms)
         yield _by_thinning(target.values, terms)
 
@@ -162,7 +165,7 @@ def _simplified(tensor: Array, terms: Array) -> Steps[Array | None]:
     if (draft := (yield from _without_specks(tensor, terms))) is None:
         return None
     # Where a large solution has stayed dense, fixing entries one by one takes long and fails.
-    if draft.free.sum() <= np.clip(terms.size // 2, _MOST_IF_SMALL, _MOST_FREE):
+    if draft.free.sum() <= np.clip(terms.size // 2, newton.CHEAP_DIRECT, newton.LARGEST_DIRECT):
         yield from draft.spend(np.zeros(1), True)
         draft.pin()
         yield from draft.attract()

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.schemes.terms import Steps, balanced
+from mpiparo.schemes.newton import null_space
+from mpiparo.schemes.terms import Steps, balanced, slices
 
 _STEPS = 60
 _SMOOTHING = 0.3, 0.01
@@ -21,7 +22,7 @@ _STRETCH = 1.5
 def generators(tensor: Array) -> Array:
     """A basis (D, ΣI, ΣI) of those E, as block diagonal matrices that multiply terms' rows."""
     edges = np.cumsum([0, *tensor.shape])
-    null = scipy.linalg.eigh(_normal_matrix(tensor), subset_by_value=(-1, 1e-9))[1].T
+    null = np.linalg.qr(null_space(_normal_matrix(tensor)))[0].T
     basis = np.zeros((len(null), edges[-1], edges[-1]))
     blocks = np.split(null, np.cumsum(np.square(tensor.shape))[:-1], axis=1)
     for (first, last), block in zip(itertools.pairwise(edges), blocks, strict=True):
@@ -34,7 +35,7 @@ def _normal_matrix(tensor: Array) -> Array:
 
     def block(m: int, n: int) -> Array:
         if m == n:
-            rows = np.moveaxis(tensor, m, 0).reshape(tensor.shape[m], -1)
+            rows = slices(tensor, m)
             same, unused = np.eye(len(rows)), scipy.linalg.null_space(rows @ rows.T, 1e-12)
             # Directions that the tensor lacks would add thousands of idle symmetries.
             idle = unused @ unused.T

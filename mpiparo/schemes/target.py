@@ -10,6 +10,7 @@ from mpiparo import problems
 from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
 from mpiparo.schemes.symmetry import generators
+from mpiparo.schemes.terms import slices
 
 # Dense systems in the sum of the modes' squared sizes, and in all coefficients, must stay small.
 LONGEST_MODE = 32
@@ -44,10 +45,14 @@ class Target:
     def shape(self) -> Shape:
         return self.entries.shape
 
+    @functools.cached_property
+    def spans(self) -> Shape:
+        """How many of each mode's slices are independent."""
+        return tuple(int(np.linalg.matrix_rank(slices(self.entries, mode))) for mode in range(3))
+
     def check_rank(self, rank: int) -> None:
         """Refuse a rank that no scheme has, that none needs, or that is beyond the search."""
-        unfolded = (np.moveaxis(self.entries, m, 0).reshape(self.shape[m], -1) for m in range(3))
-        least = max(int(np.linalg.matrix_rank(rows)) for rows in unfolded)
+        least = max(self.spans)
         plain = min(int(self.entries.any(axis=mode).sum()) for mode in range(3))
         what = f"the rank is {rank}, but {title(self.entries)}"
         if rank < least:

@@ -3,6 +3,8 @@
 from collections.abc import Generator
 from typing import TypeAlias, TypeVar
 
+import numpy as np
+
 from mpiparo.arrays import Array, Shape
 from mpiparo.kernels.packing import balance, split_weights
 
@@ -14,3 +16,8 @@ Steps: TypeAlias = Generator[None, None, T]
 def balanced(terms: Array, shape: Shape) -> Array:
     """The same terms, with the three vectors of each equally long."""
     return balance(*split_weights(terms, shape), 3)
+
+
+def slices(tensor: Array, mode: int) -> Array:
+    """A row for each index of the mode."""
+    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)

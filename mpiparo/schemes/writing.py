@@ -64,7 +64,8 @@ def rows_of(scheme: Scheme) -> dict[str, str]:
     shown = ", ".join(map(str, values))
     if len(values) > _MOST_LISTED:
         largest = max(value.denominator for value in values)
-        shown = f"{values[0]} to {values[-1]}, with denominators up to {largest}"
+        shown = f"{values[0]} to {values[-1]}"
+        shown += f", with denominators up to {largest}" if largest > 1 else ", all integers"
     return {
         "verified": "in exact arithmetic",
         "coefficients": shown,
