@@ -20,7 +20,7 @@ from mpiparo.formats.readers import open_tensor
 from mpiparo.kernels.packing import balance, pack
 from mpiparo.model import Model, normalized
 from mpiparo.parallel.resources import limited_threads
-from mpiparo.parallel.team import check_same_everywhere
+from mpiparo.parallel.team import Team, check_same_everywhere
 from mpiparo.results.result import Interrupted
 from mpiparo.schemes.findings import Findings, SchemeSearch
 from mpiparo.schemes.hunt import Hunt, Quest, Reins
@@ -95,6 +95,7 @@ def find_scheme(
             if resume and path is None:
                 raise InputError("--resume needs a file to go on from. Add --checkpoint FILE.")
         check_same_everywhere(world, {"rank": rank, "count": count, "checkpoint": path})
+        _check_same_sizes(world, data)
 
         def prepare() -> tuple[Quest, Stored]:
             quest, stored = _begin(_target(data, dataset), rank, init, seed, count)
@@ -121,9 +122,21 @@ def _is_path(value: object) -> TypeGuard[PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
+def _sizes(data: object) -> list[object] | None:
+    """The numbers, if the data is a flat list of them and so no tensor."""
+    items = listed(data) if isinstance(data, tuple | list | np.ndarray) else None
+    return items if items and all(isinstance(item, numbers.Number) for item in items) else None
+
+
+def _check_same_sizes(world: Team, data: object) -> None:
+    """Process 0's data counts, and the others may give None, but not other sizes."""
+    sizes = _sizes(data)
+    first = world.broadcast(sizes)
+    check_same_everywhere(world, {"the product": first if data is None else sizes})
+
+
 def _target(data: Any, dataset: str | None) -> Target:
-    sizes = listed(data) if isinstance(data, tuple | list | np.ndarray) else None
-    if sizes and all(isinstance(size, numbers.Number) for size in sizes):
+    if sizes := _sizes(data):
         if len(sizes) != 3:
             raise InputError(f"got {len(sizes)} matrix sizes. Give three, such as 2 3 2.")
         if dataset is not None:
