@@ -33,6 +33,7 @@ from mpiparo.search.stopping import StopReason
 
 # A file that needs more bytes than this cannot be a small tensor.
 _LARGEST_READ = 2**28
+_HEAVIEST_START = 1e20
 
 
 def find_scheme(
@@ -181,6 +182,11 @@ def _terms(target: Target, init: Any) -> Array:
         raise InputError(
             f"--init is a model of shape {format_shape(model.shape)}, but the tensor is "
             f"{format_shape(target.shape)}. Give a result for this tensor."
+        )
+    if not model.weights[0] < _HEAVIEST_START:
+        raise InputError(
+            f"--init has a weight of {model.weights[0]:.3g}, far beyond any scheme's. "
+            "Give a result for this tensor that has not diverged."
         )
     return balance(model.weights / target.unit, pack([f.T for f in model.factors]), 3)
 

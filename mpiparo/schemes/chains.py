@@ -98,7 +98,7 @@ class Landscape:
         chains.level = np.where(cools, chains.level + 1, 0)
         chains.error = np.where(last, np.inf, errors)
         chains.age[solved | ~cools & (chains.age >= self._life) | np.isinf(chains.value)] = 0
-        return solved, np.where(np.isfinite(errors), errors, np.inf)
+        return solved, errors
 
 
 def _kick(chains: Chains, hopping: Array, rng: np.random.Generator) -> None:

@@ -52,6 +52,8 @@ class Sweeps:
         overlaps = grams[0] * grams[1] * grams[2]
         matched = (self._contracted(factors, 0) * factors[0]).sum(axis=(0, 2), dtype=float)
         errors = self._energy - 2 * matched + overlaps.sum(axis=(1, 2), dtype=float)
+        # Rounding can make an error negative, and overflow can make it NaN.
+        errors = np.where(np.isfinite(errors), np.abs(errors), np.inf)
         return stacked.transpose(1, 2, 0), errors, np.trace(overlaps, axis1=1, axis2=2)
 
     def _contracted(self, factors: list[Array], mode: int) -> Array:

@@ -211,6 +211,7 @@ def test_ctrl_c_keeps_what_was_found():
         ((2, 2, 2), {"dataset": "x"}, "--dataset is for a file"),
         ((2, 2, 2), {"init": [np.ones((4, 6))] * 3}, "--init has 6"),
         ((2, 2, 2), {"init": [np.ones((3, 7))] * 3}, "shape 3x3x3"),
+        ((2, 2, 2), {"init": [np.full((4, 7), 1e50)] * 3}, "has not diverged"),
         (np.ones((2, 2)), {}, "2 modes"),
         (COMPLEX / 2, {}, r"0.5 at \(0, 0, 0\)"),
         (COMPLEX * 10**7, {}, "at most"),
