@@ -90,8 +90,8 @@ def _of_overfitting(held_out: float, found: Result) -> list[str]:
         return []
     return [
         f"a trial predicted held-out entries with a relative error of {held_out:.2g}, against "
-        f"{found.relative_error:.2g} on those that it fitted. There may be too few entries for this "
-        "rank, so distrust the values in the gaps. Try a lower rank."
+        f"{found.relative_error:.2g} on those that it fitted. There may be too few entries for "
+        "this rank, so distrust the values in the gaps. Try a lower rank."
     ]
 
 

@@ -147,8 +147,8 @@ def _fit(
         settings = _for_zero_tensor(settings, shape)
     coverage = tensor.coverage
     with world.together():
-        check_range(tensor, settings.goal.loss)
         recipe = recipe_for(settings, distributed, coverage)
+        check_range(tensor, settings.goal.loss)
     if has_copies(job, layout, tensor.team.size) and not isinstance(tensor, Sparse):
         tensor = tensor.with_copy()
     tensor = under_loss(tensor, settings.goal.loss, distributed.entry_weights)

@@ -1,8 +1,8 @@
 """A start for completion from few entries, where random vectors crowd onto single readings.
 
 Two entries of one fibre give a product of their indices' rows. The sum of such products, without
-the squares on its diagonal, has the factor's columns in its leading eigenvectors (Montanari and Sun,
-"Spectral algorithms for tensor completion").
+the squares on its diagonal, has the factor's columns in its leading eigenvectors (Montanari and
+Sun, "Spectral algorithms for tensor completion").
 """
 
 import numpy as np

@@ -39,7 +39,7 @@ def make_starts(
     init: str | Model,
     constraints: Constraints,
 ) -> State:
-    """Start 0 follows `init` if that is "svd", "algebraic", "spectral" or a model. Others are random."""
+    """Start 0 follows `init`: "svd", "algebraic", "spectral" or a model. All else is random."""
 
     def one(number: int) -> tuple[int, Array, Array]:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))

@@ -65,7 +65,7 @@ def first_mode(values, rank=2):
     return model.factors[0], titled(figure, "x")
 
 
-@pytest.mark.parametrize(("kind", "panels"), list(zip(PLOT_KINDS, [5, 4, 1], strict=True)))
+@pytest.mark.parametrize(("kind", "panels"), list(zip(PLOT_KINDS, [5, 4, 1, 1, 4, 4], strict=True)))
 def test_kinds_hold_their_panels(kind, panels):
     assert len(plot_fit(fit_of(random_model((4, 5, 6), 2)), kind).axes) == panels
 
