@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mpiparo.analysis.similarity import factor_match_score
     from mpiparo.api.best_rank1 import best_rank1
     from mpiparo.api.decompose import decompose, epc
+    from mpiparo.api.find_scheme import find_scheme
     from mpiparo.api.read import LabelledTensor, read
     from mpiparo.api.scan import scan
     from mpiparo.api.split_half import split_half
@@ -24,6 +25,9 @@ if TYPE_CHECKING:
     from mpiparo.errors import DataWarning, InputError
     from mpiparo.model import Axis, Model
     from mpiparo.results.result import Interrupted, Rank1, Result, Scan, Validation
+    from mpiparo.schemes.findings import SchemeSearch
+    from mpiparo.schemes.scheme import Scheme
+    from mpiparo.schemes.scheme_file import load_scheme
     from mpiparo.search.driver import Progress
     from mpiparo.search.records import History
     from mpiparo.search.stopping import StopReason
@@ -34,9 +38,10 @@ if TYPE_CHECKING:
 __all__ = [
     "Als", "Auto", "Axis", "DataWarning", "Diagnostics", "Fixed", "GaussNewton", "History", "Huber",
     "InputError", "Interrupted", "LabelledTensor", "Model", "Paro", "Progress", "Projection",
-    "Rank1", "RankSummary", "Result", "Scan", "Smooth", "Sparse", "Start", "StopReason",
-    "Validation", "__version__", "best_rank1", "decompose", "epc", "factor_match_score", "load",
-    "load_scan", "problems", "read", "reconstruct", "scan", "split_half",
+    "Rank1", "RankSummary", "Result", "Scan", "Scheme", "SchemeSearch", "Smooth", "Sparse", "Start",
+    "StopReason", "Validation", "__version__", "best_rank1", "decompose", "epc",
+    "factor_match_score", "find_scheme", "load", "load_scan", "load_scheme", "problems", "read",
+    "reconstruct", "scan", "split_half",
 ]  # fmt: skip
 
 _HOMES = {
@@ -46,10 +51,14 @@ _HOMES = {
     "api.best_rank1": ("best_rank1",),
     "api.decompose": ("decompose", "epc"),
     "api.read": ("LabelledTensor", "read"),
+    "api.find_scheme": ("find_scheme",),
     "api.scan": ("scan",),
     "api.stored": ("load", "load_scan", "reconstruct"),
     "errors": ("DataWarning", "InputError"),
     "model": ("Axis", "Model"),
+    "schemes.findings": ("SchemeSearch",),
+    "schemes.scheme": ("Scheme",),
+    "schemes.scheme_file": ("load_scheme",),
     "search.driver": ("Progress",),
     "search.stopping": ("StopReason",),
     "search.records": ("History",),

@@ -8,6 +8,7 @@ HELD_OUT = 0.1
 SPLITS = 3
 RANK1_MAX_ITER = 2000
 RANK1_TOL = 1e-13
+SCHEME_TIME_LIMIT = 300.0
 
 DTYPES = ("float64", "float32")
 INITS = ("auto", "random", "svd", "epc")

@@ -106,7 +106,6 @@ SIGNATURES = {
     "load_scheme": ("path", ""),
     "Scheme": ("tensor u v w", ""),
     "Scheme.save": ("self path", ""),
-    "Paro": ("", "rank1 schedule gamma_r period eta"),
     "Als": ("", "extrapolate"),
     "GaussNewton": ("", "linear_solver"),
     "Auto": ("", "paro compress"),
@@ -131,7 +130,6 @@ ATTRIBUTES = {
     "Scan": "rows results suggested_rank reason stop_reason",
     "RankSummary": "rank relative_error core_consistency stability held_out_error degenerate "
     "mean_loss held_out_loss split_half",
-    "RankSummary": "rank relative_error core_consistency stability held_out_error degenerate",
     "Scheme": "tensor u v w shape rank sizes coefficients ternary additions formulas to_python",
     "SchemeSearch": "scheme rank rounds solutions schemes relative_error border_rank stop_reason "
     "seed processes seconds",

@@ -14,6 +14,7 @@ class Exit(enum.IntEnum):
     FINISHED = 0
     UNEXPECTED = 1
     BAD_INPUT = 2
+    NOT_FOUND = 3
     RESUMABLE = 75
     INTERRUPTED = 130
 

@@ -29,8 +29,11 @@ class Group:
     def sizes(self, name: str, help: str, **more: Any) -> None:
         self.value(name, "IxJxK", values.sizes, help, nargs="+", **more)
 
-    def reading(self) -> None:
+    def dataset(self) -> None:
         self.value("--dataset", "NAME", str, "the array or sheet to take, or the column of values")
+
+    def reading(self) -> None:
+        self.dataset()
         self.value("--modes", "A,B,C", str, "the columns of a table that are its modes, in order")
         text = "settle a doubtful reading: long, wide, matrix, coordinates, samples, day-first, ..."
         self.value("--read-as", "WORDS", str, text)

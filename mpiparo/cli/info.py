@@ -8,7 +8,7 @@ import numpy as np
 
 from mpiparo.api.stored import load, load_scan
 from mpiparo.arrays import chunks, format_bytes, format_shape, whole
-from mpiparo.cli import facts
+from mpiparo.cli import facts, scheme
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import READING, given
@@ -73,7 +73,7 @@ def _own_file(path: str) -> _Description | None:
         return {"kind": "result"} | facts.of_fit(result), repr(result)
     if (identity := read_identity(path)) is not None:
         return _checkpoint(path, identity)
-    return None
+    return scheme.describe(path)
 
 
 def _checkpoint(path: str, identity: dict[str, Any]) -> _Description:

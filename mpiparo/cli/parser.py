@@ -7,7 +7,7 @@ import textwrap
 from typing import Any, NoReturn
 
 from mpiparo import defaults
-from mpiparo.cli import flags, values
+from mpiparo.cli import flags, scheme_flags, values
 from mpiparo.cli.flags import Group
 from mpiparo.errors import InputError
 from mpiparo.parallel.launch import launched_index
@@ -82,6 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
         _doctor,
     ):
         add(commands)
+    scheme_flags.add_arguments(_command(commands, *scheme_flags.COMMAND))
     return parser
 
 

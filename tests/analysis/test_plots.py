@@ -51,6 +51,7 @@ def fit_of(model, axes=(), history=None, ends=(0.1,), degenerate=()):
         processes=1,
         seed=0,
         seconds=1.0,
+        slice_errors=tuple(np.full(size, 1 / size) for size in model.shape),
     )
 
 

@@ -4,11 +4,13 @@ For a new format version, run `python -m tests.released.stored FOLDER`.
 """
 
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import mpiparo
+from mpiparo.cli import main
 
 
 def planted(shape, gaps=False):
@@ -47,6 +49,11 @@ def write(folder):
     labels = {"sample": ["a", "b", "ü", "=1"], "time": np.arange(5) / 2}
     labelled = xarray.DataArray(SMALL, labels, ("sample", "time", "channel"))
     mpiparo.decompose(labelled, 2, starts=2, rng=5).save(folder / "result.h5")
+    goal = {"loss": "huber", "ridge": 1e-3, "center": [0], "scale": [1], "exclude": "=1"}
+    mpiparo.decompose(labelled, 1, **goal).save(folder / "result-prepared.h5")
+    with tempfile.TemporaryDirectory() as scratch:
+        labelled.to_series()[::2].to_csv(table := f"{scratch}/table.csv")
+        main(["convert", table, "--storage", "sparse", "--quiet", "-o", str(folder / "sparse.h5")])
     mpiparo.scan(SMALL, [1], starts=2, output=folder / "scan")
 
 

@@ -109,3 +109,17 @@ def test_a_later_version_is_refused(tmp_path):
         file.attrs["format_version"] = result_file.FORMAT_VERSION + 1
     with pytest.raises(mpiparo.InputError, match="Upgrade mpiparo"):
         mpiparo.load(path)
+
+
+def test_a_prepared_result_under_a_loss():
+    result = mpiparo.load(DATA / "format-2" / "result-prepared.h5")
+    scores = result.project(SMALL[:3]).scores
+    np.testing.assert_allclose(scores, result.weights * result.factors[0], rtol=0.02)
+    assert np.linalg.norm(result.to_array() - SMALL[:3]) < 0.2 * np.linalg.norm(SMALL[:3])
+    assert result.objective == pytest.approx(result.history.objective.min())
+
+
+def test_the_sparse_layout():
+    tensor = mpiparo.read(DATA / "format-2" / "sparse.h5")
+    np.testing.assert_array_equal(tensor.values, SMALL[..., ::2])
+    assert tensor.axes[0].values.tolist() == ["a", "b", "ü", "=1"]
