@@ -52,7 +52,20 @@ def sweep_seconds(data: Any, count: int = 8, **options: Any) -> float:
 def for_pyttb(data: Any) -> Any:
     import pyttb
 
-    return pyttb.sptensor(np.transpose(data.coords).astype(int), data.data[:, None], data.shape)
+    places = np.stack(data.coords, axis=1).astype(np.int64)
+    return pyttb.sptensor(places, data.data[:, None], data.shape, copy=False)
+
+
+def for_genten(data: Any) -> Any:
+    import pygenten
+
+    return pygenten.Sptensor(data.shape, np.stack(data.coords, axis=1).astype(np.int64), data.data)
+
+
+def from_genten(model: Any) -> Any:
+    import pygenten
+
+    return pygenten.make_ttb_ktensor(model, copy=True)
 
 
 def measures(data: Any, model: Any) -> tuple[float, float]:
@@ -70,12 +83,12 @@ def sweeps(arguments: argparse.Namespace) -> None:
 
     for name in arguments.names or ["names", "flights"]:
         data, rows = sample(name), []
-        theirs = for_pyttb(data)
+        theirs = for_genten(data)
         for seed in range(1, 1 + arguments.seeds):
             options = {"rank": RANK, "maxiters": 50, "tol": 0, "seed": seed, "printitn": 0}
             (model, _, course), seconds = timed(partial(pygenten.cp_als, theirs, **options))
             each = (course.lastEntry().cum_time - course[0].cum_time) / (course.size() - 1)
-            goal = measures(data, model)[0]
+            goal = measures(data, from_genten(model))[0]
             fit = mpiparo.decompose(data, RANK, rng=seed, time_limit=2 * seconds + 1)
             soon = time_to(goal, fit.history.relative_error, fit)
             rows.append(
@@ -104,17 +117,16 @@ def poisson(arguments: argparse.Namespace) -> None:
 
     for name in arguments.names or ["flights"]:
         data, limit = sample(name), arguments.limit
-        theirs = for_pyttb(data)
         fit = mpiparo.decompose(data, RANK, loss="poisson", time_limit=limit / 2)
         print(f"{name}: mpiparo {fit.objective:,.0f} after {fit.seconds:.3g} s ({fit.stop_reason})")
         for title, peer in {
             "gcp_sgd": partial(
-                pygenten.gcp_sgd, theirs, rank=RANK, type="poisson", seed=1, printitn=0
+                pygenten.gcp_sgd, for_genten(data), rank=RANK, type="poisson", seed=1, printitn=0
             ),
-            "cp_apr": partial(pyttb.cp_apr, theirs, RANK, stoptime=limit),
+            "cp_apr": partial(pyttb.cp_apr, for_pyttb(data), RANK, stoptime=limit),
         }.items():
             found, seconds = timed(peer)
-            goal = measures(data, found[0])[1]
+            goal = measures(data, found[0] if title == "cp_apr" else from_genten(found[0]))[1]
             soon = time_to(goal, fit.history.objective, fit)
             print(
                 f"  {title}: {goal:,.0f} after {seconds:.3g} s; "
