@@ -29,6 +29,8 @@ import mpiparo
 from mpiparo.arrays import Array
 
 TIE = 1e-5
+# Left to its defaults, cp_apr goes on for many minutes.
+_MOST_SECONDS = 20
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -79,7 +81,7 @@ def _pyttb(name: str, y: Array, rank: int, loss: str, seed: int) -> tuple[float,
     kind = Objectives.POISSON if loss == "poisson" else Objectives.BERNOULLI_LOGIT
     found, seconds = timed(
         lambda: (
-            pyttb.cp_apr(data, rank)
+            pyttb.cp_apr(data, rank, stoptime=_MOST_SECONDS)
             if name == "cp_apr"
             else pyttb.gcp_opt(data, rank, kind, LBFGSB())
         )
