@@ -35,7 +35,7 @@ _LARGEST_UNCOMPRESSED = 2**13
 # What attempts that gain nothing may cost together, in entries times rank; gaps count thrice.
 _SPARE_WORK = 2**22
 _MOST_MISSES = 9
-_SPARE_GENERAL_WORK, _MOST_ATTEMPTS = 2**26, 10
+_SPARE_GENERAL_WORK, _MOST_ATTEMPTS = 2**28, 10
 # Limits on a direct solve: its unknowns, and under gaps or constraints its multiplications.
 _LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
 _DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
@@ -135,7 +135,7 @@ class Task:
     def _sparse(self) -> Recipe:
         rules, dear = self.constraints, bool(self.loss or self.missing)
         name = "irls" if self.loss else "hals" if restricted(rules) else "als"
-        work = (self.entries or 1) * self.rank * (32 if dear else 8)
+        work = (self.entries or 1) * self.rank * (128 if dear else 32)
         attempts = min(_MOST_ATTEMPTS, _SPARE_GENERAL_WORK // work)
         ridged = self._short(40) if self._is_fresh and not dear and are_bounds(rules) else 0
         return Recipe(

@@ -121,7 +121,13 @@ def poisson(arguments: argparse.Namespace) -> None:
         print(f"{name}: mpiparo {fit.objective:,.0f} after {fit.seconds:.3g} s ({fit.stop_reason})")
         for title, peer in {
             "gcp_sgd": partial(
-                pygenten.gcp_sgd, for_genten(data), rank=RANK, type="poisson", seed=1, printitn=0
+                pygenten.gcp_sgd,
+                for_genten(data),
+                rank=RANK,
+                type="poisson",
+                maxiters=arguments.epochs,
+                seed=1,
+                printitn=0,
             ),
             "cp_apr": partial(pyttb.cp_apr, for_pyttb(data), RANK, stoptime=limit),
         }.items():
@@ -228,6 +234,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--limit", type=float, default=60, help="seconds for cp_apr")
+    parser.add_argument("--epochs", type=int, default=3, help="those of gcp_sgd")
     arguments = parser.parse_args()
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_PROC_BIND": "false"}
     logging.disable()
