@@ -119,6 +119,7 @@ def poisson(arguments: argparse.Namespace) -> None:
         data, limit = sample(name), arguments.limit
         fit = mpiparo.decompose(data, RANK, loss="poisson", time_limit=limit / 2)
         print(f"{name}: mpiparo {fit.objective:,.0f} after {fit.seconds:.3g} s ({fit.stop_reason})")
+        sgd = {"type": "poisson", "maxiters": arguments.epochs, "seed": 1, "printitn": 0}
         for title, peer in {
             "gcp_sgd": partial(
                 pygenten.gcp_sgd,
