@@ -121,15 +121,7 @@ def poisson(arguments: argparse.Namespace) -> None:
         print(f"{name}: mpiparo {fit.objective:,.0f} after {fit.seconds:.3g} s ({fit.stop_reason})")
         sgd = {"type": "poisson", "maxiters": arguments.epochs, "seed": 1, "printitn": 0}
         for title, peer in {
-            "gcp_sgd": partial(
-                pygenten.gcp_sgd,
-                for_genten(data),
-                rank=RANK,
-                type="poisson",
-                maxiters=arguments.epochs,
-                seed=1,
-                printitn=0,
-            ),
+            "gcp_sgd": partial(pygenten.gcp_sgd, for_genten(data), rank=RANK, **sgd),
             "cp_apr": partial(pyttb.cp_apr, for_pyttb(data), RANK, stoptime=limit),
         }.items():
             found, seconds = timed(peer)
