@@ -9,35 +9,55 @@ from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
 from mpiparo.model import Axis, Model
 from mpiparo.tensors.preparation import Preparation
+from mpiparo.tensors.selection import SAME_NUMBER, Positions, plain_labels
 
 _MOST_NAMED = 4
-# Axes that were stored in single precision, or as text, agree to this share.
-_SAME_NUMBER = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """For each mode of the data, the model's mode and its rows. `samples` is the data's mode."""
+    """For each mode of the data, the model's mode and its rows. `samples` is the data's mode.
+
+    `surplus` has the data's slices that were excluded from the model; their rows are placeholders.
+    """
 
     modes: list[int]
     rows: list[Array]
     samples: int
+    surplus: Positions
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, model: Model, mode: int, shape: Shape, axes: Sequence[Axis]) -> "Alignment":
+    def of(
+        cls, model: Model, mode: int, shape: Shape, axes: Sequence[Axis], excluded: Positions
+    ) -> "Alignment":
         if len(shape) != len(model.shape):
             raise InputError(
                 f"the new data is {format_shape(shape)}, but the model is for "
                 f"{format_shape(model.shape)}. Give samples with the model's other modes."
             )
-        modes, rows = matched(model, shape, axes, mode)
+        theirs, sizes = list(axes or [Axis()] * len(shape)), list(shape)
+        surplus = {
+            n: excluded[own]
+            for n, own in enumerate(
+                _matched_modes(list(model.axes or [Axis()] * len(shape)), theirs)
+            )
+            if own != mode and own in excluded and shape[n] == model.shape[own] + len(excluded[own])
+        }
+        for n, places in surplus.items():
+            sizes[n] -= len(places)
+            if (values := theirs[n].values) is not None:
+                theirs[n] = Axis(theirs[n].name, np.delete(values, places))
+        modes, rows = matched(model, tuple(sizes), theirs, mode)
         notes = [
             f"The new data lacks {lacking} of the labels of {_name(model, own)}."
             for own, some in zip(modes, rows, strict=True)
             if own != mode and (lacking := model.shape[own] - len(np.unique(some)))
         ]
-        return cls(modes, rows, modes.index(mode), tuple(notes))
+        for n, places in surplus.items():
+            rows[n] = np.insert(rows[n], np.subtract(places, range(len(places))), rows[n][0])
+            notes.append(f"Left out what the model excludes of {_name(model, modes[n])}.")
+        return cls(modes, rows, modes.index(mode), surplus, tuple(notes))
 
     def factors(self, model: Model) -> list[Array]:
         """Those of the samples' mode are placeholders."""
@@ -103,6 +123,7 @@ def _matched_rows(
                 "labels to match them by. Give all of them, with NaN for those not measured."
             )
         return np.arange(size)
+    ours, theirs = plain_labels(ours), plain_labels(theirs)
     if np.array_equal(ours, theirs):
         return np.arange(size)
     if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
@@ -110,7 +131,7 @@ def _matched_rows(
         rising = ours[order].astype(float)
         rows = order[np.searchsorted((rising[1:] + rising[:-1]) / 2, theirs)]
         found = np.isclose(
-            ours[rows], theirs, rtol=_SAME_NUMBER * (theirs.dtype.kind == "f"), atol=0
+            ours[rows], theirs, rtol=SAME_NUMBER * (theirs.dtype.kind == "f"), atol=0
         )
     else:
         places = {str(label): row for row, label in enumerate(ours.tolist())}

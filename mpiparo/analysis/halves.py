@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.model import Model
+from mpiparo.model import Model, is_matrix
 
 # The congruence from which two vectors count as the same (Lorenzo-Seva and ten Berge, 2006).
 SAME = 0.95
@@ -49,15 +49,18 @@ def congruence(halves: Sequence[tuple[Model, Model]], mode: int) -> Array:
     return found
 
 
-def verdict(found: Array, model: Model, mode: int) -> tuple[bool, str]:
+def verdict(halves: Sequence[tuple[Model, Model]], model: Model, mode: int) -> tuple[bool, str]:
     """Whether each component is the same in both halves of most splits, and a sentence on it."""
-    lowest = np.nanmin(found, axis=1)
-    failing = np.flatnonzero(2 * (lowest >= SAME).sum(axis=0) <= len(found)).tolist()
-    if failing:
-        named = f"component{'s' * (len(failing) > 1)} {', '.join(map(str, failing))}"
+    if named := _unlike(halves, mode):
+        remedy = "Try a lower rank, look" if model.rank > 1 else "Look"
         return False, (
-            f"Not validated: the halves disagree on {named} (congruence below {SAME}). Try a lower "
-            "rank, look for outliers, or add samples."
+            f"Not validated: the halves disagree on {named} (congruence below {SAME}). {remedy} "
+            "for outliers, or add samples."
+        )
+    if named := _unlike([(model, half) for pair in halves for half in pair], mode):
+        return False, (
+            f"Not validated: the halves agree, but not with {named} of the model of all samples. "
+            "Some fits may be in a local minimum; add starts."
         )
     alike = np.triu(np.abs(_cosines(model, model, mode)).min(axis=0) > _DOUBLED, 1)
     if len(pairs := np.argwhere(alike)):
@@ -65,4 +68,15 @@ def verdict(found: Array, model: Model, mode: int) -> tuple[bool, str]:
             f"Not validated: components {pairs[0, 0]} and {pairs[0, 1]} are nearly the same, so "
             "their agreement says nothing. Try a lower rank."
         )
-    return True, f"Validated: the halves find every component again (congruence {SAME} or more)."
+    passed = f"Validated: the halves find every component again (congruence {SAME} or more)."
+    if is_matrix(model.shape) and model.rank > 1:
+        passed += " But those of a matrix are not unique: mixtures of them may fit as well."
+    return True, passed
+
+
+def _unlike(pairs: Sequence[tuple[Model, Model]], mode: int) -> str:
+    """Names the components that differ in half of the pairs or more."""
+    lowest = np.nanmin(congruence(pairs, mode), axis=1)
+    failing = np.flatnonzero(2 * (lowest >= SAME).sum(axis=0) <= len(pairs)).tolist()
+    named = f"component{'s' * (len(failing) > 1)} {', '.join(map(str, failing))}"
+    return named if failing else ""

@@ -31,8 +31,13 @@ def leverage(factor: Array, rows: Array | None = None) -> Array:
 
 def may_hold_samples(mode: int, axes: Sequence[Axis]) -> bool:
     """Along a measured axis, such as wavelengths, errors and leverage are uneven by nature."""
-    values = axes[mode].values if axes else None
-    return mode == 0 or values is None or values.dtype.kind not in "iuf"
+    axis = axes[mode] if axes else Axis()
+    values = axis.values
+    if mode == 0 or values is None or values.dtype.kind not in "iuf":
+        return True
+    # Small whole numbers only count the slices, as those do that `exclude` leaves behind.
+    counting = values.dtype.kind != "f" and 0 <= values.min() <= values.max() <= 2 * len(values)
+    return bool(counting) or "sample" in (axis.name or "").lower()
 
 
 def clear_outliers(factor: Array, errors: Array, readings: Array, overall: float) -> list[int]:

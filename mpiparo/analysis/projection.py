@@ -6,6 +6,7 @@ loss falls; under least squares the first step is the answer.
 
 import csv
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,26 +17,34 @@ from mpiparo.analysis.alignment import Alignment
 from mpiparo.analysis.outliers import leverage
 from mpiparo.arrays import Array, Shape
 from mpiparo.checks import as_path, whole_number
-from mpiparo.errors import InputError, printable
+from mpiparo.errors import InputError, log, printable
 from mpiparo.formats.export import inert
 from mpiparo.formats.files import PathLike, replacing
 from mpiparo.kernels import normal
 from mpiparo.kernels.packing import pack
 from mpiparo.model import Axis, Model
 from mpiparo.parallel.team import Team
+from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Data, distribute
 from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.judging import as_lossy, check_range
 from mpiparo.tensors.layouts import Job, dense_job
 from mpiparo.tensors.losses import SQUARES, Huber, Loss, as_loss
 from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.preparation import Preparation, prepare
+from mpiparo.tensors.preparation import Preparation, hide, prepare
+from mpiparo.tensors.selection import plain_labels
 from mpiparo.tensors.slices import readings, slice_squares
 
 _MOST_STEPS, _MOST_HALVINGS = 300, 20
 _SETTLED = 1e-11
 _MOST_SHOWN = 20
 _MOST_SCORES_SHOWN = 6
+_MOST_NAMED = 8
+# A score is unknown if the places of the gaps multiply its standard error by more than this.
+_BLURRED = 100.0
+# A sample fits badly at this many times the misfit of the model's own.
+_FAR = 3.0
+_EXACT = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,14 +54,16 @@ class Projection:
     Attributes
     ----------
     scores
-        (samples, R), on the scale of `weights * factors[mode]`; NaN for a sample with fewer
-        readings than the rank.
+        (samples, R), on the scale of `weights * factors[mode]`; NaN where a sample's readings
+        do not determine a score.
     relative_errors
         Each sample's ‖y − x‖/‖y‖, after any centring and scaling.
     leverage
         How far each lies from the model's own samples, whose leverage is at most 1.
     labels
         The samples' names, or their positions.
+    notes, warnings
+        How the samples were read, and whose scores to beware of.
     """
 
     scores: Array
@@ -60,6 +71,7 @@ class Projection:
     leverage: Array
     labels: Array
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         names = [str(label)[:30] for label in self.labels[:_MOST_SHOWN]]
@@ -69,7 +81,10 @@ class Projection:
         for name, *row in zip(names, self.relative_errors, self.leverage, *shown.T, strict=False):
             lines.append(name.ljust(width) + "".join(f"{value:11.4g}" for value in row))
         lines += [f"... and {len(self.labels) - len(names)} more"] * (len(self.labels) > len(names))
-        return printable("\n".join(lines + [f"note: {note}" for note in self.notes]))
+        if hidden := self.scores.shape[1] - shown.shape[1]:
+            lines[0] += f"  ... and {hidden} more"
+        lines += [f"note: {note}" for note in self.notes]
+        return printable("\n".join(lines + [f"warning: {text}" for text in self.warnings]))
 
     def save(self, path: PathLike) -> None:
         """Write a CSV file with a row for each sample, replacing any such file."""
@@ -106,21 +121,34 @@ def project(
 
     data = dataclasses.replace(data, samples=(len(model.shape), mode))
     with distribute(data, world, job) as found:
+        excluded = {int(n): places for n, places in options.get("exclude", {}).items()}
         with world.together():
-            alignment = Alignment.of(model, mode, found.tensor.shape, found.axes)
-            check_range(found.tensor, loss)
-        plain, own = prepare(found.tensor, *alignment.steps(preparation))[0], alignment.samples
+            alignment = Alignment.of(model, mode, found.tensor.shape, found.axes, excluded)
+            plain = hide(found.tensor, alignment.surplus)
+            check_range(plain, loss)
+        for note in alignment.notes if world.is_root else ():
+            log.info("%s", note)
+        plain, own = prepare(plain, *alignment.steps(preparation))[0], alignment.samples
         tensor = as_lossy(plain, loss, found.entry_weights)
         rates = np.array(options.get("penalty_rates", np.zeros(model.rank)))
         scorer = _Scorer(tensor, [f.T[None] for f in alignment.factors(model)], own, rates, nonneg)
         with np.errstate(all="ignore"):
             scores = scorer.best()
-            errors = np.sqrt(scorer.squared_errors(scores) / slice_squares(plain)[own])
+            misfits = scorer.squared_errors(scores)
+            errors = np.where(misfits > 0, np.sqrt(misfits / slice_squares(plain)[own]), 0)
+        counts = readings(plain)[own]
+        shares = counts / (math.prod(model.shape) / model.shape[mode])
+        thin = counts < (1 if rates.all() else model.rank)
+        unknown = np.repeat(thin[:, None], model.rank, axis=1)
+        if shares.min() < 1 and not rates.all():
+            unknown |= _blurred(model, mode, plain, scorer, shares)
     scores = tensor.to_data_units(scores.T)
-    thin = readings(plain)[own] < (1 if rates.all() else model.rank)
-    scores[thin], errors[thin] = np.nan, np.nan
-    notes = [f"{thin.sum()} samples have too few readings for scores."] * bool(thin.any())
-    labels = (found.axes[own] if found.axes else Axis()).values
+    scores[unknown], errors[thin] = np.nan, np.nan
+    values = (found.axes[own] if found.axes else Axis()).values
+    labels = np.arange(len(scores)) if values is None else plain_labels(values)
+    with np.errstate(all="ignore"):
+        sizes = np.ldexp(np.sqrt(misfits / shares), tensor.exponent)
+        strange = _fit_badly(model, mode, errors, sizes)
     with np.errstate(all="ignore"):
         influence = leverage(
             model.factors[mode], np.where(model.weights > 0, scores / model.weights, 0)
@@ -130,10 +158,57 @@ def project(
             scores=scores,
             relative_errors=errors,
             leverage=influence,
-            labels=np.arange(len(scores)) if labels is None else labels,
-            notes=(*found.notes, *alignment.notes, *notes),
+            labels=labels,
+            notes=(*found.notes, *alignment.notes),
+            warnings=(*found.warnings, *_doubts(labels, unknown.any(axis=1), strange)),
         )
     )
+
+
+def _gram(model: Model, skipped: int = -1) -> Array:
+    grams = [factor.T @ factor for n, factor in enumerate(model.factors) if n != skipped]
+    return np.asarray(np.prod(grams, axis=0))
+
+
+def _blurred(model: Model, mode: int, plain: Dense, scorer: "_Scorer", shares: Array) -> Array:
+    """(samples, R): the scores that lose far more to the gaps than to as many at random places."""
+
+    def variances(grams: Array) -> Array:
+        return np.linalg.inv(grams + 1e-12 * np.eye(model.rank)).diagonal(axis1=-2, axis2=-1)
+
+    tensor, ones, parts = as_lossy(plain, SQUARES, None), np.ones((1, model.rank)), scorer.parts
+    grams = tensor.equations(ones, parts, scorer.mode, tensor.scales(ones, pack(parts))).gram[0]
+    own = variances(np.moveaxis(grams, -1, 0) if grams.ndim == 3 else grams)
+    return np.asarray(own * shares[:, None] > _BLURRED**2 * variances(_gram(model, mode)))
+
+
+def _fit_badly(model: Model, mode: int, errors: Array, misfits: Array) -> Array:
+    """By both measures: a faint sample has a large error, and a bright one a large misfit."""
+    usual = max(getattr(model, "relative_error", math.inf), _EXACT)
+    peak = model.weights.max()
+    weights = model.weights / peak
+    size = peak * np.sqrt(weights @ _gram(model) @ weights / model.shape[mode])
+    return np.asarray((errors > _FAR * usual) & (misfits > _FAR * usual * size))
+
+
+def _doubts(labels: Array, unknown: Array, strange: Array) -> list[str]:
+    def named(chosen: Array) -> str:
+        names = [str(label) for label in labels[chosen][:_MOST_NAMED]]
+        more = f" and {chosen.sum() - len(names)} more" * bool(chosen.sum() > len(names))
+        return f"sample{'s' * (len(names) > 1)} {', '.join(names)}{more}"
+
+    found = []
+    if unknown.any():
+        found.append(
+            f"there are too few readings of {named(unknown)} where some components lie, so those "
+            "scores are NaN."
+        )
+    if strange.any():
+        found.append(
+            f"the model fits {named(strange)} far worse than its own samples, so the scores may "
+            "be wrong. Hide what was hidden from the model, or look for something that it lacks."
+        )
+    return found
 
 
 def _terms(options: Mapping[str, Any], mode: int, weighted: bool) -> tuple[Loss, bool]:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import pickle
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -141,14 +142,8 @@ class Splitter:
         with world.together():
             _check(settings, shape, mode)
         apart = math.prod(shape) <= _LARGEST_COPIED and not isinstance(data.tensor, Sparse)
-        return cls(
-            world.on_root(lambda: _in_memory(source)) if apart else source,
-            world,
-            mode,
-            splits,
-            data.excluded,
-            apart,
-        )
+        copy = world.on_root(lambda: _for_all(source, world)) if apart else None
+        return cls(copy or source, world, mode, splits, data.excluded, copy is not None)
 
     def validate(self, whole: Result, settings: Settings, steering: Steering) -> Validation | None:
         """None if a fit was stopped from outside."""
@@ -164,7 +159,7 @@ class Splitter:
             first = halves.arranged_like(first, whole, self.mode)
             pairs.append((first, halves.arranged_like(second, first, self.mode)))
         congruence = halves.congruence(pairs, self.mode)
-        passed, verdict = halves.verdict(congruence, whole, self.mode)
+        passed, verdict = halves.verdict(pairs, whole, self.mode)
         return Validation(
             mode=self.mode,
             congruence=congruence,
@@ -221,6 +216,17 @@ def _check(settings: Settings, shape: Sequence[int], mode: int) -> None:
             f"mode {mode} is {min(ties)}, which ties its samples to one another, so they cannot be "
             "split. Give another --mode."
         )
+
+
+def _for_all(source: Data, world: Team) -> Data | None:
+    """None if it cannot be sent to the other processes, as an open file cannot."""
+    copy = _in_memory(source)
+    try:
+        if world.size > 1:
+            pickle.dumps(copy)
+    except (TypeError, AttributeError, pickle.PicklingError):
+        return None
+    return copy
 
 
 def _in_memory(source: Data) -> Data:

@@ -1,5 +1,6 @@
 """The commands that put a model to the test: validate and project."""
 
+import dataclasses
 from argparse import Namespace
 
 import mpiparo
@@ -38,6 +39,7 @@ def project(arguments: Namespace, console: Console) -> Exit:
     result = world.on_root(lambda: mpiparo.load(arguments.result))
     keywords = given(arguments, "mode", *READING, "mask", "missing_value", "entry_weights")
     found = result.project(arguments.input, **keywords, comm=world.comm)
+    console.warn(*found.warnings)
     if output is not None:
         world.on_root(lambda: found.save(output))
     highest = result.leverage[getattr(arguments, "mode", 0)].max()
@@ -48,7 +50,9 @@ def project(arguments: Namespace, console: Console) -> Exit:
     console.say(f"Saved in {output}." if output else "Add -o SCORES.csv to keep the scores.")
     names = "labels", "scores", "relative_errors", "leverage"
     own = {name: getattr(found, name).tolist() for name in names}
-    console.answer(own | {"notes": found.notes, "output": output}, repr(found))
+    own |= {"notes": found.notes, "warnings": found.warnings, "output": output}
+    # The remarks have gone to standard error already.
+    console.answer(own, repr(dataclasses.replace(found, notes=(), warnings=())))
     return Exit.FINISHED
 
 

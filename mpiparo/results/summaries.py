@@ -112,7 +112,7 @@ def of_validation(found: Validation) -> str:
     modes = [mode for mode in range(len(fit.shape)) if mode != found.mode]
     names = [mode_name(fit, mode)[:20].rjust(8) for mode in modes]
     lines = [
-        f"Split-half validation at rank {fit.rank}, over {splits} splits of "
+        f"Split-half validation at rank {fit.rank}, over {splits} split{'s' * (splits > 1)} of "
         f"{mode_name(fit, found.mode)}. The median congruence of the halves:",
         "  ".join(["component", *names]),
     ]
@@ -154,6 +154,7 @@ def of_scan(rows: Sequence[RankSummary], suggested_rank: int | None, reason: str
         core = "-" if row.core_consistency is None else core_consistency(row.core_consistency)
         stability = "-" if row.stability is None else f"{row.stability:.3f}"
         cells = f"{row.rank:4} {fitted:12.6g} {held_out:>15} {core:>17} {stability:>10}"
-        cells += f"{row.split_half or 0:12.3f}" * validated
+        match = "-" if row.split_half is None else f"{row.split_half:.3f}"
+        cells += f"{match:>12}" * validated
         lines.append(cells + "  degenerate" * row.degenerate)
     return "\n".join([*lines, f"Suggested rank: {suggested_rank or 'none'}. {reason}"])

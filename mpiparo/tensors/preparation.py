@@ -101,14 +101,26 @@ def _means(tensor: Dense, mode: int) -> Array:
 
 def _centred(tensor: Dense, mode: int, offsets: Array) -> Dense:
     own, block = np.ldexp(offsets[_across(tensor.box, mode)], -tensor.exponent), tensor.block
-    observed = tensor.seen(whole(block.shape))
     if np.isnan(offsets).any():
-        observed = observed & ~np.isnan(own)
-        block *= observed
-        parts = block, tensor.grid, tensor.team, tensor.norm
-        tensor = Gappy(*parts, exponent=tensor.exponent, observed=observed)
-    np.subtract(block, own, out=block, where=observed)
+        tensor = _only(tensor, ~np.isnan(own))
+    np.subtract(block, own, out=block, where=tensor.seen(whole(block.shape)))
     return tensor
+
+
+def hide(tensor: Dense, slices: Mapping[int, Sequence[int]]) -> Dense:
+    """Make gaps of some slices of some modes. `prepare` then puts the norm right."""
+    for mode, places in slices.items():
+        kept = ~np.isin(np.arange(tensor.shape[mode]), places)
+        tensor = _only(tensor, _along(kept[tensor.box[mode]], mode, len(tensor.shape)))
+    return tensor
+
+
+def _only(tensor: Dense, kept: Array) -> Dense:
+    block = tensor.block
+    observed = tensor.seen(whole(block.shape)) & kept
+    block *= observed
+    parts = block, tensor.grid, tensor.team, tensor.norm
+    return Gappy(*parts, exponent=tensor.exponent, observed=observed)
 
 
 def _clear_constant_slices(tensor: Dense, modes: Sequence[int], raw: list[Array]) -> None:

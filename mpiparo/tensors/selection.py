@@ -1,6 +1,7 @@
 """An input without some of its slices, or as one sample among none. Not collective."""
 
 import dataclasses
+import datetime as dt
 import numbers
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -10,24 +11,35 @@ import numpy as np
 from mpiparo.arrays import Array, Box, extent
 from mpiparo.checks import listed, whole_number
 from mpiparo.errors import InputError
+from mpiparo.formats.readers.dates import as_iso
 from mpiparo.formats.source import Source
 from mpiparo.model import Axis
 from mpiparo.tensors.opening import Input
 
 # For some modes, positions in ascending order.
 Positions: TypeAlias = dict[int, list[int]]
+# Axes that were stored in single precision, or as text, agree to this share.
+SAME_NUMBER = 1e-6
+
+
+def plain_labels(values: Array) -> Array:
+    """Dates as the text that the readers give, whatever their unit."""
+    return as_iso(values) if values.dtype.kind == "M" else values
 
 
 def excluded(wish: object, source: Source) -> Positions:
-    """The slices that `exclude` names: those of mode 0, or a dict by mode."""
-    found = {}
+    """The slices that `exclude` names: those of mode 0, or a dict by mode or mode's name."""
+    found: Positions = {}
+    modes = [axis.name for axis in source.axes]
     for key, names in (wish if isinstance(wish, Mapping) else {0: wish}).items():
-        mode = whole_number("a mode of exclude", key, 0, len(source.shape) - 1)
+        number = modes.index(key) if key and modes.count(key) == 1 else key
+        mode = whole_number("a mode of exclude", number, 0, len(source.shape) - 1)
         axis, size = source.axes[mode] if source.axes else Axis(), source.shape[mode]
         items = [] if names is None else listed(names)
-        places = {
-            _position(item, axis, mode, size) for item in ([names] if items is None else items)
-        }
+        items = [names] if items is None else items
+        if len(items) == size and all(isinstance(item, bool | np.bool_) for item in items):
+            items = [f"#{place}" for place, item in enumerate(items) if item]
+        places = {*found.get(mode, []), *(_position(item, axis, mode, size) for item in items)}
         if len(places) == size:
             raise InputError(f"--exclude names every slice of mode {mode}. Keep at least one.")
         found[mode] = sorted(places)
@@ -45,7 +57,7 @@ def _position(item: object, axis: Axis, mode: int, size: int) -> int:
     if found:
         raise InputError(
             f"{item!r} could mean position {' or '.join(map(str, sorted(found)))} of mode {mode}. "
-            f"Give a position as '#{min(found)}', or a label as text."
+            f"Give a position as '#{min(found)}'{', or a label as text' * (len(labelled) < 2)}."
         )
     labels = "" if axis.values is None else f"one of its labels ({axis.summary}), or "
     raise InputError(
@@ -58,11 +70,18 @@ def _labelled(item: object, axis: Axis) -> list[int]:
     if axis.values is None:
         return []
     if axis.values.dtype.kind not in "iuf":
-        return np.flatnonzero(axis.values.astype(str) == str(item)).tolist()
+        spellings = [str(item)]
+        if isinstance(item, dt.date | np.datetime64) and not getattr(item, "tzinfo", None):
+            spellings.append(str(as_iso(np.array(item, "datetime64[us]"))))
+        return np.flatnonzero(np.isin(plain_labels(axis.values).astype(str), spellings)).tolist()
     try:
-        return np.flatnonzero(axis.values == float(str(item))).tolist()
+        number = float(str(item))
     except ValueError:
         return []
+    same = axis.values == number
+    if not same.any() and axis.values.dtype.kind == "f":
+        same = np.isclose(axis.values, number, rtol=SAME_NUMBER, atol=0)
+    return np.flatnonzero(same).tolist()
 
 
 def without(given: Input, dropped: Positions, shape: tuple[int, ...], numbered: bool) -> Input:

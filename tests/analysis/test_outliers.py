@@ -62,3 +62,23 @@ def test_a_component_over_two_modes(kind, tmp_path):
         np.testing.assert_allclose(panel.collections[0].get_array(), expected)
     with pytest.raises(mpiparo.InputError, match="two different"):
         result.plot(kind=kind, modes=[1])
+
+
+def test_samples_in_the_last_mode_are_judged_though_they_have_numbers():
+    values = planted((10, 12, 20), 2, 0.05)
+    values[..., 4] += gaussian((10, 12))
+    assert "outliers in mode 2  4\n" in repr(mpiparo.decompose(values, 2, exclude={2: [1]}))
+    for name, expected in ("Sample ID", (4,)), ("nm", ()):
+        data = LabelledTensor(values, (Axis(), Axis(), Axis(name, np.arange(300, 320))))
+        assert mpiparo.decompose(data, 2).diagnostics.outliers[2] == expected
+
+
+@pytest.mark.parametrize("dtype", ["U10", "M8[ns]"])
+@pytest.mark.parametrize("kind", ["landscape", "image"])
+def test_dates_on_a_surface_are_dates(kind, dtype):
+    days = Axis("day", (np.datetime64("2024-01-01") + 30 * np.arange(6)).astype(dtype))
+    result = mpiparo.decompose(LabelledTensor(planted((6, 6), 1), (days, days)), 1)
+    figure = result.plot(kind=kind)
+    figure.draw_without_rendering()
+    for ticks in figure.axes[0].get_xticklabels(), figure.axes[0].get_yticklabels():
+        assert "Mar" in [tick.get_text() for tick in ticks]

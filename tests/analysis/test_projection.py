@@ -138,3 +138,60 @@ def test_results_of_format_version_1_project():
         scores = result.project(result.to_array()).scores
         np.testing.assert_allclose(scores, result.weights * result.factors[0], atol=1e-9)
         assert result.leverage[0].sum() == pytest.approx(result.rank)
+
+
+@pytest.mark.parametrize("named", [False, True])
+@pytest.mark.parametrize(
+    "options", [{}, {"center": [0], "scale": [1]}, {"center": [1]}, {"loss": "huber:0.1"}]
+)
+def test_what_the_model_excludes_is_left_out_of_new_samples(named, options):
+    values, weights = planted(SHAPE, 2, 0.05), 1 + np.arange(6)
+    values[:, [0, 3, 4]] = 50
+    data = LabelledTensor(values, AXES) if named else values
+    exclude = {1: ["#0", "#3", "#4"]}
+    result = mpiparo.decompose(data, 2, exclude=exclude, entry_weights=weights, **options)
+    found = result.project(data, entry_weights=weights)
+    expected = result.project(np.delete(values, [0, 3, 4], axis=1), entry_weights=weights)
+    np.testing.assert_allclose(found.scores, expected.scores, rtol=1e-5)
+    np.testing.assert_allclose(found.relative_errors, expected.relative_errors, rtol=1e-5)
+    one = result.project(values[2], entry_weights=np.broadcast_to(weights, SHAPE[1:]))
+    np.testing.assert_allclose(one.scores[0], expected.scores[2], rtol=1e-5)
+
+
+def test_a_score_is_unknown_if_its_component_lies_in_the_gaps():
+    weights, factors = random_model(SHAPE, 2)
+    factors[1][:4, 0] = 0
+    data = full(weights, factors) + 1e-5 * gaussian(SHAPE)
+    result, new = mpiparo.decompose(data, 2), data[:3].copy()
+    new[0, 4:] = new[1, :4] = np.nan
+    found, own = result.project(new), (result.weights * result.factors[0])[:3]
+    lost = np.abs(result.factors[1][:4]).max(axis=0).argmin()
+    own[0, lost] = np.nan
+    np.testing.assert_allclose(found.scores, own, atol=1e-3)
+    assert "too few readings of sample 0 " in found.warnings[0]
+
+
+@pytest.mark.parametrize("unit", [1, 1e-150, 1e150])
+def test_a_sample_that_fits_badly_is_named_but_not_a_faint_bright_or_blank_one(unit):
+    data = planted(SHAPE, 2, 0.02)
+    result, new = mpiparo.decompose(unit * data, 2), data[:5].copy()
+    new[1], new[2], new[3] = 0.01 * data.std() * gaussian(SHAPE[1:]), 100 * new[2], 0
+    new[4, 2, 3] += 10 * data.std()
+    found = result.project(unit * new)
+    (warning,) = found.warnings
+    assert "fits sample 4 far worse" in warning
+    assert found.relative_errors[3] == 0
+
+
+def test_dates_match_in_any_unit():
+    def dated(values, days):
+        return LabelledTensor(values, (Axis("day", days), Axis(), Axis()))
+
+    data, days = planted(SHAPE, 2), np.datetime64("2024-01-01") + np.arange(7)
+    result, new = (
+        mpiparo.decompose(dated(data, days), 2),
+        dated(data[2:], days[2:].astype("M8[ns]")),
+    )
+    own = result.weights * result.factors[2]
+    np.testing.assert_allclose(result.project(new, 2).scores, own, atol=1e-6)
+    assert result.project(new).labels.tolist()[0] == "2024-01-03"

@@ -1,9 +1,12 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
 import mpiparo
 from mpiparo import InputError, problems
-from tests.api.common import planted, random_mask
+from mpiparo.analysis import halves
+from tests.api.common import gaussian, planted, random_mask
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -33,6 +36,10 @@ def test_a_scan_adds_the_match(tmp_path):
     scan = mpiparo.scan(data, [2, 3], split_half=True, starts=1, held_out=0, output=tmp_path)
     assert scan.rows[0].split_half > 0.99 > scan.rows[1].split_half
     assert "split-half" in repr(mpiparo.load_scan(tmp_path))
+    (line,) = [line for line in scan.plot().axes[2].lines if line.get_label() == "halves"]
+    assert line.get_ydata().tolist() == [row.split_half for row in scan.rows]
+    rows = dataclasses.replace(scan.rows[0], split_half=None), scan.rows[1]
+    assert repr(dataclasses.replace(scan, rows=rows)).splitlines()[1].endswith(" -")
 
 
 @pytest.mark.parametrize(
@@ -47,3 +54,16 @@ def test_a_scan_adds_the_match(tmp_path):
 def test_refusals(options, message):
     with pytest.raises(InputError, match=message):
         mpiparo.split_half(planted((8, 3, 5), 2, 0.1), 2, **options)
+
+
+def test_halves_that_agree_do_not_validate_another_model():
+    right, other = (mpiparo.decompose(gaussian((8, 7, 6), k), 2, max_iter=5) for k in (0, 1))
+    assert halves.verdict([(right, right)], right, 0)[0]
+    passed, verdict = halves.verdict([(right, right)], other, 0)
+    assert not passed
+    assert "add starts" in verdict
+
+
+def test_the_verdict_suits_a_matrix_and_rank_one():
+    assert "not unique" in mpiparo.split_half(planted((200, 9), 2, 0.01), 2, splits=1).verdict
+    assert "Look for outliers" in mpiparo.split_half(gaussian((8, 7, 6)), 1, splits=1).verdict

@@ -1,5 +1,7 @@
 """Centring, scaling and excluding, against doing it by hand."""
 
+import datetime as dt
+
 import numpy as np
 import pytest
 
@@ -63,6 +65,7 @@ def test_a_constant_slice_is_not_blown_up_and_an_empty_fibre_stays_unknown():
     [
         (["b", "e"], [1, 4], []),
         ("f", [5], []),
+        (np.arange(6) % 3 == 1, [1, 4], []),
         ([0, "#2"], [0, 2], []),
         ({0: "a", 1: ["3", "#0", 7]}, [0], [0, 2, 6]),
     ],
@@ -79,6 +82,14 @@ def test_excluding_equals_deleting(exclude, rows, columns):
     )
     assert_same_run(result, expected)
     assert result.axes[0].values.tolist() == np.delete(NAMED.axes[0].values, rows).tolist()
+
+
+def test_exclude_takes_names_of_modes_dates_and_rounded_numbers():
+    days = np.datetime64("2024-01-01") + np.arange(6)
+    axes = Axis("day", days.astype("M8[ns]")), Axis("nm", 0.1 * np.arange(7)), Axis()
+    exclude = {0: dt.datetime(2024, 1, 2), "day": "2024-01-05", "nm": "0.3"}
+    result = mpiparo.decompose(LabelledTensor(NAMED.values, axes), 2, exclude=exclude, **QUICK)
+    assert result.options["exclude"] == {"0": [1, 4], "1": [3]}
 
 
 def test_unlabelled_samples_keep_their_positions_as_labels():

@@ -1,5 +1,6 @@
 """Preparing, projecting and validating give the same on any number of processes."""
 
+import h5py
 import numpy as np
 import pytest
 
@@ -45,3 +46,20 @@ def test_split_half(world, largest, monkeypatch):
     monkeypatch.setattr(split_half, "_LARGEST_COPIED", largest)
     found = mpiparo.split_half(DATA if world.rank == 0 else None, 2, **options, comm=world)
     np.testing.assert_allclose(found.congruence, expected.congruence)
+
+
+def test_split_half_of_an_open_dataset(world, tmp_path):
+    options = {"method": "als", "max_iter": 8, "splits": 1}
+    with h5py.File(tmp_path / f"{world.rank}.h5", "w") as file:
+        file["X"] = DATA
+        found = mpiparo.split_half(file["X"], 2, **options, comm=world)
+    np.testing.assert_allclose(found.congruence, mpiparo.split_half(DATA, 2, **options).congruence)
+
+
+def test_projection_with_excluded_slices_and_doubts(world):
+    result, new = mpiparo.decompose(DATA, 2, max_iter=20, exclude={1: [0, 5]}), DATA.copy()
+    new[0, 1:], new[1, 2, 3] = np.nan, 100
+    found, expected = result.project(new, comm=world), result.project(new)
+    np.testing.assert_allclose(found.scores, expected.scores, atol=1e-6)
+    assert found.warnings == expected.warnings
+    assert len(found.warnings) == 2

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpiparo.model import Axis
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import (
-    BLUE,
+    COLORS,
     RED,
     SMALL,
     dress,
@@ -25,6 +25,11 @@ if TYPE_CHECKING:
     from mpiparo.results.result import Validation
 
 _MOST_COMPONENTS = 12
+# The first half is drawn wide and underneath, so that both show where they agree.
+_STYLES: tuple[dict[str, Any], ...] = (
+    {"color": COLORS[5], "linewidth": 3, "zorder": 2},
+    {"color": RED, "linewidth": 0.9, "zorder": 3},
+)
 
 
 def plot_halves(found: Validation) -> Figure:
@@ -35,15 +40,15 @@ def plot_halves(found: Validation) -> Figure:
     shown = np.sort(np.argsort(typical[modes].min(axis=0))[:_MOST_COMPONENTS])
     width = max(7.0, 0.5 + 3 * len(shown))
     figure = new_figure(width, 1.1 + 2.4 * len(modes))
-    figure.suptitle(textwrap.fill(found.verdict, int(10 * width)), fontsize=11)
+    figure.suptitle(textwrap.fill(found.verdict, int(11.5 * width)), fontsize=11)
     panels = figure.subplots(len(modes), len(shown), squeeze=False, sharey="row")
     for row, mode in zip(panels, modes, strict=True):
         positions = Positions.of(fit.axes[mode] if fit.axes else Axis(), fit.shape[mode])
         for panel, r in zip(row, shown, strict=True):
             for pair in found.halves:
-                for half, color in zip(pair, (BLUE, RED), strict=True):
+                for half, style in zip(pair, _STYLES, strict=True):
                     column = half.factors[mode][positions.order, r]
-                    panel.plot(positions.x, column, color=color, linewidth=1, alpha=0.6)
+                    panel.plot(positions.x, column, **style)
             title = f"Component {r}: {typical[mode, r]:.3f}"
             dress(
                 panel,

@@ -60,6 +60,7 @@ def _draw_mode(panel: Axes, fit: Result, mode: int) -> None:
         text = printable(place if labels is None else labels[place], 20)
         offset: dict[str, Any] = {"xytext": (5, 4), "textcoords": "offset points"}
         panel.annotate(text, (x[place], y[place]), color=INK, size=SMALL, **offset, **LITERAL)
+    panel.update_datalim([(0, 0)])
     panel.margins(0.08)
     title = printable(mode_name(fit, mode), 40)
     dress(panel, "leverage", "share of the error (%)", title, keyed=True)

@@ -11,11 +11,13 @@ from mpiparo.arrays import Array
 from mpiparo.formats.readers.dates import as_datetimes
 from mpiparo.model import Axis
 from mpiparo.results.plots.style import LITERAL, printable, whole_ticks
+from mpiparo.tensors.selection import plain_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis as Ruler
 
-_MOST_LABELS = 20
+_MOST_LABELS, _MOST_ROWS = 20, 12
 _LONGEST_LABEL = 20
 # How many characters fit side by side under a panel.
 _LINE = 40
@@ -43,7 +45,7 @@ class Positions:
         indices = np.arange(size)
         if axis.values is None:
             return cls(indices, indices)
-        values = np.asarray(axis.values)
+        values = plain_labels(np.asarray(axis.values))
         # Numbers that repeat or cannot be drawn serve as labels.
         days = _days(values)
         if size > 1 and (days is not None or values.dtype.kind in "iuf"):
@@ -70,9 +72,20 @@ class Positions:
         if self.labels is not None:
             _write_labels(panel, self.labels)
         elif self.dated:
-            _write_dates(panel)
+            _write_dates(panel.xaxis)
         elif not self.measured or (self.x % 1 == 0).all():
             whole_ticks(panel.xaxis)
+
+    def mark_upright(self, panel: Axes) -> None:
+        """Set the ticks of a panel's vertical axis."""
+        if self.labels is not None:
+            rows = range(0, len(self.labels), -(-len(self.labels) // _MOST_ROWS))
+            texts = [printable(self.labels[row], _LONGEST_LABEL) for row in rows]
+            panel.set_yticks(rows, texts, **LITERAL)
+        elif self.dated:
+            _write_dates(panel.yaxis)
+        elif (self.x % 1 == 0).all():
+            whole_ticks(panel.yaxis)
 
 
 def _days(labels: Array) -> Array | None:
@@ -82,12 +95,12 @@ def _days(labels: Array) -> Array | None:
     return days if np.abs(days).max() < _MOST_DAYS else None
 
 
-def _write_dates(panel: Axes) -> None:
+def _write_dates(ruler: Ruler) -> None:
     from matplotlib import dates
 
     locator = dates.AutoDateLocator(minticks=2, maxticks=6)  # type: ignore[no-untyped-call]
-    panel.xaxis.set_major_locator(locator)
-    panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+    ruler.set_major_locator(locator)
+    ruler.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 
 def _write_labels(panel: Axes, labels: Array) -> None:

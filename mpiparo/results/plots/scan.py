@@ -48,7 +48,12 @@ def plot_scan(rows: Sequence[RankSummary], suggested_rank: int, reason: str) -> 
     words = ("relative error", "Error") if rows[0].mean_loss is None else ("mean loss", "Loss")
     dress(errors, "rank", *words, keyed=True)
     dress(cores, "rank", "percent", "Core consistency", keyed=True)
-    dress(stabilities, "rank", "factor match between starts", "Stability", keyed=True)
+    matches = np.array([row.split_half for row in rows], dtype=float)
+    between = "starts"
+    if np.isfinite(matches).any():
+        stabilities.plot(ranks, matches, "s--", color=RED, ms=5, mfc="none", label="halves")
+        between = "starts, or halves"
+    dress(stabilities, "rank", f"factor match between {between}", "Stability", keyed=True)
     for panel in panels:
         _mark_ranks(panel, ranks, suggested_rank)
     return figure

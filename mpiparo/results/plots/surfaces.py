@@ -11,7 +11,6 @@ from mpiparo.errors import InputError
 from mpiparo.model import Axis
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import (
-    LITERAL,
     SMALL,
     dress,
     new_figure,
@@ -50,6 +49,8 @@ def plot_surfaces(
 
 
 def _draw(panel: Axes, fit: Result, modes: Sequence[int], component: int, as_image: bool) -> None:
+    from matplotlib.ticker import MaxNLocator
+
     axes = fit.axes or (Axis(),) * len(fit.shape)
     x, y = (Positions.of(axes[mode], fit.shape[mode]) for mode in modes)
     shown = [slice(None, None, -(-fit.shape[mode] // _MOST_CELLS)) for mode in modes]
@@ -65,13 +66,13 @@ def _draw(panel: Axes, fit: Result, modes: Sequence[int], component: int, as_ima
         drawn = panel.pcolormesh(*grid, values, cmap=colors, vmin=low, vmax=peak, rasterized=True)
     else:
         drawn = panel.contourf(*grid, values, np.linspace(low, peak, _LEVELS + 1), cmap=colors)  # type: ignore[assignment]
-    bar = panel.figure.colorbar(drawn, ax=panel, format="%.2g")
+    bar = panel.figure.colorbar(drawn, ax=panel, ticks=MaxNLocator(6, steps=[1, 2, 5, 10]))
     bar.ax.tick_params(labelsize=SMALL)
-    if x.labels is not None:
-        x.mark(panel)
-    if y.labels is not None:
-        rows = range(0, len(y.labels), -(-len(y.labels) // 12))
-        panel.set_yticks(rows, [printable(y.labels[row], 20) for row in rows], **LITERAL)
+    limits = panel.get_xlim()
+    x.mark(panel)
+    y.mark_upright(panel)
+    # Contours end at the outer positions, short of the cells' edges.
+    panel.set_xlim(limits[::-1] if x.descending else limits)
     if as_image:
         panel.invert_yaxis()
     names = (printable(mode_name(fit, mode), 40) for mode in modes)
