@@ -29,7 +29,7 @@ def test_docstrings(name):
     assert failed == 0 < attempted
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/tutorial.md"])
 def test_examples(page, with_mpiexec, tmp_path):
     blocks = re.findall(
         r"^```(sh|python)\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S
