@@ -160,7 +160,7 @@ def project(
             leverage=influence,
             labels=labels,
             notes=(*found.notes, *alignment.notes),
-            warnings=(*found.warnings, *_doubts(labels, unknown.any(axis=1), strange)),
+            warnings=(*found.warnings, *_doubts(labels, unknown.sum(axis=1) > 0, strange)),
         )
     )
 

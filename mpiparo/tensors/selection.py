@@ -30,7 +30,7 @@ def plain_labels(values: Array) -> Array:
 def excluded(wish: object, source: Source) -> Positions:
     """The slices that `exclude` names: those of mode 0, or a dict by mode or mode's name."""
     found: Positions = {}
-    modes = [axis.name for axis in source.axes]
+    modes: list[object] = [axis.name for axis in source.axes]
     for key, names in (wish if isinstance(wish, Mapping) else {0: wish}).items():
         number = modes.index(key) if key and modes.count(key) == 1 else key
         mode = whole_number("a mode of exclude", number, 0, len(source.shape) - 1)
