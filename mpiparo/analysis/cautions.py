@@ -25,6 +25,7 @@ _WILD = 3
 # True components, such as overlapping spectra, can have cosines of 0.98 and more.
 _SURELY_DOUBLED = 0.999
 _ROUNDING = 1e4
+_NO_WEIGHT = 1e-12
 
 
 def of_degeneracy(components: Sequence[int]) -> list[str]:
@@ -35,6 +36,18 @@ def of_degeneracy(components: Sequence[int]) -> list[str]:
         "one another, so they mean little one by one. Try a lower rank, a ridge on the weights "
         "(--ridge 1e-3), --nonneg if the data allow it, more starts (--starts), or mpiparo.epc, "
         "which seeks smaller components at the same error."
+    ]
+
+
+def of_unused(model: Model, rules: Constraints) -> list[str]:
+    """Weights are never negative, so fixed columns that point away from the data come to none."""
+    fixed = np.all([rule.tied(model.rank) | (not rule.signed) for rule in rules], axis=0)
+    fixed &= np.any([rule.tied(model.rank) & (not rule.signed) for rule in rules], axis=0)
+    unused = np.flatnonzero(fixed & (model.weights < _NO_WEIGHT)).tolist()
+    return [
+        f"component {r} (counted from 0) has a fixed column, and no weight. The data lacks it, or "
+        "has it with the opposite sign: if so, negate that column."
+        for r in unused[:_MOST_NAMED]
     ]
 
 

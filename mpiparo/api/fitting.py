@@ -31,6 +31,7 @@ from mpiparo.search.stages import Recipe
 from mpiparo.search.starts import make_starts
 from mpiparo.search.stopping import Limits, StopReason
 from mpiparo.solvers.constraints import are_bounds, one_signed, restricted
+from mpiparo.solvers.constraints.wishes import check_labels
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
 from mpiparo.solvers.options import Als
 from mpiparo.solvers.paro import ParoSolver
@@ -73,9 +74,11 @@ def recipe_for(settings: Settings, distributed: Distributed, coverage: Array) ->
     settings.check_combination(weighted)
     settings.check_preparation(distributed.preparation)
     share = float(coverage[: tensor.shape[0]].mean())
+    constraints = settings.constraints_for(tensor.shape, distributed.axes, share)
+    check_labels(goal.wishes, distributed.axes)
     return dataclasses.replace(
         _task(settings, tensor.shape, float(1 - coverage.min())),
-        constraints=settings.constraints_for(tensor.shape, distributed.axes, share),
+        constraints=constraints,
         loss=goal.loss if weighted or goal.loss != SQUARES else None,
         ridge=share * (goal.ridge or 0),
         entries=tensor.grid.shape[0] if isinstance(tensor, Sparse) else None,

@@ -1,23 +1,16 @@
 """What a fit minimises, and over which models: the loss, the constraints and the ridge."""
 
-import contextlib
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from mpiparo.arrays import Array, format_shape
+from mpiparo.api.fixed import read_known
 from mpiparo.checks import real_number, whole_number
 from mpiparo.errors import InputError
-from mpiparo.formats.hints import Hints
-from mpiparo.formats.readers import open_tensor
 from mpiparo.solvers.constraints.wishes import (
     WORDS,
     Fixed,
-    Known,
     Smooth,
     Sparse,
     Wish,
@@ -85,12 +78,12 @@ def _as_wish(item: object) -> Wish:
     if isinstance(item, Smooth | Sparse):
         return item
     if isinstance(item, Fixed):
-        return _read_known(item.matrix)
+        return read_known(item.matrix)
     kind, _, setting = item.partition(":") if isinstance(item, str) else ("", "", "")
     if kind in WORDS and not setting:
         return kind
     if kind == "fixed" and setting:
-        return _read_known(setting)
+        return read_known(setting)
     if kind in ("smooth", "sparse"):
         try:
             numbers = [float(setting)] if setting else []
@@ -100,35 +93,3 @@ def _as_wish(item: object) -> Wish:
             ) from None
         return Smooth(*numbers) if kind == "smooth" else Sparse(*numbers)
     raise InputError(f"the constraint is {item!r}. Choose {_CHOICES}.")
-
-
-def _lone_column(path: str) -> Array | str:
-    """A file's numbers if they are one vector, which is no tensor to the readers; or its path."""
-    with (
-        contextlib.suppress(OSError, ValueError, EOFError),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        found = np.load(path) if path.endswith(".npy") else np.loadtxt(path, ndmin=1)
-        if found.ndim == 1 and found.size:
-            return found
-    return path
-
-
-def _read_known(matrix: Any) -> Known:
-    if isinstance(matrix, str | os.PathLike):
-        matrix = _lone_column(os.fsdecode(matrix))
-    if hasattr(matrix, "to_frame"):
-        matrix = matrix.to_frame()
-    elif getattr(matrix, "ndim", 0) == 1 or (
-        isinstance(matrix, list) and all(map(np.isscalar, matrix))
-    ):
-        matrix = np.asarray(matrix)[:, None]
-    hints = Hints(read_as=("matrix",), borrowed=True)
-    with open_tensor(matrix, hints=hints, role="the fixed factor") as source:
-        if len(source.shape) != 2:
-            raise InputError(
-                f"the fixed factor is {format_shape(source.shape)}. Give a matrix, with a row for "
-                "each index of its mode."
-            )
-        columns = np.array(source.read(tuple(slice(0, size) for size in source.shape)), float)
-    return Known(columns, source.axes[0].values if source.axes else None)

@@ -101,6 +101,8 @@ def report(
         settled = stop_reason is StopReason.CONVERGED and not diagnostics.degenerate_components
         if is_plain and settled:
             warnings += cautions.of_local_minimum(tensor, model, error, constraints)
+    if stop_reason is StopReason.CONVERGED and not tensor.is_zero:
+        warnings += cautions.of_unused(model, constraints)
     found, notes = _of_loss(judged, tensor, model)
     slice_errors, outliers = _of_slices(tensor, model, distributed.axes, error)
     return Result(

@@ -8,7 +8,8 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo.analysis.ranks import RankSummary
-from mpiparo.api.entries import places_in, write_entries
+from mpiparo.api.entries import write_entries
+from mpiparo.api.places import places_in
 from mpiparo.api.reconstruction import (
     check_range,
     check_room,
@@ -83,8 +84,9 @@ def reconstruct(
     fill
         The data. Write it as it is, with the model's values where it is missing.
     at
-        Write only some entries: (n, N) indices from 0, or an input that lists entries. `path` gets
-        their values if it ends in .npy, and otherwise CSV with their indices or labels too.
+        Write only some entries: (n, N) indices from 0, or a table of labels or indices, or any
+        input that lists entries. `path` gets their values, in the same order, if it ends in .npy,
+        and otherwise CSV with their indices or labels too.
     force
         Replace an existing file.
 

@@ -258,7 +258,7 @@ def _reconstruct(commands: Any) -> None:
     parser.add_argument("--residual", metavar="DATA", nargs="+", help=text)
     text = "write this data, the model in its gaps"
     parser.add_argument("--fill", metavar="DATA", nargs="+", help=text)
-    text = "write only the entries that this file lists, as CSV, or as .npy if named so"
+    text = "write only the entries that this file lists, in its order, as CSV or .npy"
     parser.add_argument("--at", metavar="FILE", help=text)
     flags.add_input(parser).exclude()
     flags.add_output(parser, "FILE", "HDF5, or .npy if named so", required=True)

@@ -13,6 +13,8 @@ Words: TypeAlias = str | Sequence[str] | None
 
 # The words of `read_as`. Those of one group exclude each other.
 FORMS = ("long", "wide", "matrix", "coordinates")
+# Not for users: entries that are only asked for may repeat.
+KEEP_DUPLICATES = "keep"
 _GROUPS = (
     FORMS,
     ("samples",),

@@ -1,5 +1,6 @@
 """Reading weights for a tensor's entries. Everything here is collective."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from mpiparo.formats.files import paths_in
 from mpiparo.formats.source import Source
 from mpiparo.tensors.grid import Grid, balanced_grid
 from mpiparo.tensors.opening import Input, check_labels
+
+# Powers of 2 that leave room for the squares of the data.
+_SAFE_EXPONENT = {"float64": 500, "float32": 64}
 
 
 def with_all_modes(weights: Any, data: Source) -> object:
@@ -47,17 +51,25 @@ def read_weights(weights: Input, data: Input, grid: Grid, box: Box, dtype: str) 
         block = np.empty(extent(own), dtype)
 
     def take(piece: Box, values: Array) -> None:
-        with np.errstate(over="ignore"):
-            values = values.astype(dtype)
         if len(bad := np.argwhere((values < 0) | np.isinf(values))):
             index = ", ".join(str(side.start + i) for side, i in zip(piece, bad[0], strict=True))
             raise InputError(
                 f"the weight at index ({index}) of {weights.name}, counted from 0, is "
                 f"{values[*bad[0]]:g}. Give finite weights of 0 or more."
             )
-        block[within(piece, own)] = np.nan_to_num(values)
+        values = np.nan_to_num(values)
+        peaks.append(float(values.max(initial=0)))
+        with np.errstate(over="ignore", under="ignore"):
+            block[within(piece, own)] = values
 
+    peaks = [0.0]
     weights.visit(cut, take)
+    peak = weights.team.largest(max(peaks))[0]
+    if abs(math.frexp(peak)[1]) > _SAFE_EXPONENT[dtype]:
+        raise InputError(
+            f"the largest of the weights is {peak:g}, too far from 1 for {dtype}. Divide them all "
+            "by it: only their ratios shape the fit."
+        )
     return block if stored == shape else np.broadcast_to(block, shape)[box]
 
 

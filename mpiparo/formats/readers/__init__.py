@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator
 
+from mpiparo.defaults import DUPLICATES
 from mpiparo.errors import InputError
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.hints import NO_HINTS, Hints
@@ -118,7 +119,7 @@ def _open(data: object, request: Request) -> Iterator[Source]:
 
 def _refuse_idle_hints(source: Source, request: Request) -> None:
     hints = request.hints
-    if (hints.absent or hints.duplicates) and not (source.listing or source.tabular):
+    if (hints.absent or hints.duplicates in DUPLICATES) and not (source.listing or source.tabular):
         raise InputError(
             f"--{'absent' if hints.absent else 'duplicates'} is for inputs that list their "
             f"entries, and {request.name} is dense. Leave it out; --missing-value 0 hides zeros."

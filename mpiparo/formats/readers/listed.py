@@ -9,6 +9,7 @@ import numpy as np
 
 from mpiparo.arrays import Array, Box, Shape
 from mpiparo.errors import InputError
+from mpiparo.formats.hints import KEEP_DUPLICATES
 from mpiparo.formats.readers.memory import first_repeat, positions
 from mpiparo.formats.readers.request import Entry, Request
 from mpiparo.formats.source import Entries, Listing, Source
@@ -65,7 +66,7 @@ def listing_source(
     def read(box: Box) -> Array:
         return dense()[box]
 
-    if count := math.prod(shape) - listing.count:
+    if request.hints.duplicates != KEEP_DUPLICATES and (count := math.prod(shape) - listing.count):
         words = ("zeros", "missing") if listing.absent == "zero" else ("missing", "zero")
         note = f"The {count} absent entries are {words[0]}; --absent {words[1]} changes that."
         details["notes"] = (*details.get("notes", ()), note)
@@ -77,7 +78,7 @@ def merged(
 ) -> Entries:
     """One row of values for each place, as `--duplicates` says. NaN counts only if it is alone."""
     (indices, values), rule = entries, request.hints.duplicates
-    if (rows := first_repeat(indices)) is None:
+    if rule == KEEP_DUPLICATES or (rows := first_repeat(indices)) is None:
         return entries
     if rule is None and on_repeat is not None:
         raise on_repeat(*rows)

@@ -76,7 +76,8 @@ class Fixed:
     ----------
     matrix
         An array or a file, with a row for each index of the mode. Its columns are those of the
-        first components, in that order. A column of NaN is left to the fit.
+        first components, in that order. A column of NaN is left to the fit. Rows that have labels
+        must have the data's.
     """
 
     matrix: Any
@@ -84,10 +85,14 @@ class Fixed:
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """A `Fixed` that has been read. `labels` are those of its rows, if it had any."""
+    """A `Fixed` that has been read. `labels` are those of its rows, if it had any.
+
+    `doubtful` labels are from a table's first column, which might be a known column instead.
+    """
 
     columns: Array
     labels: Array | None = None
+    doubtful: bool = False
 
     def __str__(self) -> str:
         digest = hashlib.sha256(self.columns.astype("<f8").tobytes()).hexdigest()[:12]
@@ -124,6 +129,41 @@ def resolved(
         own = {kind_of(w): w for w in (*wishes.get(mode, ()), *["nonneg"] * (mode in nonneg))}
         rules.append(_Mode(mode, size, rank, axes[mode] if axes else Axis()).constraint(own, share))
     return tuple(rules)
+
+
+def check_labels(wishes: Wishes, axes: Sequence[Axis]) -> None:
+    """Refuse fixed factors whose rows may not be those of the data."""
+    for mode, own in wishes.items():
+        name, ours = f"the fixed factor of mode {mode}", axes[mode].values if axes else None
+        for known in own:
+            if not isinstance(known, Known) or known.labels is None:
+                continue
+            if ours is not None and _are_same(known.labels, ours):
+                continue
+            if known.doubtful:
+                raise InputError(
+                    f"the first column of {name} looks like labels of its rows, but not like any "
+                    "that the data has. Head it 'index' or remove it; or, if it is a known column, "
+                    "put 'index' and the rows' numbers before it."
+                )
+            if ours is not None and not _only_count(known.labels, ours):
+                raise InputError(
+                    f"{name} and the data differ in the labels of that mode, or in their order. "
+                    "Give rows with the data's own labels, in the same order."
+                )
+
+
+def _are_same(theirs: Array, ours: Array) -> bool:
+    """Fractions may have been kept in single precision."""
+    if {theirs.dtype.kind, ours.dtype.kind} <= set("iuf"):
+        return bool(np.allclose(theirs, ours, rtol=1e-6 * bool((ours % 1).any()), atol=0))
+    return np.array_equal(theirs.astype(str), ours.astype(str))
+
+
+def _only_count(theirs: Array, ours: Array) -> bool:
+    """Whether labels are the row numbers that pandas and R write, and not the data's reordered."""
+    counts = any(np.array_equal(theirs, np.arange(len(ours)) + first) for first in (0, 1))
+    return counts and not _are_same(theirs, np.sort(ours))
 
 
 @dataclass(frozen=True)
@@ -182,15 +222,10 @@ class _Mode:
     def _known(self, known: Known, nonneg: bool) -> Array:
         columns, name = known.columns, f"the fixed factor of mode {self.number}"
         if len(columns) != self.size or not 0 < columns.shape[1] <= self.rank:
+            beside = ", beside a first column that looks like labels" * known.doubtful
             raise InputError(
-                f"{name} is {format_shape(columns.shape)}. Give {self.size} rows, one for each "
-                f"index of that mode, and at most {self.rank} columns, the rank."
-            )
-        theirs, ours = known.labels, self.axis.values
-        if not (theirs is None or ours is None or np.array_equal(theirs, ours)):
-            raise InputError(
-                f"{name} and the data differ in the labels of that mode, or in their order. "
-                "Give rows with the data's own labels, in the same order."
+                f"{name} is {format_shape(columns.shape)}{beside}. Give {self.size} rows, one "
+                f"for each index of that mode, and at most {self.rank} columns, the rank."
             )
         given = ~np.isnan(columns).all(axis=0)
         faults = {"is not finite": ~np.isfinite(columns), "is negative": (columns < 0) & nonneg}

@@ -33,7 +33,7 @@ def frame_source(frame: Any, request: Request) -> Source:
     request.check(Entry(frame.shape, np.dtype(float)))
     if frame.columns.nlevels > 1:
         return _from_stacked(frame, request)
-    table, hints = _as_table(frame, request.name), request.hints
+    table, hints = as_table(frame, request.name), request.hints
     levels = table.columns[: len(table.columns) - frame.shape[1]]
     if hints.modes or hints.form or request.dataset:
         if len(levels) < 2 or hints.modes or hints.form == "matrix":
@@ -103,7 +103,7 @@ def _from_stacked(frame: Any, request: Request) -> Source:
     return planned_source(table, Plan(modes, [values]), request)
 
 
-def _as_table(frame: Any, name: str) -> Table:
+def as_table(frame: Any, name: str) -> Table:
     index = frame.index
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     # Row numbers that repeat are left over from concat.

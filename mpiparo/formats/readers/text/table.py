@@ -31,11 +31,11 @@ def read_table(document: Document, request: Request) -> Source:
     if layout.names == MODEL_COLUMNS:
         raise not_a_tensor(document.name)
     sheet = Sheet(document, layout)
-    table = _as_table(sheet)
+    table = as_table(sheet)
     if layout.names is None and _opens_with_header(sheet.row(0), table, request):
         names = _without_corner(sheet.row(0), table)
         layout = dataclasses.replace(layout, names=names, skip=sheet.line_of(0))
-        table = _as_table(Sheet(document, layout))
+        table = as_table(Sheet(document, layout))
     elif layout.names is None and request.hints.form is None:
         _refuse_stacked_header(sheet)
     return table_source(table, request)
@@ -82,7 +82,7 @@ def _recurs(cells: list[str]) -> bool:
     return 1 < period < len(cells) and cells == cells[:period] * (len(cells) // period)
 
 
-def _as_table(sheet: Sheet) -> Table:
+def as_table(sheet: Sheet) -> Table:
     layout = sheet.layout
     columns = [
         Column(
