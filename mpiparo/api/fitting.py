@@ -41,6 +41,7 @@ from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.judging import check_range, under_loss
 from mpiparo.tensors.layouts import NO_GAIN, Job, batch_size, gains_from_processes, has_copies
 from mpiparo.tensors.losses import SQUARES
+from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.sparse import Sparse
 from mpiparo.tensors.subspaces import narrow_core_shape, tucker
 
@@ -64,7 +65,9 @@ class Steering:
         return dataclasses.replace(self, began=time.monotonic())
 
 
-def recipe_for(settings: Settings, distributed: Distributed, coverage: Array) -> Recipe:
+def recipe_for(
+    settings: Settings, distributed: Distributed, coverage: Array, penalty_share: float = 1.0
+) -> Recipe:
     """Not collective."""
     tensor, goal, weighted = (
         distributed.tensor,
@@ -73,7 +76,7 @@ def recipe_for(settings: Settings, distributed: Distributed, coverage: Array) ->
     )
     settings.check_combination(weighted)
     settings.check_preparation(distributed.preparation)
-    share = float(coverage[: tensor.shape[0]].mean())
+    share = penalty_share * float(coverage[: tensor.shape[0]].mean())
     constraints = settings.constraints_for(tensor.shape, distributed.axes, share)
     check_labels(goal.wishes, distributed.axes)
     return dataclasses.replace(
@@ -155,6 +158,8 @@ def _fit(
     if has_copies(job, layout, tensor.team.size) and not isinstance(tensor, Sparse):
         tensor = tensor.with_copy()
     tensor = under_loss(tensor, settings.goal.loss, distributed.entry_weights)
+    if isinstance(tensor, Lossy) and tensor.penalty_share != 1:
+        recipe = recipe_for(settings, distributed, coverage, tensor.penalty_share)
     notes = _notes(recipe, past, shape, settings.rank)
     if world.is_root:
         _announce(world, layout, why, restart, notes)

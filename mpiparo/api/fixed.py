@@ -1,6 +1,7 @@
 """Reading the known columns of a factor, and telling the labels of their rows from them."""
 
 import contextlib
+import dataclasses
 import os
 from typing import Any
 
@@ -12,7 +13,7 @@ from mpiparo.formats.hints import Hints
 from mpiparo.formats.readers import name_of, open_tensor
 from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.plain import plain_table
-from mpiparo.formats.readers.tables.columns import Table, is_even, is_monotonic
+from mpiparo.formats.readers.tables.columns import Table, is_even, is_monotonic, without
 from mpiparo.formats.readers.tables.levels import in_own_order
 from mpiparo.formats.readers.tables.matrices import LABEL_NAMES
 from mpiparo.solvers.constraints.wishes import Known
@@ -55,6 +56,9 @@ def _with_columns(given: Any) -> Any:
 
 
 def _of_table(table: Table) -> Known:
+    named = [column for column in table.columns if LABEL_NAMES.fullmatch(column.name)]
+    if len(named) == 1 and named[0].unique and table.columns[0].name and table.columns[0].numeric:
+        table = dataclasses.replace(table, columns=[*named, *without(table.columns, named)])
     first, *rest = table.columns
     if (
         rest

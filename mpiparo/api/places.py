@@ -92,10 +92,12 @@ def _below_names(table: Table, names: set[str | float]) -> Table:
 def _mode_columns(table: Table, model: Model, dataset: str | None, hints: Hints) -> list[Column]:
     """Those that are named for the modes; or else all, but for a last one of values."""
     order, headed = len(model.shape), {_typed(c.name): c for c in table.columns}
+    headed = {name.casefold(): column for name, column in headed.items()} | headed
     named = [find_column(table, name) for name in hints.modes] or [
-        headed.get(str(axis.name)) for axis in named_axes(model)
+        headed.get(name) or headed.get(name.casefold())
+        for name in (str(axis.name) for axis in named_axes(model))
     ]
-    if len(named) == order and all(named):
+    if len(set(named)) == order and all(named):
         return [column for column in named if column]
     values = find_column(table, dataset) if dataset else None
     rest = [c for c in table.columns if c is not values and (c.name or not table.headed)]

@@ -78,9 +78,12 @@ def _own_file(path: str) -> _Description | None:
 
 def _checkpoint(path: str, identity: dict[str, Any]) -> _Description:
     snapshot = read_small_parts(path)
-    starts = [(outcome.error, outcome.iterations) for outcome in snapshot.finished]
-    starts += [(p.error, p.iterations) for p in snapshot.paused]
-    error, iterations = min(starts)
+    starts = [(start.error, start.iterations, snapshot.trace) for start in snapshot.finished]
+    starts += [(p.error, p.iterations, p.trace) for p in snapshot.paused]
+    error, iterations, trace = min(starts, key=lambda start: start[:2])
+    if not np.array_equal(trace[:, 0], trace[:, -1], equal_nan=True):
+        # Under a loss or a penalty, the error that solvers lower is not the relative one.
+        error = float(trace[np.argsort(trace[:, -1])[0], 0])
     done = len(snapshot.finished)
     progress = {"relative_error": error, "iterations": iterations, "starts_done": done}
     rows = {
@@ -88,6 +91,13 @@ def _checkpoint(path: str, identity: dict[str, Any]) -> _Description:
         "best error": f"{error:.6g} after {iterations} iterations",
         "starts": f"{done} of {identity['starts']} done",
     }
+    rules = identity.get("constraints", {}).items()
+    goal = {
+        "loss": identity.get("loss", "squares").removeprefix("squares"),
+        "constraints": "; ".join(f"{mode}={','.join(own)}" for mode, own in rules),
+        "ridge": identity.get("ridge"),
+    }
+    rows |= {name: str(value) for name, value in goal.items() if value}
     title = f"Checkpoint of rank {identity['rank']} for a {format_shape(identity['shape'])} tensor"
     known = {"kind": "checkpoint", "seconds": snapshot.seconds} | identity | progress
     return known, summaries.aligned(title, rows)

@@ -47,6 +47,7 @@ def as_lossy(plain: Dense, loss: Loss, entry_weights: Array | None) -> Lossy:
         curvature=loss.typical_curvature(magnitude, square) * weight / count,
         magnitude=magnitude,
         total_weight=weight,
+        penalty_share=magnitude**2 / square if loss.needs_positive_model else 1.0,
     )
 
 

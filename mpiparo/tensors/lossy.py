@@ -42,6 +42,8 @@ class Lossy(Dense):
     curvature: float
     magnitude: float
     total_weight: float
+    # What penalties are multiplied by, so that zeros around the data do not strengthen them.
+    penalty_share: float = 1.0
     _kept: list[Array] = field(default_factory=list, init=False)
 
     @functools.cached_property

@@ -26,6 +26,7 @@ def fit(data, known, folder):
     [
         SERIES,
         SERIES.reset_index(),
+        SERIES.reset_index()[["dye", "em"]].to_csv(index=False),
         SERIES.to_xarray(),
         tuple(KNOWN),
         SERIES.to_csv(),

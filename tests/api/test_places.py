@@ -42,7 +42,7 @@ def asked(result, at, folder):
         ("none", "i,j,k\n3,4,2\n0,1,1\n3,4,2\n"),
         ("none", pd.DataFrame(WANTED)),
         ("none", scipy.sparse.coo_array((np.ones(3), tuple(WANTED.T)))),
-        ("words", "ex,note,s,em\n1,x,d,290\n2,y,=a,260\n1,z,d,290\n"),
+        ("words", "EX,note,s,Em\n1,x,d,290\n2,y,=a,260\n1,z,d,290\n"),
         ("words", "d,290,1,7\n=a,260,2,\nd,290,1,7\n"),
         ("words", pd.DataFrame({"em": [290, 260, 290], "s": ["d", "=a", "d"], "ex": [1, 2, 1]})),
         ("numbers", "5,9,1\n2,2,2\n5,9,1\n"),

@@ -201,3 +201,11 @@ def test_losses_and_constraints_from_the_command_line(facts):
     expected = mpiparo.decompose(data, 2, loss="poisson", max_iter=20, **options)
     assert facts(command)["objective"] == expected.objective
     assert "weighted poisson loss + ridge + roughness" in repr(expected)
+
+
+@pytest.mark.parametrize("starts", [1, 2])
+def test_info_gives_a_checkpoints_relative_error_under_a_loss(facts, data, starts):
+    np.save("counts.npy", np.random.default_rng(0).poisson(3, (3, 4, 3)))
+    command = f"decompose counts.npy --rank 1 --loss poisson --ridge 0.1 --starts {starts}"
+    fitted = facts(f"{command} --max-iter 4 --checkpoint counts.h5")
+    assert facts("info counts.h5")["relative_error"] == pytest.approx(fitted["relative_error"])
