@@ -18,6 +18,7 @@ from mpiparo.api.settings import Settings, feasible
 from mpiparo.arrays import Array, Shape
 from mpiparo.errors import log
 from mpiparo.kernels.crew import is_high_rank
+from mpiparo.kernels.packing import unpack
 from mpiparo.model import Model, is_matrix
 from mpiparo.parallel.resources import keep_freed_memory, limited_threads
 from mpiparo.parallel.team import Team
@@ -76,7 +77,9 @@ def recipe_for(
     )
     settings.check_combination(weighted)
     settings.check_preparation(distributed.preparation)
-    share = penalty_share * float(coverage[: tensor.shape[0]].mean())
+    # The share that is observed leaves out empty slices, in which the model has no weight either.
+    used = math.prod(float(np.mean(part > 0)) for part in unpack(coverage, tensor.shape))
+    share = penalty_share * float(coverage[: tensor.shape[0]].mean()) / used
     constraints = settings.constraints_for(tensor.shape, distributed.axes, share)
     check_labels(goal.wishes, distributed.axes)
     return dataclasses.replace(

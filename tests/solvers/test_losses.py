@@ -216,11 +216,13 @@ def test_a_checkpoint_of_another_goal_is_refused(other, tmp_path):
         mpiparo.decompose(gaussian(SHAPE), 2, **options, **other)
 
 
-def test_empty_slices_do_not_strengthen_a_ridge_on_counts():
-    counts = np.random.default_rng(0).poisson(3, (3, 4, 3))
+@pytest.mark.filterwarnings("ignore:mode . has no data")
+@pytest.mark.parametrize(("loss", "absent"), [("poisson", 0), ("squares", np.nan)])
+def test_empty_slices_do_not_change_a_ridge(loss, absent):
+    counts = np.random.default_rng(0).poisson(3, (3, 4, 3)).astype(float)
     small, padded = (
-        mpiparo.decompose(data, 1, loss="poisson", ridge=0.01)
-        for data in (counts, np.pad(counts, (0, 9)))
+        mpiparo.decompose(data, 1, loss=loss, ridge=0.01)
+        for data in (counts, np.pad(counts, (0, 9), constant_values=absent))
     )
     assert padded.weights == pytest.approx(small.weights, rel=1e-4)
     assert padded.objective == pytest.approx(small.objective, rel=1e-6)
