@@ -18,6 +18,7 @@ from mpiparo.api.settings import Settings, feasible
 from mpiparo.arrays import Array, Shape
 from mpiparo.errors import log
 from mpiparo.kernels.crew import is_high_rank
+from mpiparo.kernels.packing import unpack
 from mpiparo.model import Model, is_matrix
 from mpiparo.parallel.resources import keep_freed_memory, limited_threads
 from mpiparo.parallel.team import Team
@@ -31,6 +32,7 @@ from mpiparo.search.stages import Recipe
 from mpiparo.search.starts import make_starts
 from mpiparo.search.stopping import Limits, StopReason
 from mpiparo.solvers.constraints import are_bounds, one_signed, restricted
+from mpiparo.solvers.constraints.wishes import check_labels
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
 from mpiparo.solvers.options import Als
 from mpiparo.solvers.paro import ParoSolver
@@ -40,6 +42,7 @@ from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.judging import check_range, under_loss
 from mpiparo.tensors.layouts import NO_GAIN, Job, batch_size, gains_from_processes, has_copies
 from mpiparo.tensors.losses import SQUARES
+from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.sparse import Sparse
 from mpiparo.tensors.subspaces import narrow_core_shape, tucker
 
@@ -63,7 +66,9 @@ class Steering:
         return dataclasses.replace(self, began=time.monotonic())
 
 
-def recipe_for(settings: Settings, distributed: Distributed, coverage: Array) -> Recipe:
+def recipe_for(
+    settings: Settings, distributed: Distributed, coverage: Array, penalty_share: float = 1.0
+) -> Recipe:
     """Not collective."""
     tensor, goal, weighted = (
         distributed.tensor,
@@ -72,10 +77,14 @@ def recipe_for(settings: Settings, distributed: Distributed, coverage: Array) ->
     )
     settings.check_combination(weighted)
     settings.check_preparation(distributed.preparation)
-    share = float(coverage[: tensor.shape[0]].mean())
+    # The share that is observed leaves out empty slices, in which the model has no weight either.
+    used = math.prod(float(np.mean(part > 0)) for part in unpack(coverage, tensor.shape))
+    share = penalty_share * float(coverage[: tensor.shape[0]].mean()) / used
+    constraints = settings.constraints_for(tensor.shape, distributed.axes, share)
+    check_labels(goal.wishes, distributed.axes)
     return dataclasses.replace(
         _task(settings, tensor.shape, float(1 - coverage.min())),
-        constraints=settings.constraints_for(tensor.shape, distributed.axes, share),
+        constraints=constraints,
         loss=goal.loss if weighted or goal.loss != SQUARES else None,
         ridge=share * (goal.ridge or 0),
         entries=tensor.grid.shape[0] if isinstance(tensor, Sparse) else None,
@@ -152,6 +161,8 @@ def _fit(
     if has_copies(job, layout, tensor.team.size) and not isinstance(tensor, Sparse):
         tensor = tensor.with_copy()
     tensor = under_loss(tensor, settings.goal.loss, distributed.entry_weights)
+    if isinstance(tensor, Lossy) and tensor.penalty_share != 1:
+        recipe = recipe_for(settings, distributed, coverage, tensor.penalty_share)
     notes = _notes(recipe, past, shape, settings.rank)
     if world.is_root:
         _announce(world, layout, why, restart, notes)
