@@ -29,7 +29,13 @@ def test_docstrings(name):
     assert failed == 0 < attempted
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/tutorial.md"])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("usage", "tutorial", "losses", "sparse", "schemes")),
+    ],
+)
 def test_examples(page, with_mpiexec, tmp_path):
     blocks = re.findall(
         r"^```(sh|python)\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S

@@ -24,8 +24,9 @@ from mpiparo.kernels import normal
 from mpiparo.kernels.packing import pack
 from mpiparo.model import Axis, Model
 from mpiparo.parallel.team import Team
+from mpiparo.tensors.data import Data
 from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.distribution import distribute
 from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.judging import as_lossy, check_range
 from mpiparo.tensors.layouts import Job, dense_job

@@ -15,7 +15,8 @@ from mpiparo.checks import listed, real_number, whole_number
 from mpiparo.formats.hints import Words
 from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Rank1
-from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.data import Data
+from mpiparo.tensors.distribution import distribute
 
 
 def best_rank1(

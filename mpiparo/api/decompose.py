@@ -27,7 +27,8 @@ from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Result
 from mpiparo.search.driver import Callback
 from mpiparo.solvers.options import Method, as_method
-from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.data import Data
+from mpiparo.tensors.distribution import distribute
 from mpiparo.tensors.layouts import Job, dense_job
 from mpiparo.tensors.losses import SQUARES, Huber
 

@@ -70,11 +70,8 @@ def recipe_for(
     settings: Settings, distributed: Distributed, coverage: Array, penalty_share: float = 1.0
 ) -> Recipe:
     """Not collective."""
-    tensor, goal, weighted = (
-        distributed.tensor,
-        settings.goal,
-        distributed.entry_weights is not None,
-    )
+    tensor, goal = distributed.tensor, settings.goal
+    weighted = distributed.entry_weights is not None
     settings.check_combination(weighted)
     settings.check_preparation(distributed.preparation)
     # The share that is observed leaves out empty slices, in which the model has no weight either.

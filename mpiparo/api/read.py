@@ -14,7 +14,7 @@ from mpiparo.formats.readers.request import Request
 from mpiparo.model import Axis
 from mpiparo.parallel.resources import largest_whole_read, memory_limit
 from mpiparo.parallel.team import ALONE
-from mpiparo.tensors.distribution import Data
+from mpiparo.tensors.data import Data
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -28,7 +28,8 @@ from mpiparo.results.scan_file import write_table
 from mpiparo.search.driver import Callback
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.options import Method, as_method
-from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.data import Data
+from mpiparo.tensors.distribution import distribute
 from mpiparo.tensors.losses import Huber
 
 

@@ -28,7 +28,8 @@ from mpiparo.results.result import Result, Validation
 from mpiparo.search.stopping import UNFINISHED
 from mpiparo.solvers.constraints.wishes import kind_of
 from mpiparo.solvers.options import Method, as_method
-from mpiparo.tensors.distribution import Data, Distributed, distribute
+from mpiparo.tensors.data import Data
+from mpiparo.tensors.distribution import Distributed, distribute
 from mpiparo.tensors.losses import Huber
 from mpiparo.tensors.selection import Positions
 from mpiparo.tensors.sparse import Sparse

@@ -33,7 +33,8 @@ from mpiparo.parallel.team import private_team
 from mpiparo.results.result import Result, Scan
 from mpiparo.results.result_file import is_result, read_result
 from mpiparo.results.scan_file import model_path, read_table, scan_folder
-from mpiparo.tensors.distribution import Data, distribute, surroundings
+from mpiparo.tensors.data import Data
+from mpiparo.tensors.distribution import distribute, surroundings
 from mpiparo.tensors.layouts import Job, dense_job
 from mpiparo.tensors.losses import SQUARES, Loss, as_loss
 from mpiparo.tensors.preparation import Preparation

@@ -14,8 +14,9 @@ from mpiparo.cli.flags import READING, given
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.tensor_file import Spread, write_listed, write_tensor
 from mpiparo.model import Axis
+from mpiparo.tensors.data import Data
 from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.distribution import distribute
 from mpiparo.tensors.layouts import Job, dense_job
 from mpiparo.tensors.sparse import Sparse
 

@@ -246,11 +246,14 @@ class Team:
 
     def on_root(self, work: Callable[[], T]) -> T:
         """Do some work on process 0 and share its outcome, value or failure."""
-        outcome = []
+        outcome, sent = [], b""
         with self.together():
             if self.is_root:
                 outcome.append(work())
-        return self.broadcast(outcome)[0]
+                # A value that cannot be sent must fail here, where the others hear of it.
+                sent = pickle.dumps(outcome[0]) if self.size > 1 else b""
+        sent = self.broadcast(sent)
+        return outcome[0] if self.is_root else pickle.loads(sent)
 
     def warn(self, texts: Iterable[str], category: type[Warning]) -> None:
         """Issue process 0's warnings there. One that its filters make an error is raised on all."""

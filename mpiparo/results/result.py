@@ -26,7 +26,7 @@ from mpiparo.results import plots, summaries
 from mpiparo.results.result_file import write_result
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
-from mpiparo.tensors.distribution import Data
+from mpiparo.tensors.data import Data
 from mpiparo.tensors.preparation import Preparation
 
 if TYPE_CHECKING:
@@ -275,9 +275,9 @@ class Validation:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `result` has the best model so far, or the rows of a scan so far."""
+    """Ctrl-C stopped a run. `result` has the best model, a scan's rows, or the schemes so far."""
 
-    def __init__(self, result: Result | Scan) -> None:
+    def __init__(self, result: Any) -> None:
         super().__init__("interrupted; the best so far is this exception's `result`")
         self.result = result
 

@@ -2,95 +2,38 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpiparo import defaults
 from mpiparo.arrays import Array, Shape, format_shape
-from mpiparo.checks import MOST_MODES, as_float, listed, one_of, whole_number
+from mpiparo.checks import MOST_MODES
 from mpiparo.errors import DataWarning, InputError, log
-from mpiparo.formats.files import paths_in
-from mpiparo.formats.hints import NO_HINTS, Hints, Words
-from mpiparo.formats.source import Source
+from mpiparo.formats.hints import NO_HINTS, Hints
 from mpiparo.kernels.packing import unpack
 from mpiparo.model import Axis
 from mpiparo.parallel import resources
 from mpiparo.parallel.launch import launched_on_host
 from mpiparo.parallel.nodes import Nodes, find_nodes
 from mpiparo.parallel.team import ALONE, Team, check_same_everywhere
+from mpiparo.tensors.data import Data, opened, sparse_obstacle
 from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.entry_weights import are_only_gaps, read_weights, with_all_modes
+from mpiparo.tensors.entry_weights import are_only_gaps, read_weights
 from mpiparo.tensors.grid import balanced_grid
 from mpiparo.tensors.hashing import checksum
 from mpiparo.tensors.layouts import Job, Machine, choose
 from mpiparo.tensors.loading import load
-from mpiparo.tensors.opening import Input, open_input
+from mpiparo.tensors.opening import Input
 from mpiparo.tensors.preparation import Preparation, check_modes, prepare
-from mpiparo.tensors.selection import Positions, as_one_sample, excluded, without
+from mpiparo.tensors.selection import Positions
 from mpiparo.tensors.sparse import Sparse
 from mpiparo.tensors.sparse_loading import load_sparse
 from mpiparo.tensors.storage import is_kept_sparse, sparse_layout
 
 _MOST_NAMED = 10
 _KEPT_SPARSE = "Only the listed entries are held."
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """A tensor, how to read it, and where to put it."""
-
-    tensor: object
-    dataset: str | None = None
-    mask: object = None
-    missing_value: float | None = None
-    dtype: Any = "float64"
-    layout: str = "auto"
-    shared_memory: bool = True
-    modes: Words = None
-    read_as: Words = None
-    entry_weights: object = None
-    exclude: object = None
-    center: Any = None
-    scale: Any = None
-    absent: str | None = None
-    duplicates: str | None = None
-    storage: str = "auto"
-    # For new samples: a model's count of modes, and the one that a lone sample lacks.
-    samples: tuple[int, int] | None = None
-
-    def checked(self) -> "Data":
-        try:
-            dtype = np.dtype(self.dtype).name
-        except (TypeError, ValueError, SyntaxError):
-            dtype = self.dtype
-        one_of("layout", self.layout, ("auto", *defaults.LAYOUTS))
-        one_of("storage", self.storage, defaults.STORAGES)
-        missing = as_float(self.missing_value)
-        if missing is None and self.missing_value is not None:
-            raise InputError(f"missing_value is {self.missing_value!r}. Give a number.")
-        if not isinstance(self.dataset, str | None):
-            raise InputError(f"dataset is {self.dataset!r}. Give the name of an array.")
-        dtype = one_of("dtype", dtype, defaults.DTYPES)
-        steps: dict[str, Any] = {
-            name: _modes(name, getattr(self, name)) for name in ("center", "scale")
-        }
-        return dataclasses.replace(self, dtype=dtype, missing_value=missing, **steps)
-
-    @property
-    def paths(self) -> list[str]:
-        """The files and folders that no output may replace."""
-        return [*paths_in(self.tensor), *paths_in(self.mask), *paths_in(self.entry_weights)]
-
-
-def _modes(name: str, value: object) -> list[int]:
-    modes = [] if value is None else listed(value)
-    return sorted(
-        {whole_number(f"a mode of {name}", m, 0) for m in ([value] if modes is None else modes)}
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,12 +140,12 @@ def _read(
     machine: Machine,
     job_for: Callable[[Shape], Job],
 ) -> Distributed:
-    with _opened(data, hints, world, machine) as (tensor, mask, weighting, dropped):
+    with opened(data, hints, world, machine) as (tensor, mask, weighting, dropped):
         source, notes = tensor.source, _announce(tensor, mask)
         with world.together():
             check_modes(data.center, data.scale, source.shape)
             job = _job(tensor, data, job_for, weighted=weighting is not None)
-            obstacle = _obstacle(data, source, job, mask is not None, weighting is not None)
+            obstacle = sparse_obstacle(data, source, job, mask is not None, weighting is not None)
             room = resources.largest_whole_read(machine.memory)
             sparse = is_kept_sparse(source.listing, source.shape, data.storage, obstacle, room)
             if sparse and source.listing:
@@ -228,56 +171,6 @@ def _read(
             weights = None
         found = source.axes, notes, source.warnings, hints, weights, dropped
         return Distributed(loaded, world, nodes, machine, layout, *found)
-
-
-@contextlib.contextmanager
-def _opened(
-    data: Data, hints: Hints, world: Team, machine: Machine
-) -> Iterator[tuple[Input, Input | None, Input | None, Positions]]:
-    """The tensor, its mask and its weights, each without the slices that are then named."""
-    limit = resources.largest_whole_read(machine.memory)
-    opening = functools.partial(open_input, team=world, memory_limit=limit)
-    with contextlib.ExitStack() as stack:
-        tensor = stack.enter_context(opening(data.tensor, dataset=data.dataset, hints=hints))
-        shape, dropped = (
-            tensor.source.shape,
-            world.on_root(lambda: excluded(data.exclude, tensor.source)),
-        )
-
-        def selected(given: Input) -> Input:
-            if data.samples and len(given.source.shape) == len(shape) == data.samples[0] - 1:
-                return as_one_sample(given, data.samples[1])
-            return without(given, dropped, shape, numbered=given is tensor)
-
-        def companion(given: object, role: str) -> Input | None:
-            if not world.broadcast(given is not None):
-                return None
-            borrowed = dataclasses.replace(hints, borrowed=True, absent=None, duplicates=None)
-            return selected(
-                stack.enter_context(opening(given, dataset=None, hints=borrowed, role=role))
-            )
-
-        with world.together():
-            weights = with_all_modes(data.entry_weights, tensor.source)
-        mask, weighting = companion(data.mask, "the mask"), companion(weights, "the weights")
-        yield selected(tensor), mask, weighting, dropped
-
-
-def _obstacle(data: Data, source: Source, job: Job, masked: bool, weighted: bool) -> str | None:
-    """What rules out sparse storage, if anything does."""
-    if source.listing is None:
-        return None
-    gaps = source.listing.has_gaps or data.missing_value is not None
-    present = {
-        "--center, which fills in every entry,": data.center,
-        "--scale": data.scale,
-        "--mask": masked,
-        "--entry-weights": weighted,
-        "a missing entry among zeros": gaps and source.listing.absent == "zero",
-    }
-    return next(
-        (name for name in present if present[name]), job.needs_dense.get(source.listing.absent)
-    )
 
 
 def _prepared(found: Distributed, data: Data) -> Distributed:

@@ -234,7 +234,8 @@ class Sparse(Dense):
 
     def _errors_after(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:
         # The zeros cannot be visited, so an error is known only to half the digits.
-        return np.sqrt(np.maximum(1 - 2 * fit + energy, 1e-16 * np.vecdot(weights, weights)))
+        squares = (not self.is_zero) - 2 * fit + energy
+        return np.sqrt(np.maximum(squares, 1e-16 * np.vecdot(weights, weights)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

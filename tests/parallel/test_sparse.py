@@ -8,7 +8,8 @@ import mpiparo
 from mpiparo.cli import convert
 from mpiparo.parallel.team import Team
 from mpiparo.tensors import sparse
-from mpiparo.tensors.distribution import Data, distribute
+from mpiparo.tensors.data import Data
+from mpiparo.tensors.distribution import distribute
 from mpiparo.tensors.layouts import Job
 from tests.api.common import assert_same_run
 from tests.restart.common import stop_after

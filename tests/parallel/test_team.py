@@ -114,3 +114,8 @@ def test_mpi_io_gets_one_name_without_colons_on_every_process(team, folder):
         assert path.samefile(name)
     assert ":" not in name
     assert team.gather(name) == [name] * team.size
+
+
+def test_a_value_that_cannot_be_sent_fails_everywhere(world):
+    with pytest.raises(TypeError, match="generator"):
+        Team(world).on_root(lambda: (number for number in range(3)))

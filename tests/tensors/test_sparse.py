@@ -191,3 +191,8 @@ def test_a_choice_of_ridge_that_is_cut_short_is_not_stored(tmp_path):
     options = {"absent": "missing", "storage": "sparse", "checkpoint": tmp_path / "state.h5"}
     result = mpiparo.decompose(listed((30, 30, 30), 0.93)[0], 2, time_limit=0, **options)
     assert (result.stop_reason, list(tmp_path.iterdir())) == ("time_limit", [])
+
+
+def test_a_tensor_without_entries():
+    result = mpiparo.decompose(coo_array((400, 500, 300)), 2)
+    assert (result.relative_error, result.stop_reason, result.weights.max()) == (0, "converged", 0)

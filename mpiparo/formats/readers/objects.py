@@ -12,6 +12,7 @@ from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
 from mpiparo.formats.readers import hdf5
 from mpiparo.formats.readers.axes import axis_values
+from mpiparo.formats.readers.dates import as_iso
 from mpiparo.formats.readers.listed import check_inside, listed_source
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, not_a_tensor
@@ -44,8 +45,14 @@ def object_source(data: Any, request: Request, stack: ExitStack) -> Source:
     if _has(data, "tocoo") or _has(data, "asformat", "fill_value"):
         return _from_sparse(data.tocoo() if _has(data, "tocoo") else data.asformat("coo"), request)
     if _has(data, "values", "axes", "notes"):
-        return replace(_from_array(data.values, request), axes=tuple(data.axes), notes=data.notes)
+        axes = tuple(Axis(axis.name, _as_labels(axis.values)) for axis in data.axes)
+        return replace(_from_array(data.values, request), axes=axes, notes=data.notes)
     return _from_array(data.data if _has(data, "ttv", "data") else data, request)
+
+
+def _as_labels(values: Any) -> Array | None:
+    labels = None if values is None else np.asarray(values)
+    return as_iso(labels) if labels is not None and labels.dtype.kind == "M" else labels
 
 
 def _has(data: object, *names: str) -> bool:

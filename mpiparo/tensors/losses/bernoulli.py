@@ -9,7 +9,10 @@ _MOST_NEWTON_STEPS = 40
 
 
 def logistic(x: Array) -> Array:
-    return np.tanh(x / 2) / 2 + 0.5
+    # The bound keeps single precision from overflowing.
+    odds = np.exp(np.minimum(-x, 80))
+    odds += 1
+    return np.reciprocal(odds, out=odds)
 
 
 class Bernoulli(Loss):
