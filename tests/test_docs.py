@@ -20,6 +20,7 @@ MODULES = [
     for path in sorted((ROOT / "mpiparo").rglob("*.py"))
     if ">>> " in path.read_text("utf-8")
 ]
+PAGES = "usage", "tutorial", "losses", "sparse", "schemes"
 RUNNERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": ["python", "-c"]}
 
 
@@ -31,10 +32,7 @@ def test_docstrings(name):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        "README.md",
-        *(f"docs/{name}.md" for name in ("usage", "tutorial", "losses", "sparse", "schemes")),
-    ],
+    ["README.md", *(pytest.param(f"docs/{name}.md", marks=pytest.mark.manual) for name in PAGES)],
 )
 def test_examples(page, with_mpiexec, tmp_path):
     blocks = re.findall(

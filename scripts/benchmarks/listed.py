@@ -119,7 +119,9 @@ def poisson(arguments: argparse.Namespace) -> None:
         data, limit = sample(name), arguments.limit
         fit = mpiparo.decompose(data, RANK, loss="poisson", time_limit=limit / 2)
         print(f"{name}: mpiparo {fit.objective:,.0f} after {fit.seconds:.3g} s ({fit.stop_reason})")
-        sgd = {"type": "poisson", "maxiters": arguments.epochs, "seed": 1, "printitn": 0}
+        sgd = {"type": "poisson", "seed": 1, "printitn": 0}
+        # One epoch of its default 1000 steps takes five minutes.
+        sgd |= {"maxiters": arguments.epochs, "epoch_iters": 20}
         for title, peer in {
             "gcp_sgd": partial(pygenten.gcp_sgd, for_genten(data), rank=RANK, **sgd),
             "cp_apr": partial(pyttb.cp_apr, for_pyttb(data), RANK, stoptime=limit),
@@ -226,8 +228,8 @@ def main() -> None:
     parser.add_argument("task", choices=tasks)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--limit", type=float, default=60, help="seconds for cp_apr")
-    parser.add_argument("--epochs", type=int, default=3, help="those of gcp_sgd")
+    parser.add_argument("--limit", type=float, default=30, help="seconds for cp_apr")
+    parser.add_argument("--epochs", type=int, default=8, help="of 20 steps, for gcp_sgd")
     arguments = parser.parse_args()
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "OMP_PROC_BIND": "false"}
     logging.disable()

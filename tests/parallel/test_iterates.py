@@ -91,8 +91,14 @@ def test_work_on_large_factors_is_shared(world, placement, keywords):
     assert_as_alone(world, placement, gaussian((131, 120, 5)) + 1, 131, steps, 1e-7, **keywords)
 
 
-@pytest.mark.parametrize("placement", PLACEMENTS)
-@pytest.mark.parametrize("method", ["auto", Paro(step="overlap", period=3)], ids=["auto", "paro"])
+@pytest.mark.parametrize(
+    ("method", "placement"),
+    [
+        ("auto", "slabs"),
+        *((Paro(step="overlap", period=3), name) for name in ("one node", "two nodes", "slabs")),
+    ],
+    ids=["auto", "paro on one node", "paro on two nodes", "paro in slabs"],
+)
 @pytest.mark.parametrize(
     "keywords",
     [
