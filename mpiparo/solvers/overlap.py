@@ -26,7 +26,7 @@ _MARGIN = 2.0
 _RELIEF, _SETTLING = 0.05, 30
 _RENEWAL = 10
 # Inertia in the first steps would fling terms against one another, and into a swamp.
-_WARMING = 8
+_WARMING = 6
 _MOST_INERTIA = 0.7
 
 

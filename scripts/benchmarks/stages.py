@@ -1,6 +1,6 @@
 """The default method with each of its parts taken out in turn, and with PARO put in. One thread.
 
-python scripts/benchmarks/stages.py [ordinary] [hard] [high]
+python scripts/benchmarks/stages.py [ordinary] [large] [hard] [high]
 """
 
 import argparse
@@ -13,7 +13,7 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from cases import HIGH_RANK, exact_cases
+from cases import HIGH_RANK, MEASURED, exact_cases
 from families import FAMILIES, planted, relative_error
 from threadpoolctl import threadpool_limits
 
@@ -48,8 +48,7 @@ def changed(change: Change) -> Any:
 
 
 def ordinary(first: int) -> None:
-    """The variants take turns on each problem, so that a busy machine slows them alike. Each
-    fit may take a second."""
+    """The variants take turns, so that a busy machine slows them alike. A fit may take 1 s."""
     problems = [planted(name, first) for name in FAMILIES]
     problems += [planted("hard mixtures", seed) for seed in range(first, first + 34)]
     totals = {title: np.zeros(2) for title in CHANGES}
@@ -93,11 +92,19 @@ def high(first: int) -> None:
         print(f"| {title} | error {fit.relative_error:.4f}, Σw² {squares:.2g} | {seconds:.3g} |")
 
 
+def large(first: int) -> None:
+    tensor, rank = MEASURED["pines"].make(), MEASURED["pines"].rank
+    for title in "as it is", "one Gauss-Newton step an attempt":
+        with changed(CHANGES[title]):
+            fit = mpiparo.decompose(tensor, rank, rng=first, time_limit=20)
+        print(f"| {title} | error {fit.relative_error:.5f} | {fit.seconds:.3g} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    tasks = {task.__name__: task for task in (ordinary, hard, high)}
+    tasks = {task.__name__: task for task in (ordinary, large, hard, high)}
     parser.add_argument("tasks", nargs="*", default=list(tasks))
     parser.add_argument("--first", type=int, default=2000)
     arguments = parser.parse_args()
