@@ -13,7 +13,7 @@ from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed,
 from mpiparo.api.correction import correct
 from mpiparo.api.fitting import fit, job_for
 from mpiparo.api.goal import Goal, fixed_paths
-from mpiparo.api.restart import Restart
+from mpiparo.api.restart import Restart, stored_as
 from mpiparo.api.settings import Settings
 from mpiparo.api.stored import fitted_under
 from mpiparo.arrays import Shape
@@ -178,6 +178,7 @@ def decompose(
                 force=force,
                 keep=source.paths + fixed_paths(constraints),
             )
+            source = stored_as(source, restart.stored)
             if rng is None and restart.stored:
                 rng = restart.stored["seed"]
         seed, start = shared_seed(world, rng), world.on_root(lambda: check.as_init(init))

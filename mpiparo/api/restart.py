@@ -12,8 +12,10 @@ from mpiparo.formats.files import PathLike, check_writable
 from mpiparo.parallel.team import Team
 from mpiparo.search import checkpoint
 from mpiparo.search.records import Snapshot
+from mpiparo.tensors.data import Data
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.hashing import checksum
+from mpiparo.tensors.sparse import Sparse
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,13 @@ class Restart:
         return world.on_root(lambda: checkpoint.read_small_parts(self.path))
 
 
+def stored_as(source: Data, stored: dict[str, Any] | None) -> Data:
+    """The data, held as it was for a checkpoint, whose checksum and residue depend on that."""
+    if stored is None or source.storage != "auto":
+        return source
+    return dataclasses.replace(source, storage=stored.get("storage", "dense"))
+
+
 def identity_of(distributed: Distributed, settings: Settings) -> dict[str, Any]:
     """What must be the same for a checkpoint to be resumed."""
     tensor, options = distributed.tensor, settings.described()
@@ -74,4 +83,5 @@ def identity_of(distributed: Distributed, settings: Settings) -> dict[str, Any]:
         "dtype": tensor.block.dtype.name,
         "checksum": fingerprint,
         **distributed.hints.described(),
+        **({"storage": "sparse"} if isinstance(tensor, Sparse) else {}),
     } | options

@@ -15,6 +15,7 @@ from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.api.fitting import job_for
 from mpiparo.api.goal import Goal, fixed_paths
+from mpiparo.api.restart import stored_as
 from mpiparo.api.scanning import Folder, scan_ranks
 from mpiparo.api.settings import Settings
 from mpiparo.api.split_half import Splitter
@@ -113,6 +114,7 @@ def scan(
         if world.broadcast(output is not None):
             path = world.on_root(lambda: as_path("the output", output))
             folder = Folder(Path(path), resume, force, source.paths + fixed_paths(constraints))
+            source = stored_as(source, world.on_root(folder.stored))
         rows: list[RankSummary] = []
         results: dict[int, Result] = {}
         with (

@@ -25,6 +25,7 @@ from mpiparo.results.result import Result
 from mpiparo.results.result_file import write_result
 from mpiparo.results.scan_file import TABLE, model_path
 from mpiparo.results.summaries import objective_words
+from mpiparo.search.checkpoint import read_identity
 from mpiparo.search.stopping import UNFINISHED, StopReason
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.loading import holding_out
@@ -67,6 +68,11 @@ class Folder:
         replace = self.force or (self.resume and any(checkpoints.glob("*.h5")))
         for path in (self.path / TABLE, *(model_path(self.path, rank) for rank in ranks)):
             check_writable(path, replace=replace, keep=self.keep)
+
+    def stored(self) -> dict[str, Any] | None:
+        """What one of the checkpoints belongs to, if they are to be resumed."""
+        paths = sorted((self.path / "checkpoints").glob("rank-*.h5")) if self.resume else []
+        return read_identity(paths[0]) if paths else None
 
     def clear(self) -> None:
         """With `force`, remove an earlier scan, whose other ranks would pass for this one's."""

@@ -62,6 +62,7 @@ class Distributed:
             "exclude": {str(mode): places for mode, places in self.excluded.items()},
             "center": list(self.preparation.offsets),
             "scale": list(self.preparation.scales),
+            "storage": isinstance(self.tensor, Sparse) and "sparse",
         }
         return self.hints.described() | {name: value for name, value in steps.items() if value}
 

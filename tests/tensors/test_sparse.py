@@ -196,3 +196,18 @@ def test_a_choice_of_ridge_that_is_cut_short_is_not_stored(tmp_path):
 def test_a_tensor_without_entries():
     result = mpiparo.decompose(coo_array((400, 500, 300)), 2)
     assert (result.relative_error, result.stop_reason, result.weights.max()) == (0, "converged", 0)
+
+
+def test_what_was_stored_for_dense_storage_resumes_in_it(tmp_path):
+    data = listed()[0]
+    wide = coo_array((data.data, data.coords), shape=(110, 100, 100))
+    options = {"method": "als", "max_iter": 2, "resume": True}
+    mpiparo.decompose(wide, 1, storage="dense", checkpoint=tmp_path / "state.h5", **options)
+    assert (
+        "storage"
+        not in mpiparo.decompose(wide, 1, checkpoint=tmp_path / "state.h5", **options).options
+    )
+    assert mpiparo.decompose(wide, 1, method="als", max_iter=2).options["storage"] == "sparse"
+    options |= {"starts": 1, "held_out": 0, "output": tmp_path / "scan"}
+    first = mpiparo.scan(wide, [1], storage="dense", **options)
+    assert mpiparo.scan(wide, [1], **options).rows == first.rows
