@@ -26,6 +26,7 @@ from mpiparo.solvers.options import Als, Auto, GaussNewton, Method, Paro
 from mpiparo.solvers.overlap import OverlapSolver
 from mpiparo.solvers.paro import ParoSolver
 from mpiparo.solvers.relaxed import RelaxedSolver
+from mpiparo.solvers.svd import SvdSolver
 from mpiparo.tensors.losses import Loss
 from mpiparo.tensors.subspaces import core_shape
 
@@ -78,6 +79,8 @@ class Task:
             return self._alone(Stage("als", self._descender(extrapolate=method.extrapolate)))
         if isinstance(method, Als):
             return self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
+        if self._is_plain and self._is_fresh and is_matrix(self.shape) and not self.ridge:
+            return self._matrix()
         if self.entries is not None:
             return self._sparse()
         if self.loss and self._outgrows_sweeps:
@@ -99,11 +102,14 @@ class Task:
     def _alone(self, stage: Stage) -> Recipe:
         return Recipe(init=self.init, constraints=self.constraints, finish=stage)
 
+    def _matrix(self) -> Recipe:
+        """A matrix has no minimum but its SVD."""
+        init = "algebraic" if self.init == "auto" and self.entries is None else self.init
+        return dataclasses.replace(self._alone(Stage("svd", SvdSolver())), init=init)
+
     def _ordinary(self, method: Auto) -> Recipe:
         rules, core = self.constraints, self._core(method)
         on = "core " if core else ""
-        # A plain matrix has no minimum but its SVD.
-        explores = self._is_fresh and not (self._is_plain and is_matrix(self.shape))
         work = math.prod(core or self.shape) * self.rank * (3 if self.missing else 1)
         misses = min(_MOST_MISSES, _SPARE_WORK // work)
         return Recipe(
@@ -114,7 +120,7 @@ class Task:
                 self._sweeps(on + ("hals" if restricted(rules) else "als")),
                 self._descent(on + "gn", core if core and self._is_plain else self.shape),
             ),
-            retry=WhileInDoubt(rules, misses, self.limits.tol) if explores else None,
+            retry=WhileInDoubt(rules, misses, self.limits.tol) if self._is_fresh else None,
             finish=Stage("gn", self._finisher()),
             gives_up=(is_futile,),
         )
