@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.search.components import Components, diverging
+from mpiparo.search.components import Components, diverging, runaway
 from mpiparo.search.misfit import Leftover, leftover, noise_share
 from mpiparo.search.starts import START_SIZE, algebraic_model, random_model
 from mpiparo.search.swaps import swapped
@@ -42,10 +42,14 @@ class WhileInDoubt:
     def __call__(self, tensor: Tensor, state: State) -> Array:
         gained = state.best_error < (1 - max(_GAIN, self.tol)) * state.record
         same = state.error < (1 + max(_SAME, self.tol)) * state.record
-        confirmed = same & (state.attempt % len(_WAYS) == _RANDOM)
         # Diverging components lower the error for ever, and that is no progress.
         endless = diverging(tensor, state.best_weights)
-        gained &= ~endless
+        # Their errors differ with the iterations alone, so two such ends count as one.
+        ends = (state.weights, state.vectors), (state.best_weights, state.best_vectors)
+        alike = np.all([runaway(tensor, *end) for end in ends], axis=0) & (state.attempt > 0)
+        alike = tensor.agree(alike)
+        confirmed = same & (state.attempt % len(_WAYS) == _RANDOM) | alike
+        gained &= ~(endless | alike)
         state.misses = np.where(gained, 0, state.misses + 1 + 2 * confirmed)
         state.record = state.best_error.copy()
         state.attempt += 1

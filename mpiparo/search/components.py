@@ -73,6 +73,12 @@ def cancelling(vectors: Array, shape: Shape) -> Array:
     return product_except(grams(unpack(vectors, shape))).min(axis=-1) < OPPOSED
 
 
+def runaway(tensor: Tensor, weights: Array, vectors: Array) -> Array:
+    """The models of a batch in which a component that is larger than the data cancels another."""
+    large = weights * np.sqrt(tensor.coverage.mean()) > 1
+    return (large & cancelling(vectors, tensor.shape)).any(axis=1)
+
+
 def diverging(tensor: Tensor, weights: Array) -> Array:
     """The models of a batch with a component far larger than the data."""
     return weights.max(axis=1) * np.sqrt(tensor.coverage.mean()) > _DIVERGING

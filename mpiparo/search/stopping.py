@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.search.components import cancelling, diverging, swollen
+from mpiparo.search.components import cancelling, diverging, runaway, swollen
 from mpiparo.search.misfit import noise_share
 from mpiparo.solvers.gauss_newton import Trust
 from mpiparo.solvers.solver import Solver
@@ -16,6 +16,7 @@ from mpiparo.tensors.tensor import Tensor
 
 _WINDOW = 10
 _NEAR = 1.3
+_LONG, _CRAWL = 70, 0.75
 # The share of the error that a window must gain to justify swelling weights.
 _WORTHWHILE = 0.05
 
@@ -73,15 +74,18 @@ def open_window(state: State) -> None:
 def is_futile(tensor: Tensor, state: State, is_last: bool) -> Array:
     """Where a window of iterations has just ended, and shows that more would be of no use.
 
-    That is so if components diverge; if they cancel, and gain far less than fitting noise would;
-    or if the attempt is near an earlier one's error, and ten more such windows would not beat it.
+    That is so if components diverge; if they cancel, and gain far less than fitting noise would,
+    or have outgrown the data and still crawl; or if the attempt is near an earlier one's error, and ten more such windows would not beat it.
     """
     due = (state.steps > 0) & (state.steps % _WINDOW == 0)
     if not due.any():
         return due
     ratio = np.minimum(state.error / state.earlier, 1)
     idling = 1 - ratio**2 < 0.02 * min(1, noise_share(tensor))
+    # Where no best model exists the error falls for ever, but only as a power of the iterations.
+    crawling = (state.steps >= _LONG) & (ratio > _CRAWL)
     drifting = idling.any() and idling & cancelling(state.vectors, tensor.shape).any(axis=1)
+    drifting |= crawling.any() and crawling & runaway(tensor, state.weights, state.vectors)
     # An attempt that is still far off may be crossing a swamp, with a deeper minimum beyond.
     trailing = (state.error < _NEAR * state.record) & (state.error * ratio**10 > state.record)
     return tensor.agree(

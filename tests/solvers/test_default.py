@@ -5,12 +5,21 @@ import os
 import numpy as np
 import pytest
 import threadpoolctl
+from scipy.sparse import coo_array
 
 import mpiparo
 from mpiparo.parallel.resources import blas_threads
 from mpiparo.search.algebraic import groupings
 from scripts.benchmarks import families
-from tests.api.common import assert_sound, error_of, full, gaussian, planted, random_model
+from tests.api.common import (
+    assert_sound,
+    error_of,
+    full,
+    gaussian,
+    planted,
+    random_mask,
+    random_model,
+)
 
 # One family takes seconds a draw, and is left to the benchmark.
 DRAWS = [(name, 0) for name in families.FAMILIES if name != "crowded trace"] + [
@@ -61,16 +70,25 @@ def test_some_shapes_have_no_algebraic_start(shape, rank):
     assert groupings(shape, rank) == ()
 
 
-@pytest.mark.parametrize(("shape", "rank"), [((30, 20), 4), ((5, 1, 300), 3), ((4, 6), 5)])
-def test_a_matrix_gets_its_svd(shape, rank):
-    data = gaussian(shape)
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((30, 20), 4), ((5, 1, 300), 3), ((4, 6), 5), ((300, 280), 3)]
+)
+def test_a_matrix_gets_its_svd(shape, rank, seed):
+    data = gaussian(shape, seed)
     u, values, v = np.linalg.svd(data.squeeze(), full_matrices=False)
-    result, kept = mpiparo.decompose(data, rank, starts=2), min(rank, len(values))
+    result, kept = mpiparo.decompose(data, rank, starts=2, rng=seed), min(rank, len(values))
     assert_sound(result, data)
-    np.testing.assert_allclose(result.weights[:kept], values[:kept], rtol=1e-9)
+    np.testing.assert_allclose(result.weights[:kept], values[:kept], rtol=1e-12)
     for factor, expected in (result.factors[0], u), (result.factors[-1], v.T):
         np.testing.assert_allclose(np.abs((factor[:, :kept] * expected[:, :kept]).sum(axis=0)), 1)
     assert result.warnings == ()
+
+
+def test_a_sparse_matrix_gets_its_svd():
+    data = gaussian((400, 300)) * random_mask((400, 300), 0.95)
+    result = mpiparo.decompose(coo_array(data), 4, storage="sparse")
+    np.testing.assert_allclose(result.weights, np.linalg.svd(data)[1][:4], rtol=1e-12)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"nonneg": True}, {"method": "als"}], ids=str)
@@ -80,9 +98,11 @@ def test_any_matrix_has_a_note_on_rotations(keywords):
     assert mpiparo.decompose(data, 1, **keywords).notes == ()
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("max_iter", [5000, 40])
-def test_a_degenerate_fit_ends_and_advises_no_more_iterations(max_iter):
-    result = mpiparo.decompose(np.arange(24.0).reshape(3, 4, 2), 2, max_iter=max_iter)
+def test_a_degenerate_fit_ends_and_advises_no_more_iterations(max_iter, seed):
+    data = np.arange(24.0).reshape(3, 4, 2) * (1 + 1e-15 * gaussian((3, 4, 2), seed))
+    result = mpiparo.decompose(data, 2, max_iter=max_iter, rng=seed)
     assert result.n_iter < 600
     assert result.diagnostics.degenerate_components == (0, 1)
     assert "--max-iter" not in repr(result)
