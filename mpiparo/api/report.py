@@ -16,6 +16,7 @@ from mpiparo.kernels.packing import pack, unpack
 from mpiparo.model import Axis, Model, is_matrix, orthogonalized
 from mpiparo.results.result import Result
 from mpiparo.search.records import Finished, History
+from mpiparo.search.signs import oriented
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.constraints import Constraints, are_bounds, restricted
 from mpiparo.solvers.directions import presented
@@ -61,9 +62,11 @@ def report(
     is_plain = judged is tensor and not isinstance(tensor, Lossy)
     free = is_plain and not (restricted(constraints) or tensor.has_gaps)
     as_svd = options["method"] == "auto" and free and is_matrix(tensor.shape)
+    upright = oriented(judged, best.weights, best.vectors, constraints)
 
     def model_of(start: Finished) -> Model:
-        model = Model(start.weights, [part.T for part in unpack(start.vectors, tensor.shape)])
+        weights, vectors = upright if start is best else (start.weights, start.vectors)
+        model = Model(weights, [part.T for part in unpack(vectors, tensor.shape)])
         return orthogonalized(model) if as_svd and math.isfinite(start.error) else model
 
     def row(start: Finished, errors: tuple[float, float]) -> Start:

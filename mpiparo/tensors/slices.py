@@ -1,11 +1,14 @@
 """Sums over each slice of each mode. Everything here is collective."""
 
+import math
+
 import numpy as np
 
 from mpiparo.arrays import Array, tiles, whole
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import unpack
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.tensor import Tensor
 
 
 def slice_squares(tensor: Dense) -> list[Array]:
@@ -14,8 +17,7 @@ def slice_squares(tensor: Dense) -> list[Array]:
     return tensor.slice_sums((box, np.square(tensor.block[box], dtype=float)) for box in boxes)
 
 
-def readings(tensor: Dense) -> list[Array]:
+def readings(tensor: Tensor) -> list[Array]:
     """The count of observed entries. Not collective."""
-    return [
-        np.rint(part * (tensor.size / len(part))) for part in unpack(tensor.coverage, tensor.shape)
-    ]
+    shape = tensor.data_shape
+    return [np.rint(p * (math.prod(shape) / len(p))) for p in unpack(tensor.coverage, shape)]

@@ -204,3 +204,17 @@ def test_refusals(options, message):
     data = LabelledTensor(gaussian(SHAPE), (Axis(), Axis(), Axis("t", np.roll(PLACES, 2))))
     with pytest.raises(InputError, match=message):
         mpiparo.decompose(data, **{"rank": 2} | options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "als", "starts": 3}, {"loss": "huber"}], ids=str
+)
+def test_curves_that_peak_at_an_edge_stay_upright(options, seed):
+    rng, places = np.random.default_rng(seed), np.linspace(0, 1, 20)[:, None]
+    curves = np.exp(-(((places - [0, 1]) / 0.3) ** 2))
+    data = full(np.ones(2), [rng.uniform(0.1, 1, (8, 2)), curves, rng.uniform(0.1, 1, (7, 2))])
+    data += 0.005 * rng.standard_normal(data.shape)
+    result = mpiparo.decompose(data, 2, constraints={1: "unimodal"}, rng=seed, **options)
+    assert (result.factors[1].sum(axis=0) > 0).all()
+    assert np.abs(result.to_array() - data).max() < 0.03
