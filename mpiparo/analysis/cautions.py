@@ -14,7 +14,10 @@ from mpiparo.model import Axis, Model
 from mpiparo.search.components import Components, swollen
 from mpiparo.search.misfit import leftover
 from mpiparo.solvers.constraints import Constraints
+from mpiparo.solvers.directions import loose
+from mpiparo.solvers.shrinkage import Posterior
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.tensor import Tensor
 
 _MOST_NAMED = 12
 # A spike has this share of its squared norm in one slice of a long mode, or in one entry.
@@ -26,13 +29,23 @@ _WILD = 3
 _SURELY_DOUBLED = 0.999
 _ROUNDING = 1e4
 _NO_WEIGHT = 1e-12
+# A faded component's entries are mostly posterior variance.
+_FADED = 0.05
+# From this share of fitted degrees of freedom, unseen entries have 1.6 times the fitted error.
+_OVERFITTED, _NEARLY_EXACT = 0.375, 0.02
 
 
-def of_degeneracy(components: Sequence[int]) -> list[str]:
+def of_degeneracy(components: Sequence[int], is_shrunk: bool = False) -> list[str]:
     if not components:
         return []
+    if is_shrunk:
+        return [
+            f"components {listed(components)} (counted from 0) are degenerate: they largely cancel "
+            "one another, so they mean little one by one, though their sum predicts as well. To "
+            "interpret them, try a lower rank, or --nonneg if the data allow it."
+        ]
     return [
-        f"components {_listed(components)} (counted from 0) are degenerate: they largely cancel "
+        f"components {listed(components)} (counted from 0) are degenerate: they largely cancel "
         "one another, so they mean little one by one. Try a lower rank, a ridge on the weights "
         "(--ridge 1e-3), --nonneg if the data allow it, more starts (--starts), or mpiparo.epc, "
         "which seeks smaller components at the same error."
@@ -61,7 +74,7 @@ def of_swelling(tensor: Dense, model: Model) -> list[str]:
     ]
 
 
-def of_local_minimum(tensor: Dense, model: Model, error: float, rules: Constraints) -> list[str]:
+def of_local_minimum(tensor: Tensor, model: Model, error: float, rules: Constraints) -> list[str]:
     """A strong term in the misfit is no cause for doubt, unless a component is being wasted."""
     if model.rank == 1 or not _ROUNDING * tensor.precision < error < math.inf:
         return []
@@ -70,15 +83,33 @@ def of_local_minimum(tensor: Dense, model: Model, error: float, rules: Constrain
     # No term can gain more than the whole squared error.
     if not components.wasted(error**2, _SURELY_DOUBLED).any():
         return []
-    found = leftover(tensor, packed, error, np.random.default_rng(0), rules)
+    found = leftover(tensor, packed, error, np.random.default_rng(0), loose(rules))
     spare = np.flatnonzero(components.wasted(found.gain, _SURELY_DOUBLED)).tolist()
     if not (found.is_strong and spare):
         return []
     return [
         f"this may be a local minimum: one more component would remove {found.share:.1%} of the "
-        f"squared error, while component {_listed(spare, 'or')} (counted from 0) repeats another "
+        f"squared error, while component {listed(spare, 'or')} (counted from 0) repeats another "
         "or explains less. Try more starts (--starts 8), or a lower rank."
     ]
+
+
+def of_support(posterior: Posterior) -> list[str]:
+    """What shrinkage shows of how far the data determines the model."""
+    found = []
+    if faded := np.flatnonzero(posterior.certainty[0] < _FADED).tolist():
+        found.append(
+            f"shrinkage has removed component {listed(faded)} (counted from 0). Either the data "
+            "has a lower rank, or there are too few entries to find more. Try a lower rank, or "
+            "more starts (--starts 4)."
+        )
+    if posterior.fitted_share[0] > _OVERFITTED and posterior.errors[0] > _NEARLY_EXACT:
+        found.append(
+            f"the model has used up {posterior.fitted_share[0]:.0%} of the readings' degrees of "
+            "freedom. There may be too few entries for this rank, so distrust the values in the "
+            "gaps. Try a lower rank."
+        )
+    return found
 
 
 def of_spikes(model: Model, error: float, axes: Sequence[Axis]) -> list[str]:
@@ -100,7 +131,7 @@ def of_spikes(model: Model, error: float, axes: Sequence[Axis]) -> list[str]:
     if not found:
         return []
     return [
-        f"{_listed(found, most=3)}, counted from 0. Check the data there for outliers, and hide "
+        f"{listed(found, most=3)}, counted from 0. Check the data there for outliers, and hide "
         "them with NaN or --mask; or try a lower rank."
     ]
 
@@ -119,8 +150,19 @@ def of_thin_slices(tensor: Dense, rank: int, axes: Sequence[Axis]) -> list[str]:
     if not thin:
         return []
     return [
-        f"there are fewer readings than the rank ({rank}) in {_listed(thin, most=4)}, counted from "
+        f"there are fewer readings than the rank ({rank}) in {listed(thin, most=4)}, counted from "
         "0. The factors' rows there are not determined; drop those slices, or lower the rank."
+    ]
+
+
+def of_drowned_slices(drowned: Sequence[Sequence[int]], axes: Sequence[Axis]) -> list[str]:
+    """`drowned` has, for each mode, the slices whose entries are mostly outliers."""
+    names = [_slice_name(mode, i, axes) for mode, own in enumerate(drowned) for i in own]
+    if not names:
+        return []
+    return [
+        f"most entries were set aside in {listed(names, most=4)}, counted from 0. The factors' "
+        "rows there mean little; leave those slices out with --exclude, or try a higher rank."
     ]
 
 
@@ -157,8 +199,11 @@ def _slice_name(mode: int, index: int, axes: Sequence[Axis]) -> str:
     return f"slice {index}{label} of mode {mode}" + (f" ({axis.name})" if axis.name else "")
 
 
-def _listed(items: Sequence[object], word: str = "and", most: int = _MOST_NAMED) -> str:
-    names = [str(item) for item in items[:most]]
-    if len(items) > most:
-        names.append(f"{len(items) - most} more")
+def listed(
+    items: Sequence[object], word: str = "and", most: int = _MOST_NAMED, count: int = 0
+) -> str:
+    """`count` is that of all items, if only the first are given."""
+    names, count = [str(item) for item in items[:most]], count or len(items)
+    if count > most:
+        names.append(f"{count - most} more")
     return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -33,10 +33,12 @@ from mpiparo.tensors.layouts import Job, dense_job
 from mpiparo.tensors.losses import SQUARES, Huber, Loss, as_loss
 from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.preparation import Preparation, hide, prepare
+from mpiparo.tensors.screening import Bounds, without
 from mpiparo.tensors.selection import plain_labels
 from mpiparo.tensors.slices import readings, slice_squares
 
 _MOST_STEPS, _MOST_HALVINGS = 300, 20
+_SCREENINGS = 2
 _SETTLED = 1e-11
 _MOST_SHOWN = 20
 _MOST_SCORES_SHOWN = 6
@@ -132,9 +134,19 @@ def project(
         plain, own = prepare(plain, *alignment.steps(preparation))[0], alignment.samples
         tensor = as_lossy(plain, loss, found.entry_weights)
         rates = np.array(options.get("penalty_rates", np.zeros(model.rank)))
-        scorer = _Scorer(tensor, [f.T[None] for f in alignment.factors(model)], own, rates, nonneg)
+        centre = np.zeros(model.rank)
+        if "shrinkage_rates" in options:
+            pulls = np.array(options["shrinkage_rates"][mode])
+            typical = tensor.from_data_units(model.weights) * model.factors[mode].mean(axis=0)
+            rates, centre = rates + pulls, typical * pulls / (rates + pulls)
+        parts = [f.T[None] for f in alignment.factors(model)]
+        scorer = _Scorer(tensor, parts, own, rates, centre, nonneg)
         with np.errstate(all="ignore"):
             scores = scorer.best()
+            for _ in range(_SCREENINGS * ("outlier_bounds" in options)):
+                bounds = Bounds(*options["outlier_bounds"])
+                far = bounds.exceeded(tensor, np.ones(model.rank), scorer.packed(scores))
+                scores = dataclasses.replace(scorer, tensor=without(tensor, far, loss)).best(scores)
             misfits = scorer.squared_errors(scores)
             errors = np.where(misfits > 0, np.sqrt(misfits / slice_squares(plain)[own]), 0)
         counts = readings(plain)[own]
@@ -233,16 +245,17 @@ def _terms(options: Mapping[str, Any], mode: int, weighted: bool) -> tuple[Loss,
 
 @dataclass(frozen=True, eq=False)
 class _Scorer:
-    """Scores are (R, samples), in units of the tensor's norm. `rates` are those of the penalty."""
+    """Scores are (R, samples), in units of the tensor's norm. A penalty draws them to `centre`."""
 
     tensor: Lossy
     parts: list[Array]
     mode: int
     rates: Array
+    centre: Array
     nonneg: bool
 
-    def best(self) -> Array:
-        scores: Array = np.zeros(self.parts[self.mode].shape[1:])
+    def best(self, start: Array | None = None) -> Array:
+        scores: Array = np.zeros(self.parts[self.mode].shape[1:]) if start is None else start
         if self.tensor.loss.needs_positive_model:
             scores += 1 / (len(scores) * np.sqrt(scores.shape[1]))
         for _ in range(_MOST_STEPS):
@@ -270,6 +283,9 @@ class _Scorer:
         )
         return tensor.slice_sums(misfits)[self.mode]
 
+    def packed(self, scores: Array) -> Array:
+        return pack(self._with(scores))[0]
+
     def _with(self, scores: Array) -> list[Array]:
         return [*self.parts[: self.mode], scores[None], *self.parts[self.mode + 1 :]]
 
@@ -280,8 +296,11 @@ class _Scorer:
 
     def _objectives(self, scores: Array) -> Array:
         tensor = self.tensor
-        losses = tensor.slice_losses(np.ones(len(scores)), pack(self._with(scores))[0])[self.mode]
-        return 2 * losses / (tensor.curvature * tensor.norm**2) + self._shift @ scores**2
+        losses = tensor.slice_losses(np.ones(len(scores)), self.packed(scores))[self.mode]
+        return (
+            2 * losses / (tensor.curvature * tensor.norm**2)
+            + self._shift @ (scores - self.centre[:, None]) ** 2
+        )
 
     def _newton(self, scores: Array) -> Array:
         ones, parts = np.ones((1, len(scores))), self._with(scores)
@@ -289,7 +308,12 @@ class _Scorer:
         # Each sample's own trace of a pull makes its matrix invertible, whatever its weights.
         pull = 1e-14 * plain.diagonal.max(axis=1, keepdims=True) + 1e-100
         gram = plain.gram + np.eye(len(scores))[..., None] * pull[:, None]
-        equations = Equations(gram, plain.target + pull * scores, plain.crew, self._shift[None])
+        equations = Equations(
+            gram,
+            plain.target + pull * scores + (self._shift * self.centre)[:, None],
+            plain.crew,
+            self._shift[None],
+        )
         return equations.by_index(_nonnegative if self.nonneg else normal.solve, 2**22)[0]
 
 

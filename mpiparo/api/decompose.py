@@ -11,8 +11,9 @@ from mpiparo import defaults
 from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.api.correction import correct
-from mpiparo.api.fitting import fit, job_for
+from mpiparo.api.fitting import fit
 from mpiparo.api.goal import Goal, fixed_paths
+from mpiparo.api.posing import job_for
 from mpiparo.api.restart import Restart, stored_as
 from mpiparo.api.settings import Settings
 from mpiparo.api.stored import fitted_under
@@ -43,6 +44,7 @@ def decompose(
     entry_weights: object = None,
     constraints: Mapping[int, object] | None = None,
     ridge: float | None = None,
+    keep_outliers: bool = False,
     center: Sequence[int] | None = None,
     scale: Sequence[int] | None = None,
     exclude: object = None,
@@ -91,7 +93,11 @@ def decompose(
         By mode: "nonneg", "unimodal", "orthogonal", a `Smooth`, `Sparse` or `Fixed`; or a list.
     ridge
         Adds this times Σ w_r²/‖Y‖² to the squared relative error, which keeps the weights small.
-        By default there is none, but completion from few entries chooses one on held-out entries.
+        By default there is none. Where under a tenth of the entries are observed, or logits would
+        run away, the default method shrinks rows towards their mean instead; 0 turns that off.
+    keep_outliers
+        Minimise a robust loss over all entries. Otherwise the default method first sets aside
+        those that lie far from the model, and lists them in the result's `set_aside`.
     center, scale
         Modes to centre the data across, and then modes to scale it within, to a mean square of 1.
     exclude
@@ -182,7 +188,7 @@ def decompose(
             if rng is None and restart.stored:
                 rng = restart.stored["seed"]
         seed, start = shared_seed(world, rng), world.on_root(lambda: check.as_init(init))
-        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge))
+        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge, keep_outliers))
         with world.together():
             settings = Settings(
                 goal=goal,

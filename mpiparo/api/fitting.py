@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 import time
 from collections.abc import Callable
@@ -11,40 +10,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.api.completion import complete, needs_ridge
+from mpiparo.api.posing import Posed, posed
+from mpiparo.api.refitting import Ending, refitted, screening_limits, take_refit
 from mpiparo.api.report import report
 from mpiparo.api.restart import Restart, identity_of
+from mpiparo.api.safeguards import safeguarded, with_shrinkage_if_needed
 from mpiparo.api.settings import Settings, feasible
-from mpiparo.arrays import Array, Shape
+from mpiparo.arrays import Shape
 from mpiparo.errors import log
 from mpiparo.kernels.crew import is_high_rank
-from mpiparo.kernels.packing import unpack
 from mpiparo.model import Model, is_matrix
 from mpiparo.parallel.resources import keep_freed_memory, limited_threads
 from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
 from mpiparo.search.checkpoint import read_residues, write_checkpoint
 from mpiparo.search.driver import Callback, Controls, drive
-from mpiparo.search.recipes import Task
 from mpiparo.search.records import Snapshot
 from mpiparo.search.search import Search
 from mpiparo.search.stages import Recipe
 from mpiparo.search.starts import make_starts
 from mpiparo.search.stopping import Limits, StopReason
 from mpiparo.solvers.constraints import are_bounds, one_signed, restricted
-from mpiparo.solvers.constraints.wishes import check_labels
-from mpiparo.solvers.gauss_newton import GaussNewtonSolver
 from mpiparo.solvers.options import Als
-from mpiparo.solvers.paro import ParoSolver
 from mpiparo.tensors.core import Core
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
-from mpiparo.tensors.judging import check_range, under_loss
-from mpiparo.tensors.layouts import NO_GAIN, Job, batch_size, gains_from_processes, has_copies
-from mpiparo.tensors.losses import SQUARES
-from mpiparo.tensors.lossy import Lossy
+from mpiparo.tensors.layouts import NO_GAIN, batch_size, gains_from_processes
+from mpiparo.tensors.screening import HeavyTailed
 from mpiparo.tensors.sparse import Sparse
-from mpiparo.tensors.subspaces import narrow_core_shape, tucker
+from mpiparo.tensors.subspaces import tucker
 
 # A cautious guess at a file system's speed, in bytes a second, until a checkpoint has been timed.
 _WRITE_SPEED = 2e8
@@ -66,106 +60,39 @@ class Steering:
         return dataclasses.replace(self, began=time.monotonic())
 
 
-def recipe_for(
-    settings: Settings, distributed: Distributed, coverage: Array, penalty_share: float = 1.0
-) -> Recipe:
-    """Not collective."""
-    tensor, goal = distributed.tensor, settings.goal
-    weighted = distributed.entry_weights is not None
-    settings.check_combination(weighted)
-    settings.check_preparation(distributed.preparation)
-    # The share that is observed leaves out empty slices, in which the model has no weight either.
-    used = math.prod(float(np.mean(part > 0)) for part in unpack(coverage, tensor.shape))
-    share = penalty_share * float(coverage[: tensor.shape[0]].mean()) / used
-    constraints = settings.constraints_for(tensor.shape, distributed.axes, share)
-    check_labels(goal.wishes, distributed.axes)
-    return dataclasses.replace(
-        _task(settings, tensor.shape, float(1 - coverage.min())),
-        constraints=constraints,
-        loss=goal.loss if weighted or goal.loss != SQUARES else None,
-        ridge=share * (goal.ridge or 0),
-        entries=tensor.grid.shape[0] if isinstance(tensor, Sparse) else None,
-    ).recipe()
-
-
-def _task(settings: Settings, shape: Shape, missing: float) -> Task:
-    goal, rules = settings.goal, settings.constraints_for(shape)
-    problem = shape, settings.rank, settings.init, rules, missing, settings.limits
-    return Task(settings.method, *problem, None if goal.loss == SQUARES else goal.loss)
-
-
-def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: int = 8) -> Job:
-    """What the fit will ask of the machine."""
-    recipe = _task(settings, shape, 0.5 * masked).recipe()
-    stages = [recipe.finish] if recipe.core else recipe.stages
-    solvers = [stage.solver for stage in stages if stage.at_most]
-    return Job(
-        shape=shape,
-        rank=settings.rank,
-        itemsize=itemsize,
-        residue=any(isinstance(solver, ParoSolver) for solver in solvers),
-        newton=any(isinstance(solver, GaussNewtonSolver) for solver in solvers),
-        masked=masked or settings.goal.loss != SQUARES,
-        starts=settings.starts,
-        needs_dense=settings.needs_dense(),
-        core=recipe.core or (narrow_core_shape(shape, settings.rank) if recipe.retry else None),
-    )
-
-
 def fit(
     distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
 ) -> Result:
     """Run all starts, and report the best."""
-    if needs_ridge(distributed, settings):
-        quiet = dataclasses.replace(steering, callback=None)
-        trial = functools.partial(fit, steering=quiet, restart=None)
-        return complete(
-            distributed,
-            settings,
-            restart,
-            trial,
-            lambda own, file: fit(distributed, own, steering, file),
-        )
+    settings = safeguarded(distributed, settings, restart.stored if restart else None)
     if is_high_rank(settings.rank, sum(distributed.tensor.shape)):
         keep_freed_memory()
     tiny = math.prod(distributed.tensor.grid.shape) * settings.rank <= _MOST_WORK_FOR_ONE_THREAD
     with limited_threads(1) if tiny else contextlib.nullcontext():
-        return _fit(distributed, settings, steering, restart)
+        found = _fit(distributed, settings, steering, restart)
+        if again := with_shrinkage_if_needed(distributed, settings, found):
+            fresh = dataclasses.replace(restart, stored=None) if restart else None
+            found = _fit(distributed, again, steering, fresh)
+    return found
 
 
 def _fit(
     distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
 ) -> Result:
-    world, shape = distributed.world, distributed.tensor.shape
-    weighted = distributed.entry_weights is not None
-    masked = distributed.tensor.has_gaps or weighted
-    job = job_for(settings, shape, masked, distributed.tensor.block.itemsize)
-    tensor, layout, why = distributed.arranged(job)
-    apart, options = (
-        tensor.team.size < world.size,
-        settings.described() | {"entry_weights": weighted},
-    )
-    identity = identity_of(distributed, settings) if restart else {}
+    world, shape, is_zero = distributed.world, distributed.tensor.shape, distributed.tensor.is_zero
+    options = settings.described() | {"entry_weights": distributed.entry_weights is not None}
+    asked, settings = settings, _for_zero_tensor(settings, shape) if is_zero else settings
+    problem = posed(distributed, settings, asked)
+    tensor, recipe, layout, job = problem.tensor, problem.recipe, problem.layout, problem.job
+    apart = tensor.team.size < world.size
+    identity = identity_of(distributed, asked) if restart else {}
     past = restart.recall(world, identity) if restart else Snapshot()
-    numbers = range(1 if tensor.is_zero else settings.starts)
+    refit = take_refit(past)
+    numbers = range(1 if is_zero else settings.starts)
     numbers = numbers[world.index :: world.size] if apart else numbers
-    if tensor.is_zero:
-        settings = _for_zero_tensor(settings, shape)
-    coverage = tensor.coverage
-    with world.together():
-        recipe = recipe_for(settings, distributed, coverage)
-        check_range(tensor, settings.goal.loss)
-    if has_copies(job, layout, tensor.team.size) and not isinstance(tensor, Sparse):
-        tensor = tensor.with_copy()
-    tensor = under_loss(tensor, settings.goal.loss, distributed.entry_weights)
-    if isinstance(tensor, Lossy) and tensor.penalty_share != 1:
-        recipe = recipe_for(settings, distributed, coverage, tensor.penalty_share)
     notes = _notes(recipe, past, shape, settings.rank)
     if world.is_root:
-        _announce(world, layout, why, restart, notes)
-        dense = not isinstance(distributed.tensor, Sparse)
-        if world.size > 1 and dense and not gains_from_processes(job, distributed.machine, layout):
-            log.info(NO_GAIN)
+        _announce(distributed, problem, restart, notes)
     # Processes that work apart have nothing but this to tell them of one another's failures.
     with world.together() if apart else contextlib.nullcontext():
         if restart and restart.stored:
@@ -180,9 +107,9 @@ def _fit(
     def clock() -> float:
         return earlier + time.monotonic() - steering.began
 
-    def save() -> None:
+    def store(snapshot: Snapshot, team: Team = tensor.team) -> None:
         assert restart is not None
-        write_checkpoint(restart.path, search.snapshot(), identity, tensor, world)
+        write_checkpoint(restart.path, snapshot, identity, tensor, team)
 
     search = _search(tensor, recipe, settings, numbers, past, layout, clock)
     stored = math.prod(tensor.grid.shape)
@@ -194,7 +121,7 @@ def _fit(
         callback=steering.callback,
         deadline=steering.deadline,
         pending=steering.pending,
-        save=save if restart else None,
+        save=(lambda: store(search.snapshot(), world)) if restart else None,
         save_every=restart.every if restart else math.inf,
         save_seconds=stored * job.itemsize / _WRITE_SPEED if restart and job.residue else 0,
     )
@@ -203,20 +130,21 @@ def _fit(
     parts = world.collect(snapshot) if apart else [snapshot]
 
     def reported() -> Result:
-        ended = Snapshot.merged(parts)
-        # The driver says `max_iter` when every start has simply ended.
-        stop_reason = ended.best().reason if reason is StopReason.MAX_ITER else reason
-        return report(
+        end, aside = Ending(tensor, recipe, Snapshot.merged(parts), reason), None
+        if isinstance(tensor, HeavyTailed):
+            end, aside = refitted(end, refit, distributed, settings, controls, store)
+        found = report(
             distributed,
-            recipe.judged(tensor),
-            ended.finished,
-            recipe.constraints,
-            history=ended.history(tensor.objective),
-            stop_reason=stop_reason,
+            end.recipe.judged(end.tensor),
+            end.snapshot.finished,
+            end.recipe.constraints,
+            history=end.snapshot.history(end.tensor.objective),
+            stop_reason=end.stop_reason,
             layout=layout,
             # The checksum marks the result as this run's own, which a resumed run may replace.
             options=options | ({"checksum": identity["checksum"]} if restart else {}),
         )
+        return aside.stated(found) if aside else found
 
     found = world.on_root(reported) if apart else reported()
     tensor.release()
@@ -239,8 +167,9 @@ def _notes(recipe: Recipe, past: Snapshot, shape: Shape, rank: int) -> tuple[str
 
 
 def _announce(
-    world: Team, layout: str, why: str, restart: Restart | None, notes: tuple[str, ...]
+    data: Distributed, problem: Posed, restart: Restart | None, notes: tuple[str, ...]
 ) -> None:
+    world, layout, why = data.world, problem.layout, problem.why
     if world.size > 1:
         why = "each process runs its own starts" if layout == "starts" else why
         log.info("Layout %s on %d processes: %s.", layout, world.size, why)
@@ -248,6 +177,9 @@ def _announce(
         log.info("Resuming from %s.", restart.path)
     for note in notes:
         log.info("%s", note)
+    dense = not isinstance(data.tensor, Sparse)
+    if world.size > 1 and dense and not gains_from_processes(problem.job, data.machine, layout):
+        log.info(NO_GAIN)
 
 
 def _search(
@@ -269,7 +201,7 @@ def _search(
         tensor,
         recipe,
         lambda on, some: make_starts(on, some, rank, settings.seed, init, rules),
-        settings.limits,
+        screening_limits(settings.limits) if isinstance(tensor, HeavyTailed) else settings.limits,
         numbers,
         past,
         capacity=min(batch, max(1, len(numbers))),

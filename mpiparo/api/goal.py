@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from mpiparo.api.fixed import read_known
 from mpiparo.checks import real_number, whole_number
 from mpiparo.errors import InputError
@@ -26,16 +28,23 @@ _CHOICES = f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE or fixed:FILE"
 class Goal:
     loss: Loss = SQUARES
     wishes: Wishes = field(default_factory=dict)
-    # None is no ridge, unless the data is to be completed from few entries.
+    # None is no ridge, and leaves the default method free to use shrinkage.
     ridge: float | None = None
+    keep_outliers: bool = False
+    # These are decided once the data is known.
+    shrinkage: bool = False
+    set_aside: bool = False
 
     @classmethod
-    def of(cls, loss: object, constraints: object, ridge: object) -> "Goal":
+    def of(cls, loss: object, constraints: object, ridge: object, keep_outliers: object) -> "Goal":
         """From the keywords as users give them. Fixed factors are read now."""
+        if not isinstance(keep_outliers, bool | np.bool_):
+            raise InputError(f"keep_outliers is {keep_outliers!r}. Give True or False.")
         return cls(
             as_loss(loss),
             _as_wishes(constraints),
             None if ridge is None else real_number("ridge", ridge, 0),
+            bool(keep_outliers),
         )
 
     @property
@@ -44,7 +53,14 @@ class Goal:
 
     def described(self) -> dict[str, Any]:
         wishes = {str(mode): list(map(str, own)) for mode, own in self.wishes.items()}
-        return {"loss": str(self.loss), "constraints": wishes, "ridge": self.ridge or 0.0}
+        return {
+            "loss": str(self.loss),
+            "constraints": wishes,
+            "ridge": self.ridge or 0.0,
+            "keep_outliers": self.keep_outliers,
+            "shrinkage": self.shrinkage,
+            "set_aside": self.set_aside,
+        }
 
 
 def fixed_paths(constraints: object) -> list[str]:

@@ -19,8 +19,9 @@ from mpiparo.search.records import Finished, History
 from mpiparo.search.signs import oriented
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.constraints import Constraints, are_bounds, restricted
-from mpiparo.solvers.directions import presented
+from mpiparo.solvers.directions import presented, with_typical_rows
 from mpiparo.solvers.penalty import Penalised, charged, unpenalised
+from mpiparo.solvers.shrinkage import Posterior, Shrunk
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.losses.robust import TUNING, ScaledHuber
@@ -37,6 +38,10 @@ _ENDINGS = {
 _IN_LOGITS = (
     "The model is in logits. The relative error compares the data with the probabilities "
     "1/(1 + exp(-model))."
+)
+_SHRUNK = (
+    "The data says little about each row of the factors, so rows were shrunk towards their mean, "
+    "by as much as the data calls for. --ridge 0 turns that off."
 )
 
 
@@ -63,6 +68,8 @@ def report(
     free = is_plain and not (restricted(constraints) or tensor.has_gaps)
     as_svd = options["method"] == "auto" and free and is_matrix(tensor.shape)
     upright = oriented(judged, best.weights, best.vectors, constraints)
+    if is_fit and not isinstance(judged, Penalised):
+        upright = with_typical_rows(tensor, *upright, constraints)
 
     def model_of(start: Finished) -> Model:
         weights, vectors = upright if start is best else (start.weights, start.vectors)
@@ -96,17 +103,19 @@ def report(
     with tensor.team.together():
         starts = tuple(map(row, finished, measured))
     outcome = starts[finished.index(best)]
-    error, standings = outcome.relative_error, [own for _, own in measured]
+    error = outcome.relative_error
+    standings = [own for _, own in measured] if is_plain else [start.error for start in finished]
     diagnostics = diagnose(tensor, model, error, starts, standings)
-    warnings = _warnings(distributed, tensor, model, diagnostics, stop_reason)
+    posterior = _posterior(judged, model)
+    warnings = _warnings(distributed, tensor, model, diagnostics, stop_reason, posterior)
     if is_fit and are_bounds(constraints) and not _is_among_zeros(distributed):
         warnings += cautions.of_spikes(model, error, distributed.axes)
-        settled = stop_reason is StopReason.CONVERGED and not diagnostics.degenerate_components
-        if is_plain and settled:
-            warnings += cautions.of_local_minimum(tensor, model, error, constraints)
+    if is_fit and stop_reason is StopReason.CONVERGED and not diagnostics.degenerate_components:
+        own_error = measured[finished.index(best)][1]
+        warnings += cautions.of_local_minimum(judged, model, own_error, constraints)
     if stop_reason is StopReason.CONVERGED and not tensor.is_zero:
         warnings += cautions.of_unused(model, constraints)
-    found, notes = _of_loss(judged, tensor, model)
+    found, notes = _of_loss(judged, tensor, model, posterior)
     slice_errors, outliers = _of_slices(tensor, model, distributed.axes, error)
     return Result(
         weights=tensor.to_data_units(model.weights),
@@ -147,7 +156,16 @@ def _measured(judged: Tensor, tensor: Dense, weights: Array, vectors: Array) -> 
     return float(tensor.plain_errors(*model, errors)[0]), float(charged(judged, *model, errors)[0])
 
 
-def _of_loss(judged: Tensor, tensor: Dense, model: Model) -> tuple[dict[str, Any], tuple[str, ...]]:
+def _posterior(judged: Tensor, model: Model) -> Posterior | None:
+    if not isinstance(judged, Shrunk):
+        return None
+    packed = model.weights[None], pack([factor.T for factor in model.factors])[None]
+    return judged.posterior(*packed, judged.inner.errors(*packed))
+
+
+def _of_loss(
+    judged: Tensor, tensor: Dense, model: Model, posterior: Posterior | None
+) -> tuple[dict[str, Any], tuple[str, ...]]:
     """What the loss and the penalty add to the options, for projecting later, and to the notes."""
     found: dict[str, Any] = {}
     notes, curvature, vectors = [], 1.0, pack([factor.T for factor in model.factors])[None]
@@ -160,6 +178,15 @@ def _of_loss(judged: Tensor, tensor: Dense, model: Model) -> tuple[dict[str, Any
             notes.append(f"Huber's threshold came to {TUNING * scale:.4g}.")
     if isinstance(judged, Penalised):
         found["penalty_rates"] = (curvature * judged.rates(vectors)[0]).tolist()
+    if posterior:
+        sizes, pull = (
+            np.maximum(model.weights**2, 1e-40),
+            curvature * posterior.noise / posterior.slope,
+        )
+        found["shrinkage_rates"] = [
+            (pull / (sizes * own[0])).tolist() for own in posterior.variances
+        ]
+        notes.append(_SHRUNK)
     return found, tuple(notes)
 
 
@@ -211,6 +238,7 @@ def _warnings(
     model: Model,
     diagnostics: Diagnostics,
     reason: StopReason,
+    posterior: Posterior | None,
 ) -> list[str]:
     degenerate = diagnostics.degenerate_components
     in_logits = isinstance(tensor, Lossy) and not tensor.loss.degree
@@ -225,7 +253,11 @@ def _warnings(
     return [
         *distributed.warnings,
         *ending,
-        *cautions.of_degeneracy(degenerate),
-        *cautions.of_thin_slices(distributed.tensor, model.rank, distributed.axes),
+        *cautions.of_degeneracy(degenerate, posterior is not None),
+        *(
+            cautions.of_support(posterior)
+            if posterior
+            else cautions.of_thin_slices(distributed.tensor, model.rank, distributed.axes)
+        ),
         *(cautions.of_wild_filling(distributed.tensor, model) if comparable else ()),
     ]

@@ -72,6 +72,8 @@ def stored_as(source: Data, stored: dict[str, Any] | None) -> Data:
 def identity_of(distributed: Distributed, settings: Settings) -> dict[str, Any]:
     """What must be the same for a checkpoint to be resumed."""
     tensor, options = distributed.tensor, settings.described()
+    # What it comes to, `set_aside`, is all that matters.
+    del options["keep_outliers"]
     if settings.starts == 1:
         # A lone start is paused at the limit, not finished, so it can be taken further.
         del options["max_iter"]

@@ -13,8 +13,8 @@ from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary, suggest_rank
 from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
-from mpiparo.api.fitting import job_for
 from mpiparo.api.goal import Goal, fixed_paths
+from mpiparo.api.posing import job_for
 from mpiparo.api.restart import stored_as
 from mpiparo.api.scanning import Folder, scan_ranks
 from mpiparo.api.settings import Settings
@@ -44,6 +44,7 @@ def scan(
     entry_weights: object = None,
     constraints: Mapping[int, object] | None = None,
     ridge: float | None = None,
+    keep_outliers: bool = False,
     center: Sequence[int] | None = None,
     scale: Sequence[int] | None = None,
     exclude: object = None,
@@ -93,7 +94,7 @@ def scan(
     )
     with steered(comm, time_limit, callback, output is not None) as (world, steering):
         seed = shared_seed(world, rng)
-        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge))
+        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge, keep_outliers))
         with world.together():
             settings = functools.partial(
                 Settings,

@@ -14,8 +14,9 @@ from mpiparo import defaults
 from mpiparo.analysis import halves
 from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
-from mpiparo.api.fitting import Steering, fit, job_for
+from mpiparo.api.fitting import Steering, fit
 from mpiparo.api.goal import Goal
+from mpiparo.api.posing import job_for
 from mpiparo.api.read import read
 from mpiparo.api.settings import Settings
 from mpiparo.checks import whole_number
@@ -51,6 +52,7 @@ def split_half(
     entry_weights: object = None,
     constraints: Mapping[int, object] | None = None,
     ridge: float | None = None,
+    keep_outliers: bool = False,
     center: Sequence[int] | None = None,
     scale: Sequence[int] | None = None,
     exclude: object = None,
@@ -89,7 +91,7 @@ def split_half(
     )
     with steered(comm, time_limit, None, False) as (world, steering):
         seed = shared_seed(world, rng)
-        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge))
+        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge, keep_outliers))
         with world.together():
             settings = Settings(
                 rank=whole_number("rank", rank, 1),

@@ -18,6 +18,7 @@ def of_fit(fit: Result) -> dict[str, Any]:
         "mode_names": [axis.name for axis in fit.axes] or [None] * len(fit.shape),
         "starts": [dataclasses.asdict(start) for start in fit.starts],
         "diagnostics": dataclasses.asdict(fit.diagnostics),
+        "set_aside": None if fit.set_aside is None else len(fit.set_aside),
         "options": fit.options,
         "notes": fit.notes,
         "warnings": fit.warnings,

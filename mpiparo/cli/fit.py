@@ -36,7 +36,7 @@ _FITTING = (
     "storage",
 )
 _STORING = ("resume", "force")
-_GOAL = ("loss", "entry_weights", "ridge")
+_GOAL = ("loss", "entry_weights", "ridge", "keep_outliers")
 _PARO = ("step", "rank1", "schedule", "gamma_r", "period", "eta")
 # Reporting and leaving take time too, and SLURM's clock is coarse.
 _SLURM_MARGIN_SECONDS = 30.0

@@ -106,7 +106,13 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
         "Repeat it for further modes"
     )
     goal.value("--constrain", "MODE=LIST", values.constraint, text, action="append")
-    goal.value("--ridge", "R", float, "a penalty that keeps the weights small, as in 1e-3")
+    goal.value(
+        "--ridge",
+        "R",
+        float,
+        "a penalty that keeps the weights small, as in 1e-3; 0 turns off shrinkage",
+    )
+    goal.switch("--keep-outliers", "minimise a robust loss over all entries, setting none aside")
     paro = Group(parser, "PARO, for the method paro, or to add it to auto on hard tensors")
     paro.choice("--step", STEPS, f"overlap is far quicker at high rank (default {Paro.step})")
     paro.choice("--rank1", RANK1_METHODS, f"solver of the subproblems (default {Paro.rank1})")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.api.fitting import job_for
+from mpiparo.api.posing import job_for
 from mpiparo.api.settings import Settings, as_limits
 from mpiparo.arrays import format_bytes, format_shape
 from mpiparo.checks import real_number, whole_number

@@ -14,6 +14,13 @@ def times(gram: Array, factor: Array) -> Array:
     return gram @ factor if gram.ndim == 3 else np.einsum("brsi,bsi->bri", gram, factor)
 
 
+def between(gram: Array, factor: Array) -> Array:
+    """(B, R, R): the terms of ⟨A, ΓA⟩, for each pair of components."""
+    if gram.ndim == 3:
+        return gram * (factor @ factor.mT)
+    return np.einsum("brsi,bri,bsi->brs", gram, factor, factor)
+
+
 def diagonal(gram: Array) -> Array:
     """Γ's diagonal, as (B, R, I or 1)."""
     entries = gram.diagonal(axis1=1, axis2=2)

@@ -48,7 +48,7 @@ class Result(Model):
     relative_error
         ‖Y − X‖/‖Y‖ over the observed entries, for this very model.
     objective
-        What was minimised: Σ w ℓ(y, x) over the observed entries, plus any penalty.
+        What was minimised: Σ w ℓ(y, x) over the observed entries, plus any penalty or shrinkage.
     n_iter, history
         The iterations and the course of the best start.
     starts
@@ -58,6 +58,9 @@ class Result(Model):
     offsets, scales
         By mode, what `center` subtracted and what `scale` divided by. The weights, factors and
         errors are then those of the prepared data.
+    set_aside
+        The (n, N) indices of the outliers that a robust fit left out of its objective. None if it
+        sought none.
     """
 
     relative_error: float
@@ -78,6 +81,7 @@ class Result(Model):
     slice_errors: tuple[Array, ...] = ()
     offsets: Mapping[int, Array] = field(default_factory=dict)
     scales: Mapping[int, Array] = field(default_factory=dict)
+    set_aside: Array | None = None
 
     @functools.cached_property
     def leverage(self) -> tuple[Array, ...]:

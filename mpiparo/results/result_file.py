@@ -71,6 +71,8 @@ def _fill(file: h5py.File, fit: Result) -> None:
     for name, arrays in (by_mode | {"offsets": fit.offsets, "scales": fit.scales}).items():
         for mode, array in arrays.items():
             file[f"{name}/{mode}"] = array
+    if fit.set_aside is not None:
+        file["set_aside"] = fit.set_aside
     for mode, axis in enumerate(fit.axes):
         group = file.create_group(f"axes/{mode}")
         if axis.name is not None:
@@ -110,6 +112,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
             slice_errors=tuple(_by_mode(file, "slice_errors").values()),
             offsets=_by_mode(file, "offsets"),
             scales=_by_mode(file, "scales"),
+            set_aside=file["set_aside"][()] if "set_aside" in file else None,
             weights=file["weights"][()],
             factors=[file[f"factors/{mode}"][()] for mode in range(order)],
             axes=tuple(_axis(file[f"axes/{mode}"]) for mode in range(len(file.get("axes", ())))),

@@ -49,11 +49,13 @@ def objective_words(fit: Result) -> str:
     loss = options.get("loss", "squares").partition(":")[0]
     rough = any("smooth" in wish for own in options.get("constraints", {}).values() for wish in own)
     penalties = ["ridge"] * bool(options.get("ridge")) + ["roughness"] * rough
+    penalties += ["shrinkage"] * bool(options.get("shrinkage"))
     if loss == "squares" and not (options.get("entry_weights") or penalties):
         return ""
-    return " + ".join(
-        [f"{'weighted ' * bool(options.get('entry_weights'))}{loss} loss", *penalties]
-    )
+    words = f"{'weighted ' * bool(options.get('entry_weights'))}{loss} loss"
+    if count := 0 if fit.set_aside is None else len(fit.set_aside):
+        words += f" without {count} outlier{'s' * (count > 1)}"
+    return " + ".join([words, *penalties])
 
 
 def of_fit(fit: Result) -> str:

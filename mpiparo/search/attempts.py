@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.search.candidates import is_least_squares
 from mpiparo.search.components import Components, diverging, runaway
 from mpiparo.search.misfit import Leftover, leftover, noise_share
-from mpiparo.search.starts import START_SIZE, algebraic_model, random_model
+from mpiparo.search.starts import START_SIZE, algebraic_model, has_algebraic_start, random_model
 from mpiparo.search.swaps import swapped
 from mpiparo.solvers.constraints import Constraints, by_mode, restricted
-from mpiparo.solvers.directions import loose, random_vectors, redraw
+from mpiparo.solvers.directions import loose, random_vectors
 from mpiparo.solvers.state import State
 from mpiparo.tensors.tensor import Tensor
 
@@ -33,15 +34,20 @@ class WhileInDoubt:
     An attempt that lowers the error resets the count of misses. One from a random model that ends
     at the same error counts threefold, since it confirms the minimum. Differences below the
     user's `tol` never count.
+
+    Sweeps alone can end in a shallow minimum, whose misfit looks like noise. So after them a model
+    `needs_confirming` whatever its misfit, and errors that are a little further apart are the same.
     """
 
     constraints: Constraints
     most_misses: int
     tol: float
+    needs_confirming: bool = False
 
     def __call__(self, tensor: Tensor, state: State) -> Array:
         gained = state.best_error < (1 - max(_GAIN, self.tol)) * state.record
-        same = state.error < (1 + max(_SAME, self.tol)) * state.record
+        margin = _SAME_IF_LOOSE if self.needs_confirming else _SAME
+        same = state.error < (1 + max(margin, self.tol)) * state.record
         # Diverging components lower the error for ever, and that is no progress.
         endless = diverging(tensor, state.best_weights)
         # Their errors differ with the iterations alone, so two such ends count as one.
@@ -55,6 +61,8 @@ class WhileInDoubt:
         state.attempt += 1
         again = np.zeros(len(state), bool)
         floor = np.where(endless, _BORDER_ERROR, 0) + 100 * tensor.precision
+        if self.needs_confirming:
+            floor = np.maximum(floor, _BORDER_ERROR)
         for start in np.flatnonzero(state.best_error > floor).tolist():
             if model := self._next(tensor, state, start):
                 (state.weights[start], state.vectors[start]), again[start] = model, True
@@ -66,70 +74,31 @@ class WhileInDoubt:
         error = state.best_error[start]
         # Keyed by the attempt, so that a run with another tolerance tries the same models.
         rng = np.random.default_rng([state.key[start], 0, state.attempt[start]])
-        # A missing component's trace has both signs, since the others make up for it.
-        found = leftover(tensor, best, error, rng, by_mode(len(tensor.shape)))
+        # A missing component's trace has both signs, since the others make up for it. A loss
+        # may not allow a negative term, though.
+        signed = is_least_squares(tensor)
+        rules = by_mode(len(tensor.shape)) if signed else loose(self.constraints)
+        found = leftover(tensor, best, error, rng, rules)
         if state.misses[start] >= self._patience(tensor, best, found):
             return None
         way = state.attempt[start] % len(_WAYS)
         if way == _RANDOM:
             return random_model(rng, tensor, len(best[0]), self.constraints)
-        if way == _ALGEBRAIC:
+        if way == _ALGEBRAIC and has_algebraic_start(tensor):
             return algebraic_model(rng, tensor, best, self.constraints)
-        if restricted(self.constraints):
-            found = leftover(tensor, best, error, rng, self.constraints)
+        if signed and restricted(self.constraints):
+            found = leftover(tensor, best, error, rng, loose(self.constraints))
         return swapped(tensor, best, found, self.constraints, sweeps=15)[:2]
 
     def _patience(self, tensor: Tensor, best: tuple[Array, Array], found: Leftover) -> int:
         """The misses after which a start gives up."""
-        if not found.is_strong and noise_share(tensor) < _UNDECIDABLE:
+        if not (found.is_strong or self.needs_confirming or noise_share(tensor) >= _UNDECIDABLE):
             return 0
         components = Components.of(tensor, *best)
         sound = not (components.wasted(found.gain) | components.cancelling).any()
         affordable = min(self.most_misses, _MISSES_IF_SOUND) if sound else self.most_misses
         # However large the tensor, a dominant term is worth a random model and a swap.
         return max(affordable, _MISSES_IF_SOUND * found.is_dominant)
-
-
-@dataclass(frozen=True)
-class UntilConfirmed:
-    """Go on until attempts have ended `confirmations` more times at the best error.
-
-    This needs no notion of what noise looks like, and so serves any loss and any constraint.
-    Attempts begin in turn from a random model, and from the best with one component replaced.
-    """
-
-    constraints: Constraints
-    attempts: int
-    tol: float
-    confirmations: int = 2
-
-    def __call__(self, tensor: Tensor, state: State) -> Array:
-        margin = 1 + max(_SAME_IF_LOOSE, self.tol)
-        gained, same = margin * state.error < state.record, state.error < margin * state.record
-        state.misses = np.where(gained, 0, state.misses + same)
-        state.record = state.best_error.copy()
-        state.attempt += 1
-        again = (state.attempt < self.attempts) & (state.misses < self.confirmations)
-        again &= state.best_error > _BORDER_ERROR
-        for start in np.flatnonzero(again).tolist():
-            rng = np.random.default_rng([state.key[start], 0, state.attempt[start]])
-            best = state.best_weights[start], state.best_vectors[start]
-            if state.attempt[start] % 2:
-                model = random_model(rng, tensor, len(best[0]), self.constraints)
-            else:
-                model = self._replaced(tensor, best, state.best_error[start], rng)
-            state.weights[start], state.vectors[start] = model
-        return again
-
-    def _replaced(
-        self, tensor: Tensor, best: tuple[Array, Array], error: float, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        weights, vectors = best[0].copy(), best[1].copy()
-        found = leftover(tensor, best, error, rng, loose(self.constraints))
-        spare = rng.choice(Components.of(tensor, *best).dispensable(), 1)
-        redraw(vectors, spare, found.vectors[None], tensor.shape, self.constraints)
-        weights[spare] = np.clip(found.weight, 1e-3 * error, weights.max())
-        return weights, vectors
 
 
 @dataclass(frozen=True)

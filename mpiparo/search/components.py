@@ -7,6 +7,8 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape
 from mpiparo.kernels.packing import grams, product_except, unpack
+from mpiparo.solvers.penalty import unpenalised
+from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.tensor import Tensor
 
 # Two components cancel below this product of their cosines.
@@ -26,7 +28,8 @@ class Components:
     Attributes
     ----------
     inverse
-        Γ⁻¹, where Γ has the unit terms' inner products over the observed entries.
+        Γ⁻¹, where Γ has the unit terms' inner products over the observed entries, weighted by the
+        curvature of any loss.
     losses
         w_r²/(Γ⁻¹)_rr: by how much the squared error would rise without each, were the other
         weights fitted anew.
@@ -45,14 +48,16 @@ class Components:
     @classmethod
     def of(cls, tensor: Tensor, weights: Array, vectors: Array) -> Self:
         """Collective."""
-        gram = tensor.overlaps(vectors[None])[0]
+        gram = seen = tensor.overlaps(vectors[None])[0]
+        if isinstance(data := unpenalised(tensor), Lossy):
+            gram = data.curvatures(weights[None], vectors[None])[0]
         inverse = np.linalg.inv(gram + np.diag(1e-12 * gram.diagonal() + 1e-100))
         cosines = np.abs(grams(unpack(vectors, tensor.shape)))
         found = cls(
             inverse,
             losses=weights**2 / np.abs(inverse.diagonal()),
             likeness=np.partition(cosines, 1, axis=0)[1] * (1 - np.eye(len(gram))),
-            hidden=gram.diagonal() < _HIDDEN * tensor.coverage.mean(),
+            hidden=seen.diagonal() < _HIDDEN * tensor.coverage.mean(),
             cancelling=cancelling(vectors, tensor.shape),
         )
         return tensor.agree(found)

@@ -1,7 +1,6 @@
 """The stages of each method, as the table in docs/methods.md has them."""
 
 import dataclasses
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,11 @@ from mpiparo.kernels.hessian import direct_size
 from mpiparo.kernels.masked_hessian import solve_cost
 from mpiparo.model import Model, is_matrix
 from mpiparo.search.algebraic import groupings
-from mpiparo.search.attempts import UntilConfirmed, UntilExact, WhileInDoubt
+from mpiparo.search.attempts import UntilExact, WhileInDoubt
 from mpiparo.search.stages import Recipe, Stage
 from mpiparo.search.starts import LARGEST_GATHERED, LARGEST_MATRIX
 from mpiparo.search.stopping import Limits, is_diverging, is_futile, is_swelling
-from mpiparo.search.swaps import swap_if_slow
+from mpiparo.search.swaps import Swaps
 from mpiparo.solvers.als import AlsSolver
 from mpiparo.solvers.constraints import Constraints, are_bounds, restricted
 from mpiparo.solvers.constraints.orthogonal import Orthogonal
@@ -26,8 +25,10 @@ from mpiparo.solvers.options import Als, Auto, GaussNewton, Method, Paro
 from mpiparo.solvers.overlap import OverlapSolver
 from mpiparo.solvers.paro import ParoSolver
 from mpiparo.solvers.relaxed import RelaxedSolver
+from mpiparo.solvers.shrinkage import Shrinkage
 from mpiparo.solvers.svd import SvdSolver
 from mpiparo.tensors.losses import Loss
+from mpiparo.tensors.losses.robust import StudentT
 from mpiparo.tensors.subspaces import core_shape
 
 # Limits on the entries of a tensor.
@@ -36,7 +37,7 @@ _LARGEST_UNCOMPRESSED = 2**13
 # What attempts that gain nothing may cost together, in entries times rank; gaps count thrice.
 _SPARE_WORK = 2**22
 _MOST_MISSES = 9
-_SPARE_GENERAL_WORK, _MOST_ATTEMPTS = 2**28, 10
+_SPARE_SWEEPS = 2**28
 # Limits on a direct solve: its unknowns, and under gaps or constraints its multiplications.
 _LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
 _DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
@@ -62,12 +63,15 @@ class Task:
     ridge: float = 0.0
     # The count of listed entries, if only those are held.
     entries: int | None = None
+    shrinkage: Shrinkage | None = None
 
     def recipe(self) -> Recipe:
         recipe = self._with_preparation(self._stages())
-        # Under a ridge nothing diverges, so every fit has an end.
-        gives_up = () if self.ridge else recipe.gives_up
-        return dataclasses.replace(recipe, ridge=self.ridge, gives_up=gives_up)
+        # Under such a penalty nothing diverges, so every fit has an end.
+        gives_up = () if self.ridge or self.shrinkage else recipe.gives_up
+        return dataclasses.replace(
+            recipe, ridge=self.ridge, shrinkage=self.shrinkage, gives_up=gives_up
+        )
 
     def _stages(self) -> Recipe:
         method, rules = self.method, self.constraints
@@ -81,12 +85,12 @@ class Task:
             return self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
         if self._is_plain and self._is_fresh and is_matrix(self.shape) and not self.ridge:
             return self._matrix()
-        if self.entries is not None:
-            return self._sparse()
-        if self.loss and self._outgrows_sweeps:
+        if self.entries is not None or self.shrinkage:
+            return self._by_sweeps()
+        if self.loss and self.outgrows_sweeps:
             return self._alone(Stage("paro", self._paro(Paro(step="overlap"))))
         if self.loss or not are_bounds(rules):
-            return self._general()
+            return self._by_sweeps()
         if self._is_wide and self._is_fresh:
             return self._wide(method)
         return self._hard(method) if self._is_hard else self._ordinary(method)
@@ -104,7 +108,7 @@ class Task:
 
     def _matrix(self) -> Recipe:
         """A matrix has no minimum but its SVD."""
-        init = "algebraic" if self.init == "auto" and self.entries is None else self.init
+        init = "algebraic" if self.init == "auto" else self.init
         return dataclasses.replace(self._alone(Stage("svd", SvdSolver())), init=init)
 
     def _ordinary(self, method: Auto) -> Recipe:
@@ -125,35 +129,36 @@ class Task:
             gives_up=(is_futile,),
         )
 
-    def _general(self) -> Recipe:
-        rules, name = self.constraints, "irls" if self.loss else "hals"
-        work = math.prod(self.shape) * self.rank * (8 if self.loss else 3 if self.missing else 1)
-        attempts = min(_MOST_ATTEMPTS, max(2, _SPARE_GENERAL_WORK // work))
+    def _by_sweeps(self) -> Recipe:
+        """For all that Gauss-Newton does not suit: losses, shrinkage, other constraints, lists."""
+        rules, dear = self.constraints, bool(self.loss or self.missing)
+        name = "irls" if self.loss else "hals" if restricted(rules) else "als"
+        name = "screen" if isinstance(self.loss, StudentT) else name
+        prelude: tuple[Stage, ...] = ()
+        if self.entries is None and not self.shrinkage:
+            cost = math.prod(self.shape) * (8 if self.loss else 3 if self.missing else 1)
+            misses, patience, until_gain = max(1, _SPARE_SWEEPS // (cost * self.rank)), 6, 3e-5
+            finish, gives_up = self._descender(), is_futile
+        else:
+            entries = self.shrinkage.total if self.shrinkage else self.entries or 1
+            cost = int(entries) * (128 if dear else 32)
+            misses, patience, until_gain = _SPARE_SWEEPS // (cost * self.rank) - 1, 3, 1e-4
+            finish, gives_up = self._descender(patience=5), is_diverging
+            ridged = self._short(40) if self._is_fresh and not dear and are_bounds(rules) else 0
+            relaxed = RelaxedSolver(rules, first=0.3, fade=0.5)
+            prelude = (Stage(f"ridged {name}", relaxed, ridged, 1e-3),)
+        swaps = Swaps(rules, counts_undone=True) if self._is_fresh else None
+        sweeps = Stage(
+            name, self._descender(patience=patience), self._short(400), until_gain, swaps
+        )
+        retry = WhileInDoubt(rules, min(misses, _MOST_MISSES), self.limits.tol, True)
         return Recipe(
             init="algebraic" if self.init == "auto" else self.init,
             constraints=rules,
-            attempt=(Stage(name, self._descender(patience=6), self._short(400), until_gain=3e-5),),
-            retry=UntilConfirmed(rules, attempts, self.limits.tol) if self._is_fresh else None,
-            finish=Stage(name, self._descender()),
-            gives_up=(is_futile,),
-        )
-
-    def _sparse(self) -> Recipe:
-        rules, dear = self.constraints, bool(self.loss or self.missing)
-        name = "irls" if self.loss else "hals" if restricted(rules) else "als"
-        work = (self.entries or 1) * self.rank * (128 if dear else 32)
-        attempts = min(_MOST_ATTEMPTS, _SPARE_GENERAL_WORK // work)
-        ridged = self._short(40) if self._is_fresh and not dear and are_bounds(rules) else 0
-        return Recipe(
-            init="spectral" if self.init == "auto" and self.missing else self.init,
-            constraints=rules,
-            attempt=(
-                Stage(f"ridged {name}", RelaxedSolver(rules, first=0.3, fade=0.5), ridged, 1e-3),
-                Stage(name, self._descender(patience=3), self._short(400), until_gain=1e-4),
-            ),
-            retry=UntilConfirmed(rules, attempts, self.limits.tol) if self._is_fresh else None,
-            finish=Stage(name, self._descender(patience=5)),
-            gives_up=(is_diverging,),
+            attempt=(*prelude, sweeps),
+            retry=retry if self._is_fresh else None,
+            finish=Stage(name, finish),
+            gives_up=(gives_up,),
         )
 
     def _descender(self, **settings: Any) -> DescentSolver:
@@ -199,8 +204,7 @@ class Task:
         ridge = 0.02 if self._is_crowded else 1e-3
         dearest = _DEAREST_IF_FEW_GAPS if 0 < self.missing < _FEW_GAPS else _DEAREST_MASKED
         newton = self._newton(shape, dearest, ridge=ridge, decay=0.9, negligible=1e-4, damping=0.03)
-        swap = functools.partial(swap_if_slow, constraints=self.constraints)
-        return Stage(name, newton, at_most=500, until_gain=2e-5, when_slow=swap)
+        return Stage(name, newton, at_most=500, until_gain=2e-5, swaps=Swaps(self.constraints))
 
     def _paro(self, options: Paro) -> ParoSolver:
         return (OverlapSolver if options.step == "overlap" else ParoSolver)(
@@ -253,7 +257,7 @@ class Task:
         return self._is_crowded and self.rank**2 * sum(self.shape) >= _LEAST_WIDE
 
     @property
-    def _outgrows_sweeps(self) -> bool:
+    def outgrows_sweeps(self) -> bool:
         """Under a loss a sweep has an R × R matrix for each index, and PARO has none."""
         room = max(_ROOM_BY_INDEX, math.prod(self.shape))
         large = self.rank > _MOST_BY_INDEX or self.rank**2 * max(self.shape) > room

@@ -68,6 +68,14 @@ class Paused:
     trace: Array
     residue: Array | None
 
+    @classmethod
+    def after(cls, ended: Finished, trace: Array) -> "Paused":
+        """A finished start, to go on from its model under another objective."""
+        number = np.array([ended.start])
+        state = State.new(number, number, ended.weights[None].copy(), ended.vectors[None].copy())
+        state.iteration[:] = ended.iterations
+        return cls("", state.arrays(), trace, None)
+
     @property
     def start(self) -> int:
         return int(self.arrays["start"][0])

@@ -109,8 +109,11 @@ class Search:
         open_window(state)
         stage.solver.step(tensor, state, state.own)
         self._take_note(state)
-        if stage.when_slow and (changed := stage.when_slow(tensor, state, before)).any():
-            self._begin_anew(index, state, changed)
+        if stage.swaps and (due := stage.swaps.due(state, before)).any():
+            whole = self._gathered(state)
+            if (changed := stage.swaps.make(self._whole_tensor_of(index), whole, due)).any():
+                state.vectors = self._scattered(whole).vectors
+                self._begin_anew(index, state, changed)
         state.steps += 1
         state.iteration += 1
         row = self._write(tensor, state, self._names.index(stage.name))

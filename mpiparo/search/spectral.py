@@ -1,48 +1,95 @@
-"""A start for completion from few entries, where random vectors crowd onto single readings.
+"""Where to look for a missing component among few entries, on which random vectors would crowd.
 
-Two entries of one fibre give a product of their indices' rows. The sum of such products, without
-the squares on its diagonal, has the factor's columns in its leading eigenvectors (Montanari and
-Sun, "Spectral algorithms for tensor completion").
+Two entries of one column of an unfolding give a product of their rows. The sum of such products,
+without the squares on its diagonal, has the components in its leading eigenvectors (Montanari and
+Sun, "Spectral algorithms for tensor completion"). The squarer the unfolding, the more pairs it has.
 """
+
+import math
 
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
 from mpiparo.formats.readers.memory import positions
-from mpiparo.kernels.packing import pack, unpack
-from mpiparo.tensors.sparse import Sparse
+from mpiparo.solvers.penalty import unpenalised
+from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.tensor import Tensor
 
-# Process 0 needs all entries, since those of a fibre may lie anywhere.
-MOST_GATHERED = 2**23
+# Process 0 needs all entries, since those of a column may lie anywhere.
+_MOST_GATHERED = 2**23
 _ITERATIONS = 12
 
 
-def spectral_vectors(tensor: Sparse, values: Array, spare: Array) -> Array:
-    """Packed unit vectors, from `values` at the entries' places and random vectors. Collective."""
-    own = [tensor.indices(mode) for mode in range(len(tensor.shape))]
-    shares = tensor.team.collect([*own, values / tensor.norm])
-    return tensor.team.on_root(
-        lambda: _leading(
-            [np.concatenate(part) for part in zip(*shares, strict=True)], tensor.shape, spare
-        )
-    )
+def residual_subspaces(
+    tensor: Tensor, model: tuple[Array, Array], width: int, rng: np.random.Generator
+) -> list[Array] | None:
+    """For each mode, up to `width` orthonormal rows; None for too many entries. Collective."""
+    data, seed = unpenalised(tensor), rng.integers(2**63)
+    assert isinstance(data, Dense)
+    if data.coverage.mean() * data.size > _MOST_GATHERED:
+        return None
+    shares = data.team.collect([*data.observed_indices(), data.observed_residuals(*model)])
+
+    def subspaces() -> list[Array]:
+        *indices, values = (np.concatenate(part) for part in zip(*shares, strict=True))
+        own, values = np.random.default_rng(seed), values.astype(float)
+        values /= np.abs(values).max() or 1.0
+        return [_leading(indices, values, data.shape, n, width, own) for n in range(len(indices))]
+
+    return data.team.on_root(subspaces)
 
 
-def _leading(columns: list[Array], shape: Shape, spare: Array) -> Array:
+def _leading(
+    indices: list[Array],
+    values: Array,
+    shape: Shape,
+    mode: int,
+    width: int,
+    rng: np.random.Generator,
+) -> Array:
     from scipy.sparse import csr_array
 
-    (*indices, values), found = columns, []
-    for mode, start in enumerate(unpack(spare, shape)):
-        others = positions(indices[:mode] + indices[mode + 1 :])
-        _, fibres, counts = np.unique(others, return_inverse=True, return_counts=True)
-        paired = counts[fibres] > 1
-        rows, kept = indices[mode][paired], values[paired].astype(float)
-        places = rows, np.cumsum(counts > 1)[fibres[paired]] - 1
-        matrix = csr_array((kept, places), shape=(shape[mode], np.count_nonzero(counts > 1) or 1))
-        squares, basis = np.bincount(rows, kept**2, shape[mode])[:, None], start.T[:, : shape[mode]]
-        for _ in range(_ITERATIONS if len(kept) else 0):
-            image = matrix @ (matrix.T @ basis) - squares * basis
-            # The shift favours the positive eigenvalues, which are the factor's.
-            basis = np.linalg.qr(image + 0.3 * np.linalg.norm(image[:, -1]) * basis)[0]
-        found.append(np.vstack([basis.T, start[basis.shape[1] :]]))
-    return pack(found)
+    side = _side(shape, mode)
+    rows, columns = (
+        np.unique(positions([indices[n] for n in modes]), return_inverse=True)[1]
+        for modes in (side, [n for n in range(len(shape)) if n not in side])
+    )
+    # Popular rows and columns would otherwise draw the eigenvectors to themselves.
+    row_scales, column_scales = (_damping(np.bincount(places)) for places in (rows, columns))
+    values = values * row_scales[rows] * column_scales[columns]
+    matrix = csr_array((values, (rows, columns)))
+    squares = np.bincount(rows, values**2)[:, None]
+    basis = np.linalg.qr(rng.standard_normal((len(squares), width)))[0]
+    for _ in range(_ITERATIONS):
+        image = matrix @ (matrix.T @ basis) - squares * basis
+        strengths = np.vecdot(basis.T, image.T)
+        # The shift favours the positive eigenvalues, which are the components'.
+        basis = np.linalg.qr(image + 0.3 * np.linalg.norm(image[:, -1]) * basis)[0]
+    # Each eigenvector is a matrix of this mode by the rest of its side.
+    own, rest = np.zeros((2, len(squares)), int)
+    own[rows] = indices[mode]
+    if side[1:]:
+        rest[rows] = np.unique(positions([indices[n] for n in side[1:]]), return_inverse=True)[1]
+    pieces = [
+        csr_array(
+            (column * math.sqrt(max(strength, 1e-30)), (own, rest)), (shape[mode], rest.max() + 1)
+        )
+        for column, strength in zip(basis.T, strengths, strict=True)
+    ]
+    found = rng.standard_normal((shape[mode], width))
+    for _ in range(_ITERATIONS if side[1:] else 1):
+        found = np.linalg.qr(sum(piece @ (piece.T @ found) for piece in pieces))[0]
+    return found.T
+
+
+def _side(shape: Shape, mode: int) -> list[int]:
+    """The mode, and those of the shortest others that leave no more rows than columns."""
+    side = [mode]
+    for other in sorted(set(range(len(shape))) - {mode}, key=shape.__getitem__)[:-1]:
+        if math.prod(shape[n] for n in (*side, other)) ** 2 <= 4 * math.prod(shape):
+            side.append(other)
+    return side
+
+
+def _damping(counts: Array) -> Array:
+    return (counts + counts.mean()) ** -0.5

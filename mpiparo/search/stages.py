@@ -7,8 +7,10 @@ from typing import Any, TypeAlias
 
 from mpiparo.arrays import Array, Shape
 from mpiparo.model import Model
+from mpiparo.search.swaps import Swaps
 from mpiparo.solvers.constraints import Constraints, restricted
 from mpiparo.solvers.penalty import penalised
+from mpiparo.solvers.shrinkage import Shrinkage, Shrunk
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
 from mpiparo.tensors.approximation import Approximation
@@ -27,15 +29,15 @@ class Stage:
     at_most, until_gain
         A start leaves after this many iterations, or when they gain less than this share. The last
         stage follows the user's tolerance instead.
-    when_slow
-        Gets the errors before each iteration, may change the models, and says which it changed.
+    swaps
+        Tried when a start slows down.
     """
 
     name: str
     solver: Solver[Any]
     at_most: float = math.inf
     until_gain: float = 0.0
-    when_slow: Callable[[Tensor, State, Array], Array] | None = None
+    swaps: Swaps | None = None
 
 
 # Called when starts have been through an attempt. Gives new models to those that should make
@@ -59,6 +61,7 @@ class Recipe:
     finish: Stage
     core: Shape | None = None
     ridge: float = 0.0
+    shrinkage: Shrinkage | None = None
     gives_up: tuple[Callable[[Tensor, State, bool], Array], ...] = ()
 
     @property
@@ -79,6 +82,8 @@ class Recipe:
 
     def judged(self, tensor: Tensor) -> Tensor:
         """A tensor as the stages see it."""
+        if self.shrinkage:
+            return Shrunk(tensor, self.ridge, self.constraints, self.shrinkage)
         return penalised(tensor, self.ridge, self.constraints)
 
     def stand_in(self, core: Core) -> Tensor:

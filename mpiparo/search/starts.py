@@ -9,12 +9,12 @@ from mpiparo.kernels.packing import pack, unpack
 from mpiparo.model import Model, is_matrix, sign_mode
 from mpiparo.rank1.vectors import unit
 from mpiparo.search.algebraic import groupings, pencil_vectors, truncated
-from mpiparo.search.spectral import MOST_GATHERED, spectral_vectors
-from mpiparo.solvers.als import best_after_sweeps, swept
+from mpiparo.search.candidates import best_after_sweeps, is_least_squares, lifted, swept
+from mpiparo.search.misfit import FEW_OBSERVED, is_thin
 from mpiparo.solvers.constraints import Constraints, are_bounds, by_mode, one_signed, restricted
-from mpiparo.solvers.descent import DescentSolver
 from mpiparo.solvers.directions import made_feasible, random_vectors
-from mpiparo.solvers.penalty import penalised, ridge_of, unpenalised
+from mpiparo.solvers.penalty import penalised, unpenalised
+from mpiparo.solvers.shrinkage import Shrunk
 from mpiparo.solvers.state import State
 from mpiparo.tensors.core import Core
 from mpiparo.tensors.lossy import Lossy
@@ -28,7 +28,7 @@ START_SIZE = 0.3
 LARGEST_GATHERED = 2**18
 LARGEST_MATRIX = 2**21
 _FEW_OBSERVED = 0.05
-_FIRST_RIDGE, _TRIAL_SWEEPS = 0.03, 6
+_FIRST_RIDGE, _FIRST_SWEEPS = 0.03, 6
 
 
 def make_starts(
@@ -39,17 +39,15 @@ def make_starts(
     init: str | Model,
     constraints: Constraints,
 ) -> State:
-    """Start 0 follows `init`: "svd", "algebraic", "spectral" or a model. All else is random."""
+    """Start 0 follows `init`: "svd", "algebraic" or a model. All else is random."""
 
     def one(number: int) -> tuple[int, Array, Array]:
         rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
         key, model = int(rng.integers(2**63)), random_model(rng, tensor, rank, constraints)
         if number == 0 and isinstance(init, Model):
             return key, *_given(init, model[1], constraints)
-        if number == 0 and init == "algebraic":
+        if number == 0 and init == "algebraic" and has_algebraic_start(tensor):
             return key, *algebraic_model(rng, tensor, (0 * model[0], model[1]), constraints)
-        if number == 0 and init == "spectral":
-            return key, *_completing_model(tensor, model, constraints)
         if number == 0 and init == "svd":
             return key, model[0], _singular_vectors(tensor, model[1], constraints)
         return key, *model
@@ -65,37 +63,25 @@ def random_model(
     parallel = len(one_signed(constraints)) == len(tensor.shape)
     weights = np.full(rank, START_SIZE * rank ** (-1 if parallel else -0.5))
     vectors = random_vectors(rng, tensor, rank, constraints)
-    if tensor.coverage.mean() < _FEW_OBSERVED and are_bounds(constraints):
+    is_shrunk = isinstance(tensor, Shrunk)
+    if tensor.coverage.mean() < (FEW_OBSERVED if is_shrunk else _FEW_OBSERVED) and are_bounds(
+        constraints
+    ):
         # Signed vectors would crowd onto single readings. Most such data has a mean to begin from.
-        return np.full(rank, START_SIZE / rank), np.abs(vectors)
-    return weights, vectors
+        weights, vectors = np.full(rank, START_SIZE / rank), np.abs(vectors)
+    if not is_shrunk:
+        return weights, vectors
+    # Shrinkage would remove every component of a random model, before it had found its place.
+    ridged = penalised(unpenalised(tensor), _FIRST_RIDGE * tensor.coverage.mean(), constraints)
+    weights, vectors, _ = swept(ridged, weights[None], vectors[None], constraints, _FIRST_SWEEPS)
+    return tensor.agree((weights[0], vectors[0]))
 
 
-def _completing_model(
-    tensor: Tensor, random: tuple[Array, Array], constraints: Constraints
-) -> tuple[Array, Array]:
-    """The better, after a few sweeps under a strong ridge, of the random and the spectral model."""
+def has_algebraic_start(tensor: Tensor) -> bool:
+    """It needs the entries as an array, and most of them known or well guessed."""
     data = unpenalised(tensor)
-    listed = data.plain if isinstance(data, Lossy) else data
-    assert isinstance(listed, Sparse)
-    if listed.grid.shape[0] > MOST_GATHERED:
-        return random
-    values = data.loss.linearised(listed.block) if isinstance(data, Lossy) else listed.block
-    vectors = spectral_vectors(listed, values * listed.seen((slice(None),)), random[1])
-    spectral = made_feasible(random[0][None], vectors[None], listed.shape, constraints)
-    positive = isinstance(data, Lossy) and data.loss.needs_positive_model
-    solver, numbers = DescentSolver(constraints, positive), np.arange(2)
-    state = State.new(
-        numbers, numbers, *(np.vstack([a[None], b]) for a, b in zip(random, spectral, strict=True))
-    )
-    strict = penalised(
-        data, max(ridge_of(tensor), _FIRST_RIDGE * listed.coverage.mean()), constraints
-    )
-    own = solver.begin(strict, state)
-    for _ in range(_TRIAL_SWEEPS):
-        solver.step(strict, state, own)
-    best = tensor.agree(int(np.argsort(state.error)[0]))
-    return state.weights[best], state.vectors[best]
+    listed = isinstance(data.plain if isinstance(data, Lossy) else data, Sparse)
+    return not (listed or (isinstance(tensor, Shrunk) and is_thin(tensor)))
 
 
 def algebraic_model(
@@ -121,10 +107,10 @@ def algebraic_model(
     if not restricted(constraints):
         return weights[0], vectors[0]
     feasible = made_feasible(weights, vectors, tensor.shape, constraints)
-    if isinstance(unpenalised(tensor), Lossy):
-        # Unguarded sweeps may fail under a loss, so the candidates compete in least squares.
-        tensor = tensor.filled(*filling)
-    return best_after_sweeps(tensor, *feasible, constraints)[:2]
+    # Two sweeps under a loss say little, so the candidates compete in least squares.
+    judge = tensor if is_least_squares(tensor) else tensor.filled(*filling)
+    weights, vectors, _ = best_after_sweeps(judge, *feasible, constraints)
+    return weights, lifted(tensor, vectors, constraints)
 
 
 def _smallest_core(

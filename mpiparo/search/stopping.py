@@ -75,7 +75,8 @@ def is_futile(tensor: Tensor, state: State, is_last: bool) -> Array:
     """Where a window of iterations has just ended, and shows that more would be of no use.
 
     That is so if components diverge; if they cancel, and gain far less than fitting noise would,
-    or have outgrown the data and still crawl; or if the attempt is near an earlier one's error, and ten more such windows would not beat it.
+    or have outgrown the data and still crawl; or if the attempt is near an earlier one's error, and
+    ten more such windows would not beat it.
     """
     due = (state.steps > 0) & (state.steps % _WINDOW == 0)
     if not due.any():

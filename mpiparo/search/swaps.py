@@ -5,41 +5,58 @@ dropped, the others get some sweeps to take over from it, and only then does the
 them: sooner, it would be drawn into the hole that was left.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from mpiparo.arrays import Array
+from mpiparo.arrays import Array, Shape
+from mpiparo.kernels.packing import unpack
+from mpiparo.rank1.vectors import unit
+from mpiparo.search.candidates import best_after_sweeps, swept
 from mpiparo.search.components import Components
 from mpiparo.search.misfit import Leftover, leftover
-from mpiparo.solvers.als import best_after_sweeps, swept
 from mpiparo.solvers.constraints import Constraints
-from mpiparo.solvers.directions import made_feasible
+from mpiparo.solvers.directions import loose, made_feasible, redraw
 from mpiparo.solvers.state import State
 from mpiparo.tensors.tensor import Tensor
 
 # A start is slow when an iteration lowers its error by less than this share.
 _SLOW = 1e-3
+# Two components are worth merging if their cosines exceed this in all modes but one.
+_TWINS = 0.8
 
 
-def swap_if_slow(tensor: Tensor, state: State, before: Array, constraints: Constraints) -> Array:
-    """Try a swap for the slow starts whose turn has come, and say where one lowered the error.
+@dataclass(frozen=True)
+class Swaps:
+    """Swaps within a stage. Under Gauss-Newton a step that is undone says nothing of the pace."""
 
-    `before` has the errors before the last iteration.
-    """
-    changed = np.zeros(len(state), bool)
-    slow = (state.error < before) & (state.error > (1 - _SLOW) * before)
-    for start in np.flatnonzero(slow & (state.steps >= state.next_swap)).tolist():
-        model, error = (state.weights[start], state.vectors[start]), state.error[start]
-        state.next_swap[start] = 2 * state.steps[start] + 4
-        found = leftover(tensor, model, error, state.generator(start), constraints)
-        if not found.is_strong:
-            continue
-        if found.is_dominant or Components.of(tensor, *model).losses.min() < 2 * found.gain:
-            weights, vectors, lower = swapped(tensor, model, found, constraints, sweeps=2)
-            # The sweeps alone would gain a little.
-            if lower**2 < error**2 - 0.05 * found.gain:
-                state.weights[start], state.vectors[start], changed[start] = weights, vectors, True
-                state.next_swap[start] = state.steps[start] + 2
-    return changed
+    constraints: Constraints
+    counts_undone: bool = False
+
+    def due(self, state: State, before: Array) -> Array:
+        """The slow starts whose turn has come. `before` has the errors of one step earlier."""
+        moved = (state.error < before) | self.counts_undone
+        return moved & (state.error > (1 - _SLOW) * before) & (state.steps >= state.next_swap)
+
+    def make(self, tensor: Tensor, state: State, due: Array) -> Array:
+        """Try a swap for those starts, and say where one lowered the error."""
+        changed, rules = np.zeros(len(state), bool), self.constraints
+        for start in np.flatnonzero(due).tolist():
+            model, error = (state.weights[start], state.vectors[start]), state.error[start]
+            state.next_swap[start] = 2 * state.steps[start] + 4
+            found = leftover(tensor, model, error, state.generator(start), loose(rules))
+            if not found.is_strong:
+                continue
+            if (
+                found.is_dominant
+                or Components.of(tensor, *model).wasted(4 * found.gain, _TWINS).any()
+            ):
+                weights, vectors, lower = swapped(tensor, model, found, rules, sweeps=2)
+                # The sweeps alone would gain a little.
+                if lower**2 < error**2 - 0.05 * found.gain:
+                    state.weights[start], state.vectors[start] = weights, vectors
+                    state.next_swap[start], changed[start] = state.steps[start] + 2, True
+        return changed
 
 
 def swapped(
@@ -47,16 +64,46 @@ def swapped(
 ) -> tuple[Array, Array, float]:
     """The best of the swaps for each dispensable component of one model, and its error."""
     (weights, vectors), components = model, Components.of(tensor, *model)
-    dropped, inverse, others = (
-        components.dispensable(),
-        components.inverse,
-        np.arange(len(weights) - 1),
-    )
+    dropped, inverse = components.dispensable(), components.inverse
+    if any(rule.tied(len(weights)).any() for rule in rules):
+        return best_after_sweeps(tensor, *_in_place(tensor, model, dropped, found, rules), rules)
+    others = np.arange(len(weights) - 1)
     kept = others + (others >= dropped[:, None])
     refitted = weights - (weights / inverse.diagonal())[dropped, None] * inverse[dropped]
-    weights, vectors = np.take_along_axis(refitted, kept, axis=1), vectors[kept]
+    candidates = np.repeat(vectors[None], len(dropped), axis=0)
+    for k, spare in enumerate(dropped.tolist()):
+        twin = int(components.likeness[spare].argmax())
+        if components.likeness[spare, twin] > _TWINS:
+            refitted[k] = weights
+            refitted[k, twin], candidates[k, twin] = _merged(model, twin, spare, tensor.shape)
+    weights = np.take_along_axis(refitted, kept, axis=1)
+    vectors = np.take_along_axis(candidates, kept[..., None], axis=1)
     if len(others):
         rest = made_feasible(weights, vectors, tensor.shape, rules)
         weights, vectors, _ = swept(tensor, *rest, rules, sweeps)
     weights = np.insert(weights, 0, found.weight, axis=1)
     return best_after_sweeps(tensor, weights, np.insert(vectors, 0, found.vectors, axis=1), rules)
+
+
+def _merged(model: tuple[Array, Array], kept: int, spare: int, shape: Shape) -> tuple[float, Array]:
+    """One term for two that are alike in all modes but one, where they may share out the rows."""
+    weights, merged = model[0], model[1][kept].copy()
+    own, other = unpack(merged, shape), unpack(model[1][spare], shape)
+    cosines = np.array([a @ b for a, b in zip(own, other, strict=True)])
+    mode = int(np.abs(cosines).argmin())
+    total = (
+        weights[kept] * own[mode] + weights[spare] * np.delete(cosines, mode).prod() * other[mode]
+    )
+    weight, own[mode][...] = unit(total, own[mode])
+    return float(weight), merged
+
+
+def _in_place(
+    tensor: Tensor, model: tuple[Array, Array], dropped: Array, found: Leftover, rules: Constraints
+) -> tuple[Array, Array]:
+    """Where columns are fixed or depend on one another, no component can leave for a while."""
+    weights, vectors = (np.repeat(array[None], len(dropped), axis=0) for array in model)
+    for k in range(len(dropped)):
+        redraw(vectors[k], dropped[k : k + 1], found.vectors[None], tensor.shape, rules)
+        weights[k, dropped[k]] = np.clip(found.weight, 1e-6 * model[0].max(), model[0].max())
+    return weights, vectors

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiparo.arrays import Array, chunks
+from mpiparo.arrays import Array
 from mpiparo.kernels.packing import unpack
 from mpiparo.solvers.constraints import Constraints
 from mpiparo.solvers.directions import revive
@@ -24,7 +24,6 @@ _MOST_PASSES = 8
 # The ridge's factor after each sweep, and its limit as a share of Γ's diagonal.
 _FADE = 0.8
 _STRONGEST_RIDGE = 0.3
-_BATCH_ENTRIES = 2**20
 
 
 @dataclass(eq=False)
@@ -109,27 +108,3 @@ def passes_for(tensor: Tensor) -> int:
         max(math.prod(tensor.spread.whole_shape if tensor.spread else tensor.shape) // 250_000, 2),
         _MOST_PASSES,
     )
-
-
-def swept(
-    tensor: Tensor, weights: Array, vectors: Array, constraints: Constraints, sweeps: int = 2
-) -> list[Array]:
-    """The weights, vectors and errors of a batch of candidate models, after a few sweeps."""
-    solver, outcomes = AlsSolver(constraints), []
-    # Each model of a batch may need an array as large as the tensor.
-    for part in chunks(len(weights), _BATCH_ENTRIES // math.prod(tensor.shape)):
-        numbers = np.arange(part.start, part.stop)
-        state = State.new(numbers, numbers, weights[part], vectors[part])
-        for _ in range(sweeps):
-            solver.step(tensor, state, Momentum(*[numbers] * 4))
-        outcomes.append((state.weights, state.vectors, state.error))
-    return [np.concatenate(arrays) for arrays in zip(*outcomes, strict=True)]
-
-
-def best_after_sweeps(
-    tensor: Tensor, weights: Array, vectors: Array, constraints: Constraints
-) -> tuple[Array, Array, float]:
-    """The most promising of a batch of models, and its error."""
-    weights, vectors, errors = swept(tensor, weights, vectors, constraints)
-    best = np.argsort(errors)[0]
-    return tensor.agree((weights[best], vectors[best], errors[best]))

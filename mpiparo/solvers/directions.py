@@ -88,6 +88,20 @@ def presented(model: Model, constraints: Constraints) -> Model:
     return Model(model.weights[order], [np.ascontiguousarray(f[:, order]) for f in factors])
 
 
+def with_typical_rows(
+    tensor: Tensor, weights: Array, vectors: Array, constraints: Constraints
+) -> tuple[Array, Array]:
+    """One model, with the mean row for each index that has no data and that no constraint binds."""
+    if tensor.coverage.all():
+        return weights, vectors
+    vectors, used = vectors.copy(), unpack(tensor.coverage > 0, tensor.shape)
+    for rule, part, own in zip(constraints, unpack(vectors, tensor.shape), used, strict=True):
+        if rule.bounds_only:
+            part[:, ~own] = part[:, own].mean(axis=1, keepdims=True)
+    lengths, vectors = split_weights(vectors, tensor.shape)
+    return weights * lengths, vectors
+
+
 def redraw(
     vectors: Array, which: Array, fresh: Array, shape: Shape, constraints: Constraints
 ) -> None:

@@ -84,7 +84,8 @@ def _krylov_basis(
 
     if width == tensor.shape[short]:
         return np.eye(width), times(np.eye(width), long)
-    basis, images = np.empty((0, start.shape[1])), []
+    basis = np.empty((0, start.shape[1]))
+    images: list[Array] = []
     while len(basis) < width:
         block = times(images[-1], short) if images else start
         # Once the vectors have converged, what is new in a block is rounding, and so not unique.

@@ -12,8 +12,9 @@ from numpy.typing import DTypeLike
 from mpiparo.arrays import Array
 from mpiparo.kernels.packing import product_except, unpack
 from mpiparo.rank1.target import Sweepable
+from mpiparo.tensors.contractions import Difference
 from mpiparo.tensors.equations import Equations
-from mpiparo.tensors.losses.poisson import Poisson
+from mpiparo.tensors.losses.poisson import RESIDUAL_FLOOR, Poisson
 from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.sparse import Sparse
 
@@ -27,6 +28,9 @@ class ListedPoisson(Poisson):
     def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
         descent, curvature = super().derivatives(y, x, scale)
         return descent + 1, curvature
+
+    def residuals(self, y: Array, x: Array, scale: Array) -> Array:
+        return y / np.maximum(x, RESIDUAL_FLOOR * scale)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +52,9 @@ class Counts(Lossy):
         return super().equations(weights, parts, mode, scales).pulled(0.0, -slope[..., None])
 
     def misfit(self, weights: Array, vectors: Array) -> Sweepable:  # type: ignore[override]
-        return self.plain.misfit(weights, vectors)
+        level = np.array([1 / (self.curvature * self.norm)])
+        ones = [np.ones((1, size)) for size in self.shape]
+        return Difference(super().misfit(weights, vectors), level, ones)
 
     def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
         parts = unpack(vectors, self.shape)

@@ -138,6 +138,17 @@ class Dense:
         """Where a box of this block has data. Not collective."""
         return np.broadcast_to(True, self.block[box].shape)
 
+    def observed_indices(self) -> list[Array]:
+        """The places of this process's observed entries, one array a mode. Not collective."""
+        found = np.nonzero(self.seen(whole(self.block.shape)))
+        return [index + side.start for index, side in zip(found, self.box, strict=True)]
+
+    def observed_residuals(self, weights: Array, vectors: Array) -> Array:
+        """Of one model at those places, up to a factor."""
+        residuals = self.empty_blocks(1)
+        self.errors(weights[None], vectors[None], residuals)
+        return residuals[0][self.seen(whole(self.block.shape))]
+
     def contract(self, blocks: Array, room: float = 1.0, least: int = 0) -> Contractions:
         """Contractions of a batch of arrays laid out like the data, in `room` blocks of memory."""
         largest = self.grid.largest_block

@@ -219,7 +219,8 @@ def _empty_slices(tensor: Dense, axes: tuple[Axis, ...]) -> tuple[str, ...]:
         more = f" and {empty.size - len(named)} more" if empty.size > len(named) else ""
         cautions.append(
             f"mode {mode}{f' ({axis.name})' if axis.name else ''} has no data in slice "
-            f"{', '.join(named)}{more}, counted from 0. The factor's rows there mean nothing; "
-            "drop those slices, or ignore them in the result."
+            f"{', '.join(named)}{more}, counted from 0. The factor's rows there are not "
+            "measured: a fit without --ridge gives them the mean row. Drop those slices, or "
+            "distrust their values."
         )
     return tuple(cautions)

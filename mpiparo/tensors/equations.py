@@ -34,6 +34,16 @@ class Equations:
         """With more on Γ's diagonal, and more in M."""
         return dataclasses.replace(self, shift=self.shift + shift, target=self.target + addition)
 
+    def pulled_by_index(self, shifts: Array) -> Self:
+        """With (B, R, I) more on the diagonals of the indices' plain matrices."""
+        plain = self.plain.whole() if isinstance(self.plain, Panels) else self.plain
+        shape = *plain.shape[:3], shifts.shape[-1]
+        own = np.array(
+            np.broadcast_to(plain if plain.ndim == 4 else plain[..., None], shape), float
+        )
+        np.einsum("brri->bri", own)[...] += shifts
+        return dataclasses.replace(self, plain=own)
+
     def stiffened(self, times: Array, factor: Array) -> Self:
         """With the plain matrix (B,) times as large, and the same slope at `factor`."""
         if (times == 1).all():

@@ -21,8 +21,8 @@ def under_loss(plain: Dense, loss: Loss, entry_weights: Array | None) -> Dense:
     return as_lossy(plain, loss, entry_weights)
 
 
-def as_lossy(plain: Dense, loss: Loss, entry_weights: Array | None) -> Lossy:
-    """Even under plain least squares. Collective."""
+def as_lossy(plain: Dense, loss: Loss, entry_weights: Array | None, norm: float = 0.0) -> Lossy:
+    """Even under plain least squares. A `norm` replaces the data's own. Collective."""
     sums = np.zeros(4)
     for box in tiles(whole(plain.block.shape), TILE):
         y, seen = plain.block[box].astype(float), plain.seen(box)
@@ -34,11 +34,12 @@ def as_lossy(plain: Dense, loss: Loss, entry_weights: Array | None) -> Lossy:
         kind, loss, count, weight = Counts, ListedPoisson(), float(plain.size), float(plain.size)
     magnitude, square = (moment / weight or 1.0 for moment in moments)
     loss = loss.for_data_over(plain.exponent)
+    norm = norm or (plain.norm if loss.degree else 2 * math.sqrt(count))
     return kind(
         plain.block,
         plain.grid,
         plain.team,
-        plain.norm if loss.degree else 2 * math.sqrt(count),
+        norm,
         plain.nodes,
         exponent=plain.exponent,
         plain=plain,
@@ -48,6 +49,7 @@ def as_lossy(plain: Dense, loss: Loss, entry_weights: Array | None) -> Lossy:
         magnitude=magnitude,
         total_weight=weight,
         penalty_share=magnitude**2 / square if loss.needs_positive_model else 1.0,
+        noise=loss.noise(magnitude, square, norm, count),
     )
 
 

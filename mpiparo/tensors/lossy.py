@@ -23,9 +23,11 @@ from mpiparo.tensors.contractions import Contractions
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.losses import Loss
+from mpiparo.tensors.losses.noise import Noise
 from mpiparo.tensors.losses.robust import robust_scales
 from mpiparo.tensors.pairs import weighted_pair_grams
 from mpiparo.tensors.rows import Spread
+from mpiparo.tensors.slices import readings
 from mpiparo.tensors.tensor import FactorUpdate
 
 
@@ -44,6 +46,7 @@ class Lossy(Dense):
     total_weight: float
     # What penalties are multiplied by, so that zeros around the data do not strengthen them.
     penalty_share: float = 1.0
+    noise: Noise = field(default_factory=Noise)
     _kept: list[Array] = field(default_factory=list, init=False)
 
     @functools.cached_property
@@ -79,6 +82,20 @@ class Lossy(Dense):
 
     def seen(self, box: Box) -> Array:
         return self.plain.seen(box)
+
+    def observed_indices(self) -> list[Array]:
+        return self.plain.observed_indices()
+
+    def observed_residuals(self, weights: Array, vectors: Array) -> Array:
+        return self._residuals(weights, vectors)[0][self.seen(whole(self.block.shape))]
+
+    def weighted_readings(self) -> list[Array]:
+        """For each mode, its slices' counts of readings of the mean weight."""
+        counts = readings(self)
+        if self.entry_weights is None:
+            return counts
+        sums = self.slice_sums((box, self._weighed(box, 1.0)) for box in self._tiles)
+        return [own * (counts[0].sum() / self.total_weight) for own in sums]
 
     def subtract(self, box: Box, model: Array, out: Array) -> Array:
         return self.plain.subtract(box, model, out)
@@ -127,8 +144,7 @@ class Lossy(Dense):
         return self._scales_of(misfits)
 
     def misfit(self, weights: Array, vectors: Array) -> Contractions:
-        model = weights[None], vectors[None]
-        return self.contract(self._derivatives(*model, self.scales(*model))[0])
+        return self.contract(self._residuals(weights, vectors))
 
     def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
         scales = self.scales(weights, vectors)
@@ -161,6 +177,12 @@ class Lossy(Dense):
 
     def overlaps(self, vectors: Array) -> Array:
         return self.plain.overlaps(vectors)
+
+    def curvatures(self, weights: Array, vectors: Array) -> Array:
+        """The overlaps, with each entry weighted by the loss's curvature at these models."""
+        parts, mode = unpack(vectors, self.shape), int(np.argmin(self.shape))
+        curvature = self._derivatives(weights, vectors, self.scales(weights, vectors))[1]
+        return normal.between(self.plain.weighted_grams(curvature, parts, mode), parts[mode])
 
     def pair_grams(self, factors: Sequence[Array]) -> Iterator[tuple[int, int, Array]]:
         model = split_weights(pack(factors), self.shape)
@@ -232,6 +254,15 @@ class Lossy(Dense):
             return self.team.add(found) / self.total_weight
 
         return self._per_start(robust_scales(sums, len(misfits), self.precision * self.magnitude))
+
+    def _residuals(self, weights: Array, vectors: Array) -> Array:
+        """Of one model, good until the next call."""
+        model = weights[None], vectors[None]
+        scales, room = self.scales(*model), self._room(1)[0]
+        for box, x in self.model_tiles(*model):
+            found = self.loss.residuals(self.block[box], x, scales)
+            room[:, *box] = self._weighed(box, found / self.curvature)
+        return room
 
     def _room(self, count: int) -> list[Array]:
         if not self._kept or len(self._kept[0]) != count:

@@ -15,7 +15,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array, Box, Shape
+from mpiparo.arrays import Array, Box, Shape, whole
+from mpiparo.kernels import normal
 from mpiparo.kernels.fibres import Fibres
 from mpiparo.kernels.packing import inner, pack, product_except, unpack
 from mpiparo.kernels.rebuild import Turn
@@ -109,6 +110,10 @@ class Sparse(Dense):
     def indices(self, mode: int) -> Array:
         """Those of this process's entries. Not collective."""
         return self.rows[mode].needed[self.fibres.indices[mode]]
+
+    def observed_indices(self) -> list[Array]:
+        seen = self.seen(whole(self.block.shape))
+        return [self.indices(mode)[seen] for mode in range(len(self.shape))]
 
     def fetched(self, vectors: Sequence[Array], start: int, unused: int = -1) -> list[Array]:
         """One model's needed rows, as the kernels take them."""
@@ -278,10 +283,19 @@ class Incomplete(Sparse):
         return self._slopes_from_misfits(weights, vectors)
 
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
-        return iter(unpack(self.coverage, self.shape))
+        squares, seen = [vector**2 for vector in vectors], self.seen(whole(self.block.shape))
+        for mode, part in enumerate(
+            self.contract(seen[None].astype(self.block.dtype)).sweep(squares)
+        ):
+            yield self.norm * part
+            squares[mode] = vectors[mode] ** 2
 
     def overlaps(self, vectors: Array) -> Array:
-        return super().overlaps(vectors) * self.coverage.mean()
+        parts, mode = unpack(vectors, self.shape), int(np.argmin(self.shape))
+        grams = self.weighted_grams(
+            None if self.observed is None else self.observed[None], parts, mode
+        )
+        return normal.between(grams, parts[mode])
 
     def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
         return Dense.slice_losses(self, weights, vectors)

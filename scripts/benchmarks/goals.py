@@ -68,7 +68,7 @@ def yes_or_no(rng: Rng) -> Planted:
     factors = _gaussian(rng)
     factors[0] *= rng.choice([1.5, 3]) / full(factors).std()
     answers = rng.logistic(size=[len(factor) for factor in factors]) < full(factors)
-    return Planted(answers.astype(float), factors, {"loss": "bernoulli"})
+    return Planted(answers.astype(float), factors, {"loss": "bernoulli", "ridge": 0})
 
 
 def spiked(loss: str) -> Callable[[Rng], Planted]:
@@ -77,7 +77,7 @@ def spiked(loss: str) -> Callable[[Rng], Planted]:
         tensor = _noisy(rng, factors)
         hit = rng.random(tensor.shape) < rng.choice([0.02, 0.1])
         tensor[hit] += rng.uniform(rng.choice([-3, 0]), 3, hit.sum()) * np.abs(tensor).max()
-        return Planted(tensor, factors, {"loss": loss})
+        return Planted(tensor, factors, {"loss": loss, "keep_outliers": True})
 
     return make
 

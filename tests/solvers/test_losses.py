@@ -14,6 +14,7 @@ from tests.api.common import assert_same_run, full, gaussian, planted, random_ma
 
 SHAPE = (7, 8, 6)
 OVERLAP = Paro(step="overlap")
+PLAIN = {"ridge": 0, "keep_outliers": True}
 FORMULAS = {
     "squares": lambda y, x: (y - x) ** 2 / 2,
     "poisson": lambda y, x: xlogy(y, y) - xlogy(y, np.maximum(x, 1e-300)) - y + x,
@@ -55,7 +56,7 @@ def test_the_objective_is_the_weighted_loss_and_no_optimiser_lowers_it(loss, met
     data, mask = data_for(loss), random_mask(SHAPE, 0.15)
     weights = np.random.default_rng(1).uniform(0.5, 2, (7, 1, 6))
     options = {"loss": loss, "entry_weights": weights, "mask": mask, "method": method}
-    result = mpiparo.decompose(data, 2, max_iter=600, **options)
+    result = mpiparo.decompose(data, 2, max_iter=600, **options | PLAIN)
 
     def objective(flat):
         factors = np.split(flat.reshape(-1, 2), np.cumsum(SHAPE)[:-1])
@@ -76,7 +77,7 @@ def test_the_objective_is_the_weighted_loss_and_no_optimiser_lowers_it(loss, met
 @pytest.mark.parametrize("loss", ["bernoulli", "huber", "squares"])
 @pytest.mark.parametrize("solver", ["direct", "cg"])
 def test_gauss_newton_reaches_the_default_objective(loss, solver):
-    options = {"loss": loss, "entry_weights": np.linspace(1, 3, 6), "ridge": 1e-3}
+    options = {"loss": loss, "entry_weights": np.linspace(1, 3, 6)} | PLAIN | {"ridge": 1e-3}
     expected = mpiparo.decompose(data_for(loss), 2, **options)
     method = mpiparo.GaussNewton(linear_solver=solver)
     found = mpiparo.decompose(data_for(loss), 2, method=method, starts=2, **options)
@@ -87,10 +88,10 @@ def test_hubers_threshold_follows_the_noise_and_the_fit_is_best_for_it():
     rng = np.random.default_rng(0)
     data = planted((20, 21, 22), 2) + 0.1 * gaussian((20, 21, 22))
     data[rng.random(data.shape) < 0.01] = 100
-    result = mpiparo.decompose(data, 2, loss=Huber())
+    result = mpiparo.decompose(data, 2, loss=Huber(), **PLAIN)
     threshold = result.options["threshold"]
     assert threshold == pytest.approx(0.1345, rel=0.05)
-    fixed = mpiparo.decompose(data, 2, loss=Huber(threshold))
+    fixed = mpiparo.decompose(data, 2, loss=Huber(threshold), **PLAIN)
     assert fixed.objective == pytest.approx(huber(threshold, data - result.to_array()).sum())
 
 
@@ -152,7 +153,7 @@ def test_the_default_reaches_the_planted_objective(name):
 @pytest.mark.parametrize("loss", ["poisson", "bernoulli", "huber"])
 def test_a_scan_judges_by_the_loss(loss, tmp_path):
     data = data_for(loss, (12, 11, 10), 3)
-    scan = mpiparo.scan(data, [1, 2, 3], loss=loss, starts=1, tol=1e-3, output=tmp_path)
+    scan = mpiparo.scan(data, [1, 2, 3], loss=loss, starts=1, tol=1e-3, output=tmp_path, **PLAIN)
     assert scan.suggested_rank == 2
     assert scan.rows[1].mean_loss == pytest.approx(scan.results[2].objective / data.size)
     assert scan.rows[1].held_out_loss < scan.rows[0].held_out_loss
@@ -167,7 +168,7 @@ def test_what_is_shown_and_stored_under_the_bernoulli_loss(tmp_path):
     result.save(tmp_path / "result.h5")
     stored = mpiparo.load(tmp_path / "result.h5")
     assert (stored.objective, stored.starts) == (result.objective, result.starts)
-    for words in "(bernoulli loss)", "in logits", "no meaning under the bernoulli loss":
+    for words in "(bernoulli loss", "in logits", "no meaning under the bernoulli loss":
         assert words in repr(stored)
     assert "objective" in {panel.get_ylabel() for panel in stored.plot().axes}
     mpiparo.reconstruct(tmp_path / "result.h5", tmp_path / "filled.npy", fill=data)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.tensors.losses.noise import Noise
 from mpiparo.tensors.losses.squares import Loss
 
 _MOST_NEWTON_STEPS = 40
@@ -23,6 +24,13 @@ class Bernoulli(Loss):
 
     def typical_curvature(self, magnitude: float, square: float) -> float:
         return max(magnitude * (1 - magnitude), 0.01)
+
+    def noise(self, magnitude: float, square: float, norm: float, count: float) -> Noise:
+        information = max(magnitude * (1 - magnitude), 1 / count)
+        # Shares between 0 and 1 stand for an unknown number of trials.
+        is_binary = square > (1 - 1e-9) * magnitude
+        scale = self.typical_curvature(magnitude, square) / information
+        return Noise(scale, variance=1 / (information * norm**2) if is_binary else None)
 
     def values(self, y: Array, x: Array, scale: Array) -> Array:
         terms = np.log1p(np.exp(-np.abs(x)))

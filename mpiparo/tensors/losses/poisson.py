@@ -3,10 +3,13 @@
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.tensors.losses.noise import Noise
 from mpiparo.tensors.losses.squares import Loss
 
 # A model is taken to be at least this share of the mean count, so that the loss stays finite.
 _FLOOR = 1e-10
+# Residuals are relative to the model, or to this many mean counts, lest lone counts rule them.
+RESIDUAL_FLOOR = 10.0
 
 
 class Poisson(Loss):
@@ -17,6 +20,10 @@ class Poisson(Loss):
 
     def typical_curvature(self, magnitude: float, square: float) -> float:
         return 1 / magnitude
+
+    def noise(self, magnitude: float, square: float, norm: float, count: float) -> Noise:
+        # Large counts are the least certain.
+        return Noise(square / magnitude**2)
 
     def values(self, y: Array, x: Array, scale: Array) -> Array:
         x = np.maximum(x, _FLOOR * scale)
@@ -32,6 +39,9 @@ class Poisson(Loss):
         np.divide(ratio, x, out=x)
         ratio -= 1
         return ratio, x
+
+    def residuals(self, y: Array, x: Array, scale: Array) -> Array:
+        return (y - x) / np.maximum(x, RESIDUAL_FLOOR * scale)
 
     def prox(self, y: Array, v: Array, step: Array, scale: Array) -> Array:
         half = (v - step) / 2

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.tensors.losses.noise import Noise
 from mpiparo.tensors.losses.squares import Loss
 
 # At this many standard deviations, Huber's estimate keeps 95% of the efficiency of least squares.
@@ -17,6 +18,8 @@ _CLIPPED_SQUARE = 0.7102
 # Steps take the absolute loss for a parabola within this share of the scale.
 _ROUNDED = 0.03
 _MOST_NEWTON_STEPS = 60
+# Student's t with two degrees of freedom withstands a third of outliers, as Huber's scale does.
+FREEDOM = 2.0
 
 
 def _huber(misfit: Array, threshold: Array | float) -> Array:
@@ -40,7 +43,7 @@ class FixedHuber(Loss):
     """½r² for a misfit r within the threshold δ, and δ(|r| − ½δ) beyond."""
 
     threshold: float
-    name = "huber"
+    name, is_robust = "huber", True
 
     def __str__(self) -> str:
         return f"huber:{self.threshold!r}"
@@ -61,13 +64,22 @@ class FixedHuber(Loss):
         return _prox(y, v, step, self.threshold, self.threshold)
 
 
-class ScaledHuber(Loss):
+class _Proportional(Loss):
+    """A loss in proportion to the misfit, whose mean is near 0.8σ for Gaussian noise."""
+
+    degree, follows_misfit, is_robust = 1, True, True
+
+    def noise(self, magnitude: float, square: float, norm: float, count: float) -> Noise:
+        return Noise(self.typical_curvature(magnitude, square) * norm / (1.6 * count**0.5), 2)
+
+
+class ScaledHuber(_Proportional):
     """Huber's "proposal 2": H(r)/σ + 0.3551σ, with the threshold 1.345σ, at the best σ.
 
     That is one convex function of the misfit, so that fits with different scales can be compared.
     """
 
-    name, degree, follows_misfit = "huber", 1, True
+    name = "huber"
 
     def typical_curvature(self, magnitude: float, square: float) -> float:
         return TUNING * magnitude / square
@@ -82,10 +94,10 @@ class ScaledHuber(Loss):
         return _prox(y, v, step, TUNING * scale, TUNING)
 
 
-class Absolute(Loss):
+class Absolute(_Proportional):
     """|y − x|."""
 
-    name, degree, follows_misfit = "absolute", 1, True
+    name = "absolute"
 
     def typical_curvature(self, magnitude: float, square: float) -> float:
         return magnitude / square
@@ -98,6 +110,20 @@ class Absolute(Loss):
 
     def prox(self, y: Array, v: Array, step: Array, scale: Array) -> Array:
         return v + np.clip(y - v, -step, step)
+
+
+class StudentT(Loss):
+    """The negative log-likelihood, but for the logarithm of the scale. `HeavyTailed` adds that."""
+
+    name, follows_misfit = "student", True
+
+    def values(self, y: Array, x: Array, scale: Array) -> Array:
+        return (FREEDOM + 1) / 2 * np.log1p(((y - x) / scale) ** 2 / FREEDOM)
+
+    def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
+        misfit = y - x
+        curvature = (FREEDOM + 1) / (FREEDOM + (misfit / scale) ** 2)
+        return curvature * misfit, curvature
 
 
 def robust_scales(sums: Callable[[Array], Array], count: int, least: float) -> Array:

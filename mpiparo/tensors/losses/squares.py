@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 from mpiparo.arrays import Array
+from mpiparo.tensors.losses.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Loss:
     degree: ClassVar[int] = 2
     needs_positive_model: ClassVar[bool] = False
     follows_misfit: ClassVar[bool] = False
+    is_robust: ClassVar[bool] = False
     # The range of the data, and the message's words for it.
     lowest: ClassVar[float] = float("-inf")
     highest: ClassVar[float] = float("inf")
@@ -35,12 +37,20 @@ class Loss:
         """About ℓ″, for data of this mean magnitude and mean square."""
         return 1.0
 
+    def noise(self, magnitude: float, square: float, norm: float, count: float) -> Noise:
+        """For `count` readings, whose errors are relative to `norm`."""
+        return Noise(self.typical_curvature(magnitude, square))
+
     def values(self, y: Array, x: Array, scale: Array) -> Array:
         return (y - x) ** 2 / 2
 
     def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array | float]:
         """−ℓ′, and the curvature of a parabola that is safe to step along."""
         return y - x, 1.0
+
+    def residuals(self, y: Array, x: Array, scale: Array) -> Array:
+        """Where a model lacks something: like −ℓ′, and not ruled by single entries."""
+        return self.derivatives(y, x, scale)[0]
 
     def prox(self, y: Array, v: Array, step: Array, scale: Array) -> Array:
         """The x that minimises step · ℓ(y, x) + ½(x − v)². A step may be zero."""
