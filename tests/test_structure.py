@@ -69,7 +69,7 @@ def test_libraries_stay_in_their_layers(library, homes):
 
 READING = "dataset modes read_as mask missing_value"
 LISTING = "absent duplicates"
-GOAL = "nonneg loss entry_weights constraints ridge center scale exclude"
+GOAL = "nonneg loss entry_weights constraints ridge keep_outliers center scale exclude"
 FITTING = f"method {GOAL} rng starts max_iter tol time_limit {READING} {LISTING}"
 FITTING += " storage dtype layout shared_memory"
 # The positional parameters in order, then the keywords.

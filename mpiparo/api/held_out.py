@@ -12,6 +12,7 @@ from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.judging import as_lossy, under_loss
 from mpiparo.tensors.losses import Loss
 from mpiparo.tensors.lossy import Lossy
+from mpiparo.tensors.screening import HeavyTailed
 
 
 def held_out_error(whole: Distributed, training: Distributed, loss: Loss, found: Result) -> float:
@@ -26,22 +27,38 @@ def held_out_error(whole: Distributed, training: Distributed, loss: Loss, found:
 
 def held_out_loss(whole: Distributed, training: Distributed, loss: Loss, found: Result) -> float:
     """The weighted mean of the loss over those entries."""
-    judged, part = (as_lossy(data.tensor, loss, whole.entry_weights) for data in (whole, training))
-    hidden = _total_loss(judged, found, part) - _total_loss(part, found, part)
-    return whole.world.broadcast(max(0, hidden) / (judged.total_weight - part.total_weight))
+    judged, part = (_judged(data, loss, found) for data in (whole, training))
+    scales = part.scales(*_packed(part, found))
+    hidden = _total_loss(judged, found, scales) - _total_loss(part, found, scales)
+    mean = max(0, hidden) / (judged.total_weight - part.total_weight)
+    return whole.world.broadcast(_shown(part, mean, scales))
 
 
 def mean_loss(data: Distributed, loss: Loss, found: Result) -> float:
     """The weighted mean of the loss over the fitted entries."""
-    judged = as_lossy(data.tensor, loss, data.entry_weights)
-    return data.world.broadcast(_total_loss(judged, found, judged) / judged.total_weight)
+    judged = _judged(data, loss, found)
+    scales = judged.scales(*_packed(judged, found))
+    mean = _total_loss(judged, found, scales) / judged.total_weight
+    return data.world.broadcast(_shown(judged, mean, scales))
+
+
+def _judged(data: Distributed, loss: Loss, found: Result) -> Lossy:
+    """Outliers would rule any convex loss, and each rank sets other entries aside."""
+    tensor = as_lossy(data.tensor, loss, data.entry_weights)
+    return tensor if found.set_aside is None else HeavyTailed.of(tensor)
+
+
+def _shown(tensor: Lossy, mean: float, scales: Array) -> float:
+    """In the data's units. Student's t gives about the variance of the noise."""
+    with np.errstate(over="ignore", under="ignore"):
+        if isinstance(tensor, HeavyTailed):
+            return float(np.ldexp(tensor.deviation(mean, scales.item()), tensor.exponent) ** 2)
+        return float(np.ldexp(mean, tensor.loss.degree * tensor.exponent))
 
 
 def _packed(tensor: Dense, found: Result) -> tuple[Array, Array]:
     return tensor.from_data_units(found.weights)[None], pack([f.T for f in found.factors])[None]
 
 
-def _total_loss(tensor: Lossy, found: Result, fitted: Lossy) -> float:
-    """At the scale that the misfit has on the `fitted` entries."""
-    scales = fitted.scales(*_packed(fitted, found))
-    return float(tensor.objective(tensor.errors_at(*_packed(tensor, found), scales, np.float64))[0])
+def _total_loss(tensor: Lossy, found: Result, scales: Array) -> float:
+    return float(tensor.total_loss(*_packed(tensor, found), scales, np.float64)[0])

@@ -26,7 +26,7 @@ from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.losses.robust import TUNING, ScaledHuber
 from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.slices import readings
+from mpiparo.tensors.slices import readings, weighted_readings
 from mpiparo.tensors.sparse import Sparse
 from mpiparo.tensors.tensor import Tensor
 
@@ -69,7 +69,7 @@ def report(
     as_svd = options["method"] == "auto" and free and is_matrix(tensor.shape)
     upright = oriented(judged, best.weights, best.vectors, constraints)
     if is_fit and not isinstance(judged, Penalised):
-        upright = with_typical_rows(tensor, *upright, constraints)
+        upright = with_typical_rows(weighted_readings(tensor), *upright, constraints)
 
     def model_of(start: Finished) -> Model:
         weights, vectors = upright if start is best else (start.weights, start.vectors)

@@ -28,7 +28,7 @@ from mpiparo.results.summaries import objective_words
 from mpiparo.search.checkpoint import read_identity
 from mpiparo.search.stopping import UNFINISHED, StopReason
 from mpiparo.tensors.distribution import Distributed
-from mpiparo.tensors.loading import holding_out
+from mpiparo.tensors.held_out import holding_out
 from mpiparo.tensors.losses import SQUARES, Loss
 from mpiparo.tensors.sparse import Sparse
 
@@ -71,8 +71,15 @@ class Folder:
 
     def stored(self) -> dict[str, Any] | None:
         """What one of the checkpoints belongs to, if they are to be resumed."""
+        return next(self._identities(), None)
+
+    def is_older(self) -> bool:
+        """Whether it goes on from a release that had no shrinkage, and set no outliers aside."""
+        return any(found and "shrinkage" not in found for found in self._identities())
+
+    def _identities(self) -> Iterator[dict[str, Any] | None]:
         paths = sorted((self.path / "checkpoints").glob("rank-*.h5")) if self.resume else []
-        return read_identity(paths[0]) if paths else None
+        return map(read_identity, paths)
 
     def clear(self) -> None:
         """With `force`, remove an earlier scan, whose other ranks would pass for this one's."""
@@ -103,11 +110,14 @@ def scan_ranks(
 ) -> Iterator[tuple[Result, RankSummary | None]]:
     """Yield each rank's fit and row. A fit that was stopped from outside ends it, with no row."""
     world = distributed.world
-    rest = holding_out(distributed.tensor, world, held_out, plans[0].seed)
+    is_older = folder is not None and world.on_root(folder.is_older)
+    rest = holding_out(distributed.tensor, world, held_out, plans[0].seed, is_older)
+    if is_older:
+        # Further ranks must be comparable with the stored ones.
+        goal = dataclasses.replace(plans[0].goal, keep_outliers=True)
+        plans = [dataclasses.replace(settings, goal=goal) for settings in plans]
     if isinstance(distributed.tensor, Sparse):
         plans = [dataclasses.replace(settings, init="auto") for settings in plans]
-        if held_out and rest is None and world.is_root:
-            log.info("No entries are held out, since sparse data among zeros can have no gaps.")
     training = None if rest is None else dataclasses.replace(distributed, tensor=rest)
     if folder:
         world.on_root(folder.clear)

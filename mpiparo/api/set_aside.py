@@ -33,17 +33,16 @@ class SetAside:
     @classmethod
     def of(cls, screen: HeavyTailed, weights: Array, vectors: Array) -> Self:
         """The entries that lie far from one model."""
-        bounds = screen.bounds(weights, vectors)
-        far, some = bounds.exceeded(screen, weights, vectors), screen.block != 0
-        seen = screen.seen(whole(far.shape))
+        bounds, far = screen.outliers(weights, vectors)
+        seen, some = screen.seen(whole(far.shape)), screen.block != 0
         counts = screen.team.add(np.array([x.sum() for x in (far, far & some, seen, some)], float))
         is_too_many = bool((counts[:2] > _MOST * counts[2:]).any())
         return cls(screen, bounds, far & (not is_too_many), is_too_many)
 
     def stated(self, found: Result) -> Result:
         """The result, saying what was set aside."""
-        screen, box = self.screen, whole(self.far.shape)
-        own = np.transpose(screen.observed_indices())[self.far[screen.seen(box)]]
+        screen = self.screen
+        own = np.transpose(screen.places(self.far))
         places = np.concatenate(screen.team.gather(own)).astype(np.int64)
         found = dataclasses.replace(found, set_aside=places[np.lexsort(places.T[::-1])])
         if not self.is_too_many:

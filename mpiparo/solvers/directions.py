@@ -89,16 +89,16 @@ def presented(model: Model, constraints: Constraints) -> Model:
 
 
 def with_typical_rows(
-    tensor: Tensor, weights: Array, vectors: Array, constraints: Constraints
+    counts: list[Array], weights: Array, vectors: Array, constraints: Constraints
 ) -> tuple[Array, Array]:
-    """One model, with the mean row for each index that has no data and that no constraint binds."""
-    if tensor.coverage.all():
+    """One model, with the mean row for each index that has no readings and no constraint binds."""
+    if all(own.all() for own in counts):
         return weights, vectors
-    vectors, used = vectors.copy(), unpack(tensor.coverage > 0, tensor.shape)
-    for rule, part, own in zip(constraints, unpack(vectors, tensor.shape), used, strict=True):
+    vectors, shape = vectors.copy(), tuple(map(len, counts))
+    for rule, part, own in zip(constraints, unpack(vectors, shape), counts, strict=True):
         if rule.bounds_only:
-            part[:, ~own] = part[:, own].mean(axis=1, keepdims=True)
-    lengths, vectors = split_weights(vectors, tensor.shape)
+            part[:, own == 0] = part[:, own > 0].mean(axis=1, keepdims=True)
+    lengths, vectors = split_weights(vectors, shape)
     return weights * lengths, vectors
 
 

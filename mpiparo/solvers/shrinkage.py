@@ -21,7 +21,7 @@ from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.losses.noise import Noise
 from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.slices import readings
+from mpiparo.tensors.slices import weighted_readings
 from mpiparo.tensors.tensor import FactorUpdate
 
 _ROUNDS = 5
@@ -46,7 +46,7 @@ class Shrinkage:
     @classmethod
     def of(cls, tensor: Dense) -> Self:
         """Collective."""
-        counts = tensor.weighted_readings() if isinstance(tensor, Lossy) else readings(tensor)
+        counts = weighted_readings(tensor)
         tallies = [np.unique(own[own > 0], return_counts=True) for own in counts]
         noise = tensor.noise if isinstance(tensor, Lossy) else Noise()
         return cls(pack(counts), list(tallies), float(counts[0].sum()), noise)

@@ -9,6 +9,7 @@ from mpiparo.arrays import Array, Shape
 from mpiparo.kernels.packing import pack, product_except
 from mpiparo.kernels.unfolding import Unfolding
 from mpiparo.parallel.team import Team
+from mpiparo.rank1.target import Sweepable
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class ByComponent(Contractions):
 class Difference:
     """An array less one CP model, (R,) and (R, I_n) a mode, contracted but never formed."""
 
-    array: Contractions
+    array: Sweepable
     weights: Array
     parts: Sequence[Array]
 

@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mpiparo.arrays import Array
-from mpiparo.kernels.packing import product_except, unpack
+from mpiparo.kernels.packing import unpack
 from mpiparo.rank1.target import Sweepable
-from mpiparo.tensors.contractions import Difference
 from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.losses.poisson import RESIDUAL_FLOOR, Poisson
 from mpiparo.tensors.lossy import Lossy
@@ -37,33 +36,29 @@ class ListedPoisson(Poisson):
 class Counts(Lossy):
     plain: Sparse
 
-    def errors_at(
+    def total_loss(
         self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
     ) -> Array:
-        listed = self._total_loss(self.model_tiles(weights, vectors, dtype), scales)
-        sums = product_except(self._column_sums(unpack(vectors, self.shape)))
-        return self._as_errors(listed + self.norm * np.vecdot(weights, sums))
+        listed = super().total_loss(weights, vectors, scales, dtype)
+        parts = unpack(vectors, self.shape)
+        sums = self.plain.rows[0].holders.add((self.plain.cell_sums(parts, 0) * parts[0]).sum(-1))
+        return listed + self.norm * np.vecdot(weights, sums)
 
     def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
         return self.plain.errors(weights, vectors)
 
     def equations(self, weights: Array, parts: list[Array], mode: int, scales: Array) -> Equations:
-        slope = product_except(self._column_sums(parts), mode) / (self.curvature * self.norm)
-        return super().equations(weights, parts, mode, scales).pulled(0.0, -slope[..., None])
+        slope = self.plain.cell_sums(parts, mode) / (self.curvature * self.norm)
+        return super().equations(weights, parts, mode, scales).pulled(0.0, -slope)
 
     def misfit(self, weights: Array, vectors: Array) -> Sweepable:  # type: ignore[override]
         level = np.array([1 / (self.curvature * self.norm)])
         ones = [np.ones((1, size)) for size in self.shape]
-        return Difference(super().misfit(weights, vectors), level, ones)
+        return self.plain.less(super().misfit(weights, vectors), level, ones)
 
     def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
         parts = unpack(vectors, self.shape)
-        sums = self._column_sums(parts)
         return [
-            listed + self.norm * (weights * product_except(sums, mode)) @ parts[mode]
+            listed + self.norm * weights @ (self.plain.cell_sums(parts, mode) * parts[mode])
             for mode, listed in enumerate(super().slice_losses(weights, vectors))
         ]
-
-    def _column_sums(self, parts: list[Array]) -> list[Array]:
-        pairs = zip(self.plain.rows, parts, strict=True)
-        return [rows.holders.add(part.sum(axis=-1)) for rows, part in pairs]

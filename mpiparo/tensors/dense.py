@@ -138,10 +138,12 @@ class Dense:
         """Where a box of this block has data. Not collective."""
         return np.broadcast_to(True, self.block[box].shape)
 
+    def places(self, where: Array) -> list[Array]:
+        """The indices of some of this block's entries, one array a mode. Not collective."""
+        return [index + side.start for index, side in zip(np.nonzero(where), self.box, strict=True)]
+
     def observed_indices(self) -> list[Array]:
-        """The places of this process's observed entries, one array a mode. Not collective."""
-        found = np.nonzero(self.seen(whole(self.block.shape)))
-        return [index + side.start for index, side in zip(found, self.box, strict=True)]
+        return self.places(self.seen(whole(self.block.shape)))
 
     def observed_residuals(self, weights: Array, vectors: Array) -> Array:
         """Of one model at those places, up to a factor."""

@@ -20,13 +20,29 @@ def position_bits(shape: Shape, box: Box, seed: int) -> Array:
     flat = np.zeros((), np.uint64)
     for size, side in zip(shape, box, strict=True):
         flat = flat[..., None] * np.uint64(size) + np.arange(side.start, side.stop, dtype=np.uint64)
+    return _bits(flat, seed)
+
+
+def _bits(flat: Array, seed: int) -> Array:
     (offset,) = np.random.SeedSequence(seed).generate_state(1, np.uint64)
     return _mixed(flat * np.uint64(0x9E3779B97F4A7C15) + offset)
 
 
 def uniform(shape: Shape, box: Box, seed: int) -> Array:
     """A number strictly between 0 and 1 for each position in a box."""
-    return ((position_bits(shape, box, seed) >> 12) + 0.5) / 2**52
+    return _as_share(position_bits(shape, box, seed))
+
+
+def uniform_at(shape: Shape, places: list[Array], seed: int) -> Array:
+    """The same numbers, at some places."""
+    flat = np.zeros(len(places[0]), np.uint64)
+    for size, index in zip(shape, places, strict=True):
+        flat = flat * np.uint64(size) + index.astype(np.uint64)
+    return _as_share(_bits(flat, seed))
+
+
+def _as_share(bits: Array) -> Array:
+    return ((bits >> 12) + 0.5) / 2**52
 
 
 def checksum(tensor: Dense) -> str:

@@ -31,7 +31,9 @@ def as_lossy(plain: Dense, loss: Loss, entry_weights: Array | None, norm: float 
     count, weight, *moments = plain.team.add(sums).tolist()
     kind: type[Lossy] = Lossy
     if isinstance(plain, Sparse) and not plain.has_gaps:
-        kind, loss, count, weight = Counts, ListedPoisson(), float(plain.size), float(plain.size)
+        ones = [np.ones((1, size)) for size in plain.shape]
+        kind, loss = Counts, ListedPoisson()
+        count = weight = float((plain.cell_sums(ones, 0) * ones[0]).sum())
     magnitude, square = (moment / weight or 1.0 for moment in moments)
     loss = loss.for_data_over(plain.exponent)
     norm = norm or (plain.norm if loss.degree else 2 * math.sqrt(count))

@@ -1,6 +1,5 @@
 """From an open input to the tensor that solvers see: checked, masked and scaled. Collective."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -12,9 +11,7 @@ from mpiparo.parallel.team import Team
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.gappy import Gappy
 from mpiparo.tensors.grid import Grid
-from mpiparo.tensors.hashing import uniform
 from mpiparo.tensors.opening import Input, check_labels
-from mpiparo.tensors.sparse import Incomplete, Sparse
 
 # Within these powers of two, squares and their sums stay far from overflow and underflow.
 _SAFE_EXPONENT = {"float64": 200, "float32": 24}
@@ -66,28 +63,6 @@ def check_norm(data: Input, norm: float, exponent: int) -> None:
                 f"{data.name} has values so large that a model's weights would overflow. Scale it "
                 "down, or give --missing-value if they mark missing entries."
             )
-
-
-def holding_out(tensor: Dense, world: Team, share: float, seed: int) -> Dense | None:
-    """The tensor without a random share of its entries; None if either part would be all zero.
-
-    None too for sparse data among zeros, which can have no gaps.
-    """
-    if not share or (isinstance(tensor, Sparse) and not tensor.has_gaps):
-        return None
-    with world.together():
-        kept = np.empty(tensor.block.shape, bool)
-        for box in tiles(tensor.box, TILE):
-            # The seed is offset so that a generated tensor's noise does not choose the entries.
-            kept[within(box, tensor.box)] = uniform(tensor.grid.shape, box, seed + 2**64) >= share
-        kept &= tensor.seen(whole(kept.shape))
-        block = np.multiply(tensor.block, kept, order="C")
-    norm = math.sqrt(tensor.team.add(np.array([sum_of_squares(block)]))[0])
-    if not 0 < norm < tensor.norm * (1 - 1e-12):
-        return None
-    if isinstance(tensor, Sparse):
-        return Incomplete.of(dataclasses.replace(tensor, block=block, norm=norm), kept)
-    return Gappy(block, tensor.grid, tensor.team, norm, exponent=tensor.exponent, observed=kept)
 
 
 def sum_of_squares(block: Array) -> float:

@@ -27,7 +27,6 @@ from mpiparo.tensors.losses.noise import Noise
 from mpiparo.tensors.losses.robust import robust_scales
 from mpiparo.tensors.pairs import weighted_pair_grams
 from mpiparo.tensors.rows import Spread
-from mpiparo.tensors.slices import readings
 from mpiparo.tensors.tensor import FactorUpdate
 
 
@@ -83,19 +82,11 @@ class Lossy(Dense):
     def seen(self, box: Box) -> Array:
         return self.plain.seen(box)
 
-    def observed_indices(self) -> list[Array]:
-        return self.plain.observed_indices()
+    def places(self, where: Array) -> list[Array]:
+        return self.plain.places(where)
 
     def observed_residuals(self, weights: Array, vectors: Array) -> Array:
         return self._residuals(weights, vectors)[0][self.seen(whole(self.block.shape))]
-
-    def weighted_readings(self) -> list[Array]:
-        """For each mode, its slices' counts of readings of the mean weight."""
-        counts = readings(self)
-        if self.entry_weights is None:
-            return counts
-        sums = self.slice_sums((box, self._weighed(box, 1.0)) for box in self._tiles)
-        return [own * (counts[0].sum() / self.total_weight) for own in sums]
 
     def subtract(self, box: Box, model: Array, out: Array) -> Array:
         return self.plain.subtract(box, model, out)
@@ -118,7 +109,13 @@ class Lossy(Dense):
         self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
     ) -> Array:
         """The errors, with the loss's scale given."""
-        return self._errors_of(self.model_tiles(weights, vectors, dtype), scales)
+        return self._as_errors(self.total_loss(weights, vectors, scales, dtype))
+
+    def total_loss(
+        self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
+    ) -> Array:
+        """In stored units."""
+        return self._loss_of(self.model_tiles(weights, vectors, dtype), scales)
 
     def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
         model = weights[None], vectors[None]
@@ -212,7 +209,8 @@ class Lossy(Dense):
                 y, f = self.block[box], residue[:, *box]
                 v = y - f
                 np.divide(self.loss.prox(y, v, self._weighed(box, step), scales) - v, mu, out=f)
-        return self._errors_of(((b, self.block[b] - misfit[:, *b]) for b in self._tiles), scales)
+        models = ((box, self.block[box] - misfit[:, *box]) for box in self._tiles)
+        return self._as_errors(self._loss_of(models, scales))
 
     @functools.cached_property
     def _tiles(self) -> list[Box]:
@@ -231,10 +229,7 @@ class Lossy(Dense):
     def _sums(self, box: Box, values: Array) -> Array:
         return self._weighed(box, values).sum(axis=tuple(range(1, values.ndim)), dtype=float)
 
-    def _errors_of(self, models: Iterator[tuple[Box, Array]], scales: Array) -> Array:
-        return self._as_errors(self._total_loss(models, scales))
-
-    def _total_loss(self, models: Iterator[tuple[Box, Array]], scales: Array) -> Array:
+    def _loss_of(self, models: Iterator[tuple[Box, Array]], scales: Array) -> Array:
         total = np.zeros(len(scales))
         for box, model in models:
             total += self._sums(box, self.loss.values(self.block[box], model, scales))

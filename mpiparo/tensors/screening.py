@@ -16,20 +16,25 @@ from numpy.typing import DTypeLike
 
 from mpiparo.arrays import Array, Box, tiles, whole
 from mpiparo.kernels.khatri_rao import TILE
+from mpiparo.kernels.packing import pack
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.judging import as_lossy
 from mpiparo.tensors.losses import Loss
 from mpiparo.tensors.losses.noise import Noise
 from mpiparo.tensors.losses.robust import FREEDOM, FixedHuber, StudentT
 from mpiparo.tensors.lossy import Lossy
+from mpiparo.tensors.slices import readings
 
 # An outlier lies this many standard deviations from the model.
 _FAR = 6.0
 # For Gaussian noise: its deviation over the scale of the t, and over its geometric mean magnitude.
 _BY_SCALE, _BY_GEOMETRIC_MEAN = 1.36, 1.89
+# σ exp(mean ℓ) for Gaussian noise of unit deviation.
+_LIKELIHOOD_OF_GAUSSIAN = 1.57
 # The least scale, as a share of the data's root mean square.
 _FLOOR = 1e-6
 _NEWTON_STEPS = 4
+_MOSTLY = 0.75
 # A start is made from data that lies within this many scales of a model.
 _CLIPPED = 5.0
 # Powers of two, by which values that do not count towards the norm exceed the upper quartile.
@@ -49,10 +54,8 @@ class Bounds:
 
     def exceeded(self, tensor: Lossy, weights: Array, vectors: Array) -> Array:
         """Where this process's entries are outliers of one model."""
-        far, distance = (
-            np.empty(tensor.block.shape, bool),
-            np.ldexp(self.distance, -tensor.exponent),
-        )
+        far = np.empty(tensor.block.shape, bool)
+        distance = np.ldexp(self.distance, -tensor.exponent)
         for box, x, misfit in _magnitudes(tensor, weights, vectors):
             if tensor.entry_weights is not None:
                 misfit *= np.sqrt(np.minimum(tensor.entry_weights[box] / self.usual_weight, 1))
@@ -101,10 +104,12 @@ class HeavyTailed(Lossy):
     def errors_at(
         self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
     ) -> Array:
-        mean = (
-            self._total_loss(self.model_tiles(weights, vectors, dtype), scales) / self.total_weight
-        )
+        mean = self.total_loss(weights, vectors, scales, dtype) / self.total_weight
         return scales.ravel() * np.exp(mean) / self.magnitude
+
+    def deviation(self, mean_loss: float, scale: float) -> float:
+        """That of Gaussian noise which would be as likely, in stored units."""
+        return scale * float(np.exp(mean_loss)) / _LIKELIHOOD_OF_GAUSSIAN
 
     def filled(self, weights: Array, vectors: Array) -> Dense:
         model = weights[None], vectors[None]
@@ -114,24 +119,35 @@ class HeavyTailed(Lossy):
         self.release()
         return Dense(block, self.grid, self.team, self.norm)
 
-    def bounds(self, weights: Array, vectors: Array) -> Bounds:
-        """Those for one model. Noise often grows with the signal, so peaks are allowed more."""
+    def outliers(self, weights: Array, vectors: Array) -> tuple[Bounds, Array]:
+        """The bounds for one model, and where this process's entries are outliers of it."""
         noise = _BY_SCALE * self.scales(weights[None], vectors[None]).item()
+        distance = math.ldexp(max(_FAR * noise, self.least), self.exponent)
+        lost = self._in_lost_slices(Bounds(distance, 1, self.curvature), weights, vectors)
+        # Noise often grows with the signal, so peaks are allowed more.
         sums, floor = np.zeros(2), _FLOOR * self.magnitude
         for box, x, misfit in _magnitudes(self, weights, vectors):
             logs = np.log((misfit + floor) / (x + floor))
+            x *= ~lost[box]
             sums += self._weighed(box, x * logs).sum(), self._weighed(box, x).sum()
         logs, total = self.team.add(sums)
         share = _BY_GEOMETRIC_MEAN * math.exp(logs / (total or 1.0))
-        distance = math.ldexp(max(_FAR * noise, self.least), self.exponent)
-        return self.agree(Bounds(distance, _FAR * share, self.curvature))
+        bounds = self.agree(Bounds(distance, _FAR * share, self.curvature))
+        return bounds, bounds.exceeded(self, weights, vectors) | lost
+
+    def _in_lost_slices(self, bounds: Bounds, weights: Array, vectors: Array) -> Array:
+        """The entries of slices that the model says nothing of. A few of them fit it by chance."""
+        lost = bounds.exceeded(self, weights, vectors)
+        counts = self.slice_sums((box, lost[box]) for box in self._tiles)
+        sound = pack(counts) <= _MOSTLY * pack(readings(self))
+        for box, term in self.model_tiles(np.ones((1, 1)), 1.0 * sound[None, None], float):
+            lost[box] = (term[0] == 0) & self.seen(box)
+        return lost
 
     def _derivatives(self, weights: Array, vectors: Array, scales: Array) -> list[Array]:
         """With the factor exp(2 mean ℓ), which matters only beside a penalty."""
-        room, errors = (
-            super()._derivatives(weights, vectors, scales),
-            self.errors_at(weights, vectors, scales),
-        )
+        errors = self.errors_at(weights, vectors, scales)
+        room = super()._derivatives(weights, vectors, scales)
         for values in room:
             values *= (self._per_start(errors) * self.magnitude / scales) ** 2
         return room

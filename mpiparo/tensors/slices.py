@@ -8,6 +8,7 @@ from mpiparo.arrays import Array, tiles, whole
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import unpack
 from mpiparo.tensors.dense import Dense
+from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.tensor import Tensor
 
 
@@ -21,3 +22,13 @@ def readings(tensor: Tensor) -> list[Array]:
     """The count of observed entries. Not collective."""
     shape = tensor.data_shape
     return [np.rint(p * (math.prod(shape) / len(p))) for p in unpack(tensor.coverage, shape)]
+
+
+def weighted_readings(tensor: Dense) -> list[Array]:
+    """The same, counted in readings of the mean entry weight."""
+    counts = readings(tensor)
+    if not isinstance(tensor, Lossy) or (weights := tensor.entry_weights) is None:
+        return counts
+    boxes = tiles(whole(tensor.block.shape), TILE)
+    sums = tensor.slice_sums((box, weights[box] * tensor.seen(box)) for box in boxes)
+    return [own * (counts[0].sum() / tensor.total_weight) for own in sums]

@@ -23,6 +23,7 @@ from mpiparo.kernels.rebuild import Turn
 from mpiparo.kernels.row_grams import RowGrams
 from mpiparo.parallel.team import Team
 from mpiparo.rank1.target import Sweepable
+from mpiparo.tensors.contractions import Difference
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.equations import Equations
 from mpiparo.tensors.rows import Rows, Spread, SpreadRows
@@ -111,9 +112,8 @@ class Sparse(Dense):
         """Those of this process's entries. Not collective."""
         return self.rows[mode].needed[self.fibres.indices[mode]]
 
-    def observed_indices(self) -> list[Array]:
-        seen = self.seen(whole(self.block.shape))
-        return [self.indices(mode)[seen] for mode in range(len(self.shape))]
+    def places(self, where: Array) -> list[Array]:
+        return [self.indices(mode)[where] for mode in range(len(self.shape))]
 
     def fetched(self, vectors: Sequence[Array], start: int, unused: int = -1) -> list[Array]:
         """One model's needed rows, as the kernels take them."""
@@ -174,12 +174,20 @@ class Sparse(Dense):
             factor = update(mode, equations, weights[..., None] * parts[mode])
             weights, parts[mode] = self.unit(mode, factor, parts[mode])
         sums = np.stack([inner(target, factor), equations.energy(factor)])
-        vectors = pack(parts)
-        return (
-            weights,
-            vectors,
-            self._errors_after(weights, vectors, *self.rows[-1].holders.add(sums)),
-        )
+        model = weights, pack(parts)
+        return *model, self._swept_errors(*model, *self.rows[-1].holders.add(sums))
+
+    def misfit(self, weights: Array, vectors: Array) -> Sweepable:
+        return self.less(self.contractions, weights, unpack(vectors, self.shape))
+
+    def less(self, array: Sweepable, weights: Array, parts: Sequence[Array]) -> Sweepable:
+        """An array of listed values, less one model in every cell."""
+        return Difference(array, weights, parts)
+
+    def cell_sums(self, parts: Sequence[Array], mode: int) -> Array:
+        """(…, R, I or 1): over each slice's cells, the sums of the other modes' products."""
+        pairs = zip(self.rows, parts, strict=True)
+        return product_except([r.holders.add(p.sum(axis=-1)) for r, p in pairs], mode)[..., None]
 
     def crew_for(self, mode: int) -> Team:
         return self.rows[mode].crew
@@ -236,6 +244,9 @@ class Sparse(Dense):
             if mode:
                 grams[mode - 1] = self._gram(mode - 1, vectors[mode - 1])
             yield functools.reduce(operator.mul, (g for n, g in grams.items() if n != mode)), target
+
+    def _swept_errors(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:
+        return self._errors_after(weights, vectors, fit, energy)
 
     def _errors_after(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:
         # The zeros cannot be visited, so an error is known only to half the digits.

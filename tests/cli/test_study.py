@@ -18,3 +18,10 @@ def test_prepare_validate_and_project(run, facts, tmp_path):
     assert run("project fit.h5 new.npy -o new.npy --force").code == 2
     assert run("plot fit.h5 --kind outliers --modes 0,2 -o outliers.png").code == 0
     assert {"halves.png", "scores.csv", "outliers.png"} <= {p.name for p in tmp_path.iterdir()}
+
+
+def test_outliers_are_counted_or_kept(facts, data):
+    data[1, 2, 3] = 1e4
+    np.save("spiked.npy", data)
+    assert facts("decompose spiked.npy --rank 2 --loss huber")["set_aside"] == 1
+    assert facts("decompose spiked.npy --rank 2 --loss huber --keep-outliers")["set_aside"] is None

@@ -11,8 +11,9 @@ from mpiparo.tensors import sparse
 from mpiparo.tensors.data import Data
 from mpiparo.tensors.distribution import distribute
 from mpiparo.tensors.layouts import Job
-from tests.api.common import assert_same_run
-from tests.restart.common import stop_after
+from tests.api.common import assert_same_run, error_of, gaussian
+from tests.restart.common import stop_after, thin
+from tests.solvers.test_shrinkage import as_list
 from tests.tensors.test_sparse import listed
 
 pytestmark = pytest.mark.mpi
@@ -46,6 +47,27 @@ def test_the_iterates_are_those_of_one_process(world, options):
         assert_same_run(
             result, mpiparo.decompose(DATA.toarray(), 3, **QUICK | options | {"storage": "auto"})
         )
+
+
+@pytest.mark.parametrize("storage", ["sparse", "dense"])
+@pytest.mark.parametrize("loss", ["squares", "huber"])
+def test_shrinkage_and_outliers_are_those_of_one_process(world, storage, loss):
+    data = thin()
+    data[np.isfinite(data) & (gaussian(data.shape) > 2) & (loss == "huber")] = 1e3
+    options = {"absent": "missing", "storage": storage, "loss": loss, "max_iter": 60}
+    result = mpiparo.decompose(as_list(data), 3, comm=world, layout="slabs", **options)
+    expected = mpiparo.decompose(as_list(data), 3, **options)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-3)
+    assert error_of(result, expected.to_array()) < 1e-2
+    np.testing.assert_array_equal(result.set_aside, expected.set_aside)
+
+
+@pytest.mark.parametrize("loss", ["squares", "poisson"])
+def test_a_scan_among_zeros_hides_the_same_cells(world, loss):
+    options = {"storage": "sparse", "loss": loss, "starts": 1, "max_iter": 10, "tol": 0}
+    found, expected = (mpiparo.scan(DATA, [2], comm=c, **options).rows[0] for c in (world, None))
+    assert found.held_out_error == pytest.approx(expected.held_out_error)
+    assert found.held_out_loss == pytest.approx(expected.held_out_loss)
 
 
 @pytest.mark.parametrize("count", [2, 31], ids=["fewer entries than processes", "one heavy index"])

@@ -29,6 +29,14 @@ def noisy(shape=(7, 6, 5), rank=3, nonneg=False, gaps=False):
     return tensor
 
 
+def spiked():
+    return noisy() + 1e3 * (np.random.default_rng(3).random(noisy().shape) < 0.03)
+
+
+def thin(shape=(20, 21, 19)):
+    return np.where(np.random.default_rng(3).random(shape) < 0.09, noisy(shape, 2) + 1, np.nan)
+
+
 @dataclass(frozen=True)
 class Case:
     options: dict = field(default_factory=dict)
@@ -64,6 +72,8 @@ CASES = {
         f"{m}-huber": Case({"method": m, "loss": "huber", "entry_weights": np.arange(5) + 1})
         for m in ("auto", "paro")
     },
+    "auto-outliers": Case({"loss": "huber", "tol": 1e-3, "max_iter": 200}, spiked()),
+    "auto-shrunk": Case({"tol": 1e-3, "max_iter": 60}, thin(), 2),
     "auto-constrained": Case({"constraints": {0: ["smooth", "unimodal"]}, "ridge": 0.01}),
     "epc": Case({"method": "paro", "init": "epc"}),
     "svd": Case({"method": "als", "init": "svd"}),
