@@ -4,7 +4,7 @@ No single measure will do. The error always falls with the rank. The held-out er
 random noise, but not at structure that CP describes badly, such as scatter in fluorescence. Core
 consistency exposes that, yet is also low for true components that are collinear. So a rank must
 lower both errors, and the smaller that gain, the sounder its model must look; or else the error
-must level off sharply right after it.
+must level off sharply right after it, or be falling clearly still where the scan ends.
 """
 
 import math
@@ -23,6 +23,10 @@ _CLEAR_GAIN = 0.05
 _DECISIVE_GAIN = 0.25
 _NOISE_GAIN = 0.02
 _ELBOW_RATIO = 3
+# The share of the data's squared norm below which a component is a detail, as scatter is.
+_DETAIL = 1e-3
+# At high ranks a gain is counted for each tenth by which the rank grows.
+_STEP = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +76,8 @@ def suggest_rank(rows: Sequence[RankSummary]) -> tuple[int, str]:
     rank that is not degenerate and lowers both errors below those of all smaller ranks: by 25% per
     added component; or by 5% with a core consistency of 50% or more; or by 0.2% with that and a
     stability of 0.9 or more. A rank at an elbow of the error needs only that core consistency or
-    that stability. Failing all that, it is the smallest rank scanned.
+    that stability. The last rank needs no core consistency while both errors still fall clearly.
+    Failing all that, it is the smallest rank scanned.
     """
     if not rows:
         raise InputError("there are no ranks to choose from. Scan at least one.")
@@ -93,11 +98,15 @@ def _objection(rows: Sequence[RankSummary], index: int) -> str | None:
         return "has components that cancel one another"
     if not fitted >= _LEAST_GAIN:
         return "hardly lowers the error"
-    if _is_sound_elbow(rows, index):
+    if _is_sound_elbow(rows, index) or _is_still_falling(rows, index):
         return None
     if held_out < _LEAST_GAIN:
-        return "predicts held-out entries no better"
+        return (
+            f"predicts held-out entries {'hardly' if _own_gain(rows, index) > 0 else 'no'} better"
+        )
     if gain < _DECISIVE_GAIN and (doubt := _inconsistency(rows, index)):
+        if _own_gain(rows, index) >= _CLEAR_GAIN:
+            doubt += ", though it predicts held-out entries better, so for prediction scan further"
         return doubt
     if gain < _CLEAR_GAIN and row.stability is not None and row.stability < STABLE:
         return f"differs from start to start (stability {row.stability:.2f})"
@@ -113,6 +122,14 @@ def _is_sound_elbow(rows: Sequence[RankSummary], index: int) -> bool:
         return False
     row = rows[index]
     return (row.core_consistency or 0) >= SOUND_CORE or (row.stability or 0) >= STABLE
+
+
+def _is_still_falling(rows: Sequence[RankSummary], index: int) -> bool:
+    """Whether the scan ends on a clear gain, so that an elbow may lie just beyond."""
+    row, gain = rows[index], min(_fitted_gain(rows, index), _own_gain(rows, index))
+    explained = min(other.relative_error for other in rows[:index]) ** 2 - row.relative_error**2
+    is_stable = row.stability is None or row.stability >= STABLE
+    return row is rows[-1] and gain >= _CLEAR_GAIN and explained >= _DETAIL and is_stable
 
 
 def _inconsistency(rows: Sequence[RankSummary], index: int) -> str | None:
@@ -148,9 +165,17 @@ def _held_out_gain(rows: Sequence[RankSummary], index: int) -> float:
     return _gain(min(before), min(after), rows, index)
 
 
+def _own_gain(rows: Sequence[RankSummary], index: int) -> float:
+    """The same, by the rank's own row, and zero if no entries were held out."""
+    gain = _held_out_gain(rows[: index + 1], index)
+    return gain if math.isfinite(gain) else 0.0
+
+
 def _gain(before: float, after: float, rows: Sequence[RankSummary], index: int) -> float:
+    rank, previous = rows[index].rank, rows[index - 1].rank
+    steps = min(rank - previous, max(1, math.log(rank / previous) / _STEP))
     # A loss is like a squared error.
-    root = (rows[index].rank - rows[index - 1].rank) * (1 if rows[index].mean_loss is None else 2)
+    root = steps * (1 if rows[index].mean_loss is None else 2)
     return 1 - (after / before) ** (1 / root) if before > 0 else 0.0
 
 
@@ -175,6 +200,8 @@ def _merit(rows: Sequence[RankSummary], index: int) -> str:
         merit = f"Rank {row.rank} is the {'smallest' if len(rows) > 1 else 'only one'} scanned"
     if row.degenerate:
         return f"{merit}, though its components cancel one another, so try a lower rank"
+    if row.mean_loss is None and (row.held_out_error or 0) >= 1:
+        return f"{merit}, though it predicts held-out entries no better than zeros would"
     if row.core_consistency is None or row.rank == 1:
         return merit
     if doubt := _inconsistency(rows, index):
@@ -184,7 +211,11 @@ def _merit(rows: Sequence[RankSummary], index: int) -> str:
 
 def _outlook(rows: Sequence[RankSummary], index: int) -> str:
     if index + 1 == len(rows):
-        return "no larger rank was scanned, and a larger one may be better"
+        sound = [row.rank for row in rows if (row.core_consistency or 0) >= SOUND_CORE]
+        outlook = "no larger rank was scanned, and a larger one may be better, so scan further"
+        if sound and _inconsistency(rows, index):
+            outlook += f", or take rank {sound[-1]}, the last with a sound core"
+        return outlook
     following = rows[index + 1].rank
     gap = ", but the ranks between were not scanned" if following > rows[index].rank + 1 else ""
     return f"rank {following} {_objection(rows, index + 1)}{gap}"

@@ -71,7 +71,10 @@ def refitted(
     with np.errstate(all="ignore"):
         # The history keeps the screen's objective, as errors on the new tensor.
         trace[:, -1] = np.sqrt(screen.objective(trace[:, -1]) / tensor.objective(np.ones(1)))
-    recipe = dataclasses.replace(recipe_for(settings, distributed, tensor), attempt=(), retry=None)
+    recipe = recipe_for(settings, distributed, tensor)
+    # Unless the screen has failed, it has found the basin.
+    if not aside.is_too_many:
+        recipe = dataclasses.replace(recipe, attempt=(), retry=None)
     is_stopped = end.reason in UNFINISHED
     search = Search(
         tensor,

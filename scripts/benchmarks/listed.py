@@ -195,7 +195,7 @@ def completion(arguments: argparse.Namespace) -> None:
         error = np.linalg.norm(fit.at(hidden) - measured) / np.linalg.norm(truth)
         print(
             f"noise {noise}: hidden entries to {error:.3g} in {seconds:.3g} s, {fit.stop_reason} "
-            f"after {fit.n_iter} sweeps under a ridge of {fit.options['ridge']}",
+            f"after {fit.n_iter} sweeps",
             flush=True,
         )
 
