@@ -11,6 +11,10 @@ from mpiparo.model import Model, is_matrix
 SAME = 0.95
 # Two components of one model are one, doubled, above this congruence in every compared mode.
 _DOUBLED = 0.99
+# Components that are fitted to noise stay below this congruence.
+_ROUGHLY = 0.85
+# Shrinkage leaves a spare component as a constant, of at most this share of the largest weight.
+_SLIGHT = 0.05
 
 
 def splits_of(size: int, count: int, seed: int) -> list[Array]:
@@ -51,11 +55,21 @@ def congruence(halves: Sequence[tuple[Model, Model]], mode: int) -> Array:
 
 def verdict(halves: Sequence[tuple[Model, Model]], model: Model, mode: int) -> tuple[bool, str]:
     """Whether each component is the same in both halves of most splits, and a sentence on it."""
-    if named := _unlike(halves, mode):
+    if named := _named(_slight_constants(model, mode)):
+        return False, (
+            f"Not validated: nothing but a small constant is left of {named}, on which any halves "
+            "agree. Try a lower rank."
+        )
+    if named := _unlike(halves, mode, _ROUGHLY):
         remedy = "Try a lower rank, look" if model.rank > 1 else "Look"
         return False, (
-            f"Not validated: the halves disagree on {named} (congruence below {SAME}). {remedy} "
-            "for outliers, or add samples."
+            f"Not validated: the halves disagree on {named} (congruence below {_ROUGHLY}). "
+            f"{remedy} for outliers, or add samples."
+        )
+    if named := _unlike(halves, mode):
+        return False, (
+            f"Not validated: the halves agree only roughly on {named} (congruence {_ROUGHLY} to "
+            f"{SAME}). The rank may be right, and half of the samples too few. Add samples."
         )
     if named := _unlike([(model, half) for pair in halves for half in pair], mode):
         return False, (
@@ -74,9 +88,18 @@ def verdict(halves: Sequence[tuple[Model, Model]], model: Model, mode: int) -> t
     return True, passed
 
 
-def _unlike(pairs: Sequence[tuple[Model, Model]], mode: int) -> str:
+def _slight_constants(model: Model, mode: int) -> Array:
+    others = [factor for n, factor in enumerate(model.factors) if n != mode]
+    flat = [factor.sum(axis=0) ** 2 > _DOUBLED * len(factor) for factor in others]
+    return np.all(flat, axis=0) & (model.weights < _SLIGHT * model.weights.max())
+
+
+def _unlike(pairs: Sequence[tuple[Model, Model]], mode: int, least: float = SAME) -> str:
     """Names the components that differ in half of the pairs or more."""
     lowest = np.nanmin(congruence(pairs, mode), axis=1)
-    failing = np.flatnonzero(2 * (lowest >= SAME).sum(axis=0) <= len(pairs)).tolist()
-    named = f"component{'s' * (len(failing) > 1)} {', '.join(map(str, failing))}"
-    return named if failing else ""
+    return _named(2 * (lowest >= least).sum(axis=0) <= len(pairs))
+
+
+def _named(flags: Array) -> str:
+    found = np.flatnonzero(flags).tolist()
+    return f"component{'s' * (len(found) > 1)} {', '.join(map(str, found))}" if found else ""

@@ -7,6 +7,7 @@ import mpiparo
 from mpiparo import InputError, problems
 from mpiparo.analysis import halves
 from tests.api.common import gaussian, planted, random_mask
+from tests.solvers.test_shrinkage import thinned
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -67,3 +68,19 @@ def test_halves_that_agree_do_not_validate_another_model():
 def test_the_verdict_suits_a_matrix_and_rank_one():
     assert "not unique" in mpiparo.split_half(planted((200, 9), 2, 0.01), 2, splits=1).verdict
     assert "Look for outliers" in mpiparo.split_half(gaussian((8, 7, 6)), 1, splits=1).verdict
+
+
+def test_a_component_that_shrinkage_has_flattened_is_not_validated():
+    data = thinned(planted((40, 36, 32), 2), 0.1, hidden=0.92)
+    right, more = (mpiparo.split_half(data, rank, splits=1, tol=1e-4) for rank in (2, 3))
+    assert (right.passed, more.passed) == (True, False)
+
+
+def test_rough_agreement_does_not_blame_the_rank():
+    model = mpiparo.decompose(planted((8, 200, 200), 1), 1)
+    noisy = [factor + 0.035 * gaussian(factor.shape) for factor in model.factors[1:]]
+    other = dataclasses.replace(
+        model, factors=[model.factors[0], *(factor / np.linalg.norm(factor) for factor in noisy)]
+    )
+    passed, verdict = halves.verdict([(model, other)], model, 0)
+    assert (passed, "The rank may be right" in verdict) == (False, True)
