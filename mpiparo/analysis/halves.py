@@ -14,7 +14,7 @@ _DOUBLED = 0.99
 # Components that are fitted to noise stay below this congruence.
 _ROUGHLY = 0.85
 # Shrinkage leaves a spare component as a constant, of at most this share of the largest weight.
-_SLIGHT = 0.05
+_SLIGHT, _FLAT = 0.05, 0.8
 
 
 def splits_of(size: int, count: int, seed: int) -> list[Array]:
@@ -90,7 +90,7 @@ def verdict(halves: Sequence[tuple[Model, Model]], model: Model, mode: int) -> t
 
 def _slight_constants(model: Model, mode: int) -> Array:
     others = [factor for n, factor in enumerate(model.factors) if n != mode]
-    flat = [factor.sum(axis=0) ** 2 > _DOUBLED * len(factor) for factor in others]
+    flat = [factor.sum(axis=0) ** 2 > _FLAT * len(factor) for factor in others]
     return np.all(flat, axis=0) & (model.weights < _SLIGHT * model.weights.max())
 
 

@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mpiparo.arrays import Shape
 from mpiparo.errors import InputError
 
 SOUND_CORE = 50.0
@@ -69,7 +70,7 @@ def measures(row: RankSummary) -> tuple[float, float | None]:
     return row.mean_loss, row.held_out_loss
 
 
-def suggest_rank(rows: Sequence[RankSummary]) -> tuple[int, str]:
+def suggest_rank(rows: Sequence[RankSummary], noise: float = 0.0) -> tuple[int, str]:
     """The rank that a scan supports best, and one sentence that says why.
 
     `rows` ascend in rank. The smallest rank that fits exactly wins. Otherwise it is the largest
@@ -77,19 +78,26 @@ def suggest_rank(rows: Sequence[RankSummary]) -> tuple[int, str]:
     added component; or by 5% with a core consistency of 50% or more; or by 0.2% with that and a
     stability of 0.9 or more. A rank at an elbow of the error needs only that core consistency or
     that stability. The last rank needs no core consistency while both errors still fall clearly.
-    Failing all that, it is the smallest rank scanned.
+    Failing all that, it is the smallest rank scanned. A gain of up to `noise`, which a component
+    has even in white noise, counts only if the held-out entries show it clearly.
     """
     if not rows:
         raise InputError("there are no ranks to choose from. Scan at least one.")
     for index, row in enumerate(rows):
         if row.relative_error <= _EXACT and not row.degenerate:
             return row.rank, _exact_reason(rows, index)
-    earned = [index for index in range(1, len(rows)) if _objection(rows, index) is None]
+    earned = [index for index in range(1, len(rows)) if not _objection(rows, index, noise)]
     chosen = max(earned, default=0)
-    return rows[chosen].rank, f"{_merit(rows, chosen)}; {_outlook(rows, chosen)}."
+    return rows[chosen].rank, f"{_merit(rows, chosen)}; {_outlook(rows, chosen, noise)}."
 
 
-def _objection(rows: Sequence[RankSummary], index: int) -> str | None:
+def noise_gain(shape: Shape, readings: float) -> float:
+    """The share by which the best rank-1 term lowers the norm of white noise."""
+    share = sum(math.sqrt(size - 1) for size in shape) ** 2 / readings
+    return 1 - math.sqrt(1 - min(share, 1))
+
+
+def _objection(rows: Sequence[RankSummary], index: int, noise: float) -> str | None:
     """Why a rank is no better than the smaller ones, or None if it is better."""
     row = rows[index]
     fitted, held_out = _fitted_gain(rows, index), _held_out_gain(rows, index)
@@ -98,6 +106,8 @@ def _objection(rows: Sequence[RankSummary], index: int) -> str | None:
         return "has components that cancel one another"
     if not fitted >= _LEAST_GAIN:
         return "hardly lowers the error"
+    if fitted < noise and _own_gain(rows, index) < _CLEAR_GAIN:
+        return "lowers the error no more than a component that is fitted to noise would"
     if _is_sound_elbow(rows, index) or _is_still_falling(rows, index):
         return None
     if held_out < _LEAST_GAIN:
@@ -209,7 +219,7 @@ def _merit(rows: Sequence[RankSummary], index: int) -> str:
     return f"{merit}, with a core consistency of {row.core_consistency:.0f}%"
 
 
-def _outlook(rows: Sequence[RankSummary], index: int) -> str:
+def _outlook(rows: Sequence[RankSummary], index: int, noise: float) -> str:
     if index + 1 == len(rows):
         sound = [row.rank for row in rows if (row.core_consistency or 0) >= SOUND_CORE]
         outlook = "no larger rank was scanned, and a larger one may be better, so scan further"
@@ -218,4 +228,4 @@ def _outlook(rows: Sequence[RankSummary], index: int) -> str:
         return outlook
     following = rows[index + 1].rank
     gap = ", but the ranks between were not scanned" if following > rows[index].rank + 1 else ""
-    return f"rank {following} {_objection(rows, index + 1)}{gap}"
+    return f"rank {following} {_objection(rows, index + 1, noise)}{gap}"

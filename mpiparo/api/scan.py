@@ -7,10 +7,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from mpiparo import defaults
-from mpiparo.analysis.ranks import RankSummary, suggest_rank
+from mpiparo.analysis.ranks import RankSummary, noise_gain, suggest_rank
 from mpiparo.api import settings as check
 from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.api.goal import Goal, fixed_paths
@@ -30,8 +31,9 @@ from mpiparo.search.driver import Callback
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.options import Method, as_method
 from mpiparo.tensors.data import Data
-from mpiparo.tensors.distribution import distribute
+from mpiparo.tensors.distribution import Distributed, distribute
 from mpiparo.tensors.losses import Huber
+from mpiparo.tensors.slices import readings
 
 
 def scan(
@@ -136,7 +138,9 @@ def scan(
                     results[row.rank] = found
                 # A table with rows still to come is read only if the scan dies before the next.
                 pending = StopReason.INTERRUPTED if len(rows) < len(plans) else None
-                table = _table(rows, pending if row else found.stop_reason)
+                table = _table(
+                    rows, _noise(distributed, results), pending if row else found.stop_reason
+                )
                 if folder is not None:
                     world.on_root(functools.partial(write_table, folder.path, table))
         outcome = Scan(results=results, **table)
@@ -144,8 +148,16 @@ def scan(
     return outcome
 
 
-def _table(rows: list[RankSummary], stop_reason: StopReason | None) -> dict[str, Any]:
-    rank, reason = suggest_rank(rows) if rows else (None, "No rank has been fitted yet.")
+def _noise(data: Distributed, results: dict[int, Result]) -> float:
+    """What a component gains from noise. Shrinkage keeps it from fitting any."""
+    if any(found.options["shrinkage"] for found in results.values()):
+        return 0.0
+    counts = readings(data.tensor)
+    return noise_gain(tuple(map(np.count_nonzero, counts)), counts[0].sum())
+
+
+def _table(rows: list[RankSummary], noise: float, stop_reason: StopReason | None) -> dict[str, Any]:
+    rank, reason = suggest_rank(rows, noise) if rows else (None, "No rank has been fitted yet.")
     return {
         "rows": tuple(rows),
         "suggested_rank": rank,

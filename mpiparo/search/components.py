@@ -84,9 +84,9 @@ def runaway(tensor: Tensor, weights: Array, vectors: Array) -> Array:
     return (large & cancelling(vectors, tensor.shape)).any(axis=1)
 
 
-def diverging(tensor: Tensor, weights: Array) -> Array:
+def diverging(tensor: Tensor, weights: Array, times: float = _DIVERGING) -> Array:
     """The models of a batch with a component far larger than the data."""
-    return weights.max(axis=1) * np.sqrt(tensor.coverage.mean()) > _DIVERGING
+    return weights.max(axis=1) * np.sqrt(tensor.coverage.mean()) > times
 
 
 def swollen(tensor: Tensor, weights: Array) -> Array:

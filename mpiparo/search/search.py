@@ -109,7 +109,7 @@ class Search:
         open_window(state)
         stage.solver.step(tensor, state, state.own)
         self._take_note(state)
-        if stage.swaps and (due := stage.swaps.due(state, before)).any():
+        if stage.swaps and (due := stage.swaps.due(tensor, state, before)).any():
             whole = self._gathered(state)
             if (changed := stage.swaps.make(self._whole_tensor_of(index), whole, due)).any():
                 state.vectors = self._scattered(whole).vectors

@@ -13,7 +13,7 @@ from mpiparo.arrays import Array, Shape
 from mpiparo.kernels.packing import unpack
 from mpiparo.rank1.vectors import unit
 from mpiparo.search.candidates import best_after_sweeps, swept
-from mpiparo.search.components import Components
+from mpiparo.search.components import Components, diverging
 from mpiparo.search.misfit import Leftover, leftover
 from mpiparo.solvers.constraints import Constraints
 from mpiparo.solvers.directions import loose, made_feasible, redraw
@@ -24,6 +24,7 @@ from mpiparo.tensors.tensor import Tensor
 _SLOW = 1e-3
 # Two components are worth merging if their cosines exceed this in all modes but one.
 _TWINS = 0.8
+_OUTGROWN = 2
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,14 @@ class Swaps:
     constraints: Constraints
     counts_undone: bool = False
 
-    def due(self, state: State, before: Array) -> Array:
+    def due(self, tensor: Tensor, state: State, before: Array) -> Array:
         """The slow starts whose turn has come. `before` has the errors of one step earlier."""
         moved = (state.error < before) | self.counts_undone
-        return moved & (state.error > (1 - _SLOW) * before) & (state.steps >= state.next_swap)
+        slow = moved & (state.error > (1 - _SLOW) * before)
+        # Components that have run away would end the stage before it slowed down.
+        return (slow | diverging(tensor, state.weights, _OUTGROWN)) & (
+            state.steps >= state.next_swap
+        )
 
     def make(self, tensor: Tensor, state: State, due: Array) -> Array:
         """Try a swap for those starts, and say where one lowered the error."""

@@ -24,8 +24,9 @@ def test_a_higher_rank_than_asked_is_no_reason(rank, nonneg, hidden):
     assert (result.stop_reason, result.warnings) == ("converged", ())
 
 
-def test_a_doubled_component_beside_a_lost_one():
-    weights, factors = random_model(SHAPE, 3)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_doubled_component_beside_a_lost_one(seed):
+    weights, factors = random_model(SHAPE, 3, seed)
     data = full(weights * [100, 1, 0.3], factors) + 1e-3 * gaussian(SHAPE)
     twins = [factor[:, [0, 0, 1]] + 1e-6 * gaussian(factor.shape, 3) for factor in factors]
     start = ([50, 50, 1], twins)

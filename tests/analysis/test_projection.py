@@ -175,7 +175,8 @@ def test_a_score_is_unknown_if_its_component_lies_in_the_gaps():
 def test_a_sample_that_fits_badly_is_named_but_not_a_faint_bright_or_blank_one(unit):
     data = planted(SHAPE, 2, 0.02)
     result, new = mpiparo.decompose(unit * data, 2), data[:5].copy()
-    new[1], new[2], new[3] = 0.01 * data.std() * gaussian(SHAPE[1:]), 100 * new[2], 0
+    brightest = max(data, key=np.linalg.norm)
+    new[1], new[2], new[3] = 0.01 * data.std() * gaussian(SHAPE[1:]), 100 * brightest, 0
     new[4, 2, 3] += 10 * data.std()
     found = result.project(unit * new)
     (warning,) = found.warnings

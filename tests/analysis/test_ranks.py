@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from mpiparo.analysis.ranks import RankSummary, suggest_rank
+import mpiparo
+from mpiparo.analysis.ranks import RankSummary, noise_gain, suggest_rank
 from mpiparo.analysis.similarity import factor_match_score
 from mpiparo.errors import InputError
 from mpiparo.model import Model, normalized
@@ -100,3 +101,14 @@ def test_planted_rank_is_found(shape, rank):
 def test_an_empty_scan_is_refused():
     with pytest.raises(InputError, match="at least one"):
         suggest_rank([])
+
+
+def test_a_gain_that_noise_would_give_is_no_reason():
+    rows = [FIRST, row(2, 0.49, 90, 1, 0.495)]
+    assert (suggest_rank(rows)[0], suggest_rank(rows, noise_gain((12, 11, 10), 1320))[0]) == (2, 1)
+
+
+@pytest.mark.parametrize("shape", [(12, 11, 10), (60, 40), (200, 4, 5), (6, 7, 6, 8)], ids=str)
+def test_what_noise_gives(shape):
+    found = 1 - mpiparo.best_rank1(np.random.default_rng(0).standard_normal(shape)).relative_error
+    assert 0.55 < found / noise_gain(shape, np.prod(shape)) < 1.25

@@ -7,7 +7,7 @@ from tests.api.common import planted
 
 
 def test_prepare_validate_and_project(run, facts, tmp_path):
-    data = planted((12, 8, 7), 2, 0.05)
+    data = planted((12, 8, 7), 2, 0.002)
     np.save("data.npy", data)
     options = "data.npy --rank 2 --center 0 --scale 1 --exclude 3,5 --exclude 2=#0"
     assert facts(f"decompose {options} -o fit.h5")["shape"] == [10, 8, 6]

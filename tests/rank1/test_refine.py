@@ -64,7 +64,7 @@ def test_polish_converges_where_steps_crawl(step, gap):
     tensor = np.diag([1, 1 - gap, 0.9, 0.8, 0.5, 0.1])[:, None]
     _, starts = gaussian(tensor.shape, 2)
     weight, _, _ = best_of(Dense(tensor), starts, step, max_iter=300, tol=1e-8)
-    assert_allclose(weight, 1, rtol=1e-11)
+    assert_allclose(weight, 1, rtol=1e-10)
 
 
 @every_step

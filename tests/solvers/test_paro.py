@@ -75,7 +75,9 @@ def test_the_method_is_paro_and_nothing_else():
 @pytest.mark.parametrize("hidden", [0, 0.1])
 def test_other_rank1_methods_fit_planted_tensors(shape, rank1, hidden):
     data, mask = planted(shape, 2), random_mask(shape, hidden)
-    result = mpiparo.decompose(data, 2, method=Paro(rank1=rank1), mask=mask, target_error=1e-3)
+    result = mpiparo.decompose(
+        data, 2, method=Paro(rank1=rank1), mask=mask, starts=3, target_error=1e-3
+    )
     assert_sound(result, data, mask)
     assert result.stop_reason == "target_error"
 

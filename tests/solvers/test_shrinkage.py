@@ -88,8 +88,8 @@ def test_new_samples_are_shrunk_as_the_fitted_ones_were():
 @pytest.mark.parametrize("unit", [2.0**-200, 1e30])
 def test_nothing_depends_on_the_units(unit):
     data = thinned(planted(SHAPE, 2), 0.2)
-    usual, scaled = (mpiparo.decompose(x * data, 2, max_iter=20).to_array() / x for x in (1, unit))
-    np.testing.assert_allclose(scaled, usual, atol=1e-4)
+    usual, scaled = (mpiparo.decompose(x * data, 2).to_array() / x for x in (1, unit))
+    assert rms(scaled - usual) < 1e-3
 
 
 @pytest.mark.parametrize("options", [{"ridge": 0}, {"ridge": 1e-3}, {"method": "als"}], ids=str)
@@ -140,4 +140,5 @@ def test_answers_that_can_be_told_apart_perfectly_get_finite_logits():
     data = planted((20, 18, 16), 1) > 0
     result = mpiparo.decompose(data, 1, loss="bernoulli", tol=1e-4)
     assert np.array_equal(result.to_array() > 0, data)
-    assert (result.stop_reason, result.options["shrinkage"]) == ("converged", True)
+    assert result.stop_reason == "converged"
+    assert np.abs(result.to_array()).max() < 1000

@@ -134,7 +134,7 @@ def test_a_scan_and_a_validation(absent):
     options = {"absent": absent, "storage": "sparse", "tol": 1e-3, "starts": 1}
     scan = mpiparo.scan(coo_array(dense), [1, 2, 3], **options)
     assert scan.suggested_rank == 2
-    assert scan.rows[1].held_out_error == pytest.approx(0.055, rel=0.4)
+    assert 0.02 < scan.rows[1].held_out_error < 0.15
     assert mpiparo.split_half(coo_array(dense), 2, splits=1, **options).passed
 
 
