@@ -29,8 +29,6 @@ _WILD = 3
 _SURELY_DOUBLED = 0.999
 _ROUNDING = 1e4
 _NO_WEIGHT = 1e-12
-# A faded component's entries are mostly posterior variance.
-_FADED = 0.05
 # From this share of fitted degrees of freedom, unseen entries have 1.6 times the fitted error.
 _OVERFITTED, _NEARLY_EXACT = 0.375, 0.02
 
@@ -97,7 +95,7 @@ def of_local_minimum(tensor: Tensor, model: Model, error: float, rules: Constrai
 def of_support(posterior: Posterior) -> list[str]:
     """What shrinkage shows of how far the data determines the model."""
     found = []
-    if faded := np.flatnonzero(posterior.certainty[0] < _FADED).tolist():
+    if faded := np.flatnonzero(posterior.faded[0]).tolist():
         found.append(
             f"shrinkage has removed component {listed(faded)} (counted from 0). Either the data "
             "has a lower rank, or there are too few entries to find more. Try a lower rank, or "

@@ -24,6 +24,7 @@ _CLEAR_GAIN = 0.05
 _DECISIVE_GAIN = 0.25
 _NOISE_GAIN = 0.02
 _ELBOW_RATIO = 3
+_NOISE_MARGIN = 1.25
 # The share of the data's squared norm below which a component is a detail, as scatter is.
 _DETAIL = 1e-3
 # At high ranks a gain is counted for each tenth by which the rank grows.
@@ -106,7 +107,7 @@ def _objection(rows: Sequence[RankSummary], index: int, noise: float) -> str | N
         return "has components that cancel one another"
     if not fitted >= _LEAST_GAIN:
         return "hardly lowers the error"
-    if fitted < noise and _own_gain(rows, index) < _CLEAR_GAIN:
+    if fitted < _NOISE_MARGIN * noise and _own_gain(rows, index) < _CLEAR_GAIN:
         return "lowers the error no more than a component that is fitted to noise would"
     if _is_sound_elbow(rows, index) or _is_still_falling(rows, index):
         return None

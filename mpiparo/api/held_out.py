@@ -11,8 +11,12 @@ from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.distribution import Distributed
 from mpiparo.tensors.judging import as_lossy, under_loss
 from mpiparo.tensors.losses import Loss
+from mpiparo.tensors.losses.poisson import FLOOR
 from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.screening import HeavyTailed
+
+# As a share of the mean count.
+_LEAST_RATE = 0.01
 
 
 def held_out_error(whole: Distributed, training: Distributed, loss: Loss, found: Result) -> float:
@@ -29,6 +33,9 @@ def held_out_loss(whole: Distributed, training: Distributed, loss: Loss, found: 
     """The weighted mean of the loss over those entries."""
     judged, part = (_judged(data, loss, found) for data in (whole, training))
     scales = part.scales(*_packed(part, found))
+    if loss.needs_positive_model:
+        # One count at a rate of zero would outweigh all the others.
+        scales = scales * _LEAST_RATE / FLOOR
     hidden = _total_loss(judged, found, scales) - _total_loss(part, found, scales)
     mean = max(0, hidden) / (judged.total_weight - part.total_weight)
     return whole.world.broadcast(_shown(part, mean, scales))

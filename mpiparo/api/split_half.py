@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -154,7 +154,8 @@ class Splitter:
         dropped = [side for mask in masks for side in (~mask, mask)]
         if self.world.is_root:
             log.info("Fitting %d halves at rank %d.", len(dropped), settings.rank)
-        models = self._fit_all(dropped, settings, dataclasses.replace(steering, callback=None))
+        quiet = dataclasses.replace(steering, callback=None)
+        models = self._fit_all(dropped, functools.partial(self._fit, whole, settings, quiet))
         if any(model is None for model in models):
             return None
         fitted, pairs = [model for model in models if model], []
@@ -174,15 +175,15 @@ class Splitter:
         )
 
     def _fit_all(
-        self, dropped: list[Any], settings: Settings, steering: Steering
+        self, dropped: list[Any], fit_half: Callable[[Any, Team], Model | None]
     ) -> list[Model | None]:
         world = self.world
         if not self.apart:
             with quietly():
-                return [self._fit(side, world, settings, steering) for side in dropped]
+                return [fit_half(side, world) for side in dropped]
         with world.together(), quietly():
             mine = {
-                k: self._fit(dropped[k], Team(), settings, steering)
+                k: fit_half(dropped[k], Team())
                 for k in range(world.index, len(dropped), world.size)
             }
         found = world.broadcast(
@@ -191,7 +192,7 @@ class Splitter:
         return [found[k] for k in range(len(dropped))]
 
     def _fit(
-        self, dropped: Any, team: Team, settings: Settings, steering: Steering
+        self, whole: Result, settings: Settings, steering: Steering, dropped: Any, team: Team
     ) -> Model | None:
         gone = self.excluded.get(self.mode, [])
         places = np.delete(np.arange(len(dropped) + len(gone)), gone)[dropped].tolist()
@@ -200,11 +201,15 @@ class Splitter:
         source = dataclasses.replace(self.source, exclude=exclude)
         with distribute(source, team, functools.partial(job_for, settings)) as half:
             found = fit(half, settings, steering.restarted(), None)
-        return (
-            None
-            if found.stop_reason in UNFINISHED
-            else Model(found.weights, found.factors, found.axes)
-        )
+        if found.stop_reason in UNFINISHED:
+            return None
+        # Each half has its own scales, which alone would make its vectors differ.
+        factors = list(found.factors)
+        for mode in found.scales.keys() - {self.mode}:
+            factors[mode] = factors[mode] * (found.scales[mode] / whole.scales[mode])[:, None]
+        lengths = [np.linalg.norm(factor, axis=0) for factor in factors]
+        units = [factor / own for factor, own in zip(factors, lengths, strict=True)]
+        return Model(found.weights * np.prod(lengths, axis=0), units, found.axes)
 
 
 def _check(settings: Settings, shape: Sequence[int], mode: int) -> None:

@@ -28,6 +28,8 @@ _ROUNDS = 5
 # Keeps the variances of a component that has faded away, or of a constant column, in range.
 _TINY = 1e-40
 _MOST_RESCALED = 2.0
+# A component's square as a share of its posterior variance, and in variances of a reading.
+_FADED, _LEAST = 0.05, 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +66,8 @@ class Posterior:
         The mean, over the readings, of those entries' squares and of their posterior variances.
     noise
         (B,): the variance of a reading.
-    certainty
-        (B, R): the share of each component's expected square that is not posterior variance.
+    faded
+        (B, R): the components that are nearly all posterior variance, or that explain nothing.
     fitted_share
         (B,): the model's degrees of freedom, over the readings.
     slope
@@ -79,7 +81,7 @@ class Posterior:
     squares: list[Array]
     doubts: list[Array]
     noise: Array
-    certainty: Array
+    faded: Array
     fitted_share: Array
     slope: Array
     errors: Array
@@ -118,7 +120,9 @@ class Shrunk(Penalised):
             noise = noise if law.variance else expected / total
         cost = 2 * np.sum(divergences, axis=(0, 2))
         energy = expected + noise * cost if law.variance else expected * np.exp(cost / total)
-        support = 1 / (1 + excess / np.prod(squares, axis=0)), blur / (total * noise)
+        known = np.prod(squares, axis=0)
+        faded = (known < _FADED * excess) | (total * sizes * known < _LEAST * noise[:, None])
+        support = faded, blur / (total * noise)
         return Posterior(
             list(means), variances, squares, doubts, noise, *support, slope, law.errors(energy)
         )

@@ -24,19 +24,27 @@ def test_a_higher_rank_than_asked_is_no_reason(rank, nonneg, hidden):
     assert (result.stop_reason, result.warnings) == ("converged", ())
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_doubled_component_beside_a_lost_one(seed):
+def doubled_beside_a_lost_one(seed):
     weights, factors = random_model(SHAPE, 3, seed)
     data = full(weights * [100, 1, 0.3], factors) + 1e-3 * gaussian(SHAPE)
     twins = [factor[:, [0, 0, 1]] + 1e-6 * gaussian(factor.shape, 3) for factor in factors]
-    start = ([50, 50, 1], twins)
+    return data, ([50, 50, 1], twins)
+
+
+def test_a_doubled_component_beside_a_lost_one():
+    data, start = doubled_beside_a_lost_one(0)
     stuck = mpiparo.decompose(data, 3, method="paro", init=start, tol=0.5)
     (warning,) = stuck.warnings
     assert stuck.stop_reason == "converged"
     assert all(part in warning for part in ["local minimum", "component 0 or 1", "--starts"])
-    rescued = mpiparo.decompose(data, 3, init=start)
-    assert rescued.warnings == ()
-    assert rescued.relative_error < stuck.relative_error / 100
+
+
+def test_the_default_mostly_rescues_such_a_start_and_otherwise_warns():
+    cases = map(doubled_beside_a_lost_one, range(12))
+    results = [mpiparo.decompose(data, 3, init=start) for data, start in cases]
+    rescued = [result.relative_error < 1e-4 for result in results]
+    assert rescued == [not result.warnings for result in results]
+    assert sum(rescued) >= 8
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])

@@ -68,7 +68,7 @@ def test_each_sample_is_its_own_least_squares_problem(nonneg):
 def test_a_stranger_and_an_empty_sample_stand_out():
     weights, factors = random_model(SHAPE, 2)
     result = mpiparo.decompose(full(weights, factors), 2)
-    new = full(weights, [np.array([[1, 0], [1, 0], [30, 30], [1, 1]]), *factors[1:]])
+    new = full(weights, [np.array([factors[0][0], [1, 0], [30, 30], [1, 1]]), *factors[1:]])
     new[1], new[3] = gaussian(SHAPE[1:]), np.nan
     found = result.project(new)
     assert found.relative_errors[[0, 2]].max() < 1e-9 < 0.8 < found.relative_errors[1]

@@ -66,7 +66,8 @@ def test_halves_that_agree_do_not_validate_another_model():
 
 
 def test_the_verdict_suits_a_matrix_and_rank_one():
-    assert "not unique" in mpiparo.split_half(planted((200, 9), 2, 0.01), 2, splits=1).verdict
+    matrix = gaussian((200, 2)) * [5, 1] @ np.linalg.qr(gaussian((9, 2), 1))[0].T
+    assert "not unique" in mpiparo.split_half(matrix, 2, splits=1).verdict
     assert "Look for outliers" in mpiparo.split_half(gaussian((8, 7, 6)), 1, splits=1).verdict
 
 
@@ -84,3 +85,8 @@ def test_rough_agreement_does_not_blame_the_rank():
     )
     passed, verdict = halves.verdict([(model, other)], model, 0)
     assert (passed, "The rank may be right" in verdict) == (False, True)
+
+
+def test_halves_are_compared_on_one_scale():
+    found = mpiparo.split_half(planted((8, 9, 7), 2), 2, scale=[1], splits=1)
+    assert found.match == pytest.approx(1)

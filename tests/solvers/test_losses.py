@@ -152,7 +152,7 @@ def test_the_default_reaches_the_planted_objective(name):
 
 @pytest.mark.parametrize("loss", ["poisson", "bernoulli", "huber"])
 def test_a_scan_judges_by_the_loss(loss, tmp_path):
-    data = data_for(loss, (12, 11, 10), 3)
+    data = data_for(loss, (22, 21, 20), 3)
     scan = mpiparo.scan(data, [1, 2, 3], loss=loss, starts=1, tol=1e-3, output=tmp_path, **PLAIN)
     assert scan.suggested_rank == 2
     assert scan.rows[1].mean_loss == pytest.approx(scan.results[2].objective / data.size)

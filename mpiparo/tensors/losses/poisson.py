@@ -7,7 +7,7 @@ from mpiparo.tensors.losses.noise import Noise
 from mpiparo.tensors.losses.squares import Loss
 
 # A model is taken to be at least this share of the mean count, so that the loss stays finite.
-_FLOOR = 1e-10
+FLOOR = 1e-10
 # Residuals are relative to the model, or to this many mean counts, lest lone counts rule them.
 RESIDUAL_FLOOR = 10.0
 
@@ -26,7 +26,7 @@ class Poisson(Loss):
         return Noise(square / magnitude**2)
 
     def values(self, y: Array, x: Array, scale: Array) -> Array:
-        x = np.maximum(x, _FLOOR * scale)
+        x = np.maximum(x, FLOOR * scale)
         terms = np.log(np.maximum(y / x, 1e-30))
         terms *= y
         x -= y
@@ -34,7 +34,7 @@ class Poisson(Loss):
         return terms
 
     def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
-        x = np.maximum(x, _FLOOR * scale)
+        x = np.maximum(x, FLOOR * scale)
         ratio = y / x
         np.divide(ratio, x, out=x)
         ratio -= 1
