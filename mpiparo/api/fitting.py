@@ -85,7 +85,7 @@ def _fit(
     problem = posed(distributed, settings, asked)
     tensor, recipe, layout, job = problem.tensor, problem.recipe, problem.layout, problem.job
     apart = tensor.team.size < world.size
-    identity = identity_of(distributed, asked) if restart else {}
+    identity = identity_of(distributed, asked, restart) if restart else {}
     past = restart.recall(world, identity) if restart else Snapshot()
     refit = take_refit(past)
     numbers = range(1 if is_zero else settings.starts)

@@ -179,10 +179,8 @@ def _of_loss(
     if isinstance(judged, Penalised):
         found["penalty_rates"] = (curvature * judged.rates(vectors)[0]).tolist()
     if posterior:
-        sizes, pull = (
-            np.maximum(model.weights**2, 1e-40),
-            curvature * posterior.noise / posterior.slope,
-        )
+        sizes = np.maximum(model.weights**2, 1e-40)
+        pull = curvature * posterior.noise / posterior.slope
         found["shrinkage_rates"] = [
             (pull / (sizes * own[0])).tolist() for own in posterior.variances
         ]

@@ -69,11 +69,18 @@ def stored_as(source: Data, stored: dict[str, Any] | None) -> Data:
     return dataclasses.replace(source, storage=stored.get("storage", "dense"))
 
 
-def identity_of(distributed: Distributed, settings: Settings) -> dict[str, Any]:
+def predates_safeguards(stored: dict[str, Any] | None) -> bool:
+    """Whether a checkpoint was begun by a release that neither shrank nor set outliers aside."""
+    return stored is not None and "shrinkage" not in stored
+
+
+def identity_of(distributed: Distributed, settings: Settings, restart: Restart) -> dict[str, Any]:
     """What must be the same for a checkpoint to be resumed."""
     tensor, options = distributed.tensor, settings.described()
     # What it comes to, `set_aside`, is all that matters.
     del options["keep_outliers"]
+    if predates_safeguards(restart.stored):
+        del options["shrinkage"], options["set_aside"]
     if settings.starts == 1:
         # A lone start is paused at the limit, not finished, so it can be taken further.
         del options["max_iter"]

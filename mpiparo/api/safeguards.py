@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.api.posing import task_for
+from mpiparo.api.restart import predates_safeguards
 from mpiparo.api.settings import Settings
 from mpiparo.kernels.packing import pack
 from mpiparo.results.result import Result
@@ -34,7 +35,7 @@ def safeguarded(data: Distributed, settings: Settings, stored: dict[str, Any] | 
     )
     if stored is None:
         shrinkage = shrinkage and (is_few or _has_few_events(data, settings))
-    elif "shrinkage" in stored:
+    elif not predates_safeguards(stored):
         shrinkage = shrinkage and stored["shrinkage"]
     else:
         # Its release knew neither, and chose a ridge for completion.

@@ -15,7 +15,7 @@ from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.api.fitting import Steering, fit
 from mpiparo.api.held_out import held_out_error, held_out_loss, mean_loss
-from mpiparo.api.restart import Restart
+from mpiparo.api.restart import Restart, predates_safeguards
 from mpiparo.api.settings import Settings
 from mpiparo.api.split_half import Splitter
 from mpiparo.errors import InputError, log
@@ -74,8 +74,7 @@ class Folder:
         return next(self._identities(), None)
 
     def is_older(self) -> bool:
-        """Whether it goes on from a release that had no shrinkage, and set no outliers aside."""
-        return any(found and "shrinkage" not in found for found in self._identities())
+        return any(map(predates_safeguards, self._identities()))
 
     def _identities(self) -> Iterator[dict[str, Any] | None]:
         paths = sorted((self.path / "checkpoints").glob("rank-*.h5")) if self.resume else []

@@ -29,11 +29,8 @@ def oriented(
         negated = vectors.copy()
         for mode in modes:
             unpack(negated, shape)[mode][r] *= -1
-        allowed, scaled, turned = (
-            projected(negated, shape, constraints),
-            weights.copy(),
-            vectors.copy(),
-        )
+        allowed = projected(negated, shape, constraints)
+        scaled, turned = weights.copy(), vectors.copy()
         for new, out in zip(unpack(allowed[r], shape), unpack(turned[r], shape), strict=True):
             scaled[r] *= (length := np.linalg.norm(new))
             out[...] = new / (length or 1.0)

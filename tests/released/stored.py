@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import coo_array
 
 import mpiparo
 from mpiparo.cli import main
@@ -32,11 +33,25 @@ CHECKPOINTS = {
     "nonneg-gaps": (planted((4, 5, 6), gaps=True), 2, {"nonneg": True}, "hals"),
     "starts": (mpiparo.problems.matmul(2, 2, 2).tensor(), 7, {"starts": 3}, "gn"),
 }
+# Runs whose objective a later release would choose differently. Format 1 had none of them.
+THIN = planted((30, 31, 29)) + 3000.0 * ((np.indices((30, 31, 29)) ** 3).prod(axis=0) % 17)
+THIN = coo_array(THIN * (np.arange(THIN.size).reshape(THIN.shape) ** 2 % 1009 < 70))
+LISTED = {"absent": "missing", "storage": "sparse"}
+OBJECTIVES = {"huber": (SMALL, {"loss": "huber"}), "completion": (THIN, LISTED)}
 
 
 def stop_in(stage):
     seen = []
     return lambda progress: seen.append(progress.stage) or seen.count(stage) == 2
+
+
+def write_objectives(folder):
+    for name, (tensor, options) in OBJECTIVES.items():
+        path = folder / f"checkpoint-{name}.h5"
+        mpiparo.decompose(tensor, 2, **options, checkpoint=path, callback=lambda p: p.iteration > 1)
+    mpiparo.scan(
+        coo_array(SMALL), [1], starts=1, loss="huber", **LISTED, output=folder / "scan-listed"
+    )
 
 
 def write(folder):
@@ -46,6 +61,7 @@ def write(folder):
     for name, (tensor, rank, options, stage) in CHECKPOINTS.items():
         path = folder / f"checkpoint-{name}.h5"
         mpiparo.decompose(tensor, rank, **options, checkpoint=path, callback=stop_in(stage))
+    write_objectives(folder)
     labels = {"sample": ["a", "b", "ü", "=1"], "time": np.arange(5) / 2}
     labelled = xarray.DataArray(SMALL, labels, ("sample", "time", "channel"))
     mpiparo.decompose(labelled, 2, starts=2, rng=5).save(folder / "result.h5")

@@ -6,11 +6,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from scipy.sparse import coo_array
 
 import mpiparo
 from mpiparo.results import result_file, scan_file
 from mpiparo.search import checkpoint
-from tests.released.stored import CHECKPOINTS, SMALL
+from tests.released.stored import CHECKPOINTS, LISTED, OBJECTIVES, SMALL
 
 DATA = Path(__file__).parents[1] / "data"
 each_version = pytest.mark.parametrize(
@@ -123,3 +124,26 @@ def test_the_sparse_layout():
     tensor = mpiparo.read(DATA / "format-2" / "sparse.h5")
     np.testing.assert_array_equal(tensor.values, SMALL[..., ::2])
     assert tensor.axes[0].values.tolist() == ["a", "b", "ü", "=1"]
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_a_checkpoint_keeps_the_objective_of_its_release(name, tmp_path):
+    tensor, options = OBJECTIVES[name]
+    path = shutil.copy(DATA / "format-2" / f"checkpoint-{name}.h5", tmp_path)
+    ridge = checkpoint.read_identity(path)["ridge"]
+    keywords = options | {"checkpoint": path, "resume": True}
+    mpiparo.decompose(tensor, 2, **keywords, callback=lambda _: True)
+    resumed = mpiparo.decompose(tensor, 2, **keywords)
+    plain = mpiparo.decompose(tensor, 2, **options, ridge=ridge, keep_outliers=True)
+    assert (resumed.set_aside, resumed.options["ridge"]) == (None, ridge)
+    assert resumed.objective == pytest.approx(plain.objective, rel=1e-2)
+
+
+def test_a_scan_of_a_list_keeps_its_held_out_entries_and_its_loss(tmp_path):
+    copy = shutil.copytree(DATA / "format-2" / "scan-listed", tmp_path / "scan")
+    stored = mpiparo.load_scan(copy).rows[0]
+    options = {"starts": 1, "loss": "huber", "output": copy, "resume": True} | LISTED
+    for _ in range(2):
+        scan = mpiparo.scan(coo_array(SMALL), [1, 2], **options)
+        assert scan.rows[0].held_out_loss == pytest.approx(stored.held_out_loss)
+        assert scan.results[2].set_aside is None
