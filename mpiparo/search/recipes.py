@@ -141,7 +141,7 @@ class Task:
             finish, gives_up = self._descender(), is_futile
         else:
             entries = self.shrinkage.total if self.shrinkage else self.entries or 1
-            cost = int(entries) * (128 if dear else 32)
+            cost = max(1, int(entries)) * (128 if dear else 32)
             misses, patience, until_gain = _SPARE_SWEEPS // (cost * self.rank) - 1, 3, 1e-4
             finish, gives_up = self._descender(patience=5), is_diverging
             ridged = self._short(40) if self._is_fresh and not dear and are_bounds(rules) else 0

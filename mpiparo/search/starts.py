@@ -27,7 +27,7 @@ START_SIZE = 0.3
 # The entries up to which every process gets the whole tensor; a matrix then has its exact SVD.
 LARGEST_GATHERED = 2**18
 LARGEST_MATRIX = 2**21
-_FEW_OBSERVED = 0.05
+_VERY_FEW_OBSERVED = 0.05
 _FIRST_RIDGE, _FIRST_SWEEPS = 0.03, 6
 
 
@@ -64,9 +64,8 @@ def random_model(
     weights = np.full(rank, START_SIZE * rank ** (-1 if parallel else -0.5))
     vectors = random_vectors(rng, tensor, rank, constraints)
     is_shrunk = isinstance(tensor, Shrunk)
-    if tensor.coverage.mean() < (FEW_OBSERVED if is_shrunk else _FEW_OBSERVED) and are_bounds(
-        constraints
-    ):
+    few = FEW_OBSERVED if is_shrunk else _VERY_FEW_OBSERVED
+    if tensor.coverage.mean() < few and are_bounds(constraints):
         # Signed vectors would crowd onto single readings. Most such data has a mean to begin from.
         weights, vectors = np.full(rank, START_SIZE / rank), np.abs(vectors)
     if not is_shrunk:

@@ -10,6 +10,7 @@ from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.tensors.counts import Counts, ListedPoisson
 from mpiparo.tensors.dense import Dense
 from mpiparo.tensors.losses import SQUARES, Loss
+from mpiparo.tensors.losses.robust import FixedHuber
 from mpiparo.tensors.lossy import Lossy
 from mpiparo.tensors.sparse import Sparse
 
@@ -34,6 +35,8 @@ def as_lossy(plain: Dense, loss: Loss, entry_weights: Array | None, norm: float 
         ones = [np.ones((1, size)) for size in plain.shape]
         kind, loss = Counts, ListedPoisson()
         count = weight = float((plain.cell_sums(ones, 0) * ones[0]).sum())
+    # Every entry of a new sample may be an outlier.
+    weight = weight or 1.0
     magnitude, square = (moment / weight or 1.0 for moment in moments)
     loss = loss.for_data_over(plain.exponent)
     norm = norm or (plain.norm if loss.degree else 2 * math.sqrt(count))
@@ -68,6 +71,12 @@ def check_range(plain: Dense, loss: Loss) -> None:
                 f"from 0, but --loss {loss} takes {loss.takes}. Correct such entries, mark them "
                 "as missing, or choose another loss."
             )
+    stored = loss.for_data_over(plain.exponent)
+    if isinstance(stored, FixedHuber) and stored.threshold < 1e8 * np.finfo(plain.block.dtype).tiny:
+        raise InputError(
+            f"the threshold of --loss {loss} is far below the rounding of the data. Give it in "
+            "the data's units, or use --loss absolute."
+        )
     if not loss.degree and (plain.is_zero or plain.exponent):
         raise InputError(
             f"the data is zero throughout, which has no finite model under --loss {loss}. "

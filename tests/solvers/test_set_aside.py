@@ -122,3 +122,29 @@ def test_a_scan_is_not_ruled_by_outliers():
     scan = mpiparo.scan(spoilt()[1], [1, 2, 3], loss="huber", starts=1, tol=1e-3)
     assert scan.suggested_rank == 2
     assert NOISE**2 < scan.rows[1].held_out_loss < 0.2 * scan.rows[0].held_out_loss
+
+
+def test_a_new_sample_may_be_all_outliers():
+    found = mpiparo.decompose(spoilt()[1], 2, loss="huber").project(
+        np.where(np.eye(14, 13, dtype=bool), 1e6 * gaussian(SHAPE[1:]), np.nan)
+    )
+    assert found.relative_errors[0] > 0.5
+
+
+def test_a_threshold_far_above_the_data_gives_least_squares():
+    data = 1e-100 * spoilt()[0]
+    fit = mpiparo.decompose(data, 2, loss="huber:0.1", dtype="float32")
+    assert fit.relative_error == pytest.approx(mpiparo.decompose(data, 2).relative_error, abs=1e-3)
+
+
+def test_a_threshold_below_the_rounding_is_refused():
+    with pytest.raises(mpiparo.InputError, match="far below the rounding"):
+        mpiparo.decompose(1e100 * spoilt()[0], 2, loss="huber:0.1", dtype="float32")
+
+
+def test_entries_that_weigh_less_than_one_together_are_fitted():
+    data = np.full((40, 3, 3), np.nan)
+    data[:3, 0, 0] = 1, 2, 30
+    weights = np.where(np.arange(40) < 1, 1.0, 1e-3)[:, None, None]
+    fit = mpiparo.decompose(data, 1, loss="huber:0.1", entry_weights=weights, max_iter=0)
+    assert np.isfinite(fit.weights).all()

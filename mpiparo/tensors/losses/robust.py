@@ -18,6 +18,7 @@ _CLIPPED_SQUARE = 0.7102
 # Steps take the absolute loss for a parabola within this share of the scale.
 _ROUNDED = 0.03
 _MOST_NEWTON_STEPS = 60
+_LARGEST_THRESHOLD = 1e30
 # Student's t with two degrees of freedom withstands a third of outliers, as Huber's scale does.
 FREEDOM = 2.0
 
@@ -49,7 +50,8 @@ class FixedHuber(Loss):
         return f"huber:{self.threshold!r}"
 
     def for_data_over(self, power_of_two: int) -> Self:
-        return type(self)(math.ldexp(self.threshold, -power_of_two))
+        # No residual comes near the cap, which float32 can hold.
+        return type(self)(min(math.ldexp(self.threshold, -power_of_two), _LARGEST_THRESHOLD))
 
     def typical_curvature(self, magnitude: float, square: float) -> float:
         return min(1, self.threshold * magnitude / square)
