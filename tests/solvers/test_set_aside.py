@@ -146,5 +146,6 @@ def test_entries_that_weigh_less_than_one_together_are_fitted():
     data = np.full((40, 3, 3), np.nan)
     data[:3, 0, 0] = 1, 2, 30
     weights = np.where(np.arange(40) < 1, 1.0, 1e-3)[:, None, None]
-    fit = mpiparo.decompose(data, 1, loss="huber:0.1", entry_weights=weights, max_iter=0)
+    with pytest.warns(mpiparo.DataWarning, match="has no data"):
+        fit = mpiparo.decompose(data, 1, loss="huber:0.1", entry_weights=weights, max_iter=0)
     assert np.isfinite(fit.weights).all()
