@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from mpiparo.api.stored import load, load_scan, reconstruct
     from mpiparo.errors import DataWarning, InputError
     from mpiparo.model import Axis, Model
+    from mpiparo.objective.constraints.specs import Fixed, Smooth, Sparse
+    from mpiparo.objective.losses import Huber
     from mpiparo.results.result import Interrupted, Rank1, Result, Scan, Validation
     from mpiparo.schemes.findings import SchemeSearch
     from mpiparo.schemes.scheme import Scheme
@@ -31,9 +33,7 @@ if TYPE_CHECKING:
     from mpiparo.search.driver import Progress
     from mpiparo.search.records import History
     from mpiparo.search.stopping import StopReason
-    from mpiparo.solvers.constraints.wishes import Fixed, Smooth, Sparse
     from mpiparo.solvers.options import Als, Auto, GaussNewton, Paro
-    from mpiparo.tensors.losses import Huber
 
 __all__ = [
     "Als", "Auto", "Axis", "DataWarning", "Diagnostics", "Fixed", "GaussNewton", "History", "Huber",
@@ -65,8 +65,8 @@ _HOMES = {
     "results.result": ("Interrupted", "Rank1", "Result", "Scan", "Validation"),
     "analysis.projection": ("Projection",),
     "api.split_half": ("split_half",),
-    "solvers.constraints.wishes": ("Fixed", "Smooth", "Sparse"),
-    "tensors.losses": ("Huber",),
+    "objective.constraints.specs": ("Fixed", "Smooth", "Sparse"),
+    "objective.losses": ("Huber",),
     "solvers.options": ("Als", "Auto", "GaussNewton", "Paro"),
 }
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from mpiparo.arrays import Array, Box, Shape, whole
 from mpiparo.checks import MOST_MODES, as_seed, listed, real_number, whole_number
+from mpiparo.data.hashing import uniform
 from mpiparo.errors import InputError
 from mpiparo.kernels.rebuild import full_tensor
 from mpiparo.model import Model, normalized
-from mpiparo.tensors.hashing import uniform
 
 __all__ = ["Problem", "collinear", "matmul", "random"]
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
+from mpiparo.data.preprocessing import Preparation
+from mpiparo.data.selection import SAME_NUMBER, Positions, plain_labels
 from mpiparo.errors import InputError
 from mpiparo.model import Axis, Model
-from mpiparo.tensors.preparation import Preparation
-from mpiparo.tensors.selection import SAME_NUMBER, Positions, plain_labels
 
 _MOST_NAMED = 4
 

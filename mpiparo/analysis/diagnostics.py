@@ -23,17 +23,17 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array, Box, chunks, tiles, whole
+from mpiparo.data.dense import Dense
+from mpiparo.data.sparse import Sparse
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.modes import times_modes
 from mpiparo.kernels.packing import pack
 from mpiparo.kernels.rebuild import full_tensor, is_fortran
 from mpiparo.model import Model
+from mpiparo.objective.losses import SQUARES
+from mpiparo.objective.lossy import Lossy
 from mpiparo.search.components import OPPOSED
 from mpiparo.search.stopping import StopReason
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.losses import SQUARES
-from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.sparse import Sparse
 
 # Every process holds and sends a whole core; this keeps it within 8 MiB.
 _LARGEST_CORE = 2**20

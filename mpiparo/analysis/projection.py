@@ -17,25 +17,25 @@ from mpiparo.analysis.alignment import Alignment
 from mpiparo.analysis.outliers import leverage
 from mpiparo.arrays import Array, Shape
 from mpiparo.checks import as_path, whole_number
+from mpiparo.data.dense import Dense
+from mpiparo.data.distribution import distribute
+from mpiparo.data.layouts import Job, dense_job
+from mpiparo.data.options import Data
+from mpiparo.data.preprocessing import Preparation, hide, prepare
+from mpiparo.data.selection import plain_labels
+from mpiparo.data.slices import readings, slice_squares
 from mpiparo.errors import InputError, log, printable
 from mpiparo.formats.export import inert
 from mpiparo.formats.files import PathLike, replacing
 from mpiparo.kernels import normal
+from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import pack
 from mpiparo.model import Axis, Model
+from mpiparo.objective.judging import as_lossy, check_range
+from mpiparo.objective.losses import SQUARES, Huber, Loss, as_loss
+from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.screening import Bounds, without
 from mpiparo.parallel.team import Team
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.distribution import distribute
-from mpiparo.tensors.equations import Equations
-from mpiparo.tensors.judging import as_lossy, check_range
-from mpiparo.tensors.layouts import Job, dense_job
-from mpiparo.tensors.losses import SQUARES, Huber, Loss, as_loss
-from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.preparation import Preparation, hide, prepare
-from mpiparo.tensors.screening import Bounds, without
-from mpiparo.tensors.selection import plain_labels
-from mpiparo.tensors.slices import readings, slice_squares
 
 _MOST_STEPS, _MOST_HALVINGS = 300, 20
 _SCREENINGS = 2

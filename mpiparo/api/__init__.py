@@ -1,1 +1,1 @@
-"""The public functions. Import them from `mpiparo` itself."""
+"""The public functions."""

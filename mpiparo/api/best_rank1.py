@@ -8,15 +8,15 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo import defaults
-from mpiparo.api.arguments import Modes, Rng, shared_seed
-from mpiparo.api.settings import as_nonneg
-from mpiparo.api.single_term import Rank1Settings, fit_single_term
 from mpiparo.checks import listed, real_number, whole_number
+from mpiparo.data.distribution import distribute
+from mpiparo.data.options import Data
+from mpiparo.fitting.arguments import Modes, Rng, shared_seed
+from mpiparo.fitting.options import as_nonneg
+from mpiparo.fitting.single_term import Rank1Settings, fit_single_term
 from mpiparo.formats.hints import Words
 from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Rank1
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.distribution import distribute
 
 
 def best_rank1(

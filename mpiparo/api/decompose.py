@@ -8,30 +8,30 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo import defaults
-from mpiparo.api import settings as check
-from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
-from mpiparo.api.correction import correct
-from mpiparo.api.fitting import fit
-from mpiparo.api.goal import Goal, fixed_paths
-from mpiparo.api.posing import job_for
-from mpiparo.api.restart import Restart, stored_as
-from mpiparo.api.settings import Settings
 from mpiparo.api.stored import fitted_under
 from mpiparo.arrays import Shape
 from mpiparo.checks import as_path, real_number, whole_number
+from mpiparo.data.distribution import distribute
+from mpiparo.data.layouts import Job, dense_job
+from mpiparo.data.options import Data
 from mpiparo.errors import InputError
+from mpiparo.fitting import options as check
+from mpiparo.fitting.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
+from mpiparo.fitting.correction import correct
+from mpiparo.fitting.fit import fit
+from mpiparo.fitting.options import Settings
+from mpiparo.fitting.plan import job_for
+from mpiparo.fitting.restart import Restart, stored_as
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
 from mpiparo.formats.models import read_model
 from mpiparo.model import Model
+from mpiparo.objective.losses import SQUARES, Huber
+from mpiparo.objective.spec import Goal, fixed_paths
 from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Result
 from mpiparo.search.driver import Callback
 from mpiparo.solvers.options import Method, as_method
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.distribution import distribute
-from mpiparo.tensors.layouts import Job, dense_job
-from mpiparo.tensors.losses import SQUARES, Huber
 
 
 def decompose(

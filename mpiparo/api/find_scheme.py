@@ -10,10 +10,10 @@ from typing import Any, TypeGuard, cast
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.api.arguments import Rng, shared_seed, steered
 from mpiparo.arrays import Array, format_shape, whole
 from mpiparo.checks import as_path, listed, real_number, whole_number
 from mpiparo.errors import InputError, log, mark_shared
+from mpiparo.fitting.arguments import Rng, shared_seed, steered
 from mpiparo.formats.files import PathLike, check_writable
 from mpiparo.formats.models import read_model
 from mpiparo.formats.readers import open_tensor

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape, whole
+from mpiparo.data.options import Data
 from mpiparo.errors import DataWarning, InputError
 from mpiparo.formats.hints import Hints, Words
 from mpiparo.formats.readers import name_of, open_tensor
@@ -14,7 +15,6 @@ from mpiparo.formats.readers.request import Request
 from mpiparo.model import Axis
 from mpiparo.parallel.resources import largest_whole_read, memory_limit
 from mpiparo.parallel.team import ALONE
-from mpiparo.tensors.data import Data
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,28 +12,28 @@ from numpy.typing import DTypeLike
 
 from mpiparo import defaults
 from mpiparo.analysis.ranks import RankSummary, noise_gain, suggest_rank
-from mpiparo.api import settings as check
-from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
-from mpiparo.api.goal import Goal, fixed_paths
-from mpiparo.api.posing import job_for
-from mpiparo.api.restart import stored_as
-from mpiparo.api.scanning import Folder, scan_ranks
-from mpiparo.api.settings import Settings
 from mpiparo.api.split_half import Splitter
 from mpiparo.checks import as_path, listed, real_number, whole_number
+from mpiparo.data.distribution import Distributed, distribute
+from mpiparo.data.options import Data
+from mpiparo.data.slices import readings
 from mpiparo.errors import InputError
+from mpiparo.fitting import options as check
+from mpiparo.fitting.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
+from mpiparo.fitting.options import Settings
+from mpiparo.fitting.plan import job_for
+from mpiparo.fitting.restart import stored_as
+from mpiparo.fitting.scanning import Folder, scan_ranks
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
+from mpiparo.objective.losses import Huber
+from mpiparo.objective.spec import Goal, fixed_paths
 from mpiparo.parallel.team import check_same_everywhere
 from mpiparo.results.result import Result, Scan
 from mpiparo.results.scan_file import write_table
 from mpiparo.search.driver import Callback
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.options import Method, as_method
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.distribution import Distributed, distribute
-from mpiparo.tensors.losses import Huber
-from mpiparo.tensors.slices import readings
 
 
 def scan(

@@ -12,28 +12,28 @@ from numpy.typing import DTypeLike
 
 from mpiparo import defaults
 from mpiparo.analysis import halves
-from mpiparo.api import settings as check
-from mpiparo.api.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
-from mpiparo.api.fitting import Steering, fit
-from mpiparo.api.goal import Goal
-from mpiparo.api.posing import job_for
 from mpiparo.api.read import read
-from mpiparo.api.settings import Settings
 from mpiparo.checks import whole_number
+from mpiparo.data.distribution import Distributed, distribute
+from mpiparo.data.options import Data
+from mpiparo.data.selection import Positions
+from mpiparo.data.sparse import Sparse
 from mpiparo.errors import InputError, log, quietly
+from mpiparo.fitting import options as check
+from mpiparo.fitting.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
+from mpiparo.fitting.fit import Steering, fit
+from mpiparo.fitting.options import Settings
+from mpiparo.fitting.plan import job_for
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.hints import Words
 from mpiparo.model import Model
+from mpiparo.objective.constraints.specs import kind_of
+from mpiparo.objective.losses import Huber
+from mpiparo.objective.spec import Goal
 from mpiparo.parallel.team import Team, check_same_everywhere
 from mpiparo.results.result import Result, Validation
 from mpiparo.search.stopping import UNFINISHED
-from mpiparo.solvers.constraints.wishes import kind_of
 from mpiparo.solvers.options import Method, as_method
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.distribution import Distributed, distribute
-from mpiparo.tensors.losses import Huber
-from mpiparo.tensors.selection import Positions
-from mpiparo.tensors.sparse import Sparse
 
 # Up to this many entries, every process holds the data and fits halves of its own.
 _LARGEST_COPIED = 2**24

@@ -8,9 +8,25 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo.analysis.ranks import RankSummary
-from mpiparo.api.entries import write_entries
-from mpiparo.api.places import places_in
-from mpiparo.api.reconstruction import (
+from mpiparo.arrays import Shape
+from mpiparo.checks import as_path
+from mpiparo.data.distribution import distribute, surroundings
+from mpiparo.data.layouts import Job, dense_job
+from mpiparo.data.options import Data
+from mpiparo.data.preprocessing import Preparation
+from mpiparo.errors import InputError
+from mpiparo.fitting.options import check_model_shape
+from mpiparo.formats.files import PathLike, check_writable
+from mpiparo.formats.hints import Hints, Words
+from mpiparo.formats.models import read_model
+from mpiparo.formats.tensor_file import write_tensor
+from mpiparo.kernels.rebuild import entries_at
+from mpiparo.model import Model
+from mpiparo.objective.losses import SQUARES, Loss, as_loss
+from mpiparo.parallel.team import private_team
+from mpiparo.results.entries import write_entries
+from mpiparo.results.places import places_in
+from mpiparo.results.reconstruction import (
     check_range,
     check_room,
     combined_entries,
@@ -19,25 +35,9 @@ from mpiparo.api.reconstruction import (
     spread_over,
     tensor_path,
 )
-from mpiparo.api.settings import check_model_shape
-from mpiparo.arrays import Shape
-from mpiparo.checks import as_path
-from mpiparo.errors import InputError
-from mpiparo.formats.files import PathLike, check_writable
-from mpiparo.formats.hints import Hints, Words
-from mpiparo.formats.models import read_model
-from mpiparo.formats.tensor_file import write_tensor
-from mpiparo.kernels.rebuild import entries_at
-from mpiparo.model import Model
-from mpiparo.parallel.team import private_team
 from mpiparo.results.result import Result, Scan
 from mpiparo.results.result_file import is_result, read_result
 from mpiparo.results.scan_file import model_path, read_table, scan_folder
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.distribution import distribute, surroundings
-from mpiparo.tensors.layouts import Job, dense_job
-from mpiparo.tensors.losses import SQUARES, Loss, as_loss
-from mpiparo.tensors.preparation import Preparation
 
 
 def load(path: PathLike) -> Result:

@@ -6,19 +6,19 @@ from argparse import Namespace
 
 import numpy as np
 
-from mpiparo.api.reconstruction import check_range, spread_over, tensor_path
 from mpiparo.arrays import Array, Box, Shape, format_shape, within
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import READING, given
+from mpiparo.data.dense import Dense
+from mpiparo.data.distribution import distribute
+from mpiparo.data.layouts import Job, dense_job
+from mpiparo.data.options import Data
+from mpiparo.data.sparse import Sparse
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.tensor_file import Spread, write_listed, write_tensor
 from mpiparo.model import Axis
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.distribution import distribute
-from mpiparo.tensors.layouts import Job, dense_job
-from mpiparo.tensors.sparse import Sparse
+from mpiparo.results.reconstruction import check_range, spread_over, tensor_path
 
 
 def convert(arguments: Namespace, console: Console) -> Exit:

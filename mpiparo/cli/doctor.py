@@ -13,12 +13,12 @@ from mpiparo.arrays import format_bytes
 from mpiparo.cli import selftest
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
+from mpiparo.data.distribution import surroundings
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import has_parallel_hdf5
 from mpiparo.parallel.launch import library_name, srun_plugin
 from mpiparo.parallel.resources import blas_threads
 from mpiparo.results import summaries
-from mpiparo.tensors.distribution import surroundings
 from mpiparo.version import VERSION
 
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import mpiparo
 from mpiparo import defaults
-from mpiparo.api.goal import fixed_paths
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import READING, by_mode, given
 from mpiparo.errors import InputError
 from mpiparo.formats.files import check_writable
+from mpiparo.objective.spec import fixed_paths
 from mpiparo.parallel.launch import slurm_seconds_left
 from mpiparo.results import summaries
 from mpiparo.results.result import Interrupted, Result

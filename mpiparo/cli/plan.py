@@ -8,17 +8,12 @@ from typing import Any
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.api.posing import job_for
-from mpiparo.api.settings import Settings, as_limits
 from mpiparo.arrays import format_bytes, format_shape
 from mpiparo.checks import real_number, whole_number
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import given
-from mpiparo.errors import InputError
-from mpiparo.parallel.resources import Limit, memory_limit
-from mpiparo.solvers.options import as_method
-from mpiparo.tensors.layouts import (
+from mpiparo.data.layouts import (
     NO_GAIN,
     Estimate,
     Job,
@@ -27,7 +22,12 @@ from mpiparo.tensors.layouts import (
     estimate,
     gains_from_processes,
 )
-from mpiparo.tensors.storage import sparse_estimate, sparse_layout
+from mpiparo.data.storage import sparse_estimate, sparse_layout
+from mpiparo.errors import InputError
+from mpiparo.fitting.options import Settings, as_limits
+from mpiparo.fitting.plan import job_for
+from mpiparo.parallel.resources import Limit, memory_limit
+from mpiparo.solvers.options import as_method
 
 # The search for a grid of blocks would take for ever on more processes than any machine has.
 _MOST_OF_EACH = 10**6

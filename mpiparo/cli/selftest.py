@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mpiparo.api.reconstruction import spread_over
 from mpiparo.arrays import Array, Box
+from mpiparo.data.grid import Grid
+from mpiparo.data.opening import open_input
 from mpiparo.errors import InputError
 from mpiparo.formats.files import cannot_write
 from mpiparo.formats.tensor_file import write_tensor
 from mpiparo.parallel.nodes import Nodes, shared_array
 from mpiparo.parallel.team import Team
-from mpiparo.tensors.grid import Grid
-from mpiparo.tensors.opening import open_input
+from mpiparo.results.reconstruction import spread_over
 
 
 def _expect(world: Team, right: bool, what: str) -> None:

@@ -4,16 +4,16 @@ from argparse import Namespace
 
 import mpiparo
 from mpiparo import problems
-from mpiparo.api.reconstruction import spread_over, tensor_path
 from mpiparo.arrays import format_shape
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import READING, by_mode, given
+from mpiparo.data.distribution import surroundings
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_format, export_model
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.tensor_file import write_tensor
-from mpiparo.tensors.distribution import surroundings
+from mpiparo.results.reconstruction import spread_over, tensor_path
 
 
 def generate(arguments: Namespace, console: Console) -> Exit:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape
 from mpiparo.kernels import normal
-from mpiparo.kernels.crew import SOLO, Crew
+from mpiparo.kernels.factor_team import SOLO, Crew
 from mpiparo.kernels.packing import inner, pack, product_except, unpack
 from mpiparo.kernels.panels import Panels
 

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
-from mpiparo.kernels.crew import Crew
+from mpiparo.kernels.factor_team import Crew
 
 # Wider panels make quicker products, but every member repeats the work on their squares.
 _WIDTH = 64

@@ -14,6 +14,8 @@ from mpiparo.analysis.projection import Projection, project
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.arrays import Array, format_bytes, format_shape, whole
 from mpiparo.checks import as_indices, as_path
+from mpiparo.data.options import Data
+from mpiparo.data.preprocessing import Preparation
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_model
 from mpiparo.formats.files import PathLike
@@ -26,8 +28,6 @@ from mpiparo.results import plots, summaries
 from mpiparo.results.result_file import write_result
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.preparation import Preparation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

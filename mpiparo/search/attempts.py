@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.data.tensor import Tensor
+from mpiparo.objective.constraints import Constraints, by_mode, restricted
 from mpiparo.search.candidates import is_least_squares
 from mpiparo.search.components import Components, diverging, runaway
-from mpiparo.search.misfit import Leftover, leftover, noise_share
+from mpiparo.search.leftover import Leftover, leftover, noise_share
 from mpiparo.search.starts import START_SIZE, algebraic_model, has_algebraic_start, random_model
 from mpiparo.search.swaps import swapped
-from mpiparo.solvers.constraints import Constraints, by_mode, restricted
 from mpiparo.solvers.directions import loose, random_vectors
 from mpiparo.solvers.state import State
-from mpiparo.tensors.tensor import Tensor
 
 # Attempts after the first begin in these ways, in turn.
 _WAYS = _ALGEBRAIC, _RANDOM, _SWAPPED = range(3)

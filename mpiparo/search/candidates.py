@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
+from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import split_weights
-from mpiparo.solvers.als import AlsSolver, Momentum
-from mpiparo.solvers.constraints import Constraints
-from mpiparo.solvers.descent import DescentSolver
+from mpiparo.objective.constraints import Constraints
+from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.penalty import unpenalised
+from mpiparo.objective.shrinkage import Shrunk
+from mpiparo.solvers.als.descent import DescentSolver
+from mpiparo.solvers.als.momentum import AlsSolver, Momentum
 from mpiparo.solvers.directions import projected
-from mpiparo.solvers.penalty import unpenalised
-from mpiparo.solvers.shrinkage import Shrunk
 from mpiparo.solvers.state import State
-from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.tensor import Tensor
 
 _BATCH_ENTRIES = 2**20
 _LIFT = 0.01

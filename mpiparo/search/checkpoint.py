@@ -11,6 +11,8 @@ import h5py
 import numpy as np
 
 from mpiparo.arrays import Array, Box, tiles, within
+from mpiparo.data.core import Core
+from mpiparo.data.dense import Dense
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hdf5 import (
@@ -27,8 +29,6 @@ from mpiparo.formats.tensor_file import Spread, write_hdf5
 from mpiparo.parallel.team import Team
 from mpiparo.search.records import TRACE_COLUMNS, Finished, Paused, Snapshot
 from mpiparo.search.stopping import StopReason
-from mpiparo.tensors.core import Core
-from mpiparo.tensors.dense import Dense
 from mpiparo.version import VERSION
 
 FORMAT_VERSION = 2

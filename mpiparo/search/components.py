@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import grams, product_except, unpack
-from mpiparo.solvers.penalty import unpenalised
-from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.tensor import Tensor
+from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.penalty import unpenalised
 
 # Two components cancel below this product of their cosines.
 OPPOSED = -0.85

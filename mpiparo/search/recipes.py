@@ -6,30 +6,30 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpiparo.arrays import Shape
+from mpiparo.data.subspaces import core_shape
 from mpiparo.kernels.hessian import direct_size
 from mpiparo.kernels.masked_hessian import solve_cost
 from mpiparo.model import Model, is_matrix
+from mpiparo.objective.constraints import Constraints, are_bounds, restricted
+from mpiparo.objective.constraints.orthogonal import Orthogonal
+from mpiparo.objective.losses import Loss
+from mpiparo.objective.losses.robust import StudentT
+from mpiparo.objective.shrinkage import Shrinkage
 from mpiparo.search.algebraic import groupings
 from mpiparo.search.attempts import UntilExact, WhileInDoubt
 from mpiparo.search.stages import Recipe, Stage
 from mpiparo.search.starts import LARGEST_GATHERED, LARGEST_MATRIX
 from mpiparo.search.stopping import Limits, is_diverging, is_futile, is_swelling
 from mpiparo.search.swaps import Swaps
-from mpiparo.solvers.als import AlsSolver
-from mpiparo.solvers.constraints import Constraints, are_bounds, restricted
-from mpiparo.solvers.constraints.orthogonal import Orthogonal
-from mpiparo.solvers.descent import DescentSolver
+from mpiparo.solvers.als.descent import DescentSolver
+from mpiparo.solvers.als.momentum import AlsSolver
+from mpiparo.solvers.als.relaxed import RelaxedSolver
 from mpiparo.solvers.epc import EpcSolver
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
 from mpiparo.solvers.options import Als, Auto, GaussNewton, Method, Paro
-from mpiparo.solvers.overlap import OverlapSolver
-from mpiparo.solvers.paro import ParoSolver
-from mpiparo.solvers.relaxed import RelaxedSolver
-from mpiparo.solvers.shrinkage import Shrinkage
+from mpiparo.solvers.paro.overlap import OverlapSolver
+from mpiparo.solvers.paro.solver import ParoSolver
 from mpiparo.solvers.svd import SvdSolver
-from mpiparo.tensors.losses import Loss
-from mpiparo.tensors.losses.robust import StudentT
-from mpiparo.tensors.subspaces import core_shape
 
 # Limits on the entries of a tensor.
 _LARGEST_HARD = 2**16

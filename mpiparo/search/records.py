@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.data.core import Core
 from mpiparo.search.stages import Recipe
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.state import State
-from mpiparo.tensors.core import Core
 
 # A trace has a row per iteration, from 0, with these columns. The stage is −1 in row 0, and the
 # error is the one that solvers lower.

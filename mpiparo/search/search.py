@@ -7,6 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.data.dense import Dense
+from mpiparo.data.tensor import Tensor
+from mpiparo.objective.lossy import Lossy
 from mpiparo.search.records import Finished, Journal, Paused, Snapshot
 from mpiparo.search.stages import Recipe
 from mpiparo.search.stopping import (
@@ -17,9 +20,6 @@ from mpiparo.search.stopping import (
     open_window,
 )
 from mpiparo.solvers.state import State
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.tensor import Tensor
 
 # The share of `max_iter` after which a start goes straight to the last stage.
 _LATE = 0.8

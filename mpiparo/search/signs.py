@@ -7,11 +7,11 @@ two a solver prefers.
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.data.slices import readings
+from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import unpack
-from mpiparo.solvers.constraints import Constraints, one_signed
+from mpiparo.objective.constraints import Constraints, one_signed
 from mpiparo.solvers.directions import projected
-from mpiparo.tensors.slices import readings
-from mpiparo.tensors.tensor import Tensor
 
 
 def oriented(

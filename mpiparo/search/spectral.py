@@ -10,10 +10,10 @@ import math
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.data.dense import Dense
+from mpiparo.data.tensor import Tensor
 from mpiparo.formats.readers.memory import positions
-from mpiparo.solvers.penalty import unpenalised
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.tensor import Tensor
+from mpiparo.objective.penalty import unpenalised
 
 # Process 0 needs all entries, since those of a column may lie anywhere.
 _MOST_GATHERED = 2**23

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.data.approximation import Approximation
+from mpiparo.data.core import Core
+from mpiparo.data.tensor import Tensor
 from mpiparo.model import Model
+from mpiparo.objective.constraints import Constraints, restricted
+from mpiparo.objective.penalty import penalised
+from mpiparo.objective.shrinkage import Shrinkage, Shrunk
 from mpiparo.search.swaps import Swaps
-from mpiparo.solvers.constraints import Constraints, restricted
-from mpiparo.solvers.penalty import penalised
-from mpiparo.solvers.shrinkage import Shrinkage, Shrunk
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
-from mpiparo.tensors.approximation import Approximation
-from mpiparo.tensors.core import Core
-from mpiparo.tensors.tensor import Tensor
 
 
 @dataclass(frozen=True)

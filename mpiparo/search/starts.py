@@ -5,22 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.data.core import Core
+from mpiparo.data.sparse import Sparse
+from mpiparo.data.subspaces import Projection, multiplied, narrow_core_shape, tucker
+from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import pack, unpack
 from mpiparo.model import Model, is_matrix, sign_mode
+from mpiparo.objective.constraints import Constraints, are_bounds, by_mode, one_signed, restricted
+from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.penalty import penalised, unpenalised
+from mpiparo.objective.shrinkage import Shrunk
 from mpiparo.rank1.vectors import unit
 from mpiparo.search.algebraic import groupings, pencil_vectors, truncated
 from mpiparo.search.candidates import best_after_sweeps, is_least_squares, lifted, swept
-from mpiparo.search.misfit import FEW_OBSERVED, is_thin
-from mpiparo.solvers.constraints import Constraints, are_bounds, by_mode, one_signed, restricted
+from mpiparo.search.leftover import FEW_OBSERVED, is_thin
 from mpiparo.solvers.directions import made_feasible, random_vectors
-from mpiparo.solvers.penalty import penalised, unpenalised
-from mpiparo.solvers.shrinkage import Shrunk
 from mpiparo.solvers.state import State
-from mpiparo.tensors.core import Core
-from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.sparse import Sparse
-from mpiparo.tensors.subspaces import Projection, multiplied, narrow_core_shape, tucker
-from mpiparo.tensors.tensor import Tensor
 
 # ‖X‖/‖Y‖ of a random start. PARO solves more hard problems from a small one.
 START_SIZE = 0.3

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.data.tensor import Tensor
 from mpiparo.search.components import cancelling, diverging, runaway, swollen
-from mpiparo.search.misfit import noise_share
+from mpiparo.search.leftover import noise_share
 from mpiparo.solvers.gauss_newton import Trust
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
-from mpiparo.tensors.tensor import Tensor
 
 _WINDOW = 10
 _NEAR = 1.3

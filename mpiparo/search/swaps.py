@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import unpack
+from mpiparo.objective.constraints import Constraints
 from mpiparo.rank1.vectors import unit
 from mpiparo.search.candidates import best_after_sweeps, swept
 from mpiparo.search.components import Components, diverging
-from mpiparo.search.misfit import Leftover, leftover
-from mpiparo.solvers.constraints import Constraints
+from mpiparo.search.leftover import Leftover, leftover
 from mpiparo.solvers.directions import loose, made_feasible, redraw
 from mpiparo.solvers.state import State
-from mpiparo.tensors.tensor import Tensor
 
 # A start is slow when an iteration lowers its error by less than this share.
 _SLOW = 1e-3

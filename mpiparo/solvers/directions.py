@@ -3,11 +3,11 @@
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.model import Model, normalized, sign_mode
-from mpiparo.solvers.constraints import Constraints, are_bounds, one_signed, restricted
+from mpiparo.objective.constraints import Constraints, are_bounds, one_signed, restricted
 from mpiparo.solvers.state import State
-from mpiparo.tensors.tensor import Tensor
 
 
 def random_vectors(

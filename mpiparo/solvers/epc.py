@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.data.tensor import Tensor
 from mpiparo.kernels import normal
+from mpiparo.kernels.equations import Equations
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
-from mpiparo.tensors.equations import Equations
-from mpiparo.tensors.tensor import Tensor
 
 _LOG_RANGE = (-60.0, 20.0)
 _BISECTIONS = 40

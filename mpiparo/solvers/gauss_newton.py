@@ -15,17 +15,17 @@ from typing import TypeAlias
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.kernels.crew import SOLO, is_high_rank
+from mpiparo.data.tensor import Tensor
+from mpiparo.kernels.factor_team import SOLO, is_high_rank
 from mpiparo.kernels.hessian import Hessian, direct_size
 from mpiparo.kernels.masked_hessian import MaskedHessian
 from mpiparo.kernels.packing import balance, inner, pack, split_weights, unpack
-from mpiparo.solvers.constraints import Constraints, restricted
+from mpiparo.objective.constraints import Constraints, restricted
+from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.penalty import ridge_of, unpenalised
 from mpiparo.solvers.directions import projected
-from mpiparo.solvers.penalty import ridge_of, unpenalised
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
-from mpiparo.tensors.lossy import Lossy
-from mpiparo.tensors.tensor import Tensor
 
 _Operator: TypeAlias = Callable[..., Array]
 

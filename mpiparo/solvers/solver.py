@@ -5,8 +5,8 @@ from typing import ClassVar, Generic, TypeVar
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.data.tensor import Tensor
 from mpiparo.solvers.state import State
-from mpiparo.tensors.tensor import Tensor
 
 Own = TypeVar("Own")
 

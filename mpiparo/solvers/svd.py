@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.data.dense import Dense
+from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import unpack
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.tensor import Tensor
 
 # The numbers that a step may hold. A small matrix fits whole, and then takes one step.
 _ROOM, _SHORT_SIDE = 2**21, 256

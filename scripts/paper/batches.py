@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiparo.arrays import Array, whole
+from mpiparo.data.grid import balanced_grid
+from mpiparo.data.subspaces import Projection
 from mpiparo.kernels.unfolding import Unfolding
 from mpiparo.parallel.team import ALONE
 from mpiparo.rank1.starts import mode_orders, sequential_starts, svd_start
 from mpiparo.rank1.steps import Step
-from mpiparo.tensors.grid import balanced_grid
-from mpiparo.tensors.subspaces import Projection
 
 # Example 5 stops when the error changes by less than this.
 _TOLERANCE = 1e-12

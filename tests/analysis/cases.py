@@ -5,11 +5,11 @@ import functools
 import numpy as np
 
 from mpiparo.analysis.diagnostics import diagnose
+from mpiparo.data.dense import Dense
+from mpiparo.data.gappy import Gappy
+from mpiparo.data.grid import balanced_grid
 from mpiparo.model import Model, normalized
 from mpiparo.parallel.team import ALONE
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.gappy import Gappy
-from mpiparo.tensors.grid import balanced_grid
 
 
 def random_model(shape, rank, seed=0):

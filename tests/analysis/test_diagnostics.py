@@ -6,14 +6,14 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from mpiparo.analysis.cautions import of_degeneracy
 from mpiparo.analysis.diagnostics import Start, diagnose
+from mpiparo.analysis.fit_warnings import of_degeneracy
+from mpiparo.data.dense import Dense
+from mpiparo.data.gappy import Gappy
+from mpiparo.data.grid import balanced_grid
 from mpiparo.model import Model, normalized
 from mpiparo.parallel.team import ALONE
 from mpiparo.search.stopping import StopReason
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.gappy import Gappy
-from mpiparo.tensors.grid import balanced_grid
 from tests.analysis.cases import (
     dense,
     diagnosed,

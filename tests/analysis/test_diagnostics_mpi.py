@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from mpiparo.data.grid import Grid
 from mpiparo.parallel.team import Team
-from mpiparo.tensors.grid import Grid
 from tests.analysis.cases import diagnosed, kronecker_consistency, noisy, random_model
 
 pytestmark = pytest.mark.mpi

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
+from mpiparo.data.dense import Dense
+from mpiparo.data.gappy import Gappy
+from mpiparo.data.grid import balanced_grid
 from mpiparo.kernels.hessian import Hessian
 from mpiparo.kernels.masked_hessian import MaskedHessian
 from mpiparo.kernels.packing import unpack
 from mpiparo.parallel.team import ALONE
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.gappy import Gappy
-from mpiparo.tensors.grid import balanced_grid
 from tests.api.common import SHAPES, full, gaussian, random_mask
 
 STARTS, RANK = 2, 3

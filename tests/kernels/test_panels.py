@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mpiparo.kernels.crew import SOLO
+from mpiparo.kernels.factor_team import SOLO
 from mpiparo.kernels.panels import Panels
 from tests.api.common import gaussian
 

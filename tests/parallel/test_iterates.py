@@ -5,8 +5,8 @@ import pytest
 
 import mpiparo
 from mpiparo import Paro
+from mpiparo.data import core
 from mpiparo.parallel import team
-from mpiparo.tensors import core
 from scripts.benchmarks import families
 from tests.api.common import (
     METHODS,

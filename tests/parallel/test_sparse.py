@@ -6,11 +6,11 @@ from scipy.sparse import coo_array
 
 import mpiparo
 from mpiparo.cli import convert
+from mpiparo.data import sparse
+from mpiparo.data.distribution import distribute
+from mpiparo.data.layouts import Job
+from mpiparo.data.options import Data
 from mpiparo.parallel.team import Team
-from mpiparo.tensors import sparse
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.distribution import distribute
-from mpiparo.tensors.layouts import Job
 from tests.api.common import assert_same_run, error_of, gaussian
 from tests.restart.common import stop_after, thin
 from tests.solvers.test_shrinkage import as_list

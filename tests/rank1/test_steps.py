@@ -8,10 +8,10 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
+from mpiparo.objective.constraints import by_mode
 from mpiparo.rank1.angles import best_222
 from mpiparo.rank1.steps import STEPS, als_step, r1lm_step, roro_step
 from mpiparo.rank1.vectors import unit
-from mpiparo.solvers.constraints import by_mode
 from tests.rank1.dense import Dense, assert_attained, outer, random_vectors, value
 
 SHAPES = [(5, 4), (1, 1), (4, 3, 5), (2, 2, 2), (1, 4, 3), (3, 2, 1, 4), (3, 3, 2, 2, 3)]

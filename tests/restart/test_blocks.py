@@ -9,11 +9,11 @@ import pytest
 import mpiparo
 from mpiparo import InputError, problems
 from mpiparo.arrays import extent
+from mpiparo.data import opening
+from mpiparo.data.grid import Grid, balanced_grid
 from mpiparo.formats import tensor_file
 from mpiparo.formats.hdf5 import has_parallel_hdf5
 from mpiparo.parallel.team import Team
-from mpiparo.tensors import opening
-from mpiparo.tensors.grid import Grid, balanced_grid
 from tests.restart.common import noisy
 
 STORAGES = {

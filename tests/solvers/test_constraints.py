@@ -8,8 +8,8 @@ from scipy.optimize import lsq_linear, minimize
 
 import mpiparo
 from mpiparo import Axis, Fixed, InputError, LabelledTensor, Paro, Smooth, Sparse
-from mpiparo.solvers.constraints.orthogonal import nearer
-from mpiparo.solvers.constraints.wishes import Known, resolved
+from mpiparo.objective.constraints.orthogonal import nearer
+from mpiparo.objective.constraints.specs import Known, resolved
 from tests.api.common import error_of, full, gaussian, planted, random_mask, random_model
 
 SHAPE = (6, 9, 7)

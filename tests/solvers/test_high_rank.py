@@ -6,8 +6,8 @@ import pytest
 import mpiparo
 from mpiparo import Paro
 from mpiparo.kernels.packing import pack
-from mpiparo.solvers import overlap
-from mpiparo.tensors import residue
+from mpiparo.solvers.paro import dense as residue
+from mpiparo.solvers.paro import overlap
 from tests.api.common import assert_same_run, assert_sound, full, gaussian, planted, random_mask
 
 OVERLAP = Paro(step="overlap")

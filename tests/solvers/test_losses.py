@@ -7,8 +7,8 @@ from scipy.special import expit, huber, xlogy
 
 import mpiparo
 from mpiparo import Huber, InputError, Paro
-from mpiparo.tensors.losses import as_loss
-from mpiparo.tensors.losses.robust import TUNING
+from mpiparo.objective.losses import as_loss
+from mpiparo.objective.losses.robust import TUNING
 from scripts.benchmarks import goals
 from tests.api.common import assert_same_run, full, gaussian, planted, random_mask, random_model
 

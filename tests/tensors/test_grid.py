@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpiparo.arrays import extent, tiles, whole
-from mpiparo.tensors.grid import balanced_grid
+from mpiparo.data.grid import balanced_grid
 
 shapes = st.lists(st.integers(1, 7), min_size=2, max_size=5).map(tuple)
 

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from scipy.special import xlogy
 
+from mpiparo.data.distribution import distribute
+from mpiparo.data.gappy import Gappy
+from mpiparo.data.grid import balanced_grid
+from mpiparo.data.held_out import holding_out
+from mpiparo.data.layouts import Job
+from mpiparo.data.options import Data
 from mpiparo.kernels.packing import split_weights, unpack
+from mpiparo.objective.judging import as_lossy
+from mpiparo.objective.losses import as_loss
 from mpiparo.parallel.team import Team
-from mpiparo.tensors.data import Data
-from mpiparo.tensors.distribution import distribute
-from mpiparo.tensors.gappy import Gappy
-from mpiparo.tensors.grid import balanced_grid
-from mpiparo.tensors.held_out import holding_out
-from mpiparo.tensors.judging import as_lossy
-from mpiparo.tensors.layouts import Job
-from mpiparo.tensors.losses import as_loss
 from tests.api.common import full, gaussian
 from tests.tensors.test_sparse import listed
 

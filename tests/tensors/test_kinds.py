@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from mpiparo.data import gappy
+from mpiparo.data.approximation import Approximation
+from mpiparo.data.core import Core
+from mpiparo.data.dense import Dense
+from mpiparo.data.grid import balanced_grid
 from mpiparo.kernels.packing import split_weights, unpack
 from mpiparo.parallel.team import ALONE
-from mpiparo.tensors import gappy
-from mpiparo.tensors.approximation import Approximation
-from mpiparo.tensors.core import Core
-from mpiparo.tensors.dense import Dense
-from mpiparo.tensors.grid import balanced_grid
 from tests.api.common import full, gaussian, random_mask
 
 SHAPE = (6, 7, 5)

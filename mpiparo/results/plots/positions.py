@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.data.selection import plain_labels
 from mpiparo.formats.readers.dates import as_datetimes
 from mpiparo.model import Axis
 from mpiparo.results.plots.style import LITERAL, printable, whole_ticks
-from mpiparo.tensors.selection import plain_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

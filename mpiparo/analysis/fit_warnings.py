@@ -1,0 +1,207 @@
+"""What a user should be told before relying on a model. Collective over the tensor's team.
+
+Every process gives the whole model, with unit columns and weights in units of ‖Y‖.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.data.dense import Dense
+from mpiparo.data.tensor import Tensor
+from mpiparo.kernels.packing import pack, unpack
+from mpiparo.model import Axis, Model
+from mpiparo.objective.constraints import Constraints
+from mpiparo.objective.shrinkage import Posterior
+from mpiparo.search.components import Components, swollen
+from mpiparo.search.leftover import leftover
+from mpiparo.solvers.directions import loose
+
+_MOST_NAMED = 12
+# A spike has this share of its squared norm in one slice of a long mode, or in one entry.
+_IN_ONE_SLICE, _LONG_MODE = 0.98, 8
+_IN_ONE_ENTRY, _MANY_ENTRIES = 0.9, 64
+# Filled-in values are wild this many times the data's range outside it.
+_WILD = 3
+# True components, such as overlapping spectra, can have cosines of 0.98 and more.
+_SURELY_DOUBLED = 0.999
+_ROUNDING = 1e4
+_NO_WEIGHT = 1e-12
+# From this share of fitted degrees of freedom, unseen entries have 1.6 times the fitted error.
+_OVERFITTED, _NEARLY_EXACT = 0.375, 0.02
+
+
+def of_degeneracy(components: Sequence[int], is_shrunk: bool = False) -> list[str]:
+    if not components:
+        return []
+    if is_shrunk:
+        return [
+            f"components {listed(components)} (counted from 0) are degenerate: they largely cancel "
+            "one another, so they mean little one by one, though their sum predicts as well. To "
+            "interpret them, try a lower rank, or --nonneg if the data allow it."
+        ]
+    return [
+        f"components {listed(components)} (counted from 0) are degenerate: they largely cancel "
+        "one another, so they mean little one by one. Try a lower rank, a ridge on the weights "
+        "(--ridge 1e-3), --nonneg if the data allow it, more starts (--starts), or mpiparo.epc, "
+        "which seeks smaller components at the same error."
+    ]
+
+
+def of_unused(model: Model, rules: Constraints) -> list[str]:
+    """Weights are never negative, so fixed columns that point away from the data come to none."""
+    fixed = np.all([rule.tied(model.rank) | (not rule.signed) for rule in rules], axis=0)
+    fixed &= np.any([rule.tied(model.rank) & (not rule.signed) for rule in rules], axis=0)
+    unused = np.flatnonzero(fixed & (model.weights < _NO_WEIGHT)).tolist()
+    return [
+        f"component {r} (counted from 0) has a fixed column, and no weight. The data lacks it, or "
+        "has it with the opposite sign: if so, negate that column."
+        for r in unused[:_MOST_NAMED]
+    ]
+
+
+def of_swelling(tensor: Dense, model: Model) -> list[str]:
+    if not swollen(tensor, model.weights[None])[0]:
+        return []
+    return [
+        "the run stopped before convergence, because the error now falls only slowly, as the "
+        f"weights grow: their squares sum to {model.weights @ model.weights:.3g} times the data's. "
+        "Add --ridge 1e-3 for a fit that has an end, or give this result as --init to go on."
+    ]
+
+
+def of_local_minimum(tensor: Tensor, model: Model, error: float, rules: Constraints) -> list[str]:
+    """A strong term in the misfit is no cause for doubt, unless a component is being wasted."""
+    if model.rank == 1 or not _ROUNDING * tensor.precision < error < math.inf:
+        return []
+    packed = model.weights, pack([factor.T for factor in model.factors])
+    components = Components.of(tensor, *packed)
+    # No term can gain more than the whole squared error.
+    if not components.wasted(error**2, _SURELY_DOUBLED).any():
+        return []
+    found = leftover(tensor, packed, error, np.random.default_rng(0), loose(rules))
+    spare = np.flatnonzero(components.wasted(found.gain, _SURELY_DOUBLED)).tolist()
+    if not (found.is_strong and spare):
+        return []
+    return [
+        f"this may be a local minimum: one more component would remove {found.share:.1%} of the "
+        f"squared error, while component {listed(spare, 'or')} (counted from 0) repeats another "
+        "or explains less. Try more starts (--starts 8), or a lower rank."
+    ]
+
+
+def of_support(posterior: Posterior) -> list[str]:
+    """What shrinkage shows of how far the data determines the model."""
+    found = []
+    if faded := np.flatnonzero(posterior.faded[0]).tolist():
+        found.append(
+            f"shrinkage has removed component {listed(faded)} (counted from 0). Either the data "
+            "has a lower rank, or there are too few entries to find more. Try a lower rank, or "
+            "more starts (--starts 4)."
+        )
+    if posterior.fitted_share[0] > _OVERFITTED and posterior.errors[0] > _NEARLY_EXACT:
+        found.append(
+            f"the model has used up {posterior.fitted_share[0]:.0%} of the readings' degrees of "
+            "freedom. There may be too few entries for this rank, so distrust the values in the "
+            "gaps. Try a lower rank."
+        )
+    return found
+
+
+def of_spikes(model: Model, error: float, axes: Sequence[Axis]) -> list[str]:
+    """Components that describe one entry or one slice, and so most likely an outlier."""
+    peaks = np.array([(factor**2).max(axis=0) for factor in model.factors])
+    places = np.array([np.abs(factor).argmax(axis=0) for factor in model.factors])
+    in_slice = (peaks > _IN_ONE_SLICE) & (np.array(model.shape) >= _LONG_MODE)[:, None]
+    in_entry = (peaks.prod(axis=0) > _IN_ONE_ENTRY) & (math.prod(model.shape) >= _MANY_ENTRIES)
+    matters = model.weights > max(1e-2 * error, 1e-7)
+    found = []
+    for r in np.flatnonzero(matters & (in_entry | in_slice.any(axis=0))).tolist():
+        slices = [
+            _slice_name(n, places[n, r], axes) for n in np.flatnonzero(in_slice[:, r]).tolist()
+        ]
+        where = (
+            f"the entry {tuple(places[:, r].tolist())}" if in_entry[r] else " within ".join(slices)
+        )
+        found.append(f"component {r} is a spike at {where}")
+    if not found:
+        return []
+    return [
+        f"{listed(found, most=3)}, counted from 0. Check the data there for outliers, and hide "
+        "them with NaN or --mask; or try a lower rank."
+    ]
+
+
+def of_thin_slices(tensor: Dense, rank: int, axes: Sequence[Axis]) -> list[str]:
+    """Slices whose readings cannot determine their row of the factor. Empty ones are told apart."""
+    if not tensor.has_gaps:
+        return []
+    thin = []
+    for mode, shares in enumerate(unpack(tensor.coverage, tensor.shape)):
+        readings = np.rint(shares * (tensor.size / len(shares)))
+        thin += [
+            _slice_name(mode, i, axes)
+            for i in np.flatnonzero((readings > 0) & (readings < rank)).tolist()
+        ]
+    if not thin:
+        return []
+    return [
+        f"there are fewer readings than the rank ({rank}) in {listed(thin, most=4)}, counted from "
+        "0. The factors' rows there are not determined; drop those slices, or lower the rank."
+    ]
+
+
+def of_drowned_slices(drowned: Sequence[Sequence[int]], axes: Sequence[Axis]) -> list[str]:
+    """`drowned` has, for each mode, the slices whose entries are mostly outliers."""
+    names = [_slice_name(mode, i, axes) for mode, own in enumerate(drowned) for i in own]
+    if not names:
+        return []
+    return [
+        f"most entries were set aside in {listed(names, most=4)}, counted from 0. The factors' "
+        "rows there mean little; leave those slices out with --exclude, or try a higher rank."
+    ]
+
+
+def of_wild_filling(tensor: Dense, model: Model) -> list[str]:
+    if not tensor.has_gaps:
+        return []
+    # The largest of each of: the data, its negative, the model in the gaps, and its negative.
+    largest = np.full(4, -np.inf)
+    vectors = pack([factor.T for factor in model.factors])
+    for box, values in tensor.model_tiles(model.weights[None], vectors[None], float):
+        seen = tensor.seen(box)
+        largest = np.fmax(largest, [*_ends(tensor.block[box][seen]), *_ends(values[0][~seen])])
+    high, low, filled_high, filled_low = np.multiply(tensor.team.largest(*largest), [1, -1, 1, -1])
+    # An empty slice is filled with zeros, and constant data has no range of its own.
+    margin = _WILD * (max(high, 0) - min(low, 0))
+    if not max(filled_high - high, low - filled_low) > margin:
+        return []
+    ends = tensor.to_data_units(np.array([filled_low, filled_high, low, high]) / tensor.norm)
+    return [
+        "the model's values in the gaps run from {:.3g} to {:.3g}, far outside the data's {:.3g} "
+        "to {:.3g}, so do not use them. Try a lower rank, or --nonneg if the data allow it.".format(
+            *ends
+        )
+    ]
+
+
+def _ends(values: Array) -> tuple[float, float]:
+    return values.max(initial=-np.inf), -values.min(initial=np.inf)
+
+
+def _slice_name(mode: int, index: int, axes: Sequence[Axis]) -> str:
+    axis = axes[mode] if axes else Axis()
+    label = "" if axis.values is None else f" ({axis.values[index]})"
+    return f"slice {index}{label} of mode {mode}" + (f" ({axis.name})" if axis.name else "")
+
+
+def listed(
+    items: Sequence[object], word: str = "and", most: int = _MOST_NAMED, count: int = 0
+) -> str:
+    """`count` is that of all items, if only the first are given."""
+    names, count = [str(item) for item in items[:most]], count or len(items)
+    if count > most:
+        names.append(f"{count - most} more")
+    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

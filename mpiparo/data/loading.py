@@ -1,0 +1,176 @@
+"""From an open input to the tensor that solvers see: checked, masked and scaled. Collective."""
+
+import math
+
+import numpy as np
+
+from mpiparo.arrays import Array, Box, extent, format_shape, tiles, whole, within
+from mpiparo.data.dense import Dense
+from mpiparo.data.gappy import Gappy
+from mpiparo.data.grid import Grid
+from mpiparo.data.opening import Input, check_labels
+from mpiparo.errors import InputError
+from mpiparo.kernels.khatri_rao import TILE
+from mpiparo.parallel.team import Team
+
+# Within these powers of two, squares and their sums stay far from overflow and underflow.
+_SAFE_EXPONENT = {"float64": 200, "float32": 24}
+# Weights can exceed the data's norm, so that must stay some way below 2¹⁰²⁴.
+_LARGEST_NORM_EXPONENT = 1010
+
+
+def load(
+    data: Input,
+    mask: Input | None,
+    missing_value: float | None,
+    dtype: str,
+    grid: Grid,
+    team: Team,
+    weights: Array | None = None,
+    to_change: bool = False,
+) -> Dense:
+    """Read this process's block. `team` holds the tensor: all who read, or each of them alone.
+
+    Entries are missing where the block's `weights` are zero. A block `to_change` is never the
+    caller's own array.
+    """
+    complete = mask is None and missing_value is None and (weights is None or weights.all())
+    block = _borrowed(data, dtype) if complete and not to_change else None
+    observed, exponent = None, 0
+    if block is None:
+        reader = _BlockReader(data, grid, grid.box(team.index), missing_value, dtype)
+        if mask is not None:
+            reader.apply(mask)
+        if weights is not None:
+            reader.hide(grid.box(team.index), weights == 0)
+        peak = reader.read(0)
+        if not is_safe(peak, dtype):
+            exponent = math.frexp(peak)[1]
+            reader.read(exponent)
+        block, observed = reader.block, reader.gaps()
+    norm = math.sqrt(team.add(np.array([sum_of_squares(block)]))[0])
+    check_norm(data, norm, exponent)
+    parts = block, grid, team, norm or 1.0
+    if observed is None:
+        return Dense(*parts, exponent=exponent, is_zero=norm == 0)
+    return Gappy(*parts, exponent=exponent, is_zero=norm == 0, observed=observed)
+
+
+def check_norm(data: Input, norm: float, exponent: int) -> None:
+    with data.team.together():
+        if math.frexp(norm)[1] + exponent > _LARGEST_NORM_EXPONENT:
+            raise InputError(
+                f"{data.name} has values so large that a model's weights would overflow. Scale it "
+                "down, or give --missing-value if they mark missing entries."
+            )
+
+
+def sum_of_squares(block: Array) -> float:
+    """In double precision, without a copy of the block."""
+    flat = block.ravel(order="K")
+    runs = (flat[box].astype(float, copy=False) for box in tiles(whole(flat.shape), TILE))
+    return float(sum(run @ run for run in runs))
+
+
+def is_safe(peak: float, dtype: str) -> bool:
+    return math.isfinite(peak) and abs(math.frexp(peak)[1]) <= _SAFE_EXPONENT[dtype]
+
+
+def _borrowed(data: Input, dtype: str) -> Array | None:
+    """The caller's own array, if it can serve as it is. Small ones are copied, into C order."""
+    array = data.source.array
+    if array is None or data.team.size > 1 or array.dtype != dtype or array.size <= TILE:
+        return None
+    if not (array.flags.forc and array.flags.aligned):
+        return None
+    return array if is_safe(float(np.maximum(array.max(), -array.min())), dtype) else None
+
+
+class _BlockReader:
+    def __init__(
+        self, data: Input, grid: Grid, box: Box, missing_value: float | None, dtype: str
+    ) -> None:
+        self._data, self._grid, self._box, self._missing_value = data, grid, box, missing_value
+        self._observed: Array | None = None
+        with data.team.together():
+            self.block = np.empty(extent(box), dtype)
+
+    def apply(self, mask: Input) -> None:
+        """Leave out the entries where the mask is false."""
+        with mask.team.together():
+            _check_alike(self._data, mask)
+
+        def take(box: Box, values: Array) -> None:
+            if ((values != 0) & (values != 1) & (values == values)).any():
+                raise InputError(
+                    f"{mask.name} holds values other than 0 and 1. "
+                    "Give a mask that is true or 1 where observed, and false or 0 elsewhere."
+                )
+            self.hide(box, values != 1)
+
+        mask.visit(self._grid, take)
+
+    def read(self, exponent: int) -> float:
+        """Fill the block with the data over 2**exponent; return the data's largest magnitude."""
+        peaks = [0.0]
+
+        def take(box: Box, values: Array) -> None:
+            values = self._observed_part(box, values)
+            peaks.append(max(float(values.max()), -float(values.min())))
+            if not math.isfinite(peaks[-1]):
+                raise self._infinite(box, values)
+            if exponent:
+                values = np.ldexp(values.astype(float), -exponent)
+            self.block[within(box, self._box)] = values
+
+        with np.errstate(over="ignore", under="ignore"):
+            self._data.visit(self._grid, take)
+        return self._data.team.largest(max(peaks))[0]
+
+    def gaps(self) -> Array | None:
+        """Where the block has data, or None if no process lacks any."""
+        team, observed = self._data.team, self._observed
+        some = self.block.size > 0 and (observed is None or bool(observed.any()))
+        lacking, having = team.largest(observed is not None, some)
+        with team.together():
+            if not having:
+                raise InputError(
+                    f"every entry of {self._data.name} is missing. Check the data, the missing "
+                    "value, and that the mask is true where entries are observed."
+                )
+            if lacking and observed is None:
+                observed = np.ones(self.block.shape, bool)
+        return observed
+
+    def _observed_part(self, box: Box, values: Array) -> Array:
+        if values.dtype.kind == "f":
+            self.hide(box, np.isnan(values))
+        if self._missing_value is not None:
+            # A Python float is compared in the data's precision, so -999.9 matches in float32.
+            self.hide(box, values == self._missing_value)
+        if self._observed is None:
+            return values
+        return np.where(self._observed[within(box, self._box)], values, 0)
+
+    def hide(self, box: Box, hidden: Array) -> None:
+        if hidden.any():
+            if self._observed is None:
+                self._observed = np.ones(self.block.shape, bool)
+            self._observed[within(box, self._box)] &= ~hidden
+
+    def _infinite(self, box: Box, values: Array) -> InputError:
+        first = np.argwhere(np.isinf(values.astype(float)))[0]
+        position = ", ".join(str(side.start + i) for side, i in zip(box, first, strict=True))
+        return InputError(
+            f"{self._data.name} is infinite at index ({position}), counted from 0. Correct such "
+            "entries, or mark them as missing with NaN, a mask or --missing-value."
+        )
+
+
+def _check_alike(data: Input, mask: Input) -> None:
+    if mask.source.shape != data.source.shape:
+        raise InputError(
+            f"{mask.name} is {format_shape(mask.source.shape)}, but {data.name} is "
+            f"{format_shape(data.source.shape)}. Give a mask of the same shape as the tensor."
+        )
+    check_labels(data, mask, "a mask")

@@ -1,0 +1,1 @@
+"""From checked options to a result: the plan, the fit and its report."""

@@ -1,0 +1,96 @@
+"""Where a fit keeps its checkpoint, and what it finds there. Everything here is collective."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpiparo.data.distribution import Distributed
+from mpiparo.data.hashing import checksum
+from mpiparo.data.options import Data
+from mpiparo.data.sparse import Sparse
+from mpiparo.errors import InputError
+from mpiparo.fitting.options import Settings
+from mpiparo.formats.files import PathLike, check_writable
+from mpiparo.parallel.team import Team
+from mpiparo.search import checkpoint
+from mpiparo.search.records import Snapshot
+
+
+@dataclass(frozen=True)
+class Restart:
+    """A checkpoint file. `stored` describes the run in it, if that is to be resumed."""
+
+    path: PathLike
+    every: float
+    stored: dict[str, Any] | None
+
+    @classmethod
+    def find(
+        cls,
+        world: Team,
+        path: PathLike,
+        every: float,
+        *,
+        resume: bool,
+        force: bool,
+        keep: Sequence[PathLike],
+    ) -> "Restart":
+        """Make sure, before the run, that the file can be written and that nothing is lost."""
+
+        def look() -> dict[str, Any] | None:
+            check_writable(path, replace=True, keep=keep)
+            if not Path(path).exists() or (force and not resume):
+                return None
+            if not resume:
+                raise InputError(
+                    f"{path} exists already. Add --resume to go on from it, or --force to restart."
+                )
+            if (stored := checkpoint.read_identity(path)) is None:
+                raise InputError(f"{path} is not an mpiparo checkpoint. Choose another name.")
+            return stored
+
+        return cls(path, every, world.on_root(look))
+
+    def recall(self, world: Team, identity: dict[str, Any]) -> Snapshot:
+        """The stored search without its residues, or an empty one."""
+        if self.stored is None:
+            return Snapshot()
+        with world.together():
+            checkpoint.check_identity(self.path, self.stored, identity)
+        return world.on_root(lambda: checkpoint.read_small_parts(self.path))
+
+
+def stored_as(source: Data, stored: dict[str, Any] | None) -> Data:
+    """The data, held as it was for a checkpoint, whose checksum and residue depend on that."""
+    if stored is None or source.storage != "auto":
+        return source
+    return dataclasses.replace(source, storage=stored.get("storage", "dense"))
+
+
+def predates_safeguards(stored: dict[str, Any] | None) -> bool:
+    """Whether a checkpoint was begun by a release that neither shrank nor set outliers aside."""
+    return stored is not None and "shrinkage" not in stored
+
+
+def identity_of(distributed: Distributed, settings: Settings, restart: Restart) -> dict[str, Any]:
+    """What must be the same for a checkpoint to be resumed."""
+    tensor, options = distributed.tensor, settings.described()
+    # What it comes to, `set_aside`, is all that matters.
+    del options["keep_outliers"]
+    if predates_safeguards(restart.stored):
+        del options["shrinkage"], options["set_aside"]
+    if settings.starts == 1:
+        # A lone start is paused at the limit, not finished, so it can be taken further.
+        del options["max_iter"]
+    fingerprint = distributed.checksum or f"{checksum(tensor)}{distributed.tensor.exponent:+d}"
+    if distributed.entry_weights is not None:
+        fingerprint += " " + checksum(dataclasses.replace(tensor, block=distributed.entry_weights))
+    return {
+        "shape": tensor.shape,
+        "dtype": tensor.block.dtype.name,
+        "checksum": fingerprint,
+        **distributed.hints.described(),
+        **({"storage": "sparse"} if isinstance(tensor, Sparse) else {}),
+    } | options

@@ -1,0 +1,80 @@
+"""The entries that a robust fit sets aside. Collective over the tensor's team."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mpiparo.analysis import fit_warnings
+from mpiparo.arrays import Array, whole
+from mpiparo.data.slices import readings
+from mpiparo.objective.screening import Bounds, HeavyTailed
+from mpiparo.results.result import Result
+
+# Outliers are a minority: of the entries, and of those that are not zero.
+_MOST = 0.4
+_MOST_NAMED = 3
+_TOO_MANY = (
+    "too much of the data lies far from the model to be outliers, so nothing was set aside, and "
+    "components may follow outliers. Try a higher rank, or --loss poisson for counts."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SetAside:
+    """`far` is laid out like this process's block."""
+
+    screen: HeavyTailed
+    bounds: Bounds
+    far: Array
+    is_too_many: bool
+
+    @classmethod
+    def of(cls, screen: HeavyTailed, weights: Array, vectors: Array) -> Self:
+        """The entries that lie far from one model."""
+        bounds, far = screen.outliers(weights, vectors)
+        seen, some = screen.seen(whole(far.shape)), screen.block != 0
+        counts = screen.team.add(np.array([x.sum() for x in (far, far & some, seen, some)], float))
+        is_too_many = bool((counts[:2] > _MOST * counts[2:]).any())
+        return cls(screen, bounds, far & (not is_too_many), is_too_many)
+
+    def stated(self, found: Result) -> Result:
+        """The result, saying what was set aside."""
+        screen = self.screen
+        own = np.transpose(screen.places(self.far))
+        places = np.concatenate(screen.team.gather(own)).astype(np.int64)
+        found = dataclasses.replace(found, set_aside=places[np.lexsort(places.T[::-1])])
+        if not self.is_too_many:
+            options = found.options | {"outlier_bounds": list(dataclasses.astuple(self.bounds))}
+            found = dataclasses.replace(found, options=options)
+        if not len(places):
+            return dataclasses.replace(
+                found, warnings=found.warnings + (_TOO_MANY,) * self.is_too_many
+            )
+        counts = readings(screen)
+        drowned = [
+            np.flatnonzero(2 * np.bincount(index, minlength=len(count)) > count).tolist()
+            for index, count in zip(places.T, counts, strict=True)
+        ]
+        outliers = zip(found.diagnostics.outliers or [()] * len(drowned), drowned, strict=True)
+        diagnostics = dataclasses.replace(
+            found.diagnostics, outliers=tuple(tuple(sorted({*a, *b})) for a, b in outliers)
+        )
+        assert found.set_aside is not None
+        named = fit_warnings.listed(
+            [tuple(row) for row in found.set_aside[:_MOST_NAMED].tolist()],
+            most=_MOST_NAMED,
+            count=len(places),
+        )
+        note = (
+            f"{len(places)} of {counts[0].sum():.0f} entries were set aside as outliers: {named}, "
+            "counted from 0. The result's `set_aside` has them all. The objective is that of the "
+            "other entries, and the relative error that of all. --keep-outliers fits every entry."
+        )
+        return dataclasses.replace(
+            found,
+            diagnostics=diagnostics,
+            notes=(*found.notes, note),
+            warnings=(*found.warnings, *fit_warnings.of_drowned_slices(drowned, found.axes)),
+        )

@@ -1,0 +1,159 @@
+"""The best rank-1 approximation of a distributed tensor. Everything here is collective."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiparo import defaults
+from mpiparo.arrays import Array, Shape
+from mpiparo.checks import one_of
+from mpiparo.data.dense import Dense
+from mpiparo.data.distribution import Distributed
+from mpiparo.data.layouts import Job
+from mpiparo.data.slices import slice_squares
+from mpiparo.data.sparse import Sparse
+from mpiparo.data.subspaces import Projection, multiplied
+from mpiparo.errors import InputError
+from mpiparo.fitting.options import nonneg_modes
+from mpiparo.fitting.report import report_alone
+from mpiparo.kernels.packing import pack, unpack
+from mpiparo.objective.constraints import by_mode
+from mpiparo.rank1.exact import best_exact, has_closed_form
+from mpiparo.rank1.refine import best_of, random_start_count, refine
+from mpiparo.rank1.starts import mode_orders, sequential_starts, svd_start
+from mpiparo.rank1.steps import STEPS, als_step
+from mpiparo.rank1.vectors import unit, winner
+from mpiparo.results.result import Result
+from mpiparo.search.stopping import StopReason
+from mpiparo.solvers.directions import random_vectors
+from mpiparo.solvers.options import RANK1_METHODS
+
+# Racing starts need only be told apart; the winner is then polished.
+_RACING_TOL = 1e-9
+_SPARSE_STARTS = 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rank1Settings:
+    """`init` is a name, or one order of the modes. `starts` counts the random ones."""
+
+    method: str
+    init: str | tuple[int, ...]
+    starts: int | None
+    nonneg: bool | tuple[int, ...]
+    seed: int
+    max_iter: int
+    tol: float
+
+    def __post_init__(self) -> None:
+        one_of("method", self.method, ("auto", *RANK1_METHODS))
+        if isinstance(self.init, str):
+            one_of("init", self.init, defaults.RANK1_INITS)
+        if self.nonneg and self.method not in ("auto", "als"):
+            raise InputError(f"--method {self.method} does not support --nonneg. Use auto or als.")
+
+    def job(self, shape: Shape) -> Job:
+        nonneg_modes(self.nonneg, len(shape))
+        if not isinstance(self.init, str) and sorted(self.init) != list(range(len(shape))):
+            raise InputError(
+                f"init is {list(self.init)}, which is no order of the modes. "
+                f"Name each of 0 to {len(shape) - 1} once."
+            )
+        obstacles = {"missing": "rank1"}
+        if self.method not in ("auto", "als") or self.init not in ("auto", "random"):
+            obstacles["zero"] = f"rank1 with --method {self.method} and --init {self.init}"
+        return Job(shape=shape, rank=self.starts or 1, residue=False, needs_dense=obstacles)
+
+
+def fit_single_term(distributed: Distributed, settings: Rank1Settings, began: float) -> Result:
+    tensor = distributed.tensor
+    with distributed.world.together():
+        if tensor.has_gaps:
+            raise InputError(
+                "rank1 does not support missing entries. Use `decompose --rank 1` with --starts."
+            )
+    nonneg = nonneg_modes(settings.nonneg, len(tensor.shape))
+    globally = settings.method == settings.init == "auto" and not nonneg
+    if globally and has_closed_form(tensor.shape) and not isinstance(tensor, Sparse):
+        weight, vectors, iterations = *best_exact(multiplied(tensor, {})), 0
+    else:
+        weight, vectors, iterations = _iterate(tensor, settings, nonneg)
+    reason = StopReason.CONVERGED if iterations < settings.max_iter else StopReason.MAX_ITER
+    options = dataclasses.asdict(settings) | {"rank": 1}
+    model = np.array([weight]), pack(vectors)[None]
+    found = report_alone(
+        distributed, *model, by_mode(len(tensor.shape), nonneg), iterations, reason, options
+    )
+    return distributed.world.broadcast(dataclasses.replace(found, seconds=time.monotonic() - began))
+
+
+def _iterate(
+    tensor: Dense, settings: Rank1Settings, nonneg: tuple[int, ...]
+) -> tuple[float, list[Array], int]:
+    starts, target, agree = (
+        _starts(tensor, settings, nonneg),
+        tensor.contractions,
+        tensor.team.broadcast,
+    )
+    tol = max(settings.tol, tensor.precision) if settings.tol else -math.inf
+    if settings.method == "auto" and not (nonneg or isinstance(tensor, Sparse)):
+        racing = max(tol, _RACING_TOL)
+        return best_of(
+            target, starts, als_step, max_iter=settings.max_iter, tol=racing, agree=agree
+        )
+    step = STEPS.get(settings.method, als_step)
+    if nonneg:
+        units = [rule.unit for rule in by_mode(len(tensor.shape), nonneg)]
+        step = functools.partial(als_step, units=units)
+    weights, vectors, count = refine(
+        target, starts, step, max_iter=settings.max_iter, tol=tol, agree=agree
+    )
+    weight, vectors = agree(winner(weights[0], [vector[0] for vector in vectors]))
+    return float(weight), vectors, count
+
+
+def _sparse_starts(tensor: Sparse, settings: Rank1Settings, nonneg: Sequence[int]) -> list[Array]:
+    """The norms of the slices, the axes of the largest entry, and random vectors."""
+    count = _SPARSE_STARTS if settings.starts is None else settings.starts
+    rng, rules = np.random.default_rng(settings.seed), by_mode(len(tensor.shape), nonneg)
+    drawn = unpack(random_vectors(rng, tensor, count + 2, rules), tensor.shape)
+    own = [np.abs(tensor.block).argmax()] if len(tensor.block) else []
+    places = [
+        (abs(tensor.block[k]), [int(tensor.indices(n)[k]) for n in range(len(drawn))]) for k in own
+    ]
+    peaks = [place for part in tensor.team.gather(places) for place in part]
+    for mode, squares in enumerate(slice_squares(tensor) if peaks else ()):
+        drawn[mode][0] = unit(np.sqrt(squares), drawn[mode][0])[1]
+        drawn[mode][1] = np.arange(len(squares)) == max(peaks, key=lambda peak: peak[0])[1][mode]
+    return [part[None] for part in drawn]
+
+
+def _starts(tensor: Dense, settings: Rank1Settings, nonneg: Sequence[int]) -> list[Array]:
+    if isinstance(tensor, Sparse):
+        return _sparse_starts(tensor, settings, nonneg)
+    shape, init, whole = tensor.shape, settings.init, Projection.of(tensor)
+    everything = settings.method == init == "auto"
+    batches = []
+    if init in ("auto", "svd"):
+        batches.append(svd_start(whole))
+    if everything or init == "sequential":
+        batches.append(sequential_starts(whole, mode_orders(len(shape))))
+    if not isinstance(init, str):
+        batches.append(sequential_starts(whole, [init]))
+    count = settings.starts
+    if count is None:
+        count = random_start_count(shape) if everything else 0
+    if count := max(count, int(init == "random")):
+        rng = np.random.default_rng(settings.seed)
+        batches.append(unpack(random_vectors(rng, tensor, count, by_mode(len(shape)))[None], shape))
+    starts = [np.concatenate(parts, axis=1) for parts in zip(*batches, strict=True)]
+    for mode in nonneg:
+        # A start's sign is arbitrary, so keep whichever of its sides is heavier.
+        side = np.where(np.vecdot(starts[mode], np.abs(starts[mode])) < 0, -1.0, 1.0)[..., None]
+        starts[mode] = unit(np.maximum(side * starts[mode], 0), np.abs(starts[mode]))[1]
+    return starts

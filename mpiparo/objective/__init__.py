@@ -1,0 +1,1 @@
+"""What a fit minimises: the data under a loss, a penalty and constraints."""

@@ -1,0 +1,243 @@
+"""Constraints as users state them, and what those mean for a tensor's modes."""
+
+import hashlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mpiparo.arrays import Array, Shape, format_shape
+from mpiparo.checks import real_number
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.dates import as_datetimes
+from mpiparo.model import Axis
+from mpiparo.objective.constraints import Constraint, Constraints
+from mpiparo.objective.constraints.fixed import Pinned
+from mpiparo.objective.constraints.nonnegative import Nonnegative
+from mpiparo.objective.constraints.orthogonal import Orthogonal
+from mpiparo.objective.constraints.smooth import Smoothed
+from mpiparo.objective.constraints.sparse import Few
+from mpiparo.objective.constraints.unimodal import Unimodal
+
+WORDS = ("nonneg", "unimodal", "orthogonal")
+_EXCLUSIVE = [{"unimodal", "sparse"}] + [
+    {"orthogonal", other} for other in ("nonneg", "unimodal", "smooth", "sparse", "fixed")
+]
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A penalty on the second derivative of a mode's columns, along the mode's own axis.
+
+    Attributes
+    ----------
+    strength
+        Whittaker's λ, for an axis with a mean step of 1. It smooths over about λ^¼ steps.
+    """
+
+    strength: float = 1.0
+
+    def __post_init__(self) -> None:
+        real_number("the strength of Smooth", self.strength, 0)
+
+    def __str__(self) -> str:
+        return f"smooth:{float(self.strength)!r}"
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """Zeros in each of a mode's columns. The other entries are not shrunk.
+
+    Attributes
+    ----------
+    share
+        At least this share of each column is zero, but never all of it.
+    """
+
+    share: float = 0.5
+
+    def __post_init__(self) -> None:
+        if real_number("the share of Sparse", self.share, 0) >= 1:
+            raise InputError(
+                f"the share of Sparse is {self.share}. Give the share of zeros, such as 0.8."
+            )
+
+    def __str__(self) -> str:
+        return f"sparse:{float(self.share)!r}"
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """Columns of a mode's factor that are known, but for their lengths.
+
+    Attributes
+    ----------
+    matrix
+        An array or a file, with a row for each index of the mode. Its columns are those of the
+        first components, in that order. A column of NaN is left to the fit. Rows that have labels
+        must have the data's.
+    """
+
+    matrix: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """A `Fixed` that has been read. `labels` are those of its rows, if it had any.
+
+    `doubtful` labels are from a table's first column, which might be a known column instead.
+    """
+
+    columns: Array
+    labels: Array | None = None
+    doubtful: bool = False
+
+    def __str__(self) -> str:
+        digest = hashlib.sha256(self.columns.astype("<f8").tobytes()).hexdigest()[:12]
+        return f"fixed:{self.columns.shape[1]} columns ({digest})"
+
+
+Wish: TypeAlias = str | Smooth | Sparse | Known
+Wishes: TypeAlias = Mapping[int, Sequence[Wish]]
+
+
+def kind_of(wish: Wish) -> str:
+    return str(wish).partition(":")[0]
+
+
+def resolved(
+    wishes: Wishes,
+    nonneg: Sequence[int],
+    shape: Shape,
+    rank: int,
+    axes: Sequence[Axis] = (),
+    share: float = 1.0,
+) -> Constraints:
+    """Each mode's constraint. Wishes that cannot be met are refused.
+
+    Penalties are multiplied by the `share` of the entries that are observed, as the loss is.
+    """
+    if wishes and max(wishes) >= len(shape):
+        raise InputError(
+            f"--constrain names mode {max(wishes)}, which a tensor of {len(shape)} modes does not "
+            f"have. Count the modes from 0 to {len(shape) - 1}."
+        )
+    rules = []
+    for mode, size in enumerate(shape):
+        own = {kind_of(w): w for w in (*wishes.get(mode, ()), *["nonneg"] * (mode in nonneg))}
+        rules.append(_Mode(mode, size, rank, axes[mode] if axes else Axis()).constraint(own, share))
+    return tuple(rules)
+
+
+def check_labels(wishes: Wishes, axes: Sequence[Axis]) -> None:
+    """Refuse fixed factors whose rows may not be those of the data."""
+    for mode, own in wishes.items():
+        name, ours = f"the fixed factor of mode {mode}", axes[mode].values if axes else None
+        for known in own:
+            if not isinstance(known, Known) or known.labels is None:
+                continue
+            if ours is not None and _are_same(known.labels, ours):
+                continue
+            if known.doubtful:
+                raise InputError(
+                    f"the first column of {name} looks like labels of its rows, but not like any "
+                    "that the data has. Head it 'index' or remove it; or, if it is a known column, "
+                    "put 'index' and the rows' numbers before it."
+                )
+            if ours is not None and not _only_count(known.labels, ours):
+                raise InputError(
+                    f"{name} and the data differ in the labels of that mode, or in their order. "
+                    "Give rows with the data's own labels, in the same order."
+                )
+
+
+def _are_same(theirs: Array, ours: Array) -> bool:
+    """Fractions may have been kept in single precision."""
+    if {theirs.dtype.kind, ours.dtype.kind} <= set("iuf"):
+        return bool(np.allclose(theirs, ours, rtol=1e-6 * bool((ours % 1).any()), atol=0))
+    return np.array_equal(theirs.astype(str), ours.astype(str))
+
+
+def _only_count(theirs: Array, ours: Array) -> bool:
+    """Whether labels are the row numbers that pandas and R write, and not the data's reordered."""
+    counts = any(np.array_equal(theirs, np.arange(len(ours)) + first) for first in (0, 1))
+    return counts and not _are_same(theirs, np.sort(ours))
+
+
+@dataclass(frozen=True)
+class _Mode:
+    number: int
+    size: int
+    rank: int
+    axis: Axis
+
+    def constraint(self, wishes: dict[str, Any], share: float) -> Constraint:
+        for pair in _EXCLUSIVE:
+            if pair <= wishes.keys():
+                raise InputError(
+                    f"mode {self.number} cannot be both {' and '.join(sorted(pair))}. "
+                    "Leave one of the two out."
+                )
+        rule = self._shape(wishes)
+        if "smooth" in wishes and self.size > 2 and wishes["smooth"].strength:
+            rule = Smoothed.along(self._places("smooth"), share * wishes["smooth"].strength, rule)
+        if "fixed" in wishes:
+            rule = Pinned(self._known(wishes["fixed"], "nonneg" in wishes), rule, rule.penalised)
+        return rule
+
+    def _shape(self, wishes: dict[str, Any]) -> Constraint:
+        nonneg = "nonneg" in wishes
+        if "orthogonal" in wishes:
+            if self.rank > self.size:
+                raise InputError(
+                    f"mode {self.number} has {self.size} indices, and so cannot have {self.rank} "
+                    "orthogonal columns. Lower the rank, or constrain another mode."
+                )
+            return Orthogonal()
+        if "unimodal" in wishes:
+            self._places("unimodal")
+            return Unimodal(nonneg)
+        if "sparse" in wishes:
+            zeros = math.ceil(wishes["sparse"].share * self.size - 1e-9)
+            return Few(max(1, self.size - zeros), signed=not nonneg)
+        return Nonnegative() if nonneg else Constraint()
+
+    def _places(self, kind: str) -> Array:
+        """Where the indices lie: at the axis's numbers or dates, or else evenly."""
+        values = self.axis.values
+        if values is not None and (dates := as_datetimes(values)) is not None:
+            values = (dates - dates[0]) / np.timedelta64(1, "s")
+        if values is None or values.dtype.kind not in "iuf":
+            return np.arange(self.size, dtype=float)
+        steps = np.diff(values.astype(float))
+        if not (np.isfinite(steps).all() and ((steps > 0).all() or (steps < 0).all())):
+            raise InputError(
+                f"mode {self.number} cannot be {kind}, since the values of its axis do not rise or "
+                "fall throughout. Sort the data along that mode."
+            )
+        return values.astype(float)
+
+    def _known(self, known: Known, nonneg: bool) -> Array:
+        columns, name = known.columns, f"the fixed factor of mode {self.number}"
+        if len(columns) != self.size or not 0 < columns.shape[1] <= self.rank:
+            beside = ", beside a first column that looks like labels" * known.doubtful
+            raise InputError(
+                f"{name} is {format_shape(columns.shape)}{beside}. Give {self.size} rows, one "
+                f"for each index of that mode, and at most {self.rank} columns, the rank."
+            )
+        given = ~np.isnan(columns).all(axis=0)
+        faults = {"is not finite": ~np.isfinite(columns), "is negative": (columns < 0) & nonneg}
+        for fault, where in faults.items():
+            if len(bad := np.argwhere(where & given)):
+                raise InputError(
+                    f"{name} {fault} at index ({bad[0, 0]}, {bad[0, 1]}), counted from 0. Give "
+                    f"{'nonnegative' if nonneg else 'finite'} values, or a whole column of NaN."
+                )
+        if len(empty := np.flatnonzero(given & ~columns.any(axis=0))):
+            raise InputError(f"column {empty[0]} of {name} is zero. Give it a direction.")
+        vectors = np.zeros((self.rank, self.size))
+        scaled = columns.T[given] / np.abs(columns.T[given]).max(axis=1, keepdims=True)
+        vectors[np.flatnonzero(given)] = scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
+        return vectors

@@ -1,0 +1,65 @@
+"""Least squares, and so the methods that every loss has."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from mpiparo.arrays import Array
+from mpiparo.objective.losses.noise import Noise
+
+
+@dataclass(frozen=True)
+class Loss:
+    """ℓ(y, x) = ½(y − x)². Methods get a tile of the data y, and of a batch of models x.
+
+    `scale` is the misfit's robust scale for a loss that `follows_misfit`, and otherwise the data's
+    mean magnitude.
+    """
+
+    name: ClassVar[str] = "squares"
+    # The power of the data's unit that the loss has; 0 if the model has a unit of its own.
+    degree: ClassVar[int] = 2
+    needs_positive_model: ClassVar[bool] = False
+    follows_misfit: ClassVar[bool] = False
+    is_robust: ClassVar[bool] = False
+    # The range of the data, and the message's words for it.
+    lowest: ClassVar[float] = float("-inf")
+    highest: ClassVar[float] = float("inf")
+    takes: ClassVar[str] = "numbers"
+
+    def __str__(self) -> str:
+        return self.name
+
+    def for_data_over(self, power_of_two: int) -> Self:
+        """The same loss, for data that has been divided by 2 to this power."""
+        return self
+
+    def typical_curvature(self, magnitude: float, square: float) -> float:
+        """About ℓ″, for data of this mean magnitude and mean square."""
+        return 1.0
+
+    def noise(self, magnitude: float, square: float, norm: float, count: float) -> Noise:
+        """For `count` readings, whose errors are relative to `norm`."""
+        return Noise(self.typical_curvature(magnitude, square))
+
+    def values(self, y: Array, x: Array, scale: Array) -> Array:
+        return (y - x) ** 2 / 2
+
+    def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array | float]:
+        """−ℓ′, and the curvature of a parabola that is safe to step along."""
+        return y - x, 1.0
+
+    def residuals(self, y: Array, x: Array, scale: Array) -> Array:
+        """Where a model lacks something: like −ℓ′, and not ruled by single entries."""
+        return self.derivatives(y, x, scale)[0]
+
+    def prox(self, y: Array, v: Array, step: Array, scale: Array) -> Array:
+        """The x that minimises step · ℓ(y, x) + ½(x − v)². A step may be zero."""
+        return (v + step * y) / (1 + step)
+
+    def expected(self, x: Array) -> Array:
+        """The data that a model's entries stand for."""
+        return x
+
+    def linearised(self, y: Array) -> Array:
+        """Values whose least-squares model is a fair start."""
+        return y

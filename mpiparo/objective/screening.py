@@ -1,0 +1,193 @@
+"""Telling outliers from the data. Everything here is collective.
+
+A convex loss charges for an outlier in proportion to its size, so a component gains more from one
+huge outlier than from a small true term. Student's t charges only the logarithm. A fit under it
+finds the clean model, and the entries that lie far from that are then set aside.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mpiparo.arrays import Array, Box, tiles, whole
+from mpiparo.data.dense import Dense
+from mpiparo.data.slices import readings
+from mpiparo.kernels.khatri_rao import TILE
+from mpiparo.kernels.packing import pack
+from mpiparo.objective.judging import as_lossy
+from mpiparo.objective.losses import Loss
+from mpiparo.objective.losses.noise import Noise
+from mpiparo.objective.losses.robust import FREEDOM, FixedHuber, StudentT
+from mpiparo.objective.lossy import Lossy
+
+# An outlier lies this many standard deviations from the model.
+_FAR = 6.0
+# For Gaussian noise: its deviation over the scale of the t, and over its geometric mean magnitude.
+_BY_SCALE, _BY_GEOMETRIC_MEAN = 1.36, 1.89
+# σ exp(mean ℓ) for Gaussian noise of unit deviation.
+_LIKELIHOOD_OF_GAUSSIAN = 1.57
+# The least scale, as a share of the data's root mean square.
+_FLOOR = 1e-6
+_NEWTON_STEPS = 4
+_MOSTLY = 0.75
+# A start is made from data that lies within this many scales of a model.
+_CLIPPED = 5.0
+# Powers of two, by which values that do not count towards the norm exceed the upper quartile.
+_ABSURD = 10
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """An outlier's misfit exceeds `distance`, in the data's units, and a `share` of the model.
+
+    An entry weight below `usual_weight` says that the noise is larger there.
+    """
+
+    distance: float
+    share: float
+    usual_weight: float
+
+    def exceeded(self, tensor: Lossy, weights: Array, vectors: Array) -> Array:
+        """Where this process's entries are outliers of one model."""
+        far = np.empty(tensor.block.shape, bool)
+        distance = np.ldexp(self.distance, -tensor.exponent)
+        for box, x, misfit in _magnitudes(tensor, weights, vectors):
+            if tensor.entry_weights is not None:
+                misfit *= np.sqrt(np.minimum(tensor.entry_weights[box] / self.usual_weight, 1))
+            far[box] = misfit > np.maximum(distance, self.share * x)
+        return far
+
+
+def without(tensor: Lossy, far: Array, loss: Loss) -> Lossy:
+    """The other entries under a loss. Models have the same weights there as on `tensor`."""
+    weights = ~far if tensor.entry_weights is None else tensor.entry_weights * ~far
+    return as_lossy(tensor.plain, loss, weights, tensor.norm)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HeavyTailed(Lossy):
+    """A tensor under Student's t, at the scale that suits each model best.
+
+    Its error is σ exp(mean ℓ), in relation to the data, and so falls with the likelihood's rise.
+    `rate` turns a typical residual into units of the user's loss; `least` is the least outlier.
+    """
+
+    rate: float
+    least: float
+
+    @classmethod
+    def of(cls, tensor: Lossy) -> Self:
+        """The same data as a tensor under a robust loss."""
+        count, norm = tensor.coverage.mean() * tensor.size, _sane_norm(tensor)
+        least = tensor.loss.threshold if isinstance(tensor.loss, FixedHuber) else 0.0
+        common = {
+            item.name: getattr(tensor, item.name) for item in dataclasses.fields(Lossy) if item.init
+        }
+        own = {
+            "loss": StudentT(),
+            "norm": norm,
+            "magnitude": norm / math.sqrt(count),
+            "noise": Noise(),
+        }
+        common |= own | {"curvature": tensor.total_weight / count}
+        return cls(**common, rate=math.ldexp(least, tensor.exponent) or 1.0, least=least)
+
+    def objective(self, errors: Array) -> Array:
+        with np.errstate(over="ignore", under="ignore"):
+            return self.rate * np.ldexp(self.total_weight * self.magnitude * errors, self.exponent)
+
+    def errors_at(
+        self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
+    ) -> Array:
+        mean = self.total_loss(weights, vectors, scales, dtype) / self.total_weight
+        return scales.ravel() * np.exp(mean) / self.magnitude
+
+    def deviation(self, mean_loss: float, scale: float) -> float:
+        """That of Gaussian noise which would be as likely, in stored units."""
+        return scale * float(np.exp(mean_loss)) / _LIKELIHOOD_OF_GAUSSIAN
+
+    def filled(self, weights: Array, vectors: Array) -> Dense:
+        model = weights[None], vectors[None]
+        reach, block = _CLIPPED * self.scales(*model).item(), np.empty_like(self.block)
+        for box, (x,) in self.model_tiles(*model):
+            block[box] = x + np.clip(self.block[box] - x, -reach, reach) * self.seen(box)
+        self.release()
+        return Dense(block, self.grid, self.team, self.norm)
+
+    def outliers(self, weights: Array, vectors: Array) -> tuple[Bounds, Array]:
+        """The bounds for one model, and where this process's entries are outliers of it."""
+        noise = _BY_SCALE * self.scales(weights[None], vectors[None]).item()
+        distance = math.ldexp(max(_FAR * noise, self.least), self.exponent)
+        lost = self._in_lost_slices(Bounds(distance, 1, self.curvature), weights, vectors)
+        # Noise often grows with the signal, so peaks are allowed more.
+        sums, floor = np.zeros(2), _FLOOR * self.magnitude
+        for box, x, misfit in _magnitudes(self, weights, vectors):
+            logs = np.log((misfit + floor) / (x + floor))
+            x *= ~lost[box]
+            sums += self._weighed(box, x * logs).sum(), self._weighed(box, x).sum()
+        logs, total = self.team.add(sums)
+        share = _BY_GEOMETRIC_MEAN * math.exp(logs / (total or 1.0))
+        bounds = self.agree(Bounds(distance, _FAR * share, self.curvature))
+        return bounds, bounds.exceeded(self, weights, vectors) | lost
+
+    def _in_lost_slices(self, bounds: Bounds, weights: Array, vectors: Array) -> Array:
+        """The entries of slices that the model says nothing of. A few of them fit it by chance."""
+        lost = bounds.exceeded(self, weights, vectors)
+        counts = self.slice_sums((box, lost[box]) for box in self._tiles)
+        sound = pack(counts) <= _MOSTLY * pack(readings(self))
+        for box, term in self.model_tiles(np.ones((1, 1)), 1.0 * sound[None, None], float):
+            lost[box] = (term[0] == 0) & self.seen(box)
+        return lost
+
+    def _derivatives(self, weights: Array, vectors: Array, scales: Array) -> list[Array]:
+        """With the factor exp(2 mean ℓ), which matters only beside a penalty."""
+        errors = self.errors_at(weights, vectors, scales)
+        room = super()._derivatives(weights, vectors, scales)
+        for values in room:
+            values *= (self._per_start(errors) * self.magnitude / scales) ** 2
+        return room
+
+    def _scales_of(self, misfits: Array) -> Array:
+        """By Newton's method, from the geometric mean."""
+        floor, sums = (_FLOOR * self.magnitude) ** 2, np.zeros(len(misfits))
+        for box in self._tiles:
+            sums += self._sums(box, np.log(np.square(misfits[:, *box], dtype=float) + floor))
+        variances = np.exp(self.team.add(sums) / self.total_weight)
+        for _ in range(_NEWTON_STEPS):
+            sums, widths = np.zeros((2, len(misfits))), FREEDOM * self._per_start(variances)
+            for box in self._tiles:
+                near = widths / (widths + np.square(misfits[:, *box]))
+                sums += self._sums(box, near), self._sums(box, near * (1 - near))
+            nearness, slope = self.team.add(sums) / self.total_weight
+            step = (FREEDOM / (FREEDOM + 1) - nearness) / (slope + 1e-9)
+            variances = np.maximum(variances * np.exp(step.clip(-3, 3)), floor)
+        return self._per_start(np.sqrt(variances))
+
+
+def _magnitudes(
+    tensor: Lossy, weights: Array, vectors: Array
+) -> Iterator[tuple[Box, Array, Array]]:
+    """Those of one model and of its misfit, tile by tile."""
+    for box, x in tensor.model_tiles(weights[None], vectors[None], float):
+        yield box, np.abs(x[0]), np.abs(tensor.subtract(box, x, np.empty_like(x))[0])
+
+
+def _sane_norm(tensor: Lossy) -> float:
+    """The norm without absurd values, such as 9.99e37 for a failed reading."""
+    lowest = np.finfo(float).minexp - 53
+    counts, squares = sums = np.zeros((2, 2200))
+    for box in tiles(whole(tensor.block.shape), TILE):
+        values = tensor.block[box][tensor.block[box] != 0].astype(float)
+        powers = np.frexp(values)[1] - lowest
+        sums += (
+            np.bincount(powers, minlength=len(counts)),
+            np.bincount(powers, values**2, len(counts)),
+        )
+    tensor.team.add(sums)
+    quartile = int(np.searchsorted(np.cumsum(counts), 0.75 * counts.sum()))
+    return math.sqrt(squares[: quartile + _ABSURD + 1].sum()) or tensor.norm

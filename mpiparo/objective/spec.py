@@ -1,0 +1,111 @@
+"""What a fit minimises, and over which models: the loss, the constraints and the ridge."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mpiparo.checks import real_number, whole_number
+from mpiparo.errors import InputError
+from mpiparo.objective.constraints.known import read_known
+from mpiparo.objective.constraints.specs import (
+    WORDS,
+    Fixed,
+    Smooth,
+    Sparse,
+    Wish,
+    Wishes,
+    kind_of,
+)
+from mpiparo.objective.losses import SQUARES, Loss, as_loss
+
+_CHOICES = f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE or fixed:FILE"
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    loss: Loss = SQUARES
+    wishes: Wishes = field(default_factory=dict)
+    # None is no ridge, and leaves the default method free to use shrinkage.
+    ridge: float | None = None
+    keep_outliers: bool = False
+    # These are decided once the data is known.
+    shrinkage: bool = False
+    set_aside: bool = False
+
+    @classmethod
+    def of(cls, loss: object, constraints: object, ridge: object, keep_outliers: object) -> "Goal":
+        """From the keywords as users give them. Fixed factors are read now."""
+        if not isinstance(keep_outliers, bool | np.bool_):
+            raise InputError(f"keep_outliers is {keep_outliers!r}. Give True or False.")
+        return cls(
+            as_loss(loss),
+            _as_wishes(constraints),
+            None if ridge is None else real_number("ridge", ridge, 0),
+            bool(keep_outliers),
+        )
+
+    @property
+    def kinds(self) -> set[str]:
+        return {kind_of(wish) for wishes in self.wishes.values() for wish in wishes}
+
+    def described(self) -> dict[str, Any]:
+        wishes = {str(mode): list(map(str, own)) for mode, own in self.wishes.items()}
+        return {
+            "loss": str(self.loss),
+            "constraints": wishes,
+            "ridge": self.ridge or 0.0,
+            "keep_outliers": self.keep_outliers,
+            "shrinkage": self.shrinkage,
+            "set_aside": self.set_aside,
+        }
+
+
+def fixed_paths(constraints: object) -> list[str]:
+    """The files that constraints name, which no output may replace."""
+    given = constraints.values() if isinstance(constraints, Mapping) else ()
+    items = [item for own in given for item in (own if isinstance(own, list | tuple) else [own])]
+    paths = [item.matrix for item in items if isinstance(item, Fixed)]
+    paths += [item[6:] for item in items if isinstance(item, str) and item.startswith("fixed:")]
+    return [os.fsdecode(path) for path in paths if isinstance(path, str | os.PathLike)]
+
+
+def _as_wishes(constraints: object) -> Wishes:
+    if constraints is None:
+        return {}
+    if not isinstance(constraints, Mapping):
+        raise InputError(
+            f"constraints is {constraints!r}. Give a dict from modes to their constraints, such "
+            "as {1: 'unimodal'}."
+        )
+    wishes = {}
+    for key, own in constraints.items():
+        mode = whole_number("a constrained mode", key, 0)
+        items = sorted(map(_as_wish, own if isinstance(own, list | tuple) else [own]), key=str)
+        if len({kind_of(item) for item in items}) < len(items):
+            raise InputError(f"mode {mode} has two constraints of one kind. Give each once.")
+        wishes[mode] = items
+    return {mode: wishes[mode] for mode in sorted(wishes) if wishes[mode]}
+
+
+def _as_wish(item: object) -> Wish:
+    if isinstance(item, Smooth | Sparse):
+        return item
+    if isinstance(item, Fixed):
+        return read_known(item.matrix)
+    kind, _, setting = item.partition(":") if isinstance(item, str) else ("", "", "")
+    if kind in WORDS and not setting:
+        return kind
+    if kind == "fixed" and setting:
+        return read_known(setting)
+    if kind in ("smooth", "sparse"):
+        try:
+            numbers = [float(setting)] if setting else []
+        except ValueError:
+            raise InputError(
+                f"the constraint is {item!r}. Give a number after the colon."
+            ) from None
+        return Smooth(*numbers) if kind == "smooth" else Sparse(*numbers)
+    raise InputError(f"the constraint is {item!r}. Choose {_CHOICES}.")

@@ -1,0 +1,125 @@
+"""What a model leaves unexplained, and whether that is more than noise. Collective."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.data.tensor import Tensor
+from mpiparo.kernels.packing import pack, split_weights, unpack
+from mpiparo.objective.constraints import Constraints
+from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.penalty import unpenalised
+from mpiparo.search.candidates import needs_positive_model
+from mpiparo.search.spectral import residual_subspaces
+from mpiparo.solvers.directions import random_vectors
+
+_PROBES, _MOST_SPLIT = 4, 16
+_SWEEPS = 6
+# Among few entries, all but the last two sweeps stay within the misfit's leading directions.
+_GUIDED_SWEEPS, _SPARE_DIRECTIONS = 2, 1
+_MULTIPLES = 4.0 ** np.arange(-4, 3)
+FEW_OBSERVED = 0.1
+# A term with this share of the squared error is most of what the model lacks.
+_DOMINANT = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Leftover:
+    """The strongest rank-1 term found in a misfit.
+
+    Attributes
+    ----------
+    weight, vectors
+        Its best weight, and its packed unit vectors.
+    gain, share
+        By how much it would lower the squared error, and that as a share of it.
+    is_strong
+        Whether it gains more than the best term of white noise would.
+    """
+
+    weight: float
+    vectors: Array
+    gain: float
+    share: float
+    is_strong: bool
+
+    @property
+    def is_dominant(self) -> bool:
+        return self.is_strong and self.share > _DOMINANT
+
+
+def leftover(
+    tensor: Tensor,
+    model: tuple[Array, Array],
+    error: float,
+    rng: np.random.Generator,
+    constraints: Constraints,
+) -> Leftover:
+    """Search the misfit of one model, (R,) and (R, ΣI_n), by ALS from a few random terms."""
+    count = len(model[0]) + _SPARE_DIRECTIONS
+    bases = residual_subspaces(tensor, model, count, rng) if is_thin(tensor) else None
+    misfit = tensor.misfit(*model)
+    probes = unpack(_probes(tensor, model[1], rng, constraints)[None], tensor.shape)
+    # Without a ridge, a term would crowd into the slices with the fewest readings.
+    ridge = 0.1 * tensor.coverage.mean()
+    for sweep in range(_SWEEPS + _GUIDED_SWEEPS * bool(bases)):
+        both = zip(misfit.sweep(probes), tensor.shares_seen(probes), strict=True)
+        for mode, (contracted, seen) in enumerate(both):
+            aim = contracted / (seen + ridge)
+            if bases and sweep < _GUIDED_SWEEPS + _SWEEPS - 2:
+                aim = aim @ bases[mode].T @ bases[mode]
+            probes[mode] = constraints[mode].unit(aim, probes[mode])[1]
+    sigmas = np.vecdot(contracted, probes[-1])[0]
+    weights = sigmas / ((seen * probes[-1] ** 2).sum(axis=-1)[0] + 1e-100)
+    best = tensor.agree((weights * sigmas).argmax())
+    weight, vectors, gain = weights[best], pack(probes)[0, best], weights[best] * sigmas[best]
+    data = unpenalised(tensor)
+    if isinstance(data, Lossy):
+        weight, gain, share = _measured(data, model, weight, vectors)
+    else:
+        share = gain / (error**2 + 1e-200)
+    found = float(weight), vectors, float(gain), float(share), bool(share > noise_share(tensor))
+    return tensor.agree(Leftover(*found))
+
+
+def _probes(
+    tensor: Tensor, vectors: Array, rng: np.random.Generator, constraints: Constraints
+) -> Array:
+    """Random terms. Under counts some also begin within components, of which one may cover two."""
+    probes = random_vectors(rng, tensor, _PROBES, constraints)
+    if not needs_positive_model(tensor):
+        return probes
+    chosen = vectors[rng.permutation(len(vectors))[:_MOST_SPLIT]]
+    parts = chosen * random_vectors(rng, tensor, len(chosen), constraints) ** 2
+    return np.vstack([probes, split_weights(parts, tensor.shape)[1]])
+
+
+def _measured(
+    tensor: Lossy, model: tuple[Array, Array], guess: float, vectors: Array
+) -> tuple[float, float, float]:
+    """The term's best weight, its gain and its share, where the misfit is only a loss's slope."""
+    weights, joined = np.append(model[0], 0), np.vstack([model[1], vectors])[None]
+    errors, candidates = [], np.append(0, guess * _MULTIPLES)
+    for weights[-1] in candidates:
+        errors.append(tensor.errors(weights[None], joined)[0])
+    best = 1 + np.argsort(errors[1:])[0]
+    before, after = tensor.noise.squares(np.array([errors[0], errors[best]]))[0]
+    return candidates[best], errors[0] ** 2 - errors[best] ** 2, 1 - after / (before + 1e-200)
+
+
+def is_thin(tensor: Tensor) -> bool:
+    """Whether so few entries are observed that random vectors would crowd onto single ones."""
+    return bool(tensor.coverage.mean() < FEW_OBSERVED)
+
+
+def noise_share(tensor: Tensor) -> float:
+    """About the share of white noise's squared norm that its best rank-1 term takes.
+
+    That is the term's degrees of freedom over the readings, times a factor that grows slowly with
+    the order: 2.7 for three modes.
+    """
+    shape = [size for size in tensor.data_shape if size > 1] or [1]
+    freedom = sum(shape) - len(shape) + 1
+    return (1.6 + math.log(len(shape))) * freedom / (math.prod(shape) * tensor.coverage.mean())

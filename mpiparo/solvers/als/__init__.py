@@ -1,0 +1,1 @@
+"""Alternating least squares: one sweep, and three rules for its steps."""

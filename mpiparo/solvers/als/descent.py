@@ -1,0 +1,97 @@
+"""Sweeps that never raise the objective, for any loss and any constraint.
+
+Each sweep begins a little beyond the model, as in Nesterov's method. One that fails is undone, and
+the next begins at the model itself. If that fails too, the loss's parabolas were too flat, and are
+stiffened until they serve.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.data.tensor import Tensor
+from mpiparo.kernels.equations import Equations
+from mpiparo.kernels.packing import balance, pack, split_weights, unpack
+from mpiparo.objective.constraints import Constraint, Constraints
+from mpiparo.solvers.als.momentum import passes_for, slight_pull
+from mpiparo.solvers.directions import revive
+from mpiparo.solvers.solver import Solver
+from mpiparo.solvers.state import State
+
+# Where the model must stay positive, no entry of a factor shrinks below this share in one update.
+_KEPT = 0.1
+_STIFFEST = 1e6
+_MOST_INERTIA = 0.98
+
+
+@dataclass(eq=False)
+class Stride:
+    """The factors before the last sweep; the successes in a row; and the parabolas' factor."""
+
+    previous: Array
+    run: Array
+    stiffness: Array
+
+
+@dataclass(frozen=True)
+class DescentSolver(Solver[Stride]):
+    variables = Stride
+    by_rows = True
+    constraints: Constraints
+    positive: bool = False
+    extrapolate: bool = True
+    patience: int = 20
+
+    def begin(self, tensor: Tensor, state: State) -> Stride:
+        state.error = tensor.errors(state.weights, state.vectors)
+        return Stride(np.zeros_like(state.vectors), np.zeros(len(state)), np.ones(len(state)))
+
+    def step(self, tensor: Tensor, state: State, own: Stride) -> None:
+        pull, passes = slight_pull(tensor), 2 * passes_for(tensor)
+
+        def update(mode: int, equations: Equations, factor: Array) -> Array:
+            rule = self.constraints[mode]
+            equations = equations.stiffened(own.stiffness, factor).pulled(pull, pull * factor)
+            best = rule.improve(equations, factor.copy(), passes)
+            return self._inside(rule, best, factor) if self.positive else best
+
+        revive(tensor, state, self.constraints)
+        weights, vectors, error = tensor.sweep(*self._ahead(tensor, state, own), update)
+        kept = error <= state.error
+        relaxed = np.where(kept, np.maximum(own.stiffness / 1.5, 1), own.stiffness)
+        own.stiffness = np.where(kept | (own.run > 0), relaxed, np.minimum(3 * relaxed, _STIFFEST))
+        own.run = np.where(kept, own.run + self.extrapolate, 0)
+        state.weights = np.where(kept[:, None], weights, state.weights)
+        state.vectors = np.where(kept[:, None, None], vectors, state.vectors)
+        state.error = np.where(kept, error, state.error)
+
+    def settled(self, state: State, own: Stride) -> Array:
+        return state.idle >= self.patience
+
+    def _ahead(self, tensor: Tensor, state: State, own: Stride) -> tuple[Array, Array]:
+        factors = balance(state.weights, state.vectors, len(tensor.shape))
+        inertia = np.minimum(own.run / (own.run + 2), _MOST_INERTIA)[:, None, None]
+        ahead, own.previous = factors + inertia * (factors - own.previous), factors
+        parts = zip(
+            self.constraints, *(unpack(x, tensor.shape) for x in (ahead, factors)), strict=True
+        )
+        allowed = [
+            self._inside(rule, new, old) if self.positive else rule.project(new)
+            for rule, new, old in parts
+        ]
+        if tensor.spread:
+            weights, vectors = tensor.spread.split_weights(pack(allowed))
+        else:
+            weights, vectors = split_weights(pack(allowed), tensor.shape)
+        # A component of zero weight has no factors to carry on, but must keep its directions.
+        moved = (weights > 0) & (state.weights > 0) & (own.run > 0)[:, None]
+        return np.where(moved, weights, state.weights), np.where(
+            moved[..., None], vectors, state.vectors
+        )
+
+    @staticmethod
+    def _inside(rule: Constraint, new: Array, old: Array) -> Array:
+        """A model that touched zero under a count would need many steps to come back."""
+        floor = np.where(old > 1e-15, _KEPT * old, 0)
+        return rule.project(np.maximum(new, floor))

@@ -1,0 +1,110 @@
+"""Alternating least squares: each factor in turn is improved, as its constraint allows.
+
+Extrapolation follows Ang, Cohen, Gillis and Hien, "Accelerating block coordinate descent for
+nonnegative tensor factorization": each factor moves on past its update, by a share of its last
+change that grows while the error falls.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.data.tensor import Tensor
+from mpiparo.kernels.equations import Equations
+from mpiparo.kernels.packing import unpack
+from mpiparo.objective.constraints import Constraints
+from mpiparo.solvers.directions import revive
+from mpiparo.solvers.solver import Solver
+from mpiparo.solvers.state import State
+
+_FIRST_MOMENTUM = 0.5
+_MOST_PASSES = 8
+# The ridge's factor after each sweep, and its limit as a share of Γ's diagonal.
+_FADE = 0.8
+_STRONGEST_RIDGE = 0.3
+
+
+@dataclass(eq=False)
+class Momentum:
+    """The last sweep's factors before they were carried on, and whether it lowered the error."""
+
+    previous: Array
+    share: Array
+    ceiling: Array
+    fell: Array
+
+    def adapt(self, fell: Array) -> None:
+        grown = np.minimum(self.ceiling, 1.05 * self.share)
+        self.ceiling = np.where(fell, np.minimum(1, 1.01 * self.ceiling), self.share)
+        self.share, self.fell = np.maximum(np.where(fell, grown, self.share / 1.5), 0.05), fell
+
+
+@dataclass(frozen=True)
+class AlsSolver(Solver[Momentum]):
+    """`caution` is the strength of a ridge at the first sweep, from which it fades.
+
+    At a strength of 1 the ridge is the one that is best if the misfit is noise. It keeps an index
+    with few readings from taking wild values while the other factors are still wrong.
+    """
+
+    variables = Momentum
+    by_rows = True
+    constraints: Constraints
+    extrapolate: bool = False
+    caution: float = 0.0
+    patience: int = 20
+
+    def begin(self, tensor: Tensor, state: State) -> Momentum:
+        state.error, ones = tensor.errors(state.weights, state.vectors), np.ones(len(state))
+        previous = np.zeros_like(state.vectors if self.extrapolate else ones)
+        return Momentum(previous, _FIRST_MOMENTUM * ones, ones, np.zeros(len(state), bool))
+
+    def step(self, tensor: Tensor, state: State, own: Momentum) -> None:
+        def update(mode: int, equations: Equations, factor: Array) -> Array:
+            ridge = self._ridge(tensor, state, equations, factor)
+            equations = equations.pulled(pull + ridge, pull * factor)
+            factor = self.constraints[mode].improve(equations, factor, passes)
+            if not self.extrapolate:
+                return factor
+            previous = unpack(own.previous, tensor.shape)[mode]
+            ahead = factor + (own.share * own.fell)[:, None, None] * (factor - previous)
+            previous[...] = factor
+            return self.constraints[mode].project(ahead)
+
+        revive(tensor, state, self.constraints)
+        pull, before, passes = slight_pull(tensor), state.error, passes_for(tensor)
+        state.weights, state.vectors, state.error = tensor.sweep(
+            state.weights, state.vectors, update
+        )
+        if self.extrapolate:
+            own.adapt(state.error <= before)
+
+    def settled(self, state: State, own: Momentum) -> Array:
+        return state.idle >= self.patience
+
+    def _ridge(
+        self, tensor: Tensor, state: State, equations: Equations, factor: Array
+    ) -> Array | float:
+        """The noise's variance over that of each component's entries, times the strength."""
+        if not self.caution:
+            return 0.0
+        share, strength = tensor.coverage.mean(), self.caution * _FADE**state.steps
+        noise = strength * state.error**2 * factor.shape[-1] / math.prod(tensor.shape)
+        # A component is judged by what it explains, so that hiding in the gaps gains nothing.
+        seen = np.vecdot(equations.diagonal * factor, factor)
+        return np.minimum(noise[:, None] / (seen + 1e-200), _STRONGEST_RIDGE * share)
+
+
+def slight_pull(tensor: Tensor) -> float:
+    """A pull towards the old factor that makes Γ invertible, and biases nothing."""
+    return 100 * tensor.precision * min(1, 100 * float(tensor.coverage.mean()))
+
+
+def passes_for(tensor: Tensor) -> int:
+    """Passes over a factor are cheap; these cost about a third of its contraction."""
+    return min(
+        max(math.prod(tensor.spread.whole_shape if tensor.spread else tensor.shape) // 250_000, 2),
+        _MOST_PASSES,
+    )

@@ -1,0 +1,1 @@
+"""The parallel rank-one update: its steps, its schedules and its residue."""

@@ -1,0 +1,265 @@
+"""PARO's two tensor-sized arrays, and who solves which rank-1 subproblem.
+
+With the misfit d = y − Σ_r x_r, the paper's recurrence for the residue is e = μ f / R, where
+
+    f ← μ_old f − d_old + 2 d.
+
+Keeping f rather than e lets μ be chosen after the error ‖d‖ is known, with no further pass.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Self, TypeAlias
+
+import numpy as np
+
+from mpiparo.arrays import Array, Box, chunks, share, tiles, whole
+from mpiparo.data.contractions import Contractions
+from mpiparo.data.dense import Dense
+from mpiparo.data.grid import balanced_grid
+from mpiparo.kernels.khatri_rao import TILE
+from mpiparo.kernels.packing import unpack
+from mpiparo.kernels.rebuild import model_tiles, squared_norms
+from mpiparo.kernels.unfolding import Unfolding, components_at_once
+from mpiparo.objective.lossy import Lossy
+from mpiparo.parallel.nodes import Nodes, shared_array
+from mpiparo.parallel.team import ALONE
+from mpiparo.parallel.threads import on_threads, threads_for
+
+# Given f, updates a run of the components.
+Update: TypeAlias = Callable[[Contractions, slice], None]
+
+# The share of a tensor that a node may spend on partial contractions of the residue.
+ROOM = 0.3
+# The entrywise passes cost about as much as rebuilding this many components.
+_PASS_COST = 32
+# With fewer components for each, threads are of more use within BLAS.
+_FEWEST_FOR_A_THREAD = 8
+
+
+class Residue:
+    """f and d for a batch of starts, cut into the data's blocks. Methods are collective."""
+
+    def __init__(self, tensor: Dense, residue: Array, misfit: Array) -> None:
+        self._tensor, self._residue, self._misfit = tensor, residue, misfit
+
+    def advance(
+        self, weights: Array, vectors: Array, mu: Array | None, measure: bool = False
+    ) -> tuple[Array, Array]:
+        """Take up new models. Without `mu`, f is left as it is.
+
+        Returns their errors and, if asked to `measure` it, ‖d − d_old‖².
+        """
+        tensor, decay = self._tensor, None if mu is None else self._per_start(mu)
+        count = threads_for(tensor.block.size * (weights.shape[1] + _PASS_COST))
+
+        def work(thread: int) -> Array:
+            sums = np.zeros((2, len(weights)))
+            for box, new in tensor.model_tiles(weights, vectors, turn=(thread, count)):
+                residue, misfit = self._residue[:, *box], self._misfit[:, *box]
+                if decay is not None:
+                    residue *= decay
+                    residue -= misfit
+                if measure:
+                    misfit -= tensor.subtract(box, new, new)
+                    sums[1] += squared_norms(misfit)
+                    misfit[...] = new
+                else:
+                    new = tensor.subtract(box, new, misfit)
+                sums[0] += squared_norms(new)
+                if decay is not None:
+                    residue += new
+                    residue += new
+            return sums
+
+        errors, moved = self._totals(np.sum(on_threads(work, count), axis=0))
+        if isinstance(tensor, Lossy):
+            errors = tensor.judge_misfits(self._residue, self._misfit, mu)
+        return errors, moved
+
+    def restart(self, which: Array, mu: Array) -> None:
+        """Set f = d, which zeroes the dual variables, for the starts marked true."""
+        if not which.all():
+            some = self.select(which)
+            some.restart(which[which], mu[which])
+            self._residue[which] = some._residue
+            return
+        self._residue[...] = self._misfit
+        if isinstance(self._tensor, Lossy):
+            self._tensor.judge_misfits(self._residue, self._misfit, mu)
+
+    def solve(self, update: Update, outputs: Sequence[Array]) -> None:
+        """Have every component updated. All get the `outputs`, (B, R, …), that `update` writes."""
+        tensor, rank = self._tensor, outputs[0].shape[1]
+        # Contractions of blocks are collective, which threads must not be.
+        size = tensor.block.size if tensor.team.size == 1 else 0
+        _share_out(
+            update, slice(0, rank), lambda part: tensor.contract(self._residue, ROOM * part), size
+        )
+
+    def blocks(self) -> Array:
+        """This process's blocks of f, (B, *extent), for storing."""
+        return self._residue
+
+    def load(self, blocks: Array) -> None:
+        """The inverse of `blocks`."""
+        self._residue[...] = blocks
+
+    def select(self, which: Array) -> Self:
+        return type(self)(self._tensor, self._residue[which], self._misfit[which])
+
+    def join(self, other: Self) -> Self:
+        residue = np.concatenate([self._residue, other._residue])
+        return type(self)(self._tensor, residue, np.concatenate([self._misfit, other._misfit]))
+
+    def _totals(self, sums: Array) -> tuple[Array, Array]:
+        squares, moved = self._tensor.team.add(sums) / self._tensor.norm**2
+        return np.sqrt(squares), moved
+
+    def _per_start(self, values: Array) -> Array:
+        return values.astype(self._residue.dtype).reshape(-1, *(1,) * self._tensor.block.ndim)
+
+
+class NodeResidue(Residue):
+    """The `components` layout: each node has all of f and d once, each process some components.
+
+    Process 0's node keeps the recurrence and broadcasts f. Each node rebuilds the sum of its own
+    components, and an Allreduce adds these up. The data's blocks join that sum, so that it gives
+    d and no node needs more of the data than its processes' blocks.
+
+    A loss needs the data beside f. So under one, each process keeps the recurrence for its own
+    block, and an Allreduce assembles f.
+    """
+
+    def __init__(self, tensor: Dense, nodes: Nodes) -> None:
+        self._nodes, self._by_block = nodes, nodes.count == 1 or isinstance(tensor, Lossy)
+        self._flat = shared_array(nodes, (2, tensor.size), tensor.block.dtype)
+        self._whole = self._flat.reshape(2, 1, *tensor.shape)
+        super().__init__(tensor, self._whole[0][:, *tensor.box], self._whole[1][:, *tensor.box])
+
+    def advance(
+        self, weights: Array, vectors: Array, mu: Array | None, measure: bool = False
+    ) -> tuple[Array, Array]:
+        self._nodes.node.barrier()
+        if self._by_block:
+            return super().advance(weights, vectors, mu, measure)
+        keeps, sums = 0 in self._nodes.members, np.zeros((2, 1))
+        for residue, misfit in self._runs():
+            if keeps and mu is not None:
+                residue *= float(mu[0])
+                residue -= misfit
+            elif not keeps and measure:
+                # The next broadcast will replace this node's f, so d_old can wait there.
+                residue[...] = misfit
+        self._assemble_misfit(weights, vectors)
+        for residue, misfit in self._runs():
+            if self._tensor.has_gaps:
+                misfit[np.isnan(misfit)] = 0
+            if keeps:
+                sums[0] += squared_norms(misfit[None])
+                if mu is not None:
+                    residue += 2 * misfit
+            elif measure:
+                sums[1] += squared_norms((residue - misfit)[None]) / (self._nodes.count - 1)
+        return self._totals(sums)
+
+    def restart(self, which: Array, mu: Array) -> None:
+        self._nodes.node.barrier()
+        if self._by_block:
+            super().restart(which, mu)
+            return
+        for residue, misfit in self._runs():
+            residue[...] = misfit
+
+    def solve(self, update: Update, outputs: Sequence[Array]) -> None:
+        self._broadcast()
+        tensor, world, rank = self._tensor, self._nodes.world, outputs[0].shape[1]
+
+        def target(part: float) -> Contractions:
+            room = ROOM * part * tensor.size / self._nodes.node.size
+            capacity = components_at_once(tensor.shape, room)
+            unfolding = Unfolding(self._whole[0], whole(tensor.shape), capacity)
+            return Contractions(unfolding, ALONE, tensor.shape, 1 / tensor.norm)
+
+        _share_out(update, world.mine(rank), target, tensor.size)
+        for output in outputs:
+            world.join(output.reshape(rank, -1), world.counts(rank))
+
+    def blocks(self) -> Array:
+        self._broadcast()
+        return self._residue
+
+    def load(self, blocks: Array) -> None:
+        self._whole[0][:, *self._node_box()] = 0
+        self._nodes.node.barrier()
+        super().load(blocks)
+        self._add_across_nodes(self._flat[0])
+
+    def _broadcast(self) -> None:
+        nodes = self._nodes
+        nodes.node.barrier()
+        if not self._by_block:
+            nodes.leaders.copy_from(0, self._flat[0])
+            nodes.node.barrier()
+        elif nodes.count > 1:
+            others = sorted(set(range(nodes.world.size)) - set(nodes.members))
+            for process in others[nodes.node.mine(len(others))]:
+                self._whole[0][:, *self._tensor.grid.box(process)] = 0
+            self._add_across_nodes(self._flat[0])
+
+    def _add_across_nodes(self, array: Array) -> None:
+        self._nodes.node.barrier()
+        self._nodes.leaders.add(array)
+        self._nodes.node.barrier()
+
+    def _assemble_misfit(self, weights: Array, vectors: Array) -> None:
+        tensor, nodes = self._tensor, self._nodes
+        components = np.arange(weights.shape[1])
+        owned = np.concatenate(
+            [components[share(len(components), nodes.world.size, p)] for p in nodes.members]
+        )
+        duty = self._node_box()
+        parts = zip(unpack(vectors[:, owned], tensor.shape), duty, strict=True)
+        local = [vector[..., side] for vector, side in parts]
+        self._nodes.node.barrier()
+        filled = self._whole[1][:, *duty]
+        for box, model in model_tiles(-tensor.norm * weights[:, owned], local, filled.dtype):
+            filled[:, *box] = model
+        self._nodes.node.barrier()
+        self._misfit += tensor.block
+        if tensor.has_gaps:
+            # NaN survives the sum, and so tells process 0's node where the gaps are.
+            for box in tiles(whole(tensor.block.shape), TILE):
+                np.copyto(self._misfit[0][box], np.nan, where=~tensor.seen(box))
+        self._add_across_nodes(self._flat[1])
+
+    def _node_box(self) -> Box:
+        node = self._nodes.node
+        return balanced_grid(self._tensor.shape, node.size).box(node.index)
+
+    def _runs(self) -> list[Array]:
+        """This process's runs of its node's f and d, (2, length) each."""
+        mine = self._flat[:, self._nodes.node.mine(self._tensor.size)]
+        return [mine[:, run] for run in chunks(mine.shape[1], TILE)]
+
+
+def new_residue(tensor: Dense, starts: int) -> Residue:
+    """Unfilled arrays for a batch of starts; a distributed tensor takes one start. Collective."""
+    if tensor.nodes is not None and tensor.team.size > 1:
+        return NodeResidue(tensor, tensor.nodes)
+    with tensor.team.together():
+        return Residue(tensor, tensor.empty_blocks(starts), tensor.empty_blocks(starts))
+
+
+def _share_out(
+    update: Update, components: slice, target: Callable[[float], Contractions], size: int
+) -> None:
+    """Update some components on threads. `target` gives f, for a share of the room."""
+    number = components.stop - components.start
+    count = min(threads_for(size * number), max(1, number // _FEWEST_FOR_A_THREAD))
+    f = target(1 / count)
+
+    def work(thread: int) -> None:
+        for part in chunks(share(components, count, thread), f.capacity):
+            update(f, part)
+
+    on_threads(work, count)
