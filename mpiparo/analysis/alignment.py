@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
-from mpiparo.data.preprocessing import Preparation
+from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.data.selection import SAME_NUMBER, Positions, plain_labels
 from mpiparo.errors import InputError
 from mpiparo.model import Axis, Model
@@ -63,21 +63,21 @@ class Alignment:
         """Those of the samples' mode are placeholders."""
         return [model.factors[own][rows] for own, rows in zip(self.modes, self.rows, strict=True)]
 
-    def steps(self, preparation: Preparation) -> tuple[list[int], list[int], Preparation]:
+    def steps(self, preprocessing: Preprocessing) -> tuple[list[int], list[int], Preprocessing]:
         """The modes to centre and to scale, and what of that is the same for all samples."""
         mode, offsets = self.modes[self.samples], {}
-        if mode in preparation.offsets:
-            offsets[self.samples] = preparation.offsets[mode].transpose(self.modes)[
+        if mode in preprocessing.offsets:
+            offsets[self.samples] = preprocessing.offsets[mode].transpose(self.modes)[
                 np.ix_(*(r[:1] if n == self.samples else r for n, r in enumerate(self.rows)))
             ]
         place = self.modes.index
         scales = {
-            place(n): s[self.rows[place(n)]] for n, s in preparation.scales.items() if n != mode
+            place(n): s[self.rows[place(n)]] for n, s in preprocessing.scales.items() if n != mode
         }
         center, scale = (
-            list(map(place, steps)) for steps in (preparation.offsets, preparation.scales)
+            list(map(place, steps)) for steps in (preprocessing.offsets, preprocessing.scales)
         )
-        return center, scale, Preparation(offsets, scales)
+        return center, scale, Preprocessing(offsets, scales)
 
 
 def matched(

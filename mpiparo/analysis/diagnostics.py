@@ -189,18 +189,18 @@ def _share_of_core(tensor: Dense, model: Model) -> Array:
 
 
 def _sparse_core(tensor: Sparse, model: Model) -> Array:
-    """The model's own core is the identity, to which its misfit adds. Collective."""
+    """The model's own core is the identity, to which its residual adds. Collective."""
     rank, order = model.rank, len(model.shape)
     inverses = [np.linalg.pinv(factor) for factor in model.factors]
-    misfit: Any = tensor.contractions
+    residual: Any = tensor.contractions
     if tensor.has_gaps:
-        misfit = tensor.misfit(model.weights, pack([factor.T for factor in model.factors]))
+        residual = tensor.residual(model.weights, pack([factor.T for factor in model.factors]))
     core, choices = np.empty((rank, rank ** (order - 1))), np.indices((rank,) * (order - 1))
     for run in chunks(core.shape[1], max(rank, 16)):
         chosen = [
             inverse[c.ravel()[run]][None] for inverse, c in zip(inverses[1:], choices, strict=True)
         ]
-        found = misfit.gradient([np.empty((1, 0, 0)), *chosen], 0)[0]
+        found = residual.mttkrp([np.empty((1, 0, 0)), *chosen], 0)[0]
         core[:, run] = inverses[0] @ found.T / model.weights[:, None]
     core = core.reshape((rank,) * order)
     core[np.diag_indices(rank, order)] += tensor.has_gaps

@@ -52,8 +52,8 @@ def of_degeneracy(components: Sequence[int], is_shrunk: bool = False) -> list[st
 
 def of_unused(model: Model, rules: Constraints) -> list[str]:
     """Weights are never negative, so fixed columns that point away from the data come to none."""
-    fixed = np.all([rule.tied(model.rank) | (not rule.signed) for rule in rules], axis=0)
-    fixed &= np.any([rule.tied(model.rank) & (not rule.signed) for rule in rules], axis=0)
+    fixed = np.all([rule.locked(model.rank) | (not rule.signed) for rule in rules], axis=0)
+    fixed &= np.any([rule.locked(model.rank) & (not rule.signed) for rule in rules], axis=0)
     unused = np.flatnonzero(fixed & (model.weights < _NO_WEIGHT)).tolist()
     return [
         f"component {r} (counted from 0) has a fixed column, and no weight. The data lacks it, or "
@@ -73,7 +73,7 @@ def of_swelling(tensor: Dense, model: Model) -> list[str]:
 
 
 def of_local_minimum(tensor: Tensor, model: Model, error: float, rules: Constraints) -> list[str]:
-    """A strong term in the misfit is no cause for doubt, unless a component is being wasted."""
+    """A strong term in the residual is no cause for doubt, unless a component is being wasted."""
     if model.rank == 1 or not _ROUNDING * tensor.precision < error < math.inf:
         return []
     packed = model.weights, pack([factor.T for factor in model.factors])

@@ -7,13 +7,13 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.model import Axis
 
-# A slice's root mean square misfit over the median slice's: enough alone, or with high leverage.
+# A slice's root mean square residual over the median slice's: enough alone, or with high leverage.
 _FAR, _OFF = 4.0, 2.0
 # High leverage is this many times the mean, R/I.
 HIGH_LEVERAGE = 3.0
 # At this leverage a slice has a component nearly to itself, which counts in a long enough mode.
 _OWN_COMPONENT, _SLICES_A_COMPONENT = 0.9, 5
-# The standard deviations by which the misfit of few readings must exceed the usual.
+# The standard deviations by which the residual of few readings must exceed the usual.
 _CLEAR = 6.0
 _FEWEST_SLICES = 5
 _EXACT = 1e-6

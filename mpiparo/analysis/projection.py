@@ -20,8 +20,8 @@ from mpiparo.checks import as_path, whole_number
 from mpiparo.data.dense import Dense
 from mpiparo.data.distribution import distribute
 from mpiparo.data.layouts import Job, dense_job
-from mpiparo.data.options import Data
-from mpiparo.data.preprocessing import Preparation, hide, prepare
+from mpiparo.data.options import DataOptions
+from mpiparo.data.preprocessing import Preprocessing, hide, preprocess
 from mpiparo.data.selection import plain_labels
 from mpiparo.data.slices import readings, slice_squares
 from mpiparo.errors import InputError, log, printable
@@ -45,7 +45,7 @@ _MOST_SCORES_SHOWN = 6
 _MOST_NAMED = 8
 # A score is unknown if the places of the gaps multiply its standard error by more than this.
 _BLURRED = 100.0
-# A sample fits badly at this many times the misfit of the model's own.
+# A sample fits badly at this many times the residual of the model's own.
 _FAR = 3.0
 _EXACT = 1e-5
 
@@ -105,9 +105,9 @@ class Projection:
 
 def project(
     model: Model,
-    preparation: Preparation,
+    preprocessing: Preprocessing,
     options: Mapping[str, Any],
-    data: Data,
+    data: DataOptions,
     mode: int,
     world: Team,
 ) -> Projection:
@@ -131,7 +131,7 @@ def project(
             check_range(plain, loss)
         for note in alignment.notes if world.is_root else ():
             log.info("%s", note)
-        plain, own = prepare(plain, *alignment.steps(preparation))[0], alignment.samples
+        plain, own = preprocess(plain, *alignment.steps(preprocessing))[0], alignment.samples
         tensor = as_lossy(plain, loss, found.entry_weights)
         rates = np.array(options.get("penalty_rates", np.zeros(model.rank)))
         centre = np.zeros(model.rank)
@@ -147,8 +147,8 @@ def project(
                 bounds = Bounds(*options["outlier_bounds"])
                 far = bounds.exceeded(tensor, np.ones(model.rank), scorer.packed(scores))
                 scores = dataclasses.replace(scorer, tensor=without(tensor, far, loss)).best(scores)
-            misfits = scorer.squared_errors(scores)
-            errors = np.where(misfits > 0, np.sqrt(misfits / slice_squares(plain)[own]), 0)
+            residuals = scorer.squared_errors(scores)
+            errors = np.where(residuals > 0, np.sqrt(residuals / slice_squares(plain)[own]), 0)
         counts = readings(plain)[own]
         shares = counts / (math.prod(model.shape) / model.shape[mode])
         thin = counts < (1 if rates.all() else model.rank)
@@ -160,7 +160,7 @@ def project(
     values = (found.axes[own] if found.axes else Axis()).values
     labels = np.arange(len(scores)) if values is None else plain_labels(values)
     with np.errstate(all="ignore"):
-        sizes = np.ldexp(np.sqrt(misfits / shares), tensor.exponent)
+        sizes = np.ldexp(np.sqrt(residuals / shares), tensor.exponent)
         strange = _fit_badly(model, mode, errors, sizes)
     with np.errstate(all="ignore"):
         influence = leverage(
@@ -195,13 +195,13 @@ def _blurred(model: Model, mode: int, plain: Dense, scorer: "_Scorer", shares: A
     return np.asarray(own * shares[:, None] > _BLURRED**2 * variances(_gram(model, mode)))
 
 
-def _fit_badly(model: Model, mode: int, errors: Array, misfits: Array) -> Array:
-    """By both measures: a faint sample has a large error, and a bright one a large misfit."""
+def _fit_badly(model: Model, mode: int, errors: Array, residuals: Array) -> Array:
+    """By both measures: a faint sample has a large error, and a bright one a large residual."""
     usual = max(getattr(model, "relative_error", math.inf), _EXACT)
     peak = model.weights.max()
     weights = model.weights / peak
     size = peak * np.sqrt(weights @ _gram(model) @ weights / model.shape[mode])
-    return np.asarray((errors > _FAR * usual) & (misfits > _FAR * usual * size))
+    return np.asarray((errors > _FAR * usual) & (residuals > _FAR * usual * size))
 
 
 def _doubts(labels: Array, unknown: Array, strange: Array) -> list[str]:
@@ -226,8 +226,8 @@ def _doubts(labels: Array, unknown: Array, strange: Array) -> list[str]:
 
 def _terms(options: Mapping[str, Any], mode: int, weighted: bool) -> tuple[Loss, bool]:
     """The loss, and whether the scores are nonnegative."""
-    wishes = options.get("constraints", {}).get(str(mode), [])
-    if ties := [wish.partition(":")[0] for wish in wishes if wish != "nonneg"]:
+    specs = options.get("constraints", {}).get(str(mode), [])
+    if ties := [spec.partition(":")[0] for spec in specs if spec != "nonneg"]:
         raise InputError(
             f"mode {mode} of the model is {ties[0]}, which ties its samples to one another, so new "
             "ones have no scores by themselves. Project along another mode, or fit all together."
@@ -240,7 +240,7 @@ def _terms(options: Mapping[str, Any], mode: int, weighted: bool) -> tuple[Loss,
         Huber(options["threshold"]) if "threshold" in options else options.get("loss", "squares")
     )
     modes = options.get("nonneg") or []
-    return loss, modes is True or mode in modes or bool(wishes) or loss.needs_positive_model
+    return loss, modes is True or mode in modes or bool(specs) or loss.needs_positive_model
 
 
 @dataclass(frozen=True, eq=False)
@@ -278,10 +278,10 @@ class _Scorer:
     def squared_errors(self, scores: Array) -> Array:
         tensor, ones = self.tensor, np.ones((1, len(scores)))
         tiles = tensor.model_tiles(ones, pack(self._with(scores)), float)
-        misfits = (
+        residuals = (
             (box, tensor.subtract(box, tensor.loss.expected(x), x)[0] ** 2) for box, x in tiles
         )
-        return tensor.slice_sums(misfits)[self.mode]
+        return tensor.slice_sums(residuals)[self.mode]
 
     def packed(self, scores: Array) -> Array:
         return pack(self._with(scores))[0]
@@ -311,7 +311,7 @@ class _Scorer:
         equations = Equations(
             gram,
             plain.target + pull * scores + (self._shift * self.centre)[:, None],
-            plain.crew,
+            plain.factor_team,
             self._shift[None],
         )
         return equations.by_index(_nonnegative if self.nonneg else normal.solve, 2**22)[0]

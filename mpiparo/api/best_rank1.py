@@ -10,10 +10,10 @@ from numpy.typing import DTypeLike
 from mpiparo import defaults
 from mpiparo.checks import listed, real_number, whole_number
 from mpiparo.data.distribution import distribute
-from mpiparo.data.options import Data
+from mpiparo.data.options import DataOptions
 from mpiparo.fitting.arguments import Modes, Rng, shared_seed
 from mpiparo.fitting.options import as_nonneg
-from mpiparo.fitting.single_term import Rank1Settings, fit_single_term
+from mpiparo.fitting.single_term import Rank1Options, fit_single_term
 from mpiparo.formats.hints import Words
 from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Rank1
@@ -69,7 +69,7 @@ def best_rank1(
         seed = shared_seed(world, rng)
         with world.together():
             order = tuple(whole_number("a mode of init", mode, 0) for mode in listed(init) or ())
-            settings = Rank1Settings(
+            settings = Rank1Options(
                 method=method,
                 init=order or str(init),
                 starts=None if starts is None else whole_number("starts", starts, 0),
@@ -79,7 +79,7 @@ def best_rank1(
                 tol=real_number("tol", tol, 0),
             )
         check_same_everywhere(world, dataclasses.asdict(settings))
-        source = Data(
+        source = DataOptions(
             data,
             dataset,
             dtype=dtype,

@@ -13,13 +13,13 @@ from mpiparo.arrays import Shape
 from mpiparo.checks import as_path, real_number, whole_number
 from mpiparo.data.distribution import distribute
 from mpiparo.data.layouts import Job, dense_job
-from mpiparo.data.options import Data
+from mpiparo.data.options import DataOptions
 from mpiparo.errors import InputError
 from mpiparo.fitting import options as check
 from mpiparo.fitting.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.fitting.correction import correct
 from mpiparo.fitting.fit import fit
-from mpiparo.fitting.options import Settings
+from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.plan import job_for
 from mpiparo.fitting.restart import Restart, stored_as
 from mpiparo.formats.files import PathLike
@@ -27,7 +27,7 @@ from mpiparo.formats.hints import Words
 from mpiparo.formats.models import read_model
 from mpiparo.model import Model
 from mpiparo.objective.losses import SQUARES, Huber
-from mpiparo.objective.spec import Goal, fixed_paths
+from mpiparo.objective.spec import ObjectiveSpec, fixed_paths
 from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Result
 from mpiparo.search.driver import Callback
@@ -165,7 +165,7 @@ def decompose(
     (True, [(6, 3), (7, 3), (8, 3)])
     """
     reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
-    source = Data(
+    source = DataOptions(
         data, *reading, entry_weights, exclude, center, scale, absent, duplicates, storage
     )
     with steered(comm, time_limit, callback, checkpoint is not None) as (world, steering):
@@ -188,10 +188,10 @@ def decompose(
             if rng is None and restart.stored:
                 rng = restart.stored["seed"]
         seed, start = shared_seed(world, rng), world.on_root(lambda: check.as_init(init))
-        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge, keep_outliers))
+        spec = world.on_root(lambda: ObjectiveSpec.of(loss, constraints, ridge, keep_outliers))
         with world.together():
-            settings = Settings(
-                goal=goal,
+            settings = FitOptions(
+                spec=spec,
                 rank=whole_number("rank", rank, 1),
                 method=as_method(method),
                 nonneg=check.as_nonneg(nonneg),
@@ -238,14 +238,14 @@ def epc(
             check.check_model_shape(start, shape, "the model to correct")
             return dense_job(shape, start.rank, "epc")
 
-        source = Data(data, dataset, mask, missing_value, modes=modes, read_as=read_as)
+        source = DataOptions(data, dataset, mask, missing_value, modes=modes, read_as=read_as)
         with distribute(source, world, job) as distributed:
             return correct(distributed, start, *world.broadcast(wishes), began)
 
 
 def _correctable(model: object) -> Model:
-    loss, preparation = fitted_under(model)
-    if loss != SQUARES or preparation.offsets or preparation.scales:
+    loss, preprocessing = fitted_under(model)
+    if loss != SQUARES or preprocessing.offsets or preprocessing.scales:
         raise InputError(
             "epc does not support a result with another loss, --center or --scale. "
             "Fit again with --ridge, which also keeps the weights small."

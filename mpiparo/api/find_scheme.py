@@ -23,7 +23,7 @@ from mpiparo.parallel.resources import limited_threads
 from mpiparo.parallel.team import Team, check_same_everywhere
 from mpiparo.results.result import Interrupted
 from mpiparo.schemes.findings import Findings, SchemeSearch
-from mpiparo.schemes.hunt import Hunt, Quest, Reins
+from mpiparo.schemes.hunt import Reins, SchemeProblem, SchemeRunner
 from mpiparo.schemes.hunt_file import Stored, read_hunt
 from mpiparo.schemes.scheme import Scheme
 from mpiparo.schemes.scheme_file import is_scheme, load_scheme
@@ -98,12 +98,12 @@ def find_scheme(
         check_same_everywhere(world, {"rank": rank, "count": count, "checkpoint": path})
         _check_same_sizes(world, data)
 
-        def prepare() -> tuple[Quest, Stored]:
-            quest, stored = _begin(_target(data, dataset), rank, init, seed, count)
+        def prepare() -> tuple[SchemeProblem, Stored]:
+            problem, stored = _begin(_target(data, dataset), rank, init, seed, count)
             if path is None:
-                return quest, stored
+                return problem, stored
             check_writable(path, replace=True, keep=filter(_is_path, (data, init)))
-            return quest, _recall(path, stored, resume=resume, force=force)
+            return problem, _recall(path, stored, resume=resume, force=force)
 
         reins = Reins(
             began=steering.began,
@@ -113,7 +113,7 @@ def find_scheme(
             checkpoint=path,
             checkpoint_every=every,
         )
-        search = Hunt(world, *world.on_root(prepare), reins).run()
+        search = SchemeRunner(world, *world.on_root(prepare), reins).run()
         if world.largest(StopReason.INTERRUPTED in (search.stop_reason, steering.pending()))[0]:
             raise mark_shared(Interrupted(cast(Any, search)))
         return search
@@ -155,7 +155,7 @@ def _target(data: Any, dataset: str | None) -> Target:
 
 def _begin(
     target: Target, rank: int | None, init: Any, seed: int, count: int
-) -> tuple[Quest, Stored]:
+) -> tuple[SchemeProblem, Stored]:
     """The hunt before any work. A given scheme counts as found, if it is one for this tensor."""
     init = load_scheme(init) if is_scheme(init) else init
     start = None if init is None else _terms(target, init)
@@ -170,8 +170,8 @@ def _begin(
     known = isinstance(init, Scheme) and np.array_equal(init.tensor, target.entries)
     identity = {"shape": target.shape, "checksum": _digest(target.entries), "rank": rank}
     identity |= {"seed": seed, "init": None if start is None else _digest(start.astype("f4"))}
-    quest = Quest(target=target, rank=rank, seed=seed, count=count, start=start)
-    return quest, Stored(identity, Findings(schemes=1, best=init) if known else Findings())
+    problem = SchemeProblem(target=target, rank=rank, seed=seed, count=count, start=start)
+    return problem, Stored(identity, Findings(schemes=1, best=init) if known else Findings())
 
 
 def _terms(target: Target, init: Any) -> Array:

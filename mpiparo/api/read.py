@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape, whole
-from mpiparo.data.options import Data
+from mpiparo.data.options import DataOptions
 from mpiparo.errors import DataWarning, InputError
 from mpiparo.formats.hints import Hints, Words
 from mpiparo.formats.readers import name_of, open_tensor
@@ -86,7 +86,7 @@ def read(
     >>> tensor.shape, tensor.axes[0].values.tolist()
     ((2, 2, 3), ['river', 'lake'])
     """
-    marker = Data(data, dataset, missing_value=missing_value).checked().missing_value
+    marker = DataOptions(data, dataset, missing_value=missing_value).checked().missing_value
     limit, hints = (
         largest_whole_read(memory_limit().size),
         Hints.of(modes, read_as, absent, duplicates),

@@ -15,19 +15,19 @@ from mpiparo.analysis.ranks import RankSummary, noise_gain, suggest_rank
 from mpiparo.api.split_half import Splitter
 from mpiparo.checks import as_path, listed, real_number, whole_number
 from mpiparo.data.distribution import Distributed, distribute
-from mpiparo.data.options import Data
+from mpiparo.data.options import DataOptions
 from mpiparo.data.slices import readings
 from mpiparo.errors import InputError
 from mpiparo.fitting import options as check
 from mpiparo.fitting.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
-from mpiparo.fitting.options import Settings
+from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.plan import job_for
 from mpiparo.fitting.restart import stored_as
 from mpiparo.fitting.scanning import Folder, scan_ranks
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
 from mpiparo.objective.losses import Huber
-from mpiparo.objective.spec import Goal, fixed_paths
+from mpiparo.objective.spec import ObjectiveSpec, fixed_paths
 from mpiparo.parallel.team import check_same_everywhere
 from mpiparo.results.result import Result, Scan
 from mpiparo.results.scan_file import write_table
@@ -91,16 +91,16 @@ def scan(
     The other arguments are those of `decompose`.
     """
     reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
-    source = Data(
+    source = DataOptions(
         data, *reading, entry_weights, exclude, center, scale, absent, duplicates, storage
     )
     with steered(comm, time_limit, callback, output is not None) as (world, steering):
         seed = shared_seed(world, rng)
-        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge, keep_outliers))
+        spec = world.on_root(lambda: ObjectiveSpec.of(loss, constraints, ridge, keep_outliers))
         with world.together():
             settings = functools.partial(
-                Settings,
-                goal=goal,
+                FitOptions,
+                spec=spec,
                 method=as_method(method),
                 nonneg=check.as_nonneg(nonneg),
                 init="svd",

@@ -15,21 +15,21 @@ from mpiparo.analysis import halves
 from mpiparo.api.read import read
 from mpiparo.checks import whole_number
 from mpiparo.data.distribution import Distributed, distribute
-from mpiparo.data.options import Data
+from mpiparo.data.options import DataOptions
 from mpiparo.data.selection import Positions
 from mpiparo.data.sparse import Sparse
 from mpiparo.errors import InputError, log, quietly
 from mpiparo.fitting import options as check
 from mpiparo.fitting.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.fitting.fit import Steering, fit
-from mpiparo.fitting.options import Settings
+from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.plan import job_for
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.hints import Words
 from mpiparo.model import Model
 from mpiparo.objective.constraints.specs import kind_of
 from mpiparo.objective.losses import Huber
-from mpiparo.objective.spec import Goal
+from mpiparo.objective.spec import ObjectiveSpec
 from mpiparo.parallel.team import Team, check_same_everywhere
 from mpiparo.results.result import Result, Validation
 from mpiparo.search.stopping import UNFINISHED
@@ -86,14 +86,14 @@ def split_half(
     The other arguments are those of `decompose`. Each half is centred and scaled by itself.
     """
     reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
-    source = Data(
+    source = DataOptions(
         data, *reading, entry_weights, exclude, center, scale, absent, duplicates, storage
     )
     with steered(comm, time_limit, None, False) as (world, steering):
         seed = shared_seed(world, rng)
-        goal = world.on_root(lambda: Goal.of(loss, constraints, ridge, keep_outliers))
+        spec = world.on_root(lambda: ObjectiveSpec.of(loss, constraints, ridge, keep_outliers))
         with world.together():
-            settings = Settings(
+            settings = FitOptions(
                 rank=whole_number("rank", rank, 1),
                 method=as_method(method),
                 nonneg=check.as_nonneg(nonneg),
@@ -101,15 +101,15 @@ def split_half(
                 seed=seed,
                 starts=whole_number("starts", starts, 1),
                 limits=check.as_limits(max_iter, tol),
-                goal=goal,
+                spec=spec,
             )
-            wishes = {
+            specs = {
                 "mode": whole_number("mode", mode, 0),
                 "splits": whole_number("splits", splits, 1),
             }
-        check_same_everywhere(world, settings.described() | wishes)
+        check_same_everywhere(world, settings.described() | specs)
         with distribute(source, world, functools.partial(job_for, settings)) as distributed:
-            splitter = Splitter.of(source, distributed, settings, **wishes)
+            splitter = Splitter.of(source, distributed, settings, **specs)
             whole = fit(distributed, settings, steering, None)
         del distributed
         found = (
@@ -130,7 +130,7 @@ def split_half(
 class Splitter:
     """Fits halves of some data. Methods are collective over `world`."""
 
-    source: Data
+    source: DataOptions
     world: Team
     mode: int
     splits: int
@@ -139,7 +139,7 @@ class Splitter:
 
     @classmethod
     def of(
-        cls, source: Data, data: Distributed, settings: Settings, mode: int, splits: int
+        cls, source: DataOptions, data: Distributed, settings: FitOptions, mode: int, splits: int
     ) -> "Splitter":
         world, shape = data.world, data.tensor.shape
         with world.together():
@@ -148,7 +148,9 @@ class Splitter:
         copy = world.on_root(lambda: _for_all(source, world)) if apart else None
         return cls(copy or source, world, mode, splits, data.excluded, copy is not None)
 
-    def validate(self, whole: Result, settings: Settings, steering: Steering) -> Validation | None:
+    def validate(
+        self, whole: Result, settings: FitOptions, steering: Steering
+    ) -> Validation | None:
         """None if a fit was stopped from outside."""
         masks = halves.splits_of(whole.shape[self.mode], self.splits, settings.seed)
         dropped = [side for mask in masks for side in (~mask, mask)]
@@ -192,7 +194,7 @@ class Splitter:
         return [found[k] for k in range(len(dropped))]
 
     def _fit(
-        self, whole: Result, settings: Settings, steering: Steering, dropped: Any, team: Team
+        self, whole: Result, settings: FitOptions, steering: Steering, dropped: Any, team: Team
     ) -> Model | None:
         gone = self.excluded.get(self.mode, [])
         places = np.delete(np.arange(len(dropped) + len(gone)), gone)[dropped].tolist()
@@ -212,21 +214,23 @@ class Splitter:
         return Model(found.weights * np.prod(lengths, axis=0), units, found.axes)
 
 
-def _check(settings: Settings, shape: Sequence[int], mode: int) -> None:
+def _check(settings: FitOptions, shape: Sequence[int], mode: int) -> None:
     whole_number("the mode to split", mode, 0, len(shape) - 1)
     if shape[mode] < _FEWEST_SAMPLES:
         raise InputError(
             f"mode {mode} has {shape[mode]} samples, too few to split. Give at least "
             f"{_FEWEST_SAMPLES}, or another --mode."
         )
-    if ties := {kind_of(wish) for wish in settings.goal.wishes.get(mode, ())} - {"nonneg"}:
+    if ties := {kind_of(spec) for spec in settings.spec.constraint_specs.get(mode, ())} - {
+        "nonneg"
+    }:
         raise InputError(
             f"mode {mode} is {min(ties)}, which ties its samples to one another, so they cannot be "
             "split. Give another --mode."
         )
 
 
-def _for_all(source: Data, world: Team) -> Data | None:
+def _for_all(source: DataOptions, world: Team) -> DataOptions | None:
     """None if it cannot be sent to the other processes, as an open file cannot."""
     copy = _in_memory(source)
     try:
@@ -237,7 +241,7 @@ def _for_all(source: Data, world: Team) -> Data | None:
     return copy
 
 
-def _in_memory(source: Data) -> Data:
+def _in_memory(source: DataOptions) -> DataOptions:
     """The data read once, since every half needs it."""
     # These belong to the input as it is stored.
     companions = source.mask, source.entry_weights, source.absent, source.duplicates

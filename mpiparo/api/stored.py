@@ -12,8 +12,8 @@ from mpiparo.arrays import Shape
 from mpiparo.checks import as_path
 from mpiparo.data.distribution import distribute, surroundings
 from mpiparo.data.layouts import Job, dense_job
-from mpiparo.data.options import Data
-from mpiparo.data.preprocessing import Preparation
+from mpiparo.data.options import DataOptions
+from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.errors import InputError
 from mpiparo.fitting.options import check_model_shape
 from mpiparo.formats.files import PathLike, check_writable
@@ -94,7 +94,7 @@ def reconstruct(
     The other arguments are those of `decompose`.
     """
     tensor = fill if residual is None else residual
-    data = Data(
+    data = DataOptions(
         tensor,
         dataset,
         mask,
@@ -116,16 +116,18 @@ def reconstruct(
             reading = dataset, modes, read_as, mask, missing_value, exclude, absent, duplicates
             if tensor is None and any(keyword is not None for keyword in reading):
                 raise InputError("there is no data to read so. Add --residual DATA or --fill DATA.")
-            check_writable(tensor_path(path), replace=force, keep=data.paths + Data(model).paths)
-            precision = Data(None, dtype=dtype).checked().dtype
+            check_writable(
+                tensor_path(path), replace=force, keep=data.paths + DataOptions(model).paths
+            )
+            precision = DataOptions(None, dtype=dtype).checked().dtype
             found = with_axes(model)
             check_room(path, found.shape, precision)
             check_range(entry_bound(found), precision)
             return found, precision, data.tensor is not None, residual is not None
 
         found, precision, with_data, subtract = world.on_root(prepare)
-        loss, preparation = world.on_root(lambda: fitted_under(model))
-        fitted = functools.partial(model_entries, found, preparation)
+        loss, preprocessing = world.on_root(lambda: fitted_under(model))
+        fitted = functools.partial(model_entries, found, preprocessing)
         spread = functools.partial(spread_over, world, found.shape, precision)
         if not with_data:
             with surroundings(world):
@@ -147,12 +149,14 @@ def reconstruct(
             write_tensor(path, world, spread(entries), found.axes or distributed.axes)
 
 
-def _write_entries(model: object, path: PathLike, at: object, data: Data, force: bool) -> None:
+def _write_entries(
+    model: object, path: PathLike, at: object, data: DataOptions, force: bool
+) -> None:
     if any(
         given is not None for given in (data.tensor, data.mask, data.missing_value, data.exclude)
     ):
         raise InputError("--at takes no data to compare with. Leave out --at, or that data.")
-    keep = Data(at).paths + Data(model).paths
+    keep = DataOptions(at).paths + DataOptions(model).paths
     check_writable(as_path("the output", path), replace=force, keep=keep)
     found, hints = with_axes(model), Hints.of(data.modes, data.read_as, None, data.duplicates)
     places = places_in(at, found, data.dataset, hints)
@@ -160,13 +164,13 @@ def _write_entries(model: object, path: PathLike, at: object, data: Data, force:
     write_entries(path, found, places, fitted_under(model)[1].restore_at(values, places))
 
 
-def fitted_under(model: object) -> tuple[Loss, Preparation]:
-    """The loss and the preparation of a result; least squares and none for any other model."""
+def fitted_under(model: object) -> tuple[Loss, Preprocessing]:
+    """The loss and the preprocessing of a result; least squares and none for any other model."""
     if isinstance(model, str | os.PathLike) and is_result(model):
         model = load(model)
     if not isinstance(model, Result):
-        return SQUARES, Preparation()
-    return as_loss(model.options.get("loss", "squares")), Preparation(model.offsets, model.scales)
+        return SQUARES, Preprocessing()
+    return as_loss(model.options.get("loss", "squares")), Preprocessing(model.offsets, model.scales)
 
 
 def with_axes(model: object) -> Model:

@@ -13,7 +13,7 @@ from mpiparo.cli.flags import READING, given
 from mpiparo.data.dense import Dense
 from mpiparo.data.distribution import distribute
 from mpiparo.data.layouts import Job, dense_job
-from mpiparo.data.options import Data
+from mpiparo.data.options import DataOptions
 from mpiparo.data.sparse import Sparse
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.tensor_file import Spread, write_listed, write_tensor
@@ -23,7 +23,7 @@ from mpiparo.results.reconstruction import check_range, spread_over, tensor_path
 
 def convert(arguments: Namespace, console: Console) -> Exit:
     world, output = console.world, arguments.output
-    data = Data(
+    data = DataOptions(
         arguments.input, **given(arguments, *READING, "mask", "missing_value", "dtype", "storage")
     )
     world.on_root(

@@ -83,8 +83,8 @@ def add_input(parser: argparse.ArgumentParser) -> Group:
     return group
 
 
-def add_preparation(parser: argparse.ArgumentParser) -> None:
-    group = Group(parser, "preparation")
+def add_preprocessing(parser: argparse.ArgumentParser) -> None:
+    group = Group(parser, "preprocessing")
     group.exclude()
     group.value("--center", "MODES", values.integers, "subtract the mean across these modes")
     group.value("--scale", "MODES", values.integers, "give their slices a mean square of 1")
@@ -96,7 +96,7 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     group.nonneg()
     group.seed()
     group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")
-    add_preparation(parser)
+    add_preprocessing(parser)
     goal = Group(parser, "loss and constraints")
     text = f"{', '.join(defaults.LOSSES)}, or huber:THRESHOLD (default squares)"
     goal.value("--loss", "LOSS", str, text)

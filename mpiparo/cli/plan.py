@@ -24,7 +24,7 @@ from mpiparo.data.layouts import (
 )
 from mpiparo.data.storage import sparse_estimate, sparse_layout
 from mpiparo.errors import InputError
-from mpiparo.fitting.options import Settings, as_limits
+from mpiparo.fitting.options import FitOptions, as_limits
 from mpiparo.fitting.plan import job_for
 from mpiparo.parallel.resources import Limit, memory_limit
 from mpiparo.solvers.options import as_method
@@ -111,7 +111,7 @@ def _job(arguments: Namespace, method: str) -> Job:
     shape = tuple(size for part in arguments.shape for size in part)
     if len(shape) < 2:
         raise InputError("--shape has one size. Give at least two, such as 300x300x300.")
-    settings = Settings(
+    settings = FitOptions(
         rank=whole_number("rank", arguments.rank, 1),
         method=as_method(method),
         nonneg=False,

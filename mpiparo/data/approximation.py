@@ -20,16 +20,16 @@ from mpiparo.parallel.team import ALONE, Team
 class _Lifted(Contractions):
     core: Core
 
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+    def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         bases = self.core.bases
         small = [vector @ basis.T for vector, basis in zip(vectors, bases, strict=True)]
-        for mode, contracted in enumerate(super().sweep(small)):
+        for mode, contracted in enumerate(super().mttkrp_sweep(small)):
             yield contracted @ bases[mode]
             small[mode] = vectors[mode] @ bases[mode].T
 
-    def gradients(self, vectors: Sequence[Array]) -> Array:
+    def mttkrps(self, vectors: Sequence[Array]) -> Array:
         small = [vector @ basis.T for vector, basis in zip(vectors, self.core.bases, strict=True)]
-        return self.core.lift(super().gradients(small))
+        return self.core.lift(super().mttkrps(small))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,17 +53,19 @@ class Approximation(Dense):
         return _Lifted(own.unfolding, own.team, own.shape, own.scale, self.core)
 
     @property
-    def crew(self) -> Team:
-        return self.core.crew
+    def factor_team(self) -> Team:
+        return self.core.factor_team
 
     def errors(self, weights: Array, vectors: Array) -> Array:  # type: ignore[override]
         parts = unpack(vectors, self.shape)
-        fit = inner(next(self.contractions.sweep(parts)), weights[..., None] * parts[0])
+        fit = inner(next(self.contractions.mttkrp_sweep(parts)), weights[..., None] * parts[0])
         energy = np.vecdot(weights, (self.overlaps(vectors) @ weights[..., None])[..., 0])
         return self._errors_after(weights, vectors, fit, energy)
 
-    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
-        return self._slopes_from_grams(weights, vectors)
+    def negative_gradient(
+        self, weights: Array, vectors: Array, expected: Array
+    ) -> tuple[Array, Array]:
+        return self._gradient_from_grams(weights, vectors)
 
     def filled(self, weights: Array, vectors: Array) -> Core:
         return self.core

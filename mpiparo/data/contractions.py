@@ -9,7 +9,7 @@ from mpiparo.arrays import Array, Shape
 from mpiparo.kernels.packing import pack, product_except
 from mpiparo.kernels.unfolding import Unfolding
 from mpiparo.parallel.team import Team
-from mpiparo.rank1.target import Sweepable
+from mpiparo.rank1.target import Contractible
 
 
 @dataclass(frozen=True)
@@ -26,16 +26,16 @@ class Contractions:
         """How many components are contracted at once."""
         return self.unfolding.capacity
 
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
-        for mode, part in enumerate(self.unfolding.sweep(vectors)):
+    def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+        for mode, part in enumerate(self.unfolding.mttkrp_sweep(vectors)):
             yield self._total(self._embed(part, mode))
 
-    def gradient(self, vectors: Sequence[Array], mode: int) -> Array:
-        return self._total(self._embed(self.unfolding.gradient(vectors, mode), mode))
+    def mttkrp(self, vectors: Sequence[Array], mode: int) -> Array:
+        return self._total(self._embed(self.unfolding.mttkrp(vectors, mode), mode))
 
-    def gradients(self, vectors: Sequence[Array]) -> Array:
+    def mttkrps(self, vectors: Sequence[Array]) -> Array:
         """The contraction with all vectors but the n-th, for every n, packed."""
-        parts = self.unfolding.gradients(vectors)
+        parts = self.unfolding.mttkrps(vectors)
         return self._total(pack([self._embed(part, mode) for mode, part in enumerate(parts)]))
 
     def project(self, pairs: Sequence[Array]) -> Array:
@@ -55,33 +55,33 @@ class Contractions:
 
 @dataclass(frozen=True)
 class ByComponent(Contractions):
-    """Every process of `crew` has the whole array, and contracts it with some of the components."""
+    """Each of `factor_team` has the whole array, and contracts it with some of the components."""
 
-    crew: Team
+    factor_team: Team
 
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+    def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         count = vectors[0].shape[1]
-        mine = [vector[:, self.crew.mine(count)] for vector in vectors]
-        for mode, part in enumerate(super().sweep(mine)):
-            yield self.crew.joined(part, 1, count)
-            mine[mode] = vectors[mode][:, self.crew.mine(count)]
+        mine = [vector[:, self.factor_team.mine(count)] for vector in vectors]
+        for mode, part in enumerate(super().mttkrp_sweep(mine)):
+            yield self.factor_team.joined(part, 1, count)
+            mine[mode] = vectors[mode][:, self.factor_team.mine(count)]
 
-    def gradients(self, vectors: Sequence[Array]) -> Array:
+    def mttkrps(self, vectors: Sequence[Array]) -> Array:
         count = vectors[0].shape[1]
-        mine = super().gradients([vector[:, self.crew.mine(count)] for vector in vectors])
-        return self.crew.joined(mine, 1, count)
+        mine = super().mttkrps([vector[:, self.factor_team.mine(count)] for vector in vectors])
+        return self.factor_team.joined(mine, 1, count)
 
 
 @dataclass(frozen=True)
 class Difference:
     """An array less one CP model, (R,) and (R, I_n) a mode, contracted but never formed."""
 
-    array: Sweepable
+    array: Contractible
     weights: Array
     parts: Sequence[Array]
 
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+    def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         cosines = [vector @ part.T for vector, part in zip(vectors, self.parts, strict=True)]
-        for mode, contracted in enumerate(self.array.sweep(vectors)):
+        for mode, contracted in enumerate(self.array.mttkrp_sweep(vectors)):
             yield contracted - (product_except(cosines, mode) * self.weights) @ self.parts[mode]
             cosines[mode] = vectors[mode] @ self.parts[mode].T

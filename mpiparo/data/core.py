@@ -46,7 +46,7 @@ class Core(Dense):
         return tuple(basis.shape[1] for basis in self.bases)
 
     @property
-    def crew(self) -> Team:
+    def factor_team(self) -> Team:
         return self.peers
 
     @functools.cached_property
@@ -62,9 +62,9 @@ class Core(Dense):
     ) -> Array:
         return self.errors_from(self._in_blocks.errors(weights, vectors, out, dtype) ** 2)
 
-    def _misfits(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
-        errors, misfits = self._in_blocks._misfits(weights, vectors)
-        return self.errors_from(errors**2), misfits
+    def _residuals(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
+        errors, residuals = self._in_blocks._residuals(weights, vectors)
+        return self.errors_from(errors**2), residuals
 
     @functools.cached_property
     def _in_blocks(self) -> Dense:

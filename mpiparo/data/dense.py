@@ -26,7 +26,7 @@ from mpiparo.kernels.rebuild import Turn, is_fortran, model_tiles, reverse_modes
 from mpiparo.kernels.unfolding import DATA_ROOM, Unfolding, components_at_once
 from mpiparo.parallel.nodes import Nodes
 from mpiparo.parallel.team import ALONE, Team
-from mpiparo.rank1.target import Sweepable
+from mpiparo.rank1.target import Contractible
 from mpiparo.rank1.vectors import unit
 
 T = TypeVar("T")
@@ -107,7 +107,7 @@ class Dense:
         return self.shape
 
     @property
-    def crew(self) -> Team:
+    def factor_team(self) -> Team:
         return self.team
 
     @property
@@ -118,9 +118,9 @@ class Dense:
         """The same tensor, with these modes' rows spread over the processes if that pays."""
         return self
 
-    def crew_for(self, mode: int) -> Team:
+    def factor_team_of(self, mode: int) -> Team:
         """The processes that have the same rows of a factor."""
-        return self.crew
+        return self.factor_team
 
     def unit(self, mode: int, factor: Array, old: Array) -> tuple[Array, Array]:
         """The lengths of a factor's vectors, and their directions; the `old` ones where zero."""
@@ -129,10 +129,10 @@ class Dense:
     def weighted_grams(self, blocks: Array, parts: Sequence[Array], mode: int) -> Array:
         """Each index's Γ, (B, R, R, I_n), under weights that are laid out like the data."""
         pairs = [pairs_of(part[..., : 0 if n == mode else None]) for n, part in enumerate(parts)]
-        return self.norm * as_square(self.contract(blocks).gradient(pairs, mode))
+        return self.norm * as_square(self.contract(blocks).mttkrp(pairs, mode))
 
     def agree(self, value: T) -> T:
-        return self.crew.broadcast(value)
+        return self.factor_team.broadcast(value)
 
     def seen(self, box: Box) -> Array:
         """Where a box of this block has data. Not collective."""
@@ -188,7 +188,7 @@ class Dense:
         out: Array | None = None,
         dtype: DTypeLike | None = None,
     ) -> Array:
-        """Each model's relative error, by subtraction. `out` receives the misfits."""
+        """Each model's relative error, by subtraction. `out` receives the residuals."""
         squares = np.zeros(len(weights))
         for box, model in self.model_tiles(weights, vectors, dtype):
             squares += squared_norms(
@@ -207,7 +207,7 @@ class Dense:
         return unpack(self.team.add(sums), self.shape)
 
     def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
-        """The sums of one model's squared misfit or its loss, in stored units."""
+        """The sums of one model's squared residual or its loss, in stored units."""
         tiles = self.model_tiles(weights[None], vectors[None], float)
         return self.slice_sums((box, self.subtract(box, x, x)[0] ** 2) for box, x in tiles)
 
@@ -220,27 +220,29 @@ class Dense:
             return self.to_data_units(errors) ** 2 / 2
 
     def errors_from(self, squares: Array) -> Array:
-        """Relative errors from the processes' sums of squared misfits."""
+        """Relative errors from the processes' sums of squared residuals."""
         return np.sqrt(self.team.add(squares) / self.norm**2)
 
-    def _misfits(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
+    def _residuals(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
         blocks = self.empty_blocks(len(weights))
         return self.errors(weights, vectors, blocks), self.contract(blocks)
 
-    def misfit(self, weights: Array, vectors: Array) -> Sweepable:
+    def residual(self, weights: Array, vectors: Array) -> Contractible:
         return Difference(self.contractions, weights, unpack(vectors, self.shape))
 
-    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
-        # At small errors Gram matrices would cancel, so the misfit is formed.
+    def negative_gradient(
+        self, weights: Array, vectors: Array, expected: Array
+    ) -> tuple[Array, Array]:
+        # At small errors Gram matrices would cancel, so the residual is formed.
         explicit = np.minimum(expected, 1) ** 2 < 1e7 * self.precision
         if explicit.all():
-            return self._slopes_from_misfits(weights, vectors)
+            return self._gradient_from_residuals(weights, vectors)
         if not explicit.any():
-            return self._slopes_from_grams(weights, vectors)
+            return self._gradient_from_grams(weights, vectors)
         errors, slopes = np.empty(len(weights)), np.empty_like(vectors)
         for which, way in (
-            (explicit, self._slopes_from_misfits),
-            (~explicit, self._slopes_from_grams),
+            (explicit, self._gradient_from_residuals),
+            (~explicit, self._gradient_from_grams),
         ):
             errors[which], slopes[which] = way(weights[which], vectors[which])
         return errors, slopes
@@ -250,7 +252,7 @@ class Dense:
     ) -> tuple[Array, Array, Array]:
         parts = unpack(vectors, self.shape)
         for mode, (gram, target) in enumerate(self._equations(weights, vectors, parts)):
-            equations = Equations(gram, target, self.crew)
+            equations = Equations(gram, target, self.factor_team)
             factor = update(mode, equations, weights[..., None] * parts[mode])
             weights, parts[mode] = unit(factor, parts[mode])
         fit, energy = inner(target, factor), equations.energy(factor)
@@ -281,25 +283,25 @@ class Dense:
         shared = is_high_rank(*packed.shape[1:])
 
         def gram(part: Array) -> Any:
-            return Panels.gram(part, self.crew) if shared else part @ part.mT
+            return Panels.gram(part, self.factor_team) if shared else part @ part.mT
 
         products: list[Any] = [None, *map(gram, vectors[1:])]
-        for mode, target in enumerate(self.contractions.sweep(vectors)):
+        for mode, target in enumerate(self.contractions.mttkrp_sweep(vectors)):
             if mode:
                 products[mode - 1] = gram(vectors[mode - 1])
             yield functools.reduce(operator.mul, products[:mode] + products[mode + 1 :]), target
 
-    def _slopes_from_misfits(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
-        errors, misfits = self._misfits(weights, vectors)
-        return errors, misfits.gradients(unpack(vectors, self.shape))
+    def _gradient_from_residuals(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
+        errors, residuals = self._residuals(weights, vectors)
+        return errors, residuals.mttkrps(unpack(vectors, self.shape))
 
-    def _slopes_from_grams(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
+    def _gradient_from_grams(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
         parts, rank = unpack(vectors, self.shape), weights.shape[1]
-        crew = self.crew if is_high_rank(*vectors.shape[1:]) else SOLO
-        products = [part[:, crew.mine(rank)] @ part.mT for part in parts]
+        factor_team = self.factor_team if is_high_rank(*vectors.shape[1:]) else SOLO
+        products = [part[:, factor_team.mine(rank)] @ part.mT for part in parts]
         factors = [weights[..., None] * part for part in parts]
         mine = pack([product_except(products, mode) @ a for mode, a in enumerate(factors)])
-        of_data, of_model = self.contractions.gradients(parts), crew.joined(mine, 1, rank)
+        of_data, of_model = self.contractions.mttkrps(parts), factor_team.joined(mine, 1, rank)
         fit, energy = (inner(unpack(x, self.shape)[0], factors[0]) for x in (of_data, of_model))
         return self._errors_after(weights, vectors, fit, energy), of_data - of_model
 
@@ -308,7 +310,7 @@ class Dense:
         squares = 1 - 2 * fit + energy
         unsafe = ~(squares > 1e8 * self.precision * (1 + np.vecdot(weights, weights)))
         errors = np.sqrt(np.abs(squares))
-        if self.crew.largest(unsafe.any())[0]:
-            unsafe |= self.crew.size > 1
+        if self.factor_team.largest(unsafe.any())[0]:
+            unsafe |= self.factor_team.size > 1
             errors[unsafe] = self.errors(weights[unsafe], vectors[unsafe])
         return errors

@@ -16,8 +16,8 @@ from mpiparo.data.hashing import checksum
 from mpiparo.data.layouts import Job, Machine, choose
 from mpiparo.data.loading import load
 from mpiparo.data.opening import Input
-from mpiparo.data.options import Data, opened, sparse_obstacle
-from mpiparo.data.preprocessing import Preparation, check_modes, prepare
+from mpiparo.data.options import DataOptions, opened, sparse_obstacle
+from mpiparo.data.preprocessing import Preprocessing, check_modes, preprocess
 from mpiparo.data.selection import Positions
 from mpiparo.data.sparse import Sparse
 from mpiparo.data.sparse_loading import load_sparse
@@ -52,7 +52,7 @@ class Distributed:
     # Laid out like the tensor's block; None if all observed entries count alike.
     entry_weights: Array | None = None
     excluded: Positions = dataclasses.field(default_factory=dict)
-    preparation: Preparation = dataclasses.field(default_factory=Preparation)
+    preprocessing: Preprocessing = dataclasses.field(default_factory=Preprocessing)
     # That of the data as it was read, if it has been changed since.
     checksum: str | None = None
 
@@ -60,8 +60,8 @@ class Distributed:
         """The keywords that were given for reading and preparing it, for a result's options."""
         steps = {
             "exclude": {str(mode): places for mode, places in self.excluded.items()},
-            "center": list(self.preparation.offsets),
-            "scale": list(self.preparation.scales),
+            "center": list(self.preprocessing.offsets),
+            "scale": list(self.preprocessing.scales),
             "storage": isinstance(self.tensor, Sparse) and "sparse",
         }
         return self.hints.described() | {name: value for name, value in steps.items() if value}
@@ -82,7 +82,9 @@ class Distributed:
 
 
 @contextlib.contextmanager
-def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iterator[Distributed]:
+def distribute(
+    data: DataOptions, world: Team, job_for: Callable[[Shape], Job]
+) -> Iterator[Distributed]:
     """Load a tensor, once `job_for` has accepted its shape and the job is known to fit."""
     with world.together():
         data, hints = (
@@ -98,12 +100,12 @@ def distribute(data: Data, world: Team, job_for: Callable[[Shape], Job]) -> Iter
     with surroundings(world, data.shared_memory, data.layout) as (nodes, machine):
         found = _read(data, hints, world, nodes, machine, job_for)
         if data.center or data.scale:
-            found = _prepared(found, data)
-        cautions = found.warnings
+            found = _preprocessed(found, data)
+        warnings = found.warnings
         if data.samples is None:
-            cautions += _empty_slices(found.tensor, found.axes)
-        world.warn(cautions, DataWarning)
-        yield dataclasses.replace(found, warnings=cautions)
+            warnings += _empty_slices(found.tensor, found.axes)
+        world.warn(warnings, DataWarning)
+        yield dataclasses.replace(found, warnings=warnings)
 
 
 @contextlib.contextmanager
@@ -134,7 +136,7 @@ def surroundings(
 
 
 def _read(
-    data: Data,
+    data: DataOptions,
     hints: Hints,
     world: Team,
     nodes: Nodes,
@@ -174,19 +176,19 @@ def _read(
         return Distributed(loaded, world, nodes, machine, layout, *found)
 
 
-def _prepared(found: Distributed, data: Data) -> Distributed:
+def _preprocessed(found: Distributed, data: DataOptions) -> Distributed:
     # Means are rounded differently on other process counts, and a checkpoint must not mind.
     raw = f"{checksum(found.tensor)}{found.tensor.exponent:+d} {data.center} {data.scale}"
-    tensor, preparation = prepare(found.tensor, data.center, data.scale)
+    tensor, preprocessing = preprocess(found.tensor, data.center, data.scale)
     notes = found.notes
-    if any(np.isnan(offsets).any() for offsets in preparation.offsets.values()):
+    if any(np.isnan(offsets).any() for offsets in preprocessing.offsets.values()):
         notes += ("Some fibres have no data to centre by. The model's values there are NaN.",)
     return dataclasses.replace(
-        found, tensor=tensor, preparation=preparation, checksum=raw, notes=notes
+        found, tensor=tensor, preprocessing=preprocessing, checksum=raw, notes=notes
     )
 
 
-def _job(tensor: Input, data: Data, job_for: Callable[[Shape], Job], weighted: bool) -> Job:
+def _job(tensor: Input, data: DataOptions, job_for: Callable[[Shape], Job], weighted: bool) -> Job:
     if (order := len(tensor.source.shape)) > MOST_MODES:
         raise InputError(
             f"{tensor.name} has {order} modes, and {MOST_MODES} is the limit. "
@@ -208,7 +210,7 @@ def _announce(tensor: Input, mask: Input | None) -> tuple[str, ...]:
 
 
 def _empty_slices(tensor: Dense, axes: tuple[Axis, ...]) -> tuple[str, ...]:
-    cautions = []
+    warnings = []
     for mode, coverage in enumerate(unpack(tensor.coverage, tensor.shape)):
         empty = np.flatnonzero(coverage == 0)
         if not empty.size:
@@ -217,10 +219,10 @@ def _empty_slices(tensor: Dense, axes: tuple[Axis, ...]) -> tuple[str, ...]:
         labels = axis.values
         named = [f"{i}" if labels is None else f"{i} ({labels[i]})" for i in empty[:_MOST_NAMED]]
         more = f" and {empty.size - len(named)} more" if empty.size > len(named) else ""
-        cautions.append(
+        warnings.append(
             f"mode {mode}{f' ({axis.name})' if axis.name else ''} has no data in slice "
             f"{', '.join(named)}{more}, counted from 0. The factor's rows there are not "
             "measured: a fit without --ridge gives them the mean row. Drop those slices, or "
             "distrust their values."
         )
-    return tuple(cautions)
+    return tuple(warnings)

@@ -33,7 +33,7 @@ class Gappy(Dense):
 
     observed: Array
     has_gaps = True
-    # The mask as numbers, and the latest misfit with its models and their errors.
+    # The mask as numbers, and the latest residual with its models and their errors.
     _kept: dict[str, Array] = field(default_factory=dict, init=False)
 
     @functools.cached_property
@@ -52,30 +52,32 @@ class Gappy(Dense):
         out *= self.observed[box]
         return out
 
-    def _misfits(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
+    def _residuals(self, weights: Array, vectors: Array) -> tuple[Array, Contractions]:
         kept = self._kept
-        known = "misfit" in kept and np.array_equal(kept["weights"], weights)
+        known = "residual" in kept and np.array_equal(kept["weights"], weights)
         if self.team.largest(not (known and np.array_equal(kept["vectors"], vectors)))[0]:
-            misfit = kept.pop("misfit", None)
-            if misfit is None or len(misfit) != len(weights):
-                del misfit
-                misfit = self.empty_blocks(len(weights))
-            kept["errors"] = self.errors(weights, vectors, misfit)
-            kept.update(misfit=misfit, weights=weights.copy(), vectors=vectors.copy())
-        return kept["errors"].copy(), self.contract(kept["misfit"])
+            residual = kept.pop("residual", None)
+            if residual is None or len(residual) != len(weights):
+                del residual
+                residual = self.empty_blocks(len(weights))
+            kept["errors"] = self.errors(weights, vectors, residual)
+            kept.update(residual=residual, weights=weights.copy(), vectors=vectors.copy())
+        return kept["errors"].copy(), self.contract(kept["residual"])
 
-    def misfit(self, weights: Array, vectors: Array) -> Contractions:
-        return self._misfits(weights[None], vectors[None])[1]
+    def residual(self, weights: Array, vectors: Array) -> Contractions:
+        return self._residuals(weights[None], vectors[None])[1]
 
-    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
-        return self._slopes_from_misfits(weights, vectors)
+    def negative_gradient(
+        self, weights: Array, vectors: Array, expected: Array
+    ) -> tuple[Array, Array]:
+        return self._gradient_from_residuals(weights, vectors)
 
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
         if self.coverage.min() > 0.5:
             yield from unpack(self.coverage, self.shape)
             return
         squares = [vector**2 for vector in vectors]
-        for mode, part in enumerate(self._mask().sweep(squares)):
+        for mode, part in enumerate(self._mask().mttkrp_sweep(squares)):
             yield self.norm * part
             squares[mode] = vectors[mode] ** 2
 
@@ -83,7 +85,7 @@ class Gappy(Dense):
         parts, rank = unpack(vectors, self.shape), vectors.shape[1]
         if not self._by_index(rank):
             return super().overlaps(vectors) * self.coverage.mean()
-        gram = next(self._mask().sweep(pairs := [pairs_of(part) for part in parts]))
+        gram = next(self._mask().mttkrp_sweep(pairs := [pairs_of(part) for part in parts]))
         return self.norm * as_square(np.vecdot(gram, pairs[0]))
 
     def pair_grams(self, factors: Sequence[Array]) -> Iterator[tuple[int, int, Array]]:
@@ -111,7 +113,7 @@ class Gappy(Dense):
     def _errors_after(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:
         if self._by_index(weights.shape[1]):
             return super()._errors_after(weights, vectors, fit, energy)
-        return self._misfits(weights, vectors)[0]
+        return self._residuals(weights, vectors)[0]
 
     def _by_index(self, rank: int) -> bool:
         return solves_by_index(self.shape, rank, self.coverage.mean())
@@ -123,8 +125,8 @@ class Gappy(Dense):
 
     def _own_equations(self, vectors: list[Array]) -> Iterator[tuple[Array, Array]]:
         pairs = [pairs_of(vector) for vector in vectors]
-        of_mask = self._mask().sweep(pairs)
-        for mode, target in enumerate(self.contractions.sweep(vectors)):
+        of_mask = self._mask().mttkrp_sweep(pairs)
+        for mode, target in enumerate(self.contractions.mttkrp_sweep(vectors)):
             yield self.norm * as_square(next(of_mask)), target
             pairs[mode] = pairs_of(vectors[mode])
 
@@ -133,7 +135,7 @@ class Gappy(Dense):
     ) -> Iterator[tuple[Array, Array]]:
         filling = list(vectors)
         own, crossed = grams(vectors), grams(vectors)
-        for mode, target in enumerate(self._misfits(weights, packed)[1].sweep(vectors)):
+        for mode, target in enumerate(self._residuals(weights, packed)[1].mttkrp_sweep(vectors)):
             of_model = product_except(crossed, mode) @ (weights[..., None] * filling[mode])
             yield product_except(own, mode), target + of_model
             own[mode] = vectors[mode] @ vectors[mode].mT

@@ -175,7 +175,7 @@ def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> flo
         at_once = -(-count // -(-count // components_at_once(shape, room)))
         return at_once * partial_size(shape)
 
-    # Gaps need the misfit and the mask as numbers, and Gauss-Newton a misfit near an exact fit.
+    # Gaps need the residual and the mask as numbers, and Gauss-Newton a residual near an exact fit.
     working: float = crowd * (
         entries * (2 * job.masked or job.newton)
         + partials(block, max(entries, DATA_ROOM), job.rank)

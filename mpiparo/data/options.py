@@ -24,7 +24,7 @@ from mpiparo.parallel.team import Team
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
+class DataOptions:
     """A tensor, how to read it, and where to put it."""
 
     tensor: object
@@ -46,7 +46,7 @@ class Data:
     # For new samples: a model's count of modes, and the one that a lone sample lacks.
     samples: tuple[int, int] | None = None
 
-    def checked(self) -> "Data":
+    def checked(self) -> "DataOptions":
         try:
             dtype = np.dtype(self.dtype).name
         except (TypeError, ValueError, SyntaxError):
@@ -79,7 +79,7 @@ def _modes(name: str, value: object) -> list[int]:
 
 @contextlib.contextmanager
 def opened(
-    data: Data, hints: Hints, world: Team, machine: Machine
+    data: DataOptions, hints: Hints, world: Team, machine: Machine
 ) -> Iterator[tuple[Input, Input | None, Input | None, Positions]]:
     """The tensor, its mask and its weights, less the slices that are then named."""
     limit = resources.largest_whole_read(machine.memory)
@@ -111,7 +111,7 @@ def opened(
 
 
 def sparse_obstacle(
-    data: Data, source: Source, job: Job, masked: bool, weighted: bool
+    data: DataOptions, source: Source, job: Job, masked: bool, weighted: bool
 ) -> str | None:
     """What rules out sparse storage, if anything does."""
     if source.listing is None:

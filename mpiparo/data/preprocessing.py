@@ -21,7 +21,7 @@ from mpiparo.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Preparation:
+class Preprocessing:
     """By mode: offsets with a size of 1 there, NaN for a fibre without data; and (I_n,) scales."""
 
     offsets: Mapping[int, Array] = field(default_factory=dict)
@@ -66,11 +66,11 @@ def check_modes(center: Sequence[int], scale: Sequence[int], shape: Sequence[int
         )
 
 
-def prepare(
-    tensor: Dense, center: Sequence[int], scale: Sequence[int], known: Preparation | None = None
-) -> tuple[Dense, Preparation]:
+def preprocess(
+    tensor: Dense, center: Sequence[int], scale: Sequence[int], known: Preprocessing | None = None
+) -> tuple[Dense, Preprocessing]:
     """Change the tensor's block. What is `known` is used, and the rest is measured. Collective."""
-    known, offsets, scales = known or Preparation(), {}, {}
+    known, offsets, scales = known or Preprocessing(), {}, {}
     raw = slice_squares(tensor) if center and scale else None
     for mode in center:
         offsets[mode] = known.offsets[mode] if mode in known.offsets else _means(tensor, mode)
@@ -83,7 +83,7 @@ def prepare(
         np.divide(tensor.block, _along(divisors, mode, len(tensor.shape)), out=tensor.block)
         tensor = dataclasses.replace(tensor, exponent=0)
     norm = math.sqrt(tensor.team.add(np.array([sum_of_squares(tensor.block)]))[0])
-    return dataclasses.replace(tensor, norm=norm or 1.0, is_zero=not norm), Preparation(
+    return dataclasses.replace(tensor, norm=norm or 1.0, is_zero=not norm), Preprocessing(
         offsets, scales
     )
 
@@ -108,7 +108,7 @@ def _centred(tensor: Dense, mode: int, offsets: Array) -> Dense:
 
 
 def hide(tensor: Dense, slices: Mapping[int, Sequence[int]]) -> Dense:
-    """Make gaps of some slices of some modes. `prepare` then puts the norm right."""
+    """Make gaps of some slices of some modes. `preprocess` then puts the norm right."""
     for mode, places in slices.items():
         kept = ~np.isin(np.arange(tensor.shape[mode]), places)
         tensor = _only(tensor, _along(kept[tensor.box[mode]], mode, len(tensor.shape)))

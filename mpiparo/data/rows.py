@@ -33,7 +33,7 @@ class Rows:
         return ALONE
 
     @property
-    def crew(self) -> Team:
+    def factor_team(self) -> Team:
         """The processes that have the same rows."""
         return self.team
 
@@ -88,7 +88,7 @@ class SpreadRows(Rows):
         return self.team
 
     @property
-    def crew(self) -> Team:
+    def factor_team(self) -> Team:
         return ALONE
 
     def fetch(self, part: Array) -> Array:

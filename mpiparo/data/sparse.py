@@ -27,7 +27,7 @@ from mpiparo.kernels.packing import inner, pack, product_except, unpack
 from mpiparo.kernels.rebuild import Turn
 from mpiparo.kernels.row_grams import RowGrams
 from mpiparo.parallel.team import Team
-from mpiparo.rank1.target import Sweepable
+from mpiparo.rank1.target import Contractible
 
 # A shorter mode's rows are added up sooner than they could be sorted out.
 LONG_MODE = 2**12
@@ -46,14 +46,14 @@ class SparseContractions:
     def shape(self) -> Shape:
         return self.tensor.shape
 
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+    def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         return self._contracted(vectors, range(len(vectors)))
 
-    def gradient(self, vectors: Sequence[Array], mode: int) -> Array:
+    def mttkrp(self, vectors: Sequence[Array], mode: int) -> Array:
         return next(self._contracted(vectors, [mode]))
 
-    def gradients(self, vectors: Sequence[Array]) -> Array:
-        return pack(list(self.sweep(vectors)))
+    def mttkrps(self, vectors: Sequence[Array]) -> Array:
+        return pack(list(self.mttkrp_sweep(vectors)))
 
     def _contracted(self, vectors: Sequence[Array], modes: Sequence[int]) -> Iterator[Array]:
         tensor, starts = self.tensor, range(len(vectors[0]))
@@ -154,13 +154,15 @@ class Sparse(Dense):
         dtype: DTypeLike | None = None,
     ) -> Array:
         parts = unpack(vectors, self.shape)
-        target = self.contractions.gradient(parts, 0)
+        target = self.contractions.mttkrp(parts, 0)
         fit = self.rows[0].holders.add(inner(target, weights[..., None] * parts[0]))
         energy = np.vecdot(weights, (self.overlaps(vectors) @ weights[..., None])[..., 0])
         return self._errors_after(weights, vectors, fit, energy)
 
-    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
-        return self._slopes_from_grams(weights, vectors)
+    def negative_gradient(
+        self, weights: Array, vectors: Array, expected: Array
+    ) -> tuple[Array, Array]:
+        return self._gradient_from_grams(weights, vectors)
 
     def overlaps(self, vectors: Array) -> Array:
         return product_except([self._gram(n, p) for n, p in enumerate(unpack(vectors, self.shape))])
@@ -170,17 +172,17 @@ class Sparse(Dense):
     ) -> tuple[Array, Array, Array]:
         parts = unpack(vectors, self.shape)
         for mode, (gram, target) in enumerate(self._equations(weights, vectors, parts)):
-            equations = Equations(gram, target, self.crew_for(mode))
+            equations = Equations(gram, target, self.factor_team_of(mode))
             factor = update(mode, equations, weights[..., None] * parts[mode])
             weights, parts[mode] = self.unit(mode, factor, parts[mode])
         sums = np.stack([inner(target, factor), equations.energy(factor)])
         model = weights, pack(parts)
         return *model, self._swept_errors(*model, *self.rows[-1].holders.add(sums))
 
-    def misfit(self, weights: Array, vectors: Array) -> Sweepable:
+    def residual(self, weights: Array, vectors: Array) -> Contractible:
         return self.less(self.contractions, weights, unpack(vectors, self.shape))
 
-    def less(self, array: Sweepable, weights: Array, parts: Sequence[Array]) -> Sweepable:
+    def less(self, array: Contractible, weights: Array, parts: Sequence[Array]) -> Contractible:
         """An array of listed values, less one model in every cell."""
         return Difference(array, weights, parts)
 
@@ -189,8 +191,8 @@ class Sparse(Dense):
         pairs = zip(self.rows, parts, strict=True)
         return product_except([r.holders.add(p.sum(axis=-1)) for r, p in pairs], mode)[..., None]
 
-    def crew_for(self, mode: int) -> Team:
-        return self.rows[mode].crew
+    def factor_team_of(self, mode: int) -> Team:
+        return self.rows[mode].factor_team
 
     def unit(self, mode: int, factor: Array, old: Array) -> tuple[Array, Array]:
         lengths = np.sqrt(self.rows[mode].holders.add(np.vecdot(factor, factor)))[..., None]
@@ -240,7 +242,7 @@ class Sparse(Dense):
         self, weights: Array, packed: Array, vectors: list[Array]
     ) -> Iterator[tuple[Array, Array]]:
         grams = {mode: self._gram(mode, vectors[mode]) for mode in range(1, len(vectors))}
-        for mode, target in enumerate(self.contractions.sweep(vectors)):
+        for mode, target in enumerate(self.contractions.mttkrp_sweep(vectors)):
             if mode:
                 grams[mode - 1] = self._gram(mode - 1, vectors[mode - 1])
             yield functools.reduce(operator.mul, (g for n, g in grams.items() if n != mode)), target
@@ -287,16 +289,18 @@ class Incomplete(Sparse):
     ) -> Array:
         return Dense.errors(self, weights, vectors, out, dtype)
 
-    def misfit(self, weights: Array, vectors: Array) -> Sweepable:
-        return self._misfits(weights[None], vectors[None])[1]
+    def residual(self, weights: Array, vectors: Array) -> Contractible:
+        return self._residuals(weights[None], vectors[None])[1]
 
-    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
-        return self._slopes_from_misfits(weights, vectors)
+    def negative_gradient(
+        self, weights: Array, vectors: Array, expected: Array
+    ) -> tuple[Array, Array]:
+        return self._gradient_from_residuals(weights, vectors)
 
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
         squares, seen = [vector**2 for vector in vectors], self.seen(whole(self.block.shape))
         for mode, part in enumerate(
-            self.contract(seen[None].astype(self.block.dtype)).sweep(squares)
+            self.contract(seen[None].astype(self.block.dtype)).mttkrp_sweep(squares)
         ):
             yield self.norm * part
             squares[mode] = vectors[mode] ** 2
@@ -315,7 +319,7 @@ class Incomplete(Sparse):
         self, weights: Array, packed: Array, vectors: list[Array]
     ) -> Iterator[tuple[Array, Array]]:
         blocks = None if self.observed is None else self.observed[None]
-        for mode, target in enumerate(self.contractions.sweep(vectors)):
+        for mode, target in enumerate(self.contractions.mttkrp_sweep(vectors)):
             yield self.weighted_grams(blocks, vectors, mode), target
 
     def _errors_after(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:

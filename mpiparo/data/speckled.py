@@ -14,7 +14,7 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.data.sparse import Sparse
 from mpiparo.kernels.packing import pack, product_except, unpack
-from mpiparo.rank1.target import Sweepable
+from mpiparo.rank1.target import Contractible
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,12 +32,14 @@ class Speckled(Sparse):
         by_remainder = np.fft.irfft(product_except(spectra), len(self.hidden), axis=1)
         return by_remainder[:, ~self.hidden].sum(axis=1)
 
-    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
+    def negative_gradient(
+        self, weights: Array, vectors: Array, expected: Array
+    ) -> tuple[Array, Array]:
         parts = unpack(vectors, self.shape)
-        slopes = super().slopes(weights, vectors, expected)[1]
+        slopes = super().negative_gradient(weights, vectors, expected)[1]
         return self.errors(weights, vectors), slopes + pack([*self.filling(weights, parts, parts)])
 
-    def less(self, array: Sweepable, weights: Array, parts: Sequence[Array]) -> Sweepable:
+    def less(self, array: Contractible, weights: Array, parts: Sequence[Array]) -> Contractible:
         return _Refilled(super().less(array, weights, parts), self, weights, parts)
 
     def cell_sums(self, parts: Sequence[Array], mode: int) -> Array:
@@ -101,12 +103,12 @@ class Speckled(Sparse):
 class _Refilled:
     """An array less a model, with the model put back in the hidden cells."""
 
-    difference: Sweepable
+    difference: Contractible
     tensor: Speckled
     weights: Array
     parts: Sequence[Array]
 
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+    def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         filling = self.tensor.filling(self.weights, self.parts, vectors)
-        for contracted in self.difference.sweep(vectors):
+        for contracted in self.difference.mttkrp_sweep(vectors):
             yield contracted + next(filling)

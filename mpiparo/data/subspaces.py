@@ -128,7 +128,7 @@ def tucker(tensor: Dense, sizes: Shape, seed: int) -> tuple[Array, list[Array]]:
     """
     rng = np.random.default_rng(seed)
     probes = [rng.standard_normal((1, max(sizes), length)) for length in tensor.shape]
-    for mode, sketch in enumerate(tensor.contractions.sweep(probes)):
+    for mode, sketch in enumerate(tensor.contractions.mttkrp_sweep(probes)):
         # Feeding each sketch to the next leans them all towards the strong directions.
         if sizes[mode] < tensor.shape[mode]:
             probes[mode] = _rows_of_unit_length(sketch)

@@ -11,7 +11,7 @@ from mpiparo.arrays import Array, Shape
 from mpiparo.data.rows import Spread
 from mpiparo.kernels.equations import Equations
 from mpiparo.parallel.team import Team
-from mpiparo.rank1.target import Sweepable
+from mpiparo.rank1.target import Contractible
 
 if TYPE_CHECKING:
     from mpiparo.data.dense import Dense
@@ -39,7 +39,7 @@ class Tensor(Protocol):
         """The shape of the data that this tensor stands for."""
 
     @property
-    def crew(self) -> Team:
+    def factor_team(self) -> Team:
         """The processes that work on the same models, and can share the work on their factors."""
 
     @property
@@ -55,11 +55,13 @@ class Tensor(Protocol):
     def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
         """‖Y − X‖/‖Y‖, of models that have these `errors`."""
 
-    def misfit(self, weights: Array, vectors: Array) -> Sweepable:
+    def residual(self, weights: Array, vectors: Array) -> Contractible:
         """The data less one model, (R,) and (R, ΣI_n)."""
 
-    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
-        """The errors, which are near `expected`, and each misfit contracted with the vectors of
+    def negative_gradient(
+        self, weights: Array, vectors: Array, expected: Array
+    ) -> tuple[Array, Array]:
+        """The errors, which are near `expected`, and each residual contracted with the vectors of
         all modes but one, packed."""
 
     def sweep(
@@ -68,7 +70,7 @@ class Tensor(Protocol):
         """Update each factor in turn. Returns the new weights, vectors and errors."""
 
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
-        """Yield, mode by mode as `Target.sweep` does, the share of each unit term's squared norm
+        """Yield, mode by mode as `Target.mttkrp_sweep` does, the share of each unit term's squared norm
         within each slice that falls on observed entries: (B, K, I_n), or (1,) if it is all."""
 
     def overlaps(self, vectors: Array) -> Array:

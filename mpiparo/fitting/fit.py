@@ -18,7 +18,7 @@ from mpiparo.data.layouts import NO_GAIN, batch_size, gains_from_processes
 from mpiparo.data.sparse import Sparse
 from mpiparo.data.subspaces import tucker
 from mpiparo.errors import log
-from mpiparo.fitting.options import Settings, feasible
+from mpiparo.fitting.options import FitOptions, feasible
 from mpiparo.fitting.plan import Posed, posed
 from mpiparo.fitting.refitting import Ending, refitted, screening_limits, take_refit
 from mpiparo.fitting.report import report
@@ -61,7 +61,7 @@ class Steering:
 
 
 def fit(
-    distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
+    distributed: Distributed, settings: FitOptions, steering: Steering, restart: Restart | None
 ) -> Result:
     """Run all starts, and report the best."""
     settings = safeguarded(distributed, settings, restart.stored if restart else None)
@@ -77,7 +77,7 @@ def fit(
 
 
 def _fit(
-    distributed: Distributed, settings: Settings, steering: Steering, restart: Restart | None
+    distributed: Distributed, settings: FitOptions, steering: Steering, restart: Restart | None
 ) -> Result:
     world, shape, is_zero = distributed.world, distributed.tensor.shape, distributed.tensor.is_zero
     options = settings.described() | {"entry_weights": distributed.entry_weights is not None}
@@ -185,7 +185,7 @@ def _announce(
 def _search(
     tensor: Dense,
     recipe: Recipe,
-    settings: Settings,
+    settings: FitOptions,
     numbers: range,
     past: Snapshot,
     layout: str,
@@ -219,7 +219,7 @@ def _in_solver_units(tensor: Dense, model: Model) -> Model:
     return Model(weights, model.factors)
 
 
-def _for_zero_tensor(settings: Settings, shape: Shape) -> Settings:
+def _for_zero_tensor(settings: FitOptions, shape: Shape) -> FitOptions:
     """Begin at the answer, since no relative error could guide a solver there."""
     zero = Model(np.zeros(settings.rank), [np.ones((size, settings.rank)) for size in shape])
     return dataclasses.replace(settings, method=Als(), init=zero, limits=Limits(0, defaults.TOL))

@@ -13,20 +13,20 @@ import numpy as np
 from mpiparo import defaults
 from mpiparo.arrays import Shape, format_shape
 from mpiparo.checks import listed, real_number, whole_number
-from mpiparo.data.preprocessing import Preparation
+from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.errors import InputError
 from mpiparo.formats.models import read_model
 from mpiparo.model import Axis, Model, normalized
 from mpiparo.objective.constraints import Constraints
 from mpiparo.objective.constraints.specs import resolved
 from mpiparo.objective.losses import SQUARES
-from mpiparo.objective.spec import Goal
+from mpiparo.objective.spec import ObjectiveSpec
 from mpiparo.search.stopping import Limits
 from mpiparo.solvers.options import Auto, GaussNewton, Method, Paro, name_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Settings:
+class FitOptions:
     """Everything but the data that decides a fit's answer. `nonneg` is True for all modes."""
 
     rank: int
@@ -36,7 +36,7 @@ class Settings:
     seed: int
     starts: int
     limits: Limits
-    goal: Goal = dataclasses.field(default_factory=Goal)
+    spec: ObjectiveSpec = dataclasses.field(default_factory=ObjectiveSpec)
 
     def __post_init__(self) -> None:
         if isinstance(self.init, Model) and self.init.rank != self.rank:
@@ -48,15 +48,15 @@ class Settings:
 
     def check_combination(self, weighted: bool) -> None:
         """Refuse, by their names, options that do not go together."""
-        goal, paro = self.goal, self.method.paro if isinstance(self.method, Auto) else self.method
-        counts = ["--loss poisson"] * goal.loss.needs_positive_model
+        spec, paro = self.spec, self.method.paro if isinstance(self.method, Auto) else self.method
+        counts = ["--loss poisson"] * spec.loss.needs_positive_model
         limited = ["--nonneg"] * bool(self.nonneg) + [
-            f"--constrain {k}" for k in sorted(goal.kinds)
+            f"--constrain {k}" for k in sorted(spec.kinds)
         ]
-        changed = [f"--loss {goal.loss.name}"] * (goal.loss != SQUARES)
-        changed += ["--entry-weights"] * weighted + ["--ridge"] * bool(goal.ridge)
-        changed += ["--constrain smooth"] * ("smooth" in goal.kinds)
-        coupled = ["--constrain orthogonal"] * ("orthogonal" in goal.kinds)
+        changed = [f"--loss {spec.loss.name}"] * (spec.loss != SQUARES)
+        changed += ["--entry-weights"] * weighted + ["--ridge"] * bool(spec.ridge)
+        changed += ["--constrain smooth"] * ("smooth" in spec.kinds)
+        coupled = ["--constrain orthogonal"] * ("orthogonal" in spec.kinds)
         other_step = isinstance(paro, Paro) and paro.rank1 != "als"
         for name, present, obstacles in (
             ("--method gn", isinstance(self.method, GaussNewton), limited + counts),
@@ -73,7 +73,7 @@ class Settings:
 
     def needs_dense(self) -> dict[str, str]:
         """For each meaning of absent entries, an option that sparse storage does not support."""
-        method, loss = self.method, self.goal.loss
+        method, loss = self.method, self.spec.loss
         either = [f"--init {self.init}"] * (self.init in ("svd", "epc"))
         if isinstance(method, Paro) and method.rank1 != "als":
             either.append(f"--rank1 {method.rank1}")
@@ -85,15 +85,15 @@ class Settings:
         found = {"zero": either + among_zeros, "missing": either}
         return {absent: names[0] for absent, names in found.items() if names}
 
-    def check_preparation(self, preparation: Preparation) -> None:
-        loss = self.goal.loss
-        if math.isfinite(loss.lowest) and (preparation.offsets or preparation.scales):
+    def check_preprocessing(self, preprocessing: Preprocessing) -> None:
+        loss = self.spec.loss
+        if math.isfinite(loss.lowest) and (preprocessing.offsets or preprocessing.scales):
             raise InputError(
-                f"{'--center' if preparation.offsets else '--scale'} has no meaning under --loss "
+                f"{'--center' if preprocessing.offsets else '--scale'} has no meaning under --loss "
                 f"{loss}, which takes {loss.takes}. Leave one of the two out."
             )
-        for mode, offsets in preparation.offsets.items():
-            named = "nonneg" in self.goal.wishes.get(mode, ())
+        for mode, offsets in preprocessing.offsets.items():
+            named = "nonneg" in self.spec.constraint_specs.get(mode, ())
             if named or mode in nonneg_modes(self.nonneg, offsets.ndim):
                 raise InputError(
                     f"mode {mode} cannot be nonnegative, since centring across it makes its "
@@ -103,13 +103,13 @@ class Settings:
     def constraints_for(
         self, shape: Shape, axes: Sequence[Axis] = (), share: float = 1.0
     ) -> Constraints:
-        """Each mode's constraint. Settings that do not suit this shape are refused."""
+        """Each mode's constraint. FitOptions that do not suit this shape are refused."""
         if isinstance(self.init, Model):
             check_model_shape(self.init, shape, "the start")
         nonneg = nonneg_modes(self.nonneg, len(shape))
-        if self.goal.loss.needs_positive_model:
+        if self.spec.loss.needs_positive_model:
             nonneg = nonneg_modes(True, len(shape))
-        return resolved(self.goal.wishes, nonneg, shape, self.rank, axes, share)
+        return resolved(self.spec.constraint_specs, nonneg, shape, self.rank, axes, share)
 
     def described(self) -> dict[str, Any]:
         """The settings as plain data, for files and for comparing runs."""
@@ -121,7 +121,7 @@ class Settings:
             "method": name_of(self.method),
             **{name: np.asarray(value).item() for name, value in own.items()},
             "nonneg": self.nonneg if isinstance(self.nonneg, bool) else list(self.nonneg),
-            **self.goal.described(),
+            **self.spec.described(),
             "init": init,
             "seed": self.seed,
             "starts": self.starts,

@@ -10,7 +10,7 @@ from mpiparo.data.distribution import Distributed
 from mpiparo.data.layouts import Job, has_copies
 from mpiparo.data.sparse import Sparse
 from mpiparo.data.subspaces import narrow_core_shape
-from mpiparo.fitting.options import Settings
+from mpiparo.fitting.options import FitOptions
 from mpiparo.kernels.packing import unpack
 from mpiparo.objective.constraints.specs import check_labels
 from mpiparo.objective.judging import check_range, under_loss
@@ -35,51 +35,51 @@ class Posed:
     why: str
 
 
-def posed(distributed: Distributed, settings: Settings, asked: Settings) -> Posed:
+def posed(distributed: Distributed, settings: FitOptions, asked: FitOptions) -> Posed:
     """Collective. What was `asked` for is checked, even where other `settings` stand in for it."""
-    world, data, goal = distributed.world, distributed.tensor, settings.goal
+    world, data, spec = distributed.world, distributed.tensor, settings.spec
     masked = data.has_gaps or distributed.entry_weights is not None
     job = job_for(asked, data.shape, masked, data.block.itemsize)
     tensor, layout, why = distributed.arranged(job)
     with world.together():
         asked.check_combination(distributed.entry_weights is not None)
-        settings.check_preparation(distributed.preparation)
-        check_labels(goal.wishes, distributed.axes)
-        check_range(tensor, goal.loss)
+        settings.check_preprocessing(distributed.preprocessing)
+        check_labels(spec.constraint_specs, distributed.axes)
+        check_range(tensor, spec.loss)
     if has_copies(job, layout, tensor.team.size) and not isinstance(tensor, Sparse):
         tensor = tensor.with_copy()
-    tensor = under_loss(tensor, goal.loss, distributed.entry_weights)
-    if goal.set_aside and isinstance(tensor, Lossy):
+    tensor = under_loss(tensor, spec.loss, distributed.entry_weights)
+    if spec.set_aside and isinstance(tensor, Lossy):
         tensor = HeavyTailed.of(tensor)
     return Posed(tensor, recipe_for(settings, distributed, tensor), job, layout, why)
 
 
-def recipe_for(settings: Settings, distributed: Distributed, tensor: Dense) -> Recipe:
+def recipe_for(settings: FitOptions, distributed: Distributed, tensor: Dense) -> Recipe:
     """For the data as `tensor` judges it. Collective over its team."""
-    data, goal, coverage = distributed.tensor, settings.goal, tensor.coverage
+    data, spec, coverage = distributed.tensor, settings.spec, tensor.coverage
     # The share that is observed leaves out empty slices, in which the model has no weight either.
     used = math.prod(float((part > 0).mean()) for part in unpack(coverage, data.shape))
     share = float(coverage[: data.shape[0]].mean()) / used
     share *= tensor.penalty_share if isinstance(tensor, Lossy) else 1
-    shrinkage = Shrinkage.of(tensor) if goal.shrinkage else None
+    shrinkage = Shrinkage.of(tensor) if spec.shrinkage else None
     with tensor.team.together():
         return dataclasses.replace(
             task_for(settings, data.shape, float(1 - coverage.min())),
             constraints=settings.constraints_for(data.shape, distributed.axes, share),
             loss=tensor.loss if isinstance(tensor, Lossy) else None,
-            ridge=share * (goal.ridge or 0),
+            ridge=share * (spec.ridge or 0),
             entries=data.grid.shape[0] if isinstance(data, Sparse) else None,
             shrinkage=shrinkage,
         ).recipe()
 
 
-def task_for(settings: Settings, shape: Shape, missing: float) -> Task:
-    goal, rules = settings.goal, settings.constraints_for(shape)
+def task_for(settings: FitOptions, shape: Shape, missing: float) -> Task:
+    spec, rules = settings.spec, settings.constraints_for(shape)
     problem = shape, settings.rank, settings.init, rules, missing, settings.limits
-    return Task(settings.method, *problem, None if goal.loss == SQUARES else goal.loss)
+    return Task(settings.method, *problem, None if spec.loss == SQUARES else spec.loss)
 
 
-def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: int = 8) -> Job:
+def job_for(settings: FitOptions, shape: Shape, masked: bool = False, itemsize: int = 8) -> Job:
     """What the fit will ask of the machine."""
     recipe = task_for(settings, shape, 0.5 * masked).recipe()
     stages = [recipe.finish] if recipe.core else recipe.stages
@@ -90,7 +90,7 @@ def job_for(settings: Settings, shape: Shape, masked: bool = False, itemsize: in
         itemsize=itemsize,
         residue=any(isinstance(solver, ParoSolver) for solver in solvers),
         newton=any(isinstance(solver, GaussNewtonSolver) for solver in solvers),
-        masked=masked or settings.goal.loss != SQUARES,
+        masked=masked or settings.spec.loss != SQUARES,
         starts=settings.starts,
         needs_dense=settings.needs_dense(),
         core=recipe.core or (narrow_core_shape(shape, settings.rank) if recipe.retry else None),

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpiparo.data.dense import Dense
 from mpiparo.data.distribution import Distributed
-from mpiparo.fitting.options import Settings
+from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.plan import recipe_for
 from mpiparo.fitting.set_aside import SetAside
 from mpiparo.objective.screening import HeavyTailed, without
@@ -58,7 +58,7 @@ def refitted(
     end: Ending,
     begun: Paused | None,
     distributed: Distributed,
-    settings: Settings,
+    settings: FitOptions,
     controls: Controls,
     store: Callable[[Snapshot], None],
 ) -> tuple[Ending, SetAside]:
@@ -67,7 +67,7 @@ def refitted(
     assert isinstance(screen, HeavyTailed)
     aside = SetAside.of(screen, best.weights, best.vectors)
     screen.release()
-    tensor, trace = without(screen, aside.far, settings.goal.loss), screened.trace.copy()
+    tensor, trace = without(screen, aside.far, settings.spec.loss), screened.trace.copy()
     with np.errstate(all="ignore"):
         # The history keeps the screen's objective, as errors on the new tensor.
         trace[:, -1] = np.sqrt(screen.objective(trace[:, -1]) / tensor.objective(np.ones(1)))

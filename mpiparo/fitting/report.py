@@ -131,8 +131,8 @@ def report(
             diagnostics, outliers=outliers if is_fit and not _is_among_zeros(distributed) else ()
         ),
         slice_errors=slice_errors,
-        offsets=distributed.preparation.offsets,
-        scales=distributed.preparation.scales,
+        offsets=distributed.preprocessing.offsets,
+        scales=distributed.preprocessing.scales,
         method=options["method"],
         layout=layout,
         processes=distributed.world.size,

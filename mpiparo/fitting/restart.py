@@ -8,10 +8,10 @@ from typing import Any
 
 from mpiparo.data.distribution import Distributed
 from mpiparo.data.hashing import checksum
-from mpiparo.data.options import Data
+from mpiparo.data.options import DataOptions
 from mpiparo.data.sparse import Sparse
 from mpiparo.errors import InputError
-from mpiparo.fitting.options import Settings
+from mpiparo.fitting.options import FitOptions
 from mpiparo.formats.files import PathLike, check_writable
 from mpiparo.parallel.team import Team
 from mpiparo.search import checkpoint
@@ -62,7 +62,7 @@ class Restart:
         return world.on_root(lambda: checkpoint.read_small_parts(self.path))
 
 
-def stored_as(source: Data, stored: dict[str, Any] | None) -> Data:
+def stored_as(source: DataOptions, stored: dict[str, Any] | None) -> DataOptions:
     """The data, held as it was for a checkpoint, whose checksum and residue depend on that."""
     if stored is None or source.storage != "auto":
         return source
@@ -74,7 +74,7 @@ def predates_safeguards(stored: dict[str, Any] | None) -> bool:
     return stored is not None and "shrinkage" not in stored
 
 
-def identity_of(distributed: Distributed, settings: Settings, restart: Restart) -> dict[str, Any]:
+def identity_of(distributed: Distributed, settings: FitOptions, restart: Restart) -> dict[str, Any]:
     """What must be the same for a checkpoint to be resumed."""
     tensor, options = distributed.tensor, settings.described()
     # What it comes to, `set_aside`, is all that matters.

@@ -8,7 +8,7 @@ import numpy as np
 from mpiparo.data.distribution import Distributed
 from mpiparo.data.slices import readings
 from mpiparo.data.sparse import Sparse
-from mpiparo.fitting.options import Settings
+from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.plan import task_for
 from mpiparo.fitting.restart import predates_safeguards
 from mpiparo.kernels.packing import pack
@@ -24,14 +24,16 @@ _FEWEST_EVENTS = 2.2
 _LARGEST_LOGIT = 50.0
 
 
-def safeguarded(data: Distributed, settings: Settings, stored: dict[str, Any] | None) -> Settings:
+def safeguarded(
+    data: Distributed, settings: FitOptions, stored: dict[str, Any] | None
+) -> FitOptions:
     """The settings, with shrinkage and outliers decided. A checkpoint keeps what it began with."""
-    goal = settings.goal
+    spec = settings.spec
     # A tensor's coverage is a collective matter, the first time.
-    ridge, is_few = goal.ridge, is_thin(data.tensor)
+    ridge, is_few = spec.ridge, is_thin(data.tensor)
     shrinkage = _may_shrink(data, settings)
     set_aside = (
-        _sweeps_by_default(data, settings) and goal.loss.is_robust and not goal.keep_outliers
+        _sweeps_by_default(data, settings) and spec.loss.is_robust and not spec.keep_outliers
     )
     if stored is None:
         shrinkage = shrinkage and (is_few or _has_few_events(data, settings))
@@ -45,15 +47,15 @@ def safeguarded(data: Distributed, settings: Settings, stored: dict[str, Any] | 
 
 
 def with_shrinkage_if_needed(
-    data: Distributed, settings: Settings, found: Result
-) -> Settings | None:
+    data: Distributed, settings: FitOptions, found: Result
+) -> FitOptions | None:
     """The settings for another fit, if the logits of this one have run away."""
-    goal = settings.goal
-    if goal.loss.degree or goal.shrinkage or found.stop_reason in UNFINISHED:
+    spec = settings.spec
+    if spec.loss.degree or spec.shrinkage or found.stop_reason in UNFINISHED:
         return None
     if not _may_shrink(data, settings):
         return None
-    tensor = as_lossy(data.tensor, goal.loss, None)
+    tensor = as_lossy(data.tensor, spec.loss, None)
     model = tensor.from_data_units(found.weights)[None], pack([f.T for f in found.factors])[None]
     tiles = tensor.model_tiles(*model, float)
     largest = max((np.abs(x * tensor.seen(box)).max(initial=0) for box, x in tiles), default=0)
@@ -64,11 +66,11 @@ def with_shrinkage_if_needed(
     )
 
 
-def _with(settings: Settings, **changes: Any) -> Settings:
-    return dataclasses.replace(settings, goal=dataclasses.replace(settings.goal, **changes))
+def _with(settings: FitOptions, **changes: Any) -> FitOptions:
+    return dataclasses.replace(settings, spec=dataclasses.replace(settings.spec, **changes))
 
 
-def _sweeps_by_default(data: Distributed, settings: Settings) -> bool:
+def _sweeps_by_default(data: Distributed, settings: FitOptions) -> bool:
     """Both safeguards need an R × R system for each index, which PARO does without."""
     tensor = data.tensor
     if not isinstance(settings.method, Auto) or tensor.is_zero:
@@ -76,16 +78,16 @@ def _sweeps_by_default(data: Distributed, settings: Settings) -> bool:
     return isinstance(tensor, Sparse) or not task_for(settings, tensor.shape, 0).outgrows_sweeps
 
 
-def _may_shrink(data: Distributed, settings: Settings) -> bool:
+def _may_shrink(data: Distributed, settings: FitOptions) -> bool:
     """A ridge, a target for the error and a correction all say what the user wants instead."""
-    is_open = settings.goal.ridge is None and settings.limits.target_error is None
+    is_open = settings.spec.ridge is None and settings.limits.target_error is None
     return is_open and settings.init != "epc" and _sweeps_by_default(data, settings)
 
 
-def _has_few_events(data: Distributed, settings: Settings) -> bool:
-    if settings.goal.loss.degree:
+def _has_few_events(data: Distributed, settings: FitOptions) -> bool:
+    if settings.spec.loss.degree:
         return False
-    tensor, counts = as_lossy(data.tensor, settings.goal.loss, None), readings(data.tensor)
+    tensor, counts = as_lossy(data.tensor, settings.spec.loss, None), readings(data.tensor)
     events = counts[0].sum() * min(tensor.magnitude, 1 - tensor.magnitude)
     unknowns = settings.rank * (sum(np.count_nonzero(own) - 1 for own in counts) + 1)
     # Shares between 0 and 1 may stand for many trials each.

@@ -20,7 +20,7 @@ from mpiparo.data.sparse import Sparse
 from mpiparo.errors import InputError, log
 from mpiparo.fitting.cross_validation import held_out_error, held_out_loss, mean_loss
 from mpiparo.fitting.fit import Steering, fit
-from mpiparo.fitting.options import Settings
+from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.restart import Restart, predates_safeguards
 from mpiparo.formats.files import cannot_write, check_writable, same_file
 from mpiparo.objective.losses import SQUARES, Loss
@@ -101,7 +101,7 @@ class Folder:
 
 def scan_ranks(
     distributed: Distributed,
-    plans: Sequence[Settings],
+    plans: Sequence[FitOptions],
     held_out: float,
     steering: Steering,
     folder: Folder | None,
@@ -113,15 +113,15 @@ def scan_ranks(
     rest = holding_out(distributed.tensor, world, held_out, plans[0].seed, is_older)
     if is_older:
         # Further ranks must be comparable with the stored ones.
-        goal = dataclasses.replace(plans[0].goal, keep_outliers=True)
-        plans = [dataclasses.replace(settings, goal=goal) for settings in plans]
+        spec = dataclasses.replace(plans[0].spec, keep_outliers=True)
+        plans = [dataclasses.replace(settings, spec=spec) for settings in plans]
     if isinstance(distributed.tensor, Sparse):
         plans = [dataclasses.replace(settings, init="auto") for settings in plans]
     training = None if rest is None else dataclasses.replace(distributed, tensor=rest)
     if folder:
         world.on_root(folder.clear)
 
-    def run(on: Distributed, settings: Settings, name: str) -> Result:
+    def run(on: Distributed, settings: FitOptions, name: str) -> Result:
         if world.is_root:
             log.info("Fitting %s.", name.replace("-", " "))
         restart = folder.restart(world, name) if folder else None
@@ -143,7 +143,7 @@ def scan_ranks(
         with world.together():
             if folder and world.is_root:
                 write_result(found, model_path(folder.path, settings.rank))
-        figures = _measures(distributed, training, settings.goal.loss, found, last)
+        figures = _measures(distributed, training, settings.spec.loss, found, last)
         yield found, _row(found, figures | {"split_half": validation.match if validation else None})
 
 

@@ -39,7 +39,7 @@ _SPARSE_STARTS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rank1Settings:
+class Rank1Options:
     """`init` is a name, or one order of the modes. `starts` counts the random ones."""
 
     method: str
@@ -70,7 +70,7 @@ class Rank1Settings:
         return Job(shape=shape, rank=self.starts or 1, residue=False, needs_dense=obstacles)
 
 
-def fit_single_term(distributed: Distributed, settings: Rank1Settings, began: float) -> Result:
+def fit_single_term(distributed: Distributed, settings: Rank1Options, began: float) -> Result:
     tensor = distributed.tensor
     with distributed.world.together():
         if tensor.has_gaps:
@@ -93,7 +93,7 @@ def fit_single_term(distributed: Distributed, settings: Rank1Settings, began: fl
 
 
 def _iterate(
-    tensor: Dense, settings: Rank1Settings, nonneg: tuple[int, ...]
+    tensor: Dense, settings: Rank1Options, nonneg: tuple[int, ...]
 ) -> tuple[float, list[Array], int]:
     starts, target, agree = (
         _starts(tensor, settings, nonneg),
@@ -117,7 +117,7 @@ def _iterate(
     return float(weight), vectors, count
 
 
-def _sparse_starts(tensor: Sparse, settings: Rank1Settings, nonneg: Sequence[int]) -> list[Array]:
+def _sparse_starts(tensor: Sparse, settings: Rank1Options, nonneg: Sequence[int]) -> list[Array]:
     """The norms of the slices, the axes of the largest entry, and random vectors."""
     count = _SPARSE_STARTS if settings.starts is None else settings.starts
     rng, rules = np.random.default_rng(settings.seed), by_mode(len(tensor.shape), nonneg)
@@ -133,7 +133,7 @@ def _sparse_starts(tensor: Sparse, settings: Rank1Settings, nonneg: Sequence[int
     return [part[None] for part in drawn]
 
 
-def _starts(tensor: Dense, settings: Rank1Settings, nonneg: Sequence[int]) -> list[Array]:
+def _starts(tensor: Dense, settings: Rank1Options, nonneg: Sequence[int]) -> list[Array]:
     if isinstance(tensor, Sparse):
         return _sparse_starts(tensor, settings, nonneg)
     shape, init, whole = tensor.shape, settings.init, Projection.of(tensor)

@@ -1,6 +1,6 @@
 """The normal equations ΓA = M of one mode, whose solution the processes share where it pays.
 
-Every method is collective over the crew. `kernels.normal` describes Γ.
+Every method is collective over the factor_team. `kernels.normal` describes Γ.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.kernels import normal
-from mpiparo.kernels.factor_team import Crew
+from mpiparo.kernels.factor_team import FactorTeam
 from mpiparo.kernels.packing import inner
 from mpiparo.kernels.panels import Panels
 
@@ -27,7 +27,7 @@ class Equations:
 
     plain: Array | Panels
     target: Array
-    crew: Crew
+    factor_team: FactorTeam
     shift: Array | float = 0.0
 
     def pulled(self, shift: Array | float, addition: Array) -> Self:
@@ -66,15 +66,15 @@ class Equations:
     def energy(self, factor: Array) -> Array:
         """⟨A, ΓA⟩, for the plain matrix."""
         if isinstance(self.plain, Panels):
-            products = self.plain * Panels.gram(factor, self.crew)
+            products = self.plain * Panels.gram(factor, self.factor_team)
             return products.total()
         return inner(normal.times(self.plain, factor), factor)
 
     def solution(self) -> Array:
         if isinstance(self.plain, Panels):
             size, shift = self.target.shape[2], np.broadcast_to(self.shift, self.target.shape[:2])
-            mine = self.plain.factorised(shift).solve(self.target[..., self.crew.mine(size)])
-            found = self.crew.joined(mine, 2, size)
+            mine = self.plain.factorised(shift).solve(self.target[..., self.factor_team.mine(size)])
+            found = self.factor_team.joined(mine, 2, size)
             # Rounding can spoil a singular matrix's definiteness, and that spreads to every row.
             if np.isfinite(found[:, 0]).all():
                 return found
@@ -86,7 +86,7 @@ class Equations:
         _, rank, size = self.target.shape
         if products * rank**2 * size < _LEAST_SHARED or products * rank < 64:
             return work(self.gram, self.target, *more)
-        mine = self.crew.mine(size)
+        mine = self.factor_team.mine(size)
         gram = self.gram if self.gram.ndim == 3 else self.gram[..., mine]
         parts = (np.ascontiguousarray(array[..., mine]) for array in (self.target, *more))
-        return self.crew.joined(work(gram, *parts), 2, size)
+        return self.factor_team.joined(work(gram, *parts), 2, size)

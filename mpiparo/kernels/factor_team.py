@@ -5,7 +5,7 @@ from typing import Protocol
 from mpiparo.arrays import Array
 
 
-class Crew(Protocol):
+class FactorTeam(Protocol):
     """All members make the same calls, in the same order."""
 
     def __hash__(self) -> int: ...
@@ -31,7 +31,7 @@ class _Solo:
         return array
 
 
-SOLO: Crew = _Solo()
+SOLO: FactorTeam = _Solo()
 
 
 def is_high_rank(rank: int, indices: int) -> bool:

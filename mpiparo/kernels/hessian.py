@@ -14,7 +14,7 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape
 from mpiparo.kernels import normal
-from mpiparo.kernels.factor_team import SOLO, Crew
+from mpiparo.kernels.factor_team import SOLO, FactorTeam
 from mpiparo.kernels.packing import inner, pack, product_except, unpack
 from mpiparo.kernels.panels import Panels
 
@@ -27,12 +27,19 @@ def direct_size(shape: Shape, rank: int) -> int:
 class Hessian:
     """The shifted Gauss-Newton matrix at packed factors (B, R, ΣI_n); `shift` is (B, R).
 
-    Each member of a `crew` holds the rows of some components. A direct solve needs them all.
+    Each member of a `factor_team` holds the rows of some components. A direct solve needs them all.
     """
 
-    def __init__(self, factors: Array, shape: Shape, shift: Array, crew: Crew = SOLO) -> None:
-        self._shape, self._shift, self._crew, self._rank = shape, shift, crew, factors.shape[1]
-        self._mine, self._factors = crew.mine(self._rank), unpack(factors, shape)
+    def __init__(
+        self, factors: Array, shape: Shape, shift: Array, factor_team: FactorTeam = SOLO
+    ) -> None:
+        self._shape, self._shift, self._factor_team, self._rank = (
+            shape,
+            shift,
+            factor_team,
+            factors.shape[1],
+        )
+        self._mine, self._factors = factor_team.mine(self._rank), unpack(factors, shape)
         self._grams = [factor[:, self._mine] @ factor.mT for factor in self._factors]
         modes = range(len(shape))
         diagonal = shift[:, self._mine, None] * np.eye(self._rank)[self._mine]
@@ -64,7 +71,7 @@ class Hessian:
                 np.matmul(inverse, part, out=out)
             if free is not None:
                 scaled *= free
-            size = self._crew.add(inner(residual, scaled))
+            size = self._factor_team.add(inner(residual, scaled))
             if count == 0:
                 enough = tolerance**2 * size
             going &= (size > enough) & (count < steps)
@@ -73,7 +80,7 @@ class Hessian:
             direction *= _ratio(size, old, going)
             direction += scaled
             image = self._rows_times(self._whole(direction))
-            curvature = self._crew.add(inner(direction, image))
+            curvature = self._factor_team.add(inner(direction, image))
             going &= curvature > 0
             length = _ratio(size, curvature, going)
             solution += length * direction
@@ -107,7 +114,7 @@ class Hessian:
         return pack(step)
 
     def _whole(self, rows: Array) -> Array:
-        return self._crew.joined(rows, 1, self._rank)
+        return self._factor_team.joined(rows, 1, self._rank)
 
     def _rows_times(self, step: Array) -> Array:
         parts, image = unpack(step, self._shape), np.empty_like(step[:, self._mine])
@@ -119,9 +126,12 @@ class Hessian:
 
     def _inverses(self) -> list[Array]:
         """This member's rows of the diagonal blocks' inverses."""
-        if self._crew is SOLO:
+        if self._factor_team is SOLO:
             return [normal.inverse(block) for block in self._blocks]
-        products, inverses = [Panels.gram(factor, self._crew) for factor in self._factors], []
+        products, inverses = (
+            [Panels.gram(factor, self._factor_team) for factor in self._factors],
+            [],
+        )
         columns = np.eye(self._rank)[None, :, self._mine].repeat(len(self._shift), axis=0)
         for mode in range(len(products)):
             block = functools.reduce(operator.mul, products[:mode] + products[mode + 1 :])

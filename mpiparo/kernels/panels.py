@@ -1,4 +1,4 @@
-"""Large symmetric matrices in panels, and their Cholesky factors, with the rows shared by a crew.
+"""Large symmetric matrices in panels, and their Cholesky factors, with rows shared by a team.
 
 A panel is a run of columns, from the diagonal down. Of each, a member holds the square on the
 diagonal, and under it its own share of the other rows. So nobody forms a whole Gram matrix.
@@ -12,16 +12,16 @@ from typing import Self
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
-from mpiparo.kernels.factor_team import Crew
+from mpiparo.kernels.factor_team import FactorTeam
 
 # Wider panels make quicker products, but every member repeats the work on their squares.
 _WIDTH = 64
 
 
 @functools.lru_cache(maxsize=4)
-def _runs(size: int, crew: Crew) -> list[tuple[slice, slice]]:
+def _runs(size: int, factor_team: FactorTeam) -> list[tuple[slice, slice]]:
     """Each panel's columns, and this member's rows under its square."""
-    shares = [(run, crew.mine(size - run.stop)) for run in chunks(size, _WIDTH)]
+    shares = [(run, factor_team.mine(size - run.stop)) for run in chunks(size, _WIDTH)]
     return [(run, slice(run.stop + own.start, run.stop + own.stop)) for run, own in shares]
 
 
@@ -30,28 +30,30 @@ class Panels:
     """A batch of symmetric matrices (B, size, size). `*` multiplies them entry by entry."""
 
     size: int
-    crew: Crew
+    factor_team: FactorTeam
     parts: Sequence[Array]
 
     @classmethod
-    def gram(cls, vectors: Array, crew: Crew) -> Self:
+    def gram(cls, vectors: Array, factor_team: FactorTeam) -> Self:
         """The inner products of (B, size, I) vectors."""
         starts, size, _ = vectors.shape
         parts = []
-        for run, rows in _runs(size, crew):
+        for run, rows in _runs(size, factor_team):
             width, across = run.stop - run.start, vectors[:, run].mT
             parts.append(np.empty((starts, width + rows.stop - rows.start, width)))
             np.matmul(vectors[:, run], across, out=parts[-1][:, :width])
             np.matmul(vectors[:, rows], across, out=parts[-1][:, width:])
-        return cls(size, crew, parts)
+        return cls(size, factor_team, parts)
 
     def __mul__(self, other: Self) -> Self:
-        return type(self)(self.size, self.crew, list(map(np.multiply, self.parts, other.parts)))
+        return type(self)(
+            self.size, self.factor_team, list(map(np.multiply, self.parts, other.parts))
+        )
 
     def whole(self) -> Array:
         matrix = np.empty((len(self.parts[0]), self.size, self.size))
         for run, _, square, below in self._pieces():
-            below = self.crew.joined(below, 1, self.size - run.stop)
+            below = self.factor_team.joined(below, 1, self.size - run.stop)
             matrix[:, run, run], matrix[:, run.stop :, run] = square, below
             matrix[:, run, run.stop :] = below.mT
         return matrix
@@ -62,7 +64,7 @@ class Panels:
         for _, _, square, below in self._pieces():
             common += square.sum(axis=(1, 2))
             own += below.sum(axis=(1, 2))
-        return common + 2 * self.crew.add(own)
+        return common + 2 * self.factor_team.add(own)
 
     def factorised(self, shift: Array) -> "Cholesky":
         """With (B, size) numbers added to the diagonal."""
@@ -73,11 +75,11 @@ class Panels:
             np.einsum("bii->bi", square)[...] += shift[:, run]
             inverses.append(_inverse_root(square))
             below = (below - lower[:, rows, : run.start] @ done.mT) @ inverses[-1].mT
-            lower[:, run.stop :, run] = self.crew.joined(below, 1, self.size - run.stop)
+            lower[:, run.stop :, run] = self.factor_team.joined(below, 1, self.size - run.stop)
         return Cholesky(lower, inverses)
 
     def _pieces(self) -> list[tuple[slice, slice, Array, Array]]:
-        pairs = zip(_runs(self.size, self.crew), self.parts, strict=True)
+        pairs = zip(_runs(self.size, self.factor_team), self.parts, strict=True)
         return [(run, rows, p[:, : p.shape[-1]], p[:, p.shape[-1] :]) for (run, rows), p in pairs]
 
 

@@ -58,7 +58,7 @@ class Unfolding:
         sides = [(modes[:cut], modes[cut:], matrix.mT), (modes[cut:], modes[:cut], matrix)]
         self._sides = sorted(sides, key=lambda side: min(side[0]))
 
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+    def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         """Yield the contraction with all vectors but the n-th, for each n in turn.
 
         The caller may replace `vectors[n]` on receiving the n-th.
@@ -74,11 +74,11 @@ class Unfolding:
                 yield self._reduce(partial, kept, vectors, mode)
             del partial
 
-    def gradient(self, vectors: Sequence[Array], mode: int) -> Array:
+    def mttkrp(self, vectors: Sequence[Array], mode: int) -> Array:
         """The contraction with all vectors but one mode's, which costs one product."""
         return self._in_chunks(mode in self._sides[1][0], vectors, [mode])[0]
 
-    def gradients(self, vectors: Sequence[Array]) -> list[Array]:
+    def mttkrps(self, vectors: Sequence[Array]) -> list[Array]:
         """A whole sweep with fixed vectors, which costs two products at any number of them."""
         return [
             gradient

@@ -15,7 +15,7 @@ from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import unpack
 from mpiparo.objective.losses.poisson import RESIDUAL_FLOOR, Poisson
 from mpiparo.objective.lossy import Lossy
-from mpiparo.rank1.target import Sweepable
+from mpiparo.rank1.target import Contractible
 
 
 class ListedPoisson(Poisson):
@@ -51,10 +51,10 @@ class Counts(Lossy):
         slope = self.plain.cell_sums(parts, mode) / (self.curvature * self.norm)
         return super().equations(weights, parts, mode, scales).pulled(0.0, -slope)
 
-    def misfit(self, weights: Array, vectors: Array) -> Sweepable:  # type: ignore[override]
+    def residual(self, weights: Array, vectors: Array) -> Contractible:  # type: ignore[override]
         level = np.array([1 / (self.curvature * self.norm)])
         ones = [np.ones((1, size)) for size in self.shape]
-        return self.plain.less(super().misfit(weights, vectors), level, ones)
+        return self.plain.less(super().residual(weights, vectors), level, ones)
 
     def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
         parts = unpack(vectors, self.shape)

@@ -86,7 +86,7 @@ class Lossy(Dense):
         return self.plain.places(where)
 
     def observed_residuals(self, weights: Array, vectors: Array) -> Array:
-        return self._residuals(weights, vectors)[0][self.seen(whole(self.block.shape))]
+        return self._loss_residuals(weights, vectors)[0][self.seen(whole(self.block.shape))]
 
     def subtract(self, box: Box, model: Array, out: Array) -> Array:
         return self.plain.subtract(box, model, out)
@@ -133,20 +133,22 @@ class Lossy(Dense):
 
     def scales(self, weights: Array, vectors: Array) -> Array:
         """The loss's `scale` for each model, shaped to go with a batch of tiles."""
-        if not self.loss.follows_misfit:
+        if not self.loss.follows_residual:
             return self._per_start(np.full(len(weights), self.magnitude))
-        misfits = self._room(len(weights))[0]
+        residuals = self._room(len(weights))[0]
         for box, model in self.model_tiles(weights, vectors):
-            self.subtract(box, model, misfits[:, *box])
-        return self._scales_of(misfits)
+            self.subtract(box, model, residuals[:, *box])
+        return self._scales_of(residuals)
 
-    def misfit(self, weights: Array, vectors: Array) -> Contractions:
-        return self.contract(self._residuals(weights, vectors))
+    def residual(self, weights: Array, vectors: Array) -> Contractions:
+        return self.contract(self._loss_residuals(weights, vectors))
 
-    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
+    def negative_gradient(
+        self, weights: Array, vectors: Array, expected: Array
+    ) -> tuple[Array, Array]:
         scales = self.scales(weights, vectors)
         descent = self.contract(self._derivatives(weights, vectors, scales)[0])
-        return self.errors_at(weights, vectors, scales), descent.gradients(
+        return self.errors_at(weights, vectors, scales), descent.mttkrps(
             unpack(vectors, self.shape)
         )
 
@@ -166,7 +168,9 @@ class Lossy(Dense):
         gram = self.plain.weighted_grams(curvature, parts, mode)
         at_model = normal.times(gram, weights[..., None] * parts[mode])
         return Equations(
-            gram, at_model + self.contract(descent).gradient(parts, mode), self.plain.crew_for(mode)
+            gram,
+            at_model + self.contract(descent).mttkrp(parts, mode),
+            self.plain.factor_team_of(mode),
         )
 
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
@@ -196,20 +200,20 @@ class Lossy(Dense):
         self._kept.clear()
         self.plain.release()
 
-    def judge_misfits(self, residue: Array, misfit: Array, mu: Array | None) -> Array:
-        """The errors of PARO's misfits. With `mu`, its residue is changed to suit the loss.
+    def judge_residuals(self, residue: Array, residual: Array, mu: Array | None) -> Array:
+        """The errors of PARO's residuals. With `mu`, its residue is changed to suit the loss.
 
         Least squares leaves f = y − v, for the point v at which the dual step takes its prox.
         """
-        follows = self.loss.follows_misfit
-        scales = self._scales_of(misfit) if follows else self.scales(misfit, misfit)
+        follows = self.loss.follows_residual
+        scales = self._scales_of(residual) if follows else self.scales(residual, residual)
         if mu is not None:
             step, mu = self._per_start(mu / (1 - mu) / self.curvature), self._per_start(mu)
             for box in self._tiles:
                 y, f = self.block[box], residue[:, *box]
                 v = y - f
                 np.divide(self.loss.prox(y, v, self._weighed(box, step), scales) - v, mu, out=f)
-        models = ((box, self.block[box] - misfit[:, *box]) for box in self._tiles)
+        models = ((box, self.block[box] - residual[:, *box]) for box in self._tiles)
         return self._as_errors(self._loss_of(models, scales))
 
     @functools.cached_property
@@ -238,19 +242,19 @@ class Lossy(Dense):
     def _as_errors(self, objectives: Array) -> Array:
         return np.sqrt(2 * np.maximum(objectives, 0) / self.curvature) / self.norm
 
-    def _scales_of(self, misfits: Array) -> Array:
+    def _scales_of(self, residuals: Array) -> Array:
         def sums(bounds: Array) -> Array:
             found, bounds = np.zeros((2, len(bounds))), self._per_start(bounds)
             for box in self._tiles:
-                squares = np.square(misfits[:, *box])
+                squares = np.square(residuals[:, *box])
                 beyond = squares > bounds
                 squares *= ~beyond
                 found += self._sums(box, squares), self._sums(box, beyond)
             return self.team.add(found) / self.total_weight
 
-        return self._per_start(robust_scales(sums, len(misfits), self.precision * self.magnitude))
+        return self._per_start(robust_scales(sums, len(residuals), self.precision * self.magnitude))
 
-    def _residuals(self, weights: Array, vectors: Array) -> Array:
+    def _loss_residuals(self, weights: Array, vectors: Array) -> Array:
         """Of one model, good until the next call."""
         model = weights[None], vectors[None]
         scales, room = self.scales(*model), self._room(1)[0]

@@ -18,7 +18,7 @@ from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import unpack
 from mpiparo.objective.constraints import Constraints
 from mpiparo.parallel.team import Team
-from mpiparo.rank1.target import Sweepable
+from mpiparo.rank1.target import Contractible
 from mpiparo.rank1.vectors import unit
 
 T = TypeVar("T")
@@ -47,8 +47,10 @@ class Penalised:
         squares = errors**2 - self.charged(weights, vectors, 0 * errors) ** 2
         return self.inner.plain_errors(weights, vectors, np.sqrt(np.maximum(squares, 0)))
 
-    def slopes(self, weights: Array, vectors: Array, expected: Array) -> tuple[Array, Array]:
-        errors, slopes = self.inner.slopes(weights, vectors, expected)
+    def negative_gradient(
+        self, weights: Array, vectors: Array, expected: Array
+    ) -> tuple[Array, Array]:
+        errors, slopes = self.inner.negative_gradient(weights, vectors, expected)
         slopes -= self.ridge * weights[..., None] * vectors
         return self.charged(weights, vectors, errors), slopes
 
@@ -88,8 +90,8 @@ class Penalised:
         return self.inner.data_shape
 
     @property
-    def crew(self) -> Team:
-        return self.inner.crew
+    def factor_team(self) -> Team:
+        return self.inner.factor_team
 
     @property
     def spread(self) -> Spread | None:
@@ -98,8 +100,8 @@ class Penalised:
     def agree(self, value: T) -> T:
         return self.inner.agree(value)
 
-    def misfit(self, weights: Array, vectors: Array) -> Sweepable:
-        return self.inner.misfit(weights, vectors)
+    def residual(self, weights: Array, vectors: Array) -> Contractible:
+        return self.inner.residual(weights, vectors)
 
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
         return self.inner.shares_seen(vectors)

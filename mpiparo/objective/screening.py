@@ -43,7 +43,7 @@ _ABSURD = 10
 
 @dataclass(frozen=True)
 class Bounds:
-    """An outlier's misfit exceeds `distance`, in the data's units, and a `share` of the model.
+    """An outlier's residual exceeds `distance`, in the data's units, and a `share` of the model.
 
     An entry weight below `usual_weight` says that the noise is larger there.
     """
@@ -56,10 +56,10 @@ class Bounds:
         """Where this process's entries are outliers of one model."""
         far = np.empty(tensor.block.shape, bool)
         distance = np.ldexp(self.distance, -tensor.exponent)
-        for box, x, misfit in _magnitudes(tensor, weights, vectors):
+        for box, x, residual in _magnitudes(tensor, weights, vectors):
             if tensor.entry_weights is not None:
-                misfit *= np.sqrt(np.minimum(tensor.entry_weights[box] / self.usual_weight, 1))
-            far[box] = misfit > np.maximum(distance, self.share * x)
+                residual *= np.sqrt(np.minimum(tensor.entry_weights[box] / self.usual_weight, 1))
+            far[box] = residual > np.maximum(distance, self.share * x)
         return far
 
 
@@ -126,8 +126,8 @@ class HeavyTailed(Lossy):
         lost = self._in_lost_slices(Bounds(distance, 1, self.curvature), weights, vectors)
         # Noise often grows with the signal, so peaks are allowed more.
         sums, floor = np.zeros(2), _FLOOR * self.magnitude
-        for box, x, misfit in _magnitudes(self, weights, vectors):
-            logs = np.log((misfit + floor) / (x + floor))
+        for box, x, residual in _magnitudes(self, weights, vectors):
+            logs = np.log((residual + floor) / (x + floor))
             x *= ~lost[box]
             sums += self._weighed(box, x * logs).sum(), self._weighed(box, x).sum()
         logs, total = self.team.add(sums)
@@ -152,16 +152,16 @@ class HeavyTailed(Lossy):
             values *= (self._per_start(errors) * self.magnitude / scales) ** 2
         return room
 
-    def _scales_of(self, misfits: Array) -> Array:
+    def _scales_of(self, residuals: Array) -> Array:
         """By Newton's method, from the geometric mean."""
-        floor, sums = (_FLOOR * self.magnitude) ** 2, np.zeros(len(misfits))
+        floor, sums = (_FLOOR * self.magnitude) ** 2, np.zeros(len(residuals))
         for box in self._tiles:
-            sums += self._sums(box, np.log(np.square(misfits[:, *box], dtype=float) + floor))
+            sums += self._sums(box, np.log(np.square(residuals[:, *box], dtype=float) + floor))
         variances = np.exp(self.team.add(sums) / self.total_weight)
         for _ in range(_NEWTON_STEPS):
-            sums, widths = np.zeros((2, len(misfits))), FREEDOM * self._per_start(variances)
+            sums, widths = np.zeros((2, len(residuals))), FREEDOM * self._per_start(variances)
             for box in self._tiles:
-                near = widths / (widths + np.square(misfits[:, *box]))
+                near = widths / (widths + np.square(residuals[:, *box]))
                 sums += self._sums(box, near), self._sums(box, near * (1 - near))
             nearness, slope = self.team.add(sums) / self.total_weight
             step = (FREEDOM / (FREEDOM + 1) - nearness) / (slope + 1e-9)
@@ -172,7 +172,7 @@ class HeavyTailed(Lossy):
 def _magnitudes(
     tensor: Lossy, weights: Array, vectors: Array
 ) -> Iterator[tuple[Box, Array, Array]]:
-    """Those of one model and of its misfit, tile by tile."""
+    """Those of one model and of its residual, tile by tile."""
     for box, x in tensor.model_tiles(weights[None], vectors[None], float):
         yield box, np.abs(x[0]), np.abs(tensor.subtract(box, x, np.empty_like(x))[0])
 

@@ -12,11 +12,11 @@ from mpiparo.errors import InputError
 from mpiparo.objective.constraints.known import read_known
 from mpiparo.objective.constraints.specs import (
     WORDS,
+    ConstraintSpec,
+    ConstraintSpecs,
     Fixed,
     Smooth,
     Sparse,
-    Wish,
-    Wishes,
     kind_of,
 )
 from mpiparo.objective.losses import SQUARES, Loss, as_loss
@@ -25,9 +25,9 @@ _CHOICES = f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE or fixed:FILE"
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
+class ObjectiveSpec:
     loss: Loss = SQUARES
-    wishes: Wishes = field(default_factory=dict)
+    constraint_specs: ConstraintSpecs = field(default_factory=dict)
     # None is no ridge, and leaves the default method free to use shrinkage.
     ridge: float | None = None
     keep_outliers: bool = False
@@ -36,26 +36,28 @@ class Goal:
     set_aside: bool = False
 
     @classmethod
-    def of(cls, loss: object, constraints: object, ridge: object, keep_outliers: object) -> "Goal":
+    def of(
+        cls, loss: object, constraints: object, ridge: object, keep_outliers: object
+    ) -> "ObjectiveSpec":
         """From the keywords as users give them. Fixed factors are read now."""
         if not isinstance(keep_outliers, bool | np.bool_):
             raise InputError(f"keep_outliers is {keep_outliers!r}. Give True or False.")
         return cls(
             as_loss(loss),
-            _as_wishes(constraints),
+            _as_specs(constraints),
             None if ridge is None else real_number("ridge", ridge, 0),
             bool(keep_outliers),
         )
 
     @property
     def kinds(self) -> set[str]:
-        return {kind_of(wish) for wishes in self.wishes.values() for wish in wishes}
+        return {kind_of(spec) for specs in self.constraint_specs.values() for spec in specs}
 
     def described(self) -> dict[str, Any]:
-        wishes = {str(mode): list(map(str, own)) for mode, own in self.wishes.items()}
+        specs = {str(mode): list(map(str, own)) for mode, own in self.constraint_specs.items()}
         return {
             "loss": str(self.loss),
-            "constraints": wishes,
+            "constraints": specs,
             "ridge": self.ridge or 0.0,
             "keep_outliers": self.keep_outliers,
             "shrinkage": self.shrinkage,
@@ -72,7 +74,7 @@ def fixed_paths(constraints: object) -> list[str]:
     return [os.fsdecode(path) for path in paths if isinstance(path, str | os.PathLike)]
 
 
-def _as_wishes(constraints: object) -> Wishes:
+def _as_specs(constraints: object) -> ConstraintSpecs:
     if constraints is None:
         return {}
     if not isinstance(constraints, Mapping):
@@ -80,17 +82,17 @@ def _as_wishes(constraints: object) -> Wishes:
             f"constraints is {constraints!r}. Give a dict from modes to their constraints, such "
             "as {1: 'unimodal'}."
         )
-    wishes = {}
+    specs = {}
     for key, own in constraints.items():
         mode = whole_number("a constrained mode", key, 0)
-        items = sorted(map(_as_wish, own if isinstance(own, list | tuple) else [own]), key=str)
+        items = sorted(map(_as_spec, own if isinstance(own, list | tuple) else [own]), key=str)
         if len({kind_of(item) for item in items}) < len(items):
             raise InputError(f"mode {mode} has two constraints of one kind. Give each once.")
-        wishes[mode] = items
-    return {mode: wishes[mode] for mode in sorted(wishes) if wishes[mode]}
+        specs[mode] = items
+    return {mode: specs[mode] for mode in sorted(specs) if specs[mode]}
 
 
-def _as_wish(item: object) -> Wish:
+def _as_spec(item: object) -> ConstraintSpec:
     if isinstance(item, Smooth | Sparse):
         return item
     if isinstance(item, Fixed):

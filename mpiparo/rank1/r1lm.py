@@ -36,7 +36,7 @@ _FLOOR = 1e-100
 def r1lm_step(target: Target, vectors: Sequence[Array]) -> tuple[Array, list[Array]]:
     """One iteration of R1LM, at the cost of one `sweep` and one `project`."""
     order = len(vectors)
-    omega, pairs, squares = _directions(vectors, list(target.sweep(vectors)))
+    omega, pairs, squares = _directions(vectors, list(target.mttkrp_sweep(vectors)))
     sums = target.project(pairs).reshape(*omega.shape[:2], 2**order) @ _degree_matrix(order)
     step = _best_step(_error_polynomial(squares, sums / omega))
     weights = dot(sums, step ** np.arange(order + 1))

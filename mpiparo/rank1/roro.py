@@ -30,7 +30,7 @@ _QUARTER_TURN = np.array([-1.0, 1.0])
 
 def roro_step(target: Target, vectors: Sequence[Array]) -> tuple[Array, list[Array]]:
     """One iteration of RORO, at the cost of one `sweep` and one `project`."""
-    return rotate(target, vectors, list(target.sweep(vectors)))
+    return rotate(target, vectors, list(target.mttkrp_sweep(vectors)))
 
 
 def rotate(

@@ -27,15 +27,15 @@ class Shifted:
         self._weights = weights[..., None]
         self._own = tuple(vectors)
 
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
-        """See `Target.sweep`."""
+    def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+        """See `Target.mttkrp_sweep`."""
         own, last = self._own, len(self._own) - 1
         # ahead[n] is the weight times the inner products of the modes after n.
         ahead = [self._weights]
         for mode in range(last, 0, -1):
             ahead.insert(0, ahead[0] * dot(own[mode], vectors[mode]))
         behind = None
-        for mode, contracted in enumerate(self._residue.sweep(vectors)):
+        for mode, contracted in enumerate(self._residue.mttkrp_sweep(vectors)):
             contracted *= self._scale
             contracted += own[mode] * (ahead[mode] if behind is None else ahead[mode] * behind)
             yield contracted

@@ -27,7 +27,7 @@ def als_step(
     Under constraints, `units` has each mode's own form of `unit`.
     """
     vectors = list(vectors)
-    for mode, contracted in enumerate(target.sweep(vectors)):
+    for mode, contracted in enumerate(target.mttkrp_sweep(vectors)):
         weights, vectors[mode] = (units[mode] if units else unit)(contracted, vectors[mode])
     return weights, vectors
 

@@ -6,7 +6,7 @@ from typing import Protocol
 from mpiparo.arrays import Array
 
 
-class Sweepable(Protocol):
+class Contractible(Protocol):
     """A tensor that can be contracted with a batch of vectors, wherever its entries live.
 
     Vectors are float64, one array of shape (B, K, I_n) per mode: B × K independent problems.
@@ -14,7 +14,7 @@ class Sweepable(Protocol):
     grounds that another process may not share.
     """
 
-    def sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
+    def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         """Yield t_0, …, t_{N-1}: the tensor contracted with every vector but the n-th, (B, K, I_n).
 
         Each t_n is a new array, made from the vectors as they are when it is asked for. After
@@ -22,7 +22,7 @@ class Sweepable(Protocol):
         """
 
 
-class Target(Sweepable, Protocol):
+class Target(Contractible, Protocol):
     """The same, for the methods that work within two directions of each mode."""
 
     def project(self, pairs: Sequence[Array]) -> Array:

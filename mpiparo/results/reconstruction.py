@@ -11,7 +11,7 @@ from mpiparo.arrays import Array, Box, Shape, format_bytes, format_shape, within
 from mpiparo.checks import as_path, hdf5_path
 from mpiparo.data.dense import Dense
 from mpiparo.data.grid import balanced_grid
-from mpiparo.data.preprocessing import Preparation
+from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.tensor_file import Spread
@@ -57,8 +57,8 @@ def spread_over(
     return Spread(shape, dtype, balanced_grid(shape, team.size).box(team.index), values)
 
 
-def model_entries(model: Model, preparation: Preparation, box: Box) -> Array:
-    return preparation.restore(full_tensor(model.weights, model.factors, box), box)
+def model_entries(model: Model, preprocessing: Preprocessing, box: Box) -> Array:
+    return preprocessing.restore(full_tensor(model.weights, model.factors, box), box)
 
 
 def combined_entries(

@@ -14,8 +14,8 @@ from mpiparo.analysis.projection import Projection, project
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.arrays import Array, format_bytes, format_shape, whole
 from mpiparo.checks import as_indices, as_path
-from mpiparo.data.options import Data
-from mpiparo.data.preprocessing import Preparation
+from mpiparo.data.options import DataOptions
+from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_model
 from mpiparo.formats.files import PathLike
@@ -134,13 +134,13 @@ class Result(Model):
                 "memory. Ask for the entries that you need, with `at`."
             )
         values = full_tensor(self.weights, self.factors)
-        return Preparation(self.offsets, self.scales).restore(values, whole(self.shape))
+        return Preprocessing(self.offsets, self.scales).restore(values, whole(self.shape))
 
     def at(self, indices: ArrayLike) -> Array:
         """The values of `to_array` at (n, N) indices, without the full tensor."""
         places = as_indices(indices, self.shape)
         values = entries_at(self.weights, self.factors, places)
-        return Preparation(self.offsets, self.scales).restore_at(values, places)
+        return Preprocessing(self.offsets, self.scales).restore_at(values, places)
 
     def project(
         self,
@@ -162,7 +162,7 @@ class Result(Model):
         `new` is any input of `decompose`, or one sample without that mode. It is prepared and
         judged as the model's own data was. The keywords are those of `decompose`.
         """
-        data = Data(
+        data = DataOptions(
             new,
             dataset,
             mask,
@@ -174,8 +174,8 @@ class Result(Model):
             duplicates=duplicates,
         )
         with private_team(comm) as world:
-            preparation = Preparation(self.offsets, self.scales)
-            return project(self, preparation, self.options, data, mode, world)
+            preprocessing = Preprocessing(self.offsets, self.scales)
+            return project(self, preprocessing, self.options, data, mode, world)
 
     def to_tensorly(self) -> Any:
         """A TensorLy `CPTensor`. The weights go into the first factor, as its solvers expect."""

@@ -22,7 +22,7 @@ _REASONS = [None, *StopReason]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Quest:
+class SchemeProblem:
     """What is hunted. With `start`, only solutions near those terms are tried."""
 
     target: Target
@@ -44,11 +44,11 @@ class Reins:
     checkpoint_every: float
 
 
-class Hunt:
+class SchemeRunner:
     """Goes on from what is stored, on any number of processes. Its methods are collective."""
 
-    def __init__(self, world: Team, quest: Quest, stored: Stored, reins: Reins) -> None:
-        self._world, self._quest, self._reins = world, quest, reins
+    def __init__(self, world: Team, problem: SchemeProblem, stored: Stored, reins: Reins) -> None:
+        self._world, self._problem, self._reins = world, problem, reins
         self._findings = stored.findings
         self._began = reins.began - stored.seconds
         # Streams are never used twice, so a process that joins repeats no earlier work.
@@ -58,12 +58,12 @@ class Hunt:
             solved = [terms for station in mine for terms in station.solved]
             self._station = dataclasses.replace(mine[0], solved=solved)
         else:
-            chains = Chains.unborn(quest.rank, sum(quest.target.spans))
+            chains = Chains.unborn(problem.rank, sum(problem.target.spans))
             self._station = Station(streams - world.size + world.index, chains)
 
     def run(self) -> SchemeSearch:
-        hunter = Hunter(self._quest.target, self._station, self._quest.seed, self._world.size)
-        start, reins = self._quest.start, self._reins
+        hunter = Hunter(self._problem.target, self._station, self._problem.seed, self._world.size)
+        start, reins = self._problem.start, self._reins
         work = hunter.search() if start is None else hunter.refine(start)
         saved_at = time.monotonic()
         while True:
@@ -75,7 +75,7 @@ class Hunt:
             due = time.monotonic() - saved_at >= reins.checkpoint_every
             code, anywhere_due = self._world.largest(_REASONS.index(wish), due)
             reason = _REASONS[int(code)]
-            if self._findings.suffice(self._quest.count):
+            if self._findings.suffice(self._problem.count):
                 reason = StopReason.CONVERGED
             if reins.checkpoint is not None and (reason or anywhere_due):
                 self._save(reins.checkpoint)
@@ -89,7 +89,7 @@ class Hunt:
         It stops at each solution, so that a lone process's outcome does not depend on the clock.
         """
         news, until = Findings(), min(time.monotonic() + _SLICE_SECONDS, self._reins.deadline)
-        if self._findings.suffice(self._quest.count):
+        if self._findings.suffice(self._problem.count):
             return news, False
         for findings in work:
             if findings is not None:
@@ -108,7 +108,7 @@ class Hunt:
         if answer is True or answer is np.True_:
             wish = wish or StopReason.CALLBACK
         # A given model offers nothing new after a while, unlike the chains.
-        barren = self._quest.start is not None and findings.best is None and findings.waited >= 1
+        barren = self._problem.start is not None and findings.best is None and findings.waited >= 1
         return wish or (StopReason.STALLED if ended or barren else None)
 
     def _save(self, path: str) -> None:
@@ -122,5 +122,5 @@ class Hunt:
 
     def _report(self, reason: StopReason | None) -> SchemeSearch:
         seconds = time.monotonic() - self._began
-        quest, size = self._quest, self._world.size
-        return self._findings.report(quest.rank, quest.seed, size, seconds, reason)
+        problem, size = self._problem, self._world.size
+        return self._findings.report(problem.rank, problem.seed, size, seconds, reason)

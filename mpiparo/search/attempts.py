@@ -29,14 +29,15 @@ _BORDER_ERROR = 1e-6
 
 @dataclass(frozen=True)
 class WhileInDoubt:
-    """Go on while the best model's misfit holds a strong term, until attempts stop paying.
+    """Go on while the best model's residual holds a strong term, until attempts stop paying.
 
     An attempt that lowers the error resets the count of misses. One from a random model that ends
     at the same error counts threefold, since it confirms the minimum. Differences below the
     user's `tol` never count.
 
-    Sweeps alone can end in a shallow minimum, whose misfit looks like noise. So after them a model
-    `needs_confirming` whatever its misfit, and errors that are a little further apart are the same.
+    Sweeps alone can end in a shallow minimum, whose residual looks like noise. So after them a
+    model `needs_confirming` whatever its residual, and errors that are a little further apart are
+    the same.
     """
 
     constraints: Constraints

@@ -17,7 +17,7 @@ from mpiparo.solvers.directions import random_vectors
 
 _PROBES, _MOST_SPLIT = 4, 16
 _SWEEPS = 6
-# Among few entries, all but the last two sweeps stay within the misfit's leading directions.
+# Among few entries, all but the last two sweeps stay within the residual's leading directions.
 _GUIDED_SWEEPS, _SPARE_DIRECTIONS = 2, 1
 _MULTIPLES = 4.0 ** np.arange(-4, 3)
 FEW_OBSERVED = 0.1
@@ -27,7 +27,7 @@ _DOMINANT = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Leftover:
-    """The strongest rank-1 term found in a misfit.
+    """The strongest rank-1 term found in a residual.
 
     Attributes
     ----------
@@ -57,15 +57,15 @@ def leftover(
     rng: np.random.Generator,
     constraints: Constraints,
 ) -> Leftover:
-    """Search the misfit of one model, (R,) and (R, ΣI_n), by ALS from a few random terms."""
+    """Search the residual of one model, (R,) and (R, ΣI_n), by ALS from a few random terms."""
     count = len(model[0]) + _SPARE_DIRECTIONS
     bases = residual_subspaces(tensor, model, count, rng) if is_thin(tensor) else None
-    misfit = tensor.misfit(*model)
+    residual = tensor.residual(*model)
     probes = unpack(_probes(tensor, model[1], rng, constraints)[None], tensor.shape)
     # Without a ridge, a term would crowd into the slices with the fewest readings.
     ridge = 0.1 * tensor.coverage.mean()
     for sweep in range(_SWEEPS + _GUIDED_SWEEPS * bool(bases)):
-        both = zip(misfit.sweep(probes), tensor.shares_seen(probes), strict=True)
+        both = zip(residual.mttkrp_sweep(probes), tensor.shares_seen(probes), strict=True)
         for mode, (contracted, seen) in enumerate(both):
             aim = contracted / (seen + ridge)
             if bases and sweep < _GUIDED_SWEEPS + _SWEEPS - 2:
@@ -99,7 +99,7 @@ def _probes(
 def _measured(
     tensor: Lossy, model: tuple[Array, Array], guess: float, vectors: Array
 ) -> tuple[float, float, float]:
-    """The term's best weight, its gain and its share, where the misfit is only a loss's slope."""
+    """The term's best weight, its gain and its share, where the residual is only a loss's slope."""
     weights, joined = np.append(model[0], 0), np.vstack([model[1], vectors])[None]
     errors, candidates = [], np.append(0, guess * _MULTIPLES)
     for weights[-1] in candidates:

@@ -191,8 +191,10 @@ class Task:
         )
 
     def _sweeps(self, name: str) -> Stage:
-        caution = 300 * min(1, 2 * self.missing) ** 2 if self._is_fresh else 0
-        solver = AlsSolver(self.constraints, extrapolate=True, caution=caution, patience=2)
+        initial_ridge = 300 * min(1, 2 * self.missing) ** 2 if self._is_fresh else 0
+        solver = AlsSolver(
+            self.constraints, extrapolate=True, initial_ridge=initial_ridge, patience=2
+        )
         if self.missing:
             return Stage(name, solver, at_most=self._short(30), until_gain=5e-3)
         if restricted(self.constraints):

@@ -12,13 +12,7 @@ from mpiparo.data.tensor import Tensor
 from mpiparo.objective.lossy import Lossy
 from mpiparo.search.records import Finished, Journal, Paused, Snapshot
 from mpiparo.search.stages import Recipe
-from mpiparo.search.stopping import (
-    Limits,
-    StopReason,
-    count_idle,
-    has_converged,
-    open_window,
-)
+from mpiparo.search.stopping import Limits, StopReason, count_idle, has_converged, open_window
 from mpiparo.solvers.state import State
 
 # The share of `max_iter` after which a start goes straight to the last stage.
@@ -174,7 +168,7 @@ class Search:
         # Unlike CPUs or threads round differently, and the difference would grow.
         if self._working.spread:
             state.weights, state.error = self._tensor.agree((state.weights, state.error))
-        elif self._tensor.crew.differ([*mine[:3], *vars(state.own).values()]):
+        elif self._tensor.factor_team.differ([*mine[:3], *vars(state.own).values()]):
             state.weights, state.vectors, state.error, state.own = self._tensor.agree(mine)
         state.keep_best()
         if self._is_plain:

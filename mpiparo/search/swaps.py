@@ -1,4 +1,4 @@
-"""Leaving a local minimum by swapping a component for the misfit's best rank-1 term. Collective.
+"""Leaving a local minimum by swapping a component for the residual's best rank-1 term. Collective.
 
 The common local minimum has two components on one true term, and none on another. So one is
 dropped, the others get some sweeps to take over from it, and only then does the new term join
@@ -70,7 +70,7 @@ def swapped(
     """The best of the swaps for each dispensable component of one model, and its error."""
     (weights, vectors), components = model, Components.of(tensor, *model)
     dropped, inverse = components.dispensable(), components.inverse
-    if any(rule.tied(len(weights)).any() for rule in rules):
+    if any(rule.locked(len(weights)).any() for rule in rules):
         return best_after_sweeps(tensor, *_in_place(tensor, model, dropped, found, rules), rules)
     others = np.arange(len(weights) - 1)
     kept = others + (others >= dropped[:, None])

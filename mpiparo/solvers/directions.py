@@ -109,7 +109,7 @@ def redraw(
     for rule, old, new in zip(
         constraints, unpack(vectors, shape), unpack(fresh, shape), strict=True
     ):
-        old[which] = np.where(rule.tied(len(old))[which, None], old[which], new)
+        old[which] = np.where(rule.locked(len(old))[which, None], old[which], new)
 
 
 def loose(constraints: Constraints) -> Constraints:

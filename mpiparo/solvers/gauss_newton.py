@@ -41,7 +41,7 @@ _MOST_RESOLVES = 2
 
 @dataclass(eq=False)
 class Trust:
-    """`slope` is as `Tensor.slopes` gives it; `growth` is the damping's factor after a failure."""
+    """`slope` is the negative gradient; `growth` is the damping's factor after a failure."""
 
     slope: Array
     ridge: Array
@@ -81,7 +81,9 @@ class GaussNewtonSolver(Solver[Trust]):
             # A term of zero weight has no gradient in any mode, and would never come back.
             small = 0.1 * tensor.errors(state.weights, state.vectors) / rank
             state.weights = np.where(state.weights == 0, small[:, None], state.weights)
-        state.error, slope = tensor.slopes(state.weights, state.vectors, state.best_error)
+        state.error, slope = tensor.negative_gradient(
+            state.weights, state.vectors, state.best_error
+        )
         if self.constraints[-1].signed:
             _face_the_data(tensor, state, slope)
         return Trust(
@@ -95,7 +97,7 @@ class GaussNewtonSolver(Solver[Trust]):
     def step(self, tensor: Tensor, state: State, own: Trust) -> None:
         factors, predicted = self._trial(tensor, state, own)
         weights, vectors = split_weights(factors, tensor.shape)
-        error, slope = tensor.slopes(weights, vectors, state.error)
+        error, slope = tensor.negative_gradient(weights, vectors, state.error)
         objective = state.error**2 + own.ridge * np.vecdot(state.weights, state.weights)
         gain = objective - error**2 - own.ridge * np.vecdot(weights, weights)
         accepted = gain > 0
@@ -147,7 +149,7 @@ class GaussNewtonSolver(Solver[Trust]):
             exact = MaskedHessian(factors, shape, shift, tensor.pair_grams(unpack(factors, shape)))
             return exact.times, exact.solve
         shared = not self.direct and is_high_rank(*factors.shape[1:])
-        hessian = Hessian(factors, shape, shift, tensor.crew if shared else SOLO)
+        hessian = Hessian(factors, shape, shift, tensor.factor_team if shared else SOLO)
         if self.direct:
             return hessian.times, hessian.solve
         scale = np.sqrt(np.where(coverage > 0, coverage, 1.0))
@@ -183,7 +185,7 @@ def _face_the_data(tensor: Tensor, state: State, slope: Array) -> None:
     if opposed.any():
         flipped = state.vectors.copy()
         unpack(flipped, tensor.shape)[-1][...] *= -1
-        error, other = tensor.slopes(state.weights, flipped, state.best_error)
+        error, other = tensor.negative_gradient(state.weights, flipped, state.best_error)
         turn = opposed & (error < state.error)
         for array, new in (state.vectors, flipped), (state.error, error), (slope, other):
             array[turn] = new[turn]

@@ -80,7 +80,7 @@ def _krylov_basis(
     def times(rows: Array, mode: int) -> Array:
         parts = [np.ones((1, len(rows), size)) for size in tensor.shape]
         parts[short + long - mode] = rows[None]
-        return tensor.contractions.gradient(parts, mode)[0]
+        return tensor.contractions.mttkrp(parts, mode)[0]
 
     if width == tensor.shape[short]:
         return np.eye(width), times(np.eye(width), long)

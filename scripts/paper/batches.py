@@ -29,7 +29,7 @@ def all_sequential_starts(tensors: Array) -> list[Array]:
 
 def best_start(tensors: Array, starts: Sequence[Array]) -> list[Array]:
     """Each tensor's start of largest weight, as vectors (B, 1, I_n)."""
-    weights = np.vecdot(next(_target(tensors, starts[0].shape[1]).sweep(starts)), starts[0])
+    weights = np.vecdot(next(_target(tensors, starts[0].shape[1]).mttkrp_sweep(starts)), starts[0])
     best = np.abs(weights).argmax(axis=1)[:, None, None]
     return [np.take_along_axis(start, best, axis=1) for start in starts]
 

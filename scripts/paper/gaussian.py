@@ -14,7 +14,9 @@ from matplotlib.figure import Figure
 
 import mpiparo
 from mpiparo.arrays import Array, Shape, chunks, format_shape
-from mpiparo.rank1.steps import als_step, r1lm_step, roro_step
+from mpiparo.rank1.r1lm import r1lm_step
+from mpiparo.rank1.roro import roro_step
+from mpiparo.rank1.steps import als_step
 from mpiparo.results.plots.style import COLORS, SMALL, dress, new_figure
 
 from . import batches

@@ -40,7 +40,7 @@ def assert_close(actual, expected, dtype=np.float64):
 @pytest.mark.parametrize("capacity", [2, 100])
 def test_gradients(shape, order, dtype, capacity):
     tensor, vectors = gaussian(shape).astype(dtype, order=order)[None], batch(shape, 1, 5)
-    gradients = Unfolding(tensor, whole(shape), capacity).gradients(vectors)
+    gradients = Unfolding(tensor, whole(shape), capacity).mttkrps(vectors)
     assert len(gradients) == len(shape)
     for mode, gradient in enumerate(gradients):
         assert_close(gradient, all_but(tensor, vectors, mode), dtype)
@@ -52,7 +52,7 @@ def test_gradients(shape, order, dtype, capacity):
 def test_a_sweep_sees_the_vectors_replaced_so_far(shape, order, dtype, capacity):
     tensor = gaussian(shape).astype(dtype, order=order)[None]
     vectors, replacements = batch(shape, 1, 5), batch(shape, 1, 5, seed=20)
-    sweep = Unfolding(tensor, whole(shape), capacity).sweep(vectors)
+    sweep = Unfolding(tensor, whole(shape), capacity).mttkrp_sweep(vectors)
     for mode, contracted in zip(range(len(shape)), sweep, strict=True):
         assert_close(contracted, all_but(tensor, vectors, mode), dtype)
         vectors[mode] = replacements[mode]
@@ -74,7 +74,7 @@ def test_projection_on_pairs(shape, order, dtype, capacity):
 @pytest.mark.parametrize("tensors", [1, 3], ids=["one tensor", "a tensor each"])
 def test_a_batch_of_starts(shape, tensors):
     tensor, vectors = gaussian((tensors, *shape)), batch(shape, 3, 4)
-    for mode, gradient in enumerate(Unfolding(tensor, whole(shape), 3).gradients(vectors)):
+    for mode, gradient in enumerate(Unfolding(tensor, whole(shape), 3).mttkrps(vectors)):
         assert_close(gradient, all_but(tensor, vectors, mode))
 
 
@@ -83,7 +83,7 @@ def test_a_block_takes_its_part_of_the_vectors(sides):
     box = tuple(slice(start, start + size) for start, size in sides)
     block, vectors = gaussian([1, *(size for _, size in sides)]), batch((6,) * len(box), 1, 3)
     own = [vector[..., side] for vector, side in zip(vectors, box, strict=True)]
-    for mode, contracted in enumerate(Unfolding(block, box, 2).sweep(vectors)):
+    for mode, contracted in enumerate(Unfolding(block, box, 2).mttkrp_sweep(vectors)):
         assert_close(contracted, all_but(block, own, mode))
 
 
@@ -92,7 +92,7 @@ def test_the_tensor_is_not_copied(order):
     tensor, vectors = np.ones((100, 110, 120), order=order)[None], batch((100, 110, 120), 1, 4)
     tracemalloc.start()
     try:
-        Unfolding(tensor, whole(tensor.shape[1:]), 4).gradients(vectors)
+        Unfolding(tensor, whole(tensor.shape[1:]), 4).mttkrps(vectors)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -9,7 +9,7 @@ from mpiparo.cli import convert
 from mpiparo.data import sparse
 from mpiparo.data.distribution import distribute
 from mpiparo.data.layouts import Job
-from mpiparo.data.options import Data
+from mpiparo.data.options import DataOptions
 from mpiparo.parallel.team import Team
 from tests.api.common import assert_same_run, error_of, gaussian
 from tests.restart.common import stop_after, thin
@@ -100,11 +100,11 @@ def test_each_process_writes_and_reads_its_share(world, folder):
         np.savetxt(source, np.c_[np.transpose(DATA.coords) + 1, DATA.data], "%d %d %d %.17g")
     world.Barrier()
     with distribute(
-        Data(source, storage="sparse"), Team(world), lambda shape: Job(shape=shape, rank=1)
+        DataOptions(source, storage="sparse"), Team(world), lambda shape: Job(shape=shape, rank=1)
     ) as data:
         convert._write_sparse(str(path), data.tensor, (), "float64")
     with distribute(
-        Data(path, storage="sparse"), Team(world), lambda shape: Job(shape=shape, rank=1)
+        DataOptions(path, storage="sparse"), Team(world), lambda shape: Job(shape=shape, rank=1)
     ) as data:
         assert abs(len(data.tensor.block) - DATA.nnz / world.size) < 1
     result = mpiparo.decompose(path, 3, method="als", comm=world, **QUICK)

@@ -17,7 +17,7 @@ class Dense:
         self.shape = self.tensor.shape
         self.calls = []
 
-    def sweep(self, vectors):
+    def mttkrp_sweep(self, vectors):
         self.calls.append(("sweep", vectors[0][..., 0].size))
         modes = MODES[: len(vectors)]
         for mode in modes:

@@ -100,7 +100,7 @@ def test_als3_climbs_to_a_stationary_point(order):
     sigma, vectors = als3(tensors, start, 300)
     assert_attained(tensors, sigma, vectors)
     assert np.all(sigma >= np.abs(value(tensors, start)))
-    for contracted, vector in zip(Dense(tensors).sweep(vectors), vectors, strict=True):
+    for contracted, vector in zip(Dense(tensors).mttkrp_sweep(vectors), vectors, strict=True):
         assert_allclose(contracted, sigma[:, None] * vector, atol=1e-8)
     _, alone = als3(1e200 * tensors[3], [vector[3] for vector in start], 300)
     assert_allclose(outer(alone), outer(vectors)[3], atol=1e-11)

@@ -10,7 +10,9 @@ from scipy.optimize import nnls
 
 from mpiparo.objective.constraints import by_mode
 from mpiparo.rank1.angles import best_222
-from mpiparo.rank1.steps import STEPS, als_step, r1lm_step, roro_step
+from mpiparo.rank1.r1lm import r1lm_step
+from mpiparo.rank1.roro import roro_step
+from mpiparo.rank1.steps import STEPS, als_step
 from mpiparo.rank1.vectors import unit
 from tests.rank1.dense import Dense, assert_attained, outer, random_vectors, value
 
@@ -146,7 +148,7 @@ def test_r1lm_is_the_best_damped_gauss_newton_step(shape, seed):
     stepped = damped_gauss_newton(tensor, [norm * vector for vector in start])
     _, vectors = r1lm_step(Dense(tensor), [vector[None, None] for vector in start])
 
-    gradient = next(Dense(tensor).sweep(start)) / value(tensor, start) - start[0]
+    gradient = next(Dense(tensor).mttkrp_sweep(start)) / value(tensor, start) - start[0]
     new = vectors[0][0, 0]
     length = (new @ gradient) / (new @ start[0]) / (gradient @ gradient)
     assert 0 < length <= 1 + 1e-12

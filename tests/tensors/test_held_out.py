@@ -9,7 +9,7 @@ from mpiparo.data.gappy import Gappy
 from mpiparo.data.grid import balanced_grid
 from mpiparo.data.held_out import holding_out
 from mpiparo.data.layouts import Job
-from mpiparo.data.options import Data
+from mpiparo.data.options import DataOptions
 from mpiparo.kernels.packing import split_weights, unpack
 from mpiparo.objective.judging import as_lossy
 from mpiparo.objective.losses import as_loss
@@ -19,7 +19,9 @@ from tests.tensors.test_sparse import listed
 
 
 def loaded(data, **options):
-    with distribute(Data(data, **options), Team(), lambda shape: Job(shape=shape, rank=1)) as found:
+    with distribute(
+        DataOptions(data, **options), Team(), lambda shape: Job(shape=shape, rank=1)
+    ) as found:
         return found.tensor
 
 
@@ -36,11 +38,11 @@ def pair(request):
     return speckled, masked, (np.array([[0.5, 0.3, 0.2], [0.1, 0.2, 0.9]]), vectors)
 
 
-def assert_same_misfits(first, second, model):
+def assert_same_residuals(first, second, model):
     found = []
     for tensor in first, second:
         probes = unpack(gaussian((1, 2, sum(tensor.shape))), tensor.shape)
-        for mode, part in enumerate(tensor.misfit(model[0][0], model[1][0]).sweep(probes)):
+        for mode, part in enumerate(tensor.residual(model[0][0], model[1][0]).mttkrp_sweep(probes)):
             probes[mode] = part
         found.append(np.concatenate(probes, axis=-1))
     np.testing.assert_allclose(*found, rtol=1e-7)
@@ -50,9 +52,11 @@ def test_least_squares(pair):
     speckled, masked, model = pair
     np.testing.assert_allclose(speckled.errors(*model), masked.errors(*model))
     np.testing.assert_allclose(speckled.overlaps(model[1]), masked.overlaps(model[1]))
-    for found, expected in zip(*(t.slopes(*model, np.ones(2)) for t in pair[:2]), strict=True):
+    for found, expected in zip(
+        *(t.negative_gradient(*model, np.ones(2)) for t in pair[:2]), strict=True
+    ):
         np.testing.assert_allclose(found, expected, atol=1e-12)
-    assert_same_misfits(speckled, masked, model)
+    assert_same_residuals(speckled, masked, model)
 
 
 def test_a_sweep_fills_the_hidden_cells(pair, monkeypatch):

@@ -51,19 +51,19 @@ def kind(request, monkeypatch):
 @pytest.mark.parametrize("expected", [1e-9, 1.0])
 def test_errors_and_slopes(kind, expected):
     tensor, data, mask = kind
-    misfit = (data - entries(WEIGHTS, VECTORS)) * mask
-    error, slopes = tensor.slopes(WEIGHTS[None], VECTORS[None], np.array([expected]))
+    residual = (data - entries(WEIGHTS, VECTORS)) * mask
+    error, slopes = tensor.negative_gradient(WEIGHTS[None], VECTORS[None], np.array([expected]))
     errors = [error, tensor.errors(WEIGHTS[None], VECTORS[None])]
-    np.testing.assert_allclose(errors, np.linalg.norm(misfit))
-    np.testing.assert_allclose(slopes[0], np.hstack(contracted(misfit, unpack(VECTORS, SHAPE))))
+    np.testing.assert_allclose(errors, np.linalg.norm(residual))
+    np.testing.assert_allclose(slopes[0], np.hstack(contracted(residual, unpack(VECTORS, SHAPE))))
 
 
-def test_the_misfit_is_contracted(kind):
+def test_the_residual_is_contracted(kind):
     tensor, data, mask = kind
-    probes, misfit = unpack(gaussian((1, 2, sum(SHAPE))), SHAPE), data - entries(WEIGHTS, VECTORS)
-    found = np.concatenate(list(tensor.misfit(WEIGHTS, VECTORS).sweep(probes)), axis=-1)
+    probes, residual = unpack(gaussian((1, 2, sum(SHAPE))), SHAPE), data - entries(WEIGHTS, VECTORS)
+    found = np.concatenate(list(tensor.residual(WEIGHTS, VECTORS).mttkrp_sweep(probes)), axis=-1)
     np.testing.assert_allclose(
-        found[0], np.hstack(contracted(misfit * mask, [p[0] for p in probes]))
+        found[0], np.hstack(contracted(residual * mask, [p[0] for p in probes]))
     )
 
 

@@ -7,14 +7,7 @@ from scipy.sparse import coo_array
 import mpiparo
 from mpiparo import InputError, Paro
 from mpiparo.kernels import fibres, row_grams
-from tests.api.common import (
-    SHAPES,
-    assert_same_run,
-    error_of,
-    gaussian,
-    planted,
-    random_mask,
-)
+from tests.api.common import SHAPES, assert_same_run, error_of, gaussian, planted, random_mask
 
 
 def listed(shape=(7, 6, 5), hidden=0.5, seed=0):

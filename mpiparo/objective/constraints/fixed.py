@@ -10,7 +10,7 @@ from mpiparo.objective.constraints.free import Columnwise, Constraint
 
 
 @dataclass(frozen=True, eq=False)
-class Pinned(Columnwise):
+class FixedColumns(Columnwise):
     """`known` has a unit vector for each component, or zeros for one that follows `inner`."""
 
     known: Array
@@ -21,7 +21,7 @@ class Pinned(Columnwise):
     def columns(self, target: Array, curvature: Array, old: Array) -> Array:
         along = np.maximum(np.vecdot(target, self.known), 0)
         lengths = along / (np.vecdot(curvature * self.known, self.known) + 1e-300)
-        if self._tied.all():
+        if self._locked.all():
             return lengths[..., None] * self.known
         return self._merged(
             lengths[..., None] * self.known, self.inner.columns(target, curvature, old)
@@ -35,25 +35,25 @@ class Pinned(Columnwise):
         return self._merged(self.known, self.inner.fold(vectors))
 
     def roughness(self, vectors: Array) -> Array:
-        return self.inner.roughness(vectors) * ~self._tied
+        return self.inner.roughness(vectors) * ~self._locked
 
     def among(self, components: slice) -> Constraint:
         some = dataclasses.replace(self, known=self.known[components])
-        return some if some._tied.any() else self.inner
+        return some if some._locked.any() else self.inner
 
     @property
     def loose(self) -> Constraint:
         return self.inner
 
-    def tied(self, rank: int) -> Array:
-        return self._tied
+    def locked(self, rank: int) -> Array:
+        return self._locked
 
     def affinity(self, vectors: Array) -> Array:
         return np.abs(self.known @ vectors.T)
 
     @property
-    def _tied(self) -> Array:
+    def _locked(self) -> Array:
         return np.any(self.known, axis=1)
 
     def _merged(self, pinned: Array, others: Array) -> Array:
-        return np.where(self._tied[:, None], pinned, others)
+        return np.where(self._locked[:, None], pinned, others)

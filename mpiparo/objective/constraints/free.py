@@ -60,7 +60,7 @@ class Constraint:
         """The constraint on a vector that belongs to no component in particular."""
         return self
 
-    def tied(self, rank: int) -> Array:
+    def locked(self, rank: int) -> Array:
         """The components whose vectors cannot be replaced one by one."""
         return np.zeros(rank, bool)
 

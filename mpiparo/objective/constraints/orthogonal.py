@@ -35,7 +35,7 @@ class Orthogonal(Constraint):
     def loose(self) -> Constraint:
         return Constraint()
 
-    def tied(self, rank: int) -> Array:
+    def locked(self, rank: int) -> Array:
         return np.ones(rank, bool)
 
 

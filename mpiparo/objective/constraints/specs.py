@@ -14,7 +14,7 @@ from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import as_datetimes
 from mpiparo.model import Axis
 from mpiparo.objective.constraints import Constraint, Constraints
-from mpiparo.objective.constraints.fixed import Pinned
+from mpiparo.objective.constraints.fixed import FixedColumns
 from mpiparo.objective.constraints.nonnegative import Nonnegative
 from mpiparo.objective.constraints.orthogonal import Orthogonal
 from mpiparo.objective.constraints.smooth import Smoothed
@@ -99,41 +99,41 @@ class Known:
         return f"fixed:{self.columns.shape[1]} columns ({digest})"
 
 
-Wish: TypeAlias = str | Smooth | Sparse | Known
-Wishes: TypeAlias = Mapping[int, Sequence[Wish]]
+ConstraintSpec: TypeAlias = str | Smooth | Sparse | Known
+ConstraintSpecs: TypeAlias = Mapping[int, Sequence[ConstraintSpec]]
 
 
-def kind_of(wish: Wish) -> str:
-    return str(wish).partition(":")[0]
+def kind_of(spec: ConstraintSpec) -> str:
+    return str(spec).partition(":")[0]
 
 
 def resolved(
-    wishes: Wishes,
+    specs: ConstraintSpecs,
     nonneg: Sequence[int],
     shape: Shape,
     rank: int,
     axes: Sequence[Axis] = (),
     share: float = 1.0,
 ) -> Constraints:
-    """Each mode's constraint. Wishes that cannot be met are refused.
+    """Each mode's constraint. ConstraintSpecs that cannot be met are refused.
 
     Penalties are multiplied by the `share` of the entries that are observed, as the loss is.
     """
-    if wishes and max(wishes) >= len(shape):
+    if specs and max(specs) >= len(shape):
         raise InputError(
-            f"--constrain names mode {max(wishes)}, which a tensor of {len(shape)} modes does not "
+            f"--constrain names mode {max(specs)}, which a tensor of {len(shape)} modes does not "
             f"have. Count the modes from 0 to {len(shape) - 1}."
         )
     rules = []
     for mode, size in enumerate(shape):
-        own = {kind_of(w): w for w in (*wishes.get(mode, ()), *["nonneg"] * (mode in nonneg))}
+        own = {kind_of(w): w for w in (*specs.get(mode, ()), *["nonneg"] * (mode in nonneg))}
         rules.append(_Mode(mode, size, rank, axes[mode] if axes else Axis()).constraint(own, share))
     return tuple(rules)
 
 
-def check_labels(wishes: Wishes, axes: Sequence[Axis]) -> None:
+def check_labels(specs: ConstraintSpecs, axes: Sequence[Axis]) -> None:
     """Refuse fixed factors whose rows may not be those of the data."""
-    for mode, own in wishes.items():
+    for mode, own in specs.items():
         name, ours = f"the fixed factor of mode {mode}", axes[mode].values if axes else None
         for known in own:
             if not isinstance(known, Known) or known.labels is None:
@@ -173,34 +173,36 @@ class _Mode:
     rank: int
     axis: Axis
 
-    def constraint(self, wishes: dict[str, Any], share: float) -> Constraint:
+    def constraint(self, specs: dict[str, Any], share: float) -> Constraint:
         for pair in _EXCLUSIVE:
-            if pair <= wishes.keys():
+            if pair <= specs.keys():
                 raise InputError(
                     f"mode {self.number} cannot be both {' and '.join(sorted(pair))}. "
                     "Leave one of the two out."
                 )
-        rule = self._shape(wishes)
-        if "smooth" in wishes and self.size > 2 and wishes["smooth"].strength:
-            rule = Smoothed.along(self._places("smooth"), share * wishes["smooth"].strength, rule)
-        if "fixed" in wishes:
-            rule = Pinned(self._known(wishes["fixed"], "nonneg" in wishes), rule, rule.penalised)
+        rule = self._shape(specs)
+        if "smooth" in specs and self.size > 2 and specs["smooth"].strength:
+            rule = Smoothed.along(self._places("smooth"), share * specs["smooth"].strength, rule)
+        if "fixed" in specs:
+            rule = FixedColumns(
+                self._known(specs["fixed"], "nonneg" in specs), rule, rule.penalised
+            )
         return rule
 
-    def _shape(self, wishes: dict[str, Any]) -> Constraint:
-        nonneg = "nonneg" in wishes
-        if "orthogonal" in wishes:
+    def _shape(self, specs: dict[str, Any]) -> Constraint:
+        nonneg = "nonneg" in specs
+        if "orthogonal" in specs:
             if self.rank > self.size:
                 raise InputError(
                     f"mode {self.number} has {self.size} indices, and so cannot have {self.rank} "
                     "orthogonal columns. Lower the rank, or constrain another mode."
                 )
             return Orthogonal()
-        if "unimodal" in wishes:
+        if "unimodal" in specs:
             self._places("unimodal")
             return Unimodal(nonneg)
-        if "sparse" in wishes:
-            zeros = math.ceil(wishes["sparse"].share * self.size - 1e-9)
+        if "sparse" in specs:
+            zeros = math.ceil(specs["sparse"].share * self.size - 1e-9)
             return Few(max(1, self.size - zeros), signed=not nonneg)
         return Nonnegative() if nonneg else Constraint()
 

@@ -20,12 +20,12 @@ _BY_NAME = {
 
 @dataclass(frozen=True)
 class Huber:
-    """Half the squared misfit up to a threshold, and in proportion to the misfit beyond it.
+    """Half the squared residual up to a threshold, and in proportion to the residual beyond it.
 
     Attributes
     ----------
     threshold
-        In the data's units. By default it is 1.345 times the misfit's robust scale, which is
+        In the data's units. By default it is 1.345 times the residual's robust scale, which is
         estimated together with the model.
     """
 
@@ -36,14 +36,14 @@ class Huber:
             real_number("Huber's threshold", self.threshold, 0, strict=True)
 
 
-def as_loss(wish: object) -> Loss:
+def as_loss(spec: object) -> Loss:
     """The loss for a name, a `Huber`, or a text such as "huber:0.5"."""
-    if isinstance(wish, str) and wish.startswith("huber:"):
+    if isinstance(spec, str) and spec.startswith("huber:"):
         try:
-            threshold = float(wish.removeprefix("huber:"))
+            threshold = float(spec.removeprefix("huber:"))
         except ValueError:
-            raise InputError(f"loss is {wish!r}. Give a number, as in huber:0.5.") from None
-        wish = Huber(threshold)
-    if isinstance(wish, Huber):
-        return ScaledHuber() if wish.threshold is None else FixedHuber(float(wish.threshold))
-    return _BY_NAME[one_of("loss", wish, LOSSES)]
+            raise InputError(f"loss is {spec!r}. Give a number, as in huber:0.5.") from None
+        spec = Huber(threshold)
+    if isinstance(spec, Huber):
+        return ScaledHuber() if spec.threshold is None else FixedHuber(float(spec.threshold))
+    return _BY_NAME[one_of("loss", spec, LOSSES)]

@@ -1,4 +1,4 @@
-"""Losses that outliers cannot dominate, and the robust scale of a misfit."""
+"""Losses that outliers cannot dominate, and the robust scale of a residual."""
 
 import math
 from collections.abc import Callable
@@ -23,15 +23,15 @@ _LARGEST_THRESHOLD = 1e30
 FREEDOM = 2.0
 
 
-def _huber(misfit: Array, threshold: Array | float) -> Array:
-    within = np.clip(misfit, -threshold, threshold)
-    return within * (misfit - within / 2)
+def _huber(residual: Array, threshold: Array | float) -> Array:
+    within = np.clip(residual, -threshold, threshold)
+    return within * (residual - within / 2)
 
 
-def _reweighted(misfit: Array, width: Array | float, slope: float) -> tuple[Array, Array]:
+def _reweighted(residual: Array, width: Array | float, slope: float) -> tuple[Array, Array]:
     """For a loss that is a parabola within `width`, and has this slope beyond."""
-    curvature = slope / np.maximum(np.abs(misfit), width)
-    return curvature * misfit, curvature
+    curvature = slope / np.maximum(np.abs(residual), width)
+    return curvature * residual, curvature
 
 
 def _prox(y: Array, v: Array, step: Array, width: Array | float, slope: float) -> Array:
@@ -41,7 +41,7 @@ def _prox(y: Array, v: Array, step: Array, width: Array | float, slope: float) -
 
 @dataclass(frozen=True)
 class FixedHuber(Loss):
-    """½r² for a misfit r within the threshold δ, and δ(|r| − ½δ) beyond."""
+    """½r² for a residual r within the threshold δ, and δ(|r| − ½δ) beyond."""
 
     threshold: float
     name, is_robust = "huber", True
@@ -67,9 +67,9 @@ class FixedHuber(Loss):
 
 
 class _Proportional(Loss):
-    """A loss in proportion to the misfit, whose mean is near 0.8σ for Gaussian noise."""
+    """A loss in proportion to the residual, whose mean is near 0.8σ for Gaussian noise."""
 
-    degree, follows_misfit, is_robust = 1, True, True
+    degree, follows_residual, is_robust = 1, True, True
 
     def noise(self, magnitude: float, square: float, norm: float, count: float) -> Noise:
         return Noise(self.typical_curvature(magnitude, square) * norm / (1.6 * count**0.5), 2)
@@ -78,7 +78,7 @@ class _Proportional(Loss):
 class ScaledHuber(_Proportional):
     """Huber's "proposal 2": H(r)/σ + 0.3551σ, with the threshold 1.345σ, at the best σ.
 
-    That is one convex function of the misfit, so that fits with different scales can be compared.
+    That is one convex function of the residual, so that fits with different scales can be compared.
     """
 
     name = "huber"
@@ -117,19 +117,19 @@ class Absolute(_Proportional):
 class StudentT(Loss):
     """The negative log-likelihood, but for the logarithm of the scale. `HeavyTailed` adds that."""
 
-    name, follows_misfit = "student", True
+    name, follows_residual = "student", True
 
     def values(self, y: Array, x: Array, scale: Array) -> Array:
         return (FREEDOM + 1) / 2 * np.log1p(((y - x) / scale) ** 2 / FREEDOM)
 
     def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
-        misfit = y - x
-        curvature = (FREEDOM + 1) / (FREEDOM + (misfit / scale) ** 2)
-        return curvature * misfit, curvature
+        residual = y - x
+        curvature = (FREEDOM + 1) / (FREEDOM + (residual / scale) ** 2)
+        return curvature * residual, curvature
 
 
 def robust_scales(sums: Callable[[Array], Array], count: int, least: float) -> Array:
-    """For each of a batch of misfits r, the σ at which min(r², 1.345²σ²) has the mean 0.7102σ².
+    """For each of a batch of residuals r, the σ at which min(r², 1.345²σ²) has the mean 0.7102σ².
 
     Given a bound for each, `sums` gives the mean of r² with zeros for those above the bound, and
     the share of those. This is Newton's method in 1/σ², which approaches from one side.

@@ -11,15 +11,15 @@ from mpiparo.objective.losses.noise import Noise
 class Loss:
     """ℓ(y, x) = ½(y − x)². Methods get a tile of the data y, and of a batch of models x.
 
-    `scale` is the misfit's robust scale for a loss that `follows_misfit`, and otherwise the data's
-    mean magnitude.
+    `scale` is the residual's robust scale for a loss that `follows_residual`, and otherwise the
+    data's mean magnitude.
     """
 
     name: ClassVar[str] = "squares"
     # The power of the data's unit that the loss has; 0 if the model has a unit of its own.
     degree: ClassVar[int] = 2
     needs_positive_model: ClassVar[bool] = False
-    follows_misfit: ClassVar[bool] = False
+    follows_residual: ClassVar[bool] = False
     is_robust: ClassVar[bool] = False
     # The range of the data, and the message's words for it.
     lowest: ClassVar[float] = float("-inf")

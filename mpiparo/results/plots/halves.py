@@ -9,14 +9,7 @@ import numpy as np
 
 from mpiparo.model import Axis
 from mpiparo.results.plots.positions import Positions
-from mpiparo.results.plots.style import (
-    COLORS,
-    RED,
-    SMALL,
-    dress,
-    new_figure,
-    printable,
-)
+from mpiparo.results.plots.style import COLORS, RED, SMALL, dress, new_figure, printable
 from mpiparo.results.summaries import mode_name
 
 if TYPE_CHECKING:

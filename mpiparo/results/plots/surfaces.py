@@ -10,12 +10,7 @@ import numpy as np
 from mpiparo.errors import InputError
 from mpiparo.model import Axis
 from mpiparo.results.plots.positions import Positions
-from mpiparo.results.plots.style import (
-    SMALL,
-    dress,
-    new_figure,
-    printable,
-)
+from mpiparo.results.plots.style import SMALL, dress, new_figure, printable
 from mpiparo.results.summaries import mode_name
 
 if TYPE_CHECKING:

@@ -43,9 +43,9 @@ class Momentum:
 
 @dataclass(frozen=True)
 class AlsSolver(Solver[Momentum]):
-    """`caution` is the strength of a ridge at the first sweep, from which it fades.
+    """`initial_ridge` is the strength of a ridge at the first sweep, from which it fades.
 
-    At a strength of 1 the ridge is the one that is best if the misfit is noise. It keeps an index
+    At a strength of 1 the ridge is the one that is best if the residual is noise. It keeps an index
     with few readings from taking wild values while the other factors are still wrong.
     """
 
@@ -53,7 +53,7 @@ class AlsSolver(Solver[Momentum]):
     by_rows = True
     constraints: Constraints
     extrapolate: bool = False
-    caution: float = 0.0
+    initial_ridge: float = 0.0
     patience: int = 20
 
     def begin(self, tensor: Tensor, state: State) -> Momentum:
@@ -88,9 +88,9 @@ class AlsSolver(Solver[Momentum]):
         self, tensor: Tensor, state: State, equations: Equations, factor: Array
     ) -> Array | float:
         """The noise's variance over that of each component's entries, times the strength."""
-        if not self.caution:
+        if not self.initial_ridge:
             return 0.0
-        share, strength = tensor.coverage.mean(), self.caution * _FADE**state.steps
+        share, strength = tensor.coverage.mean(), self.initial_ridge * _FADE**state.steps
         noise = strength * state.error**2 * factor.shape[-1] / math.prod(tensor.shape)
         # A component is judged by what it explains, so that hiding in the gaps gains nothing.
         seen = np.vecdot(equations.diagonal * factor, factor)

@@ -1,6 +1,6 @@
 """PARO's two tensor-sized arrays, and who solves which rank-1 subproblem.
 
-With the misfit d = y − Σ_r x_r, the paper's recurrence for the residue is e = μ f / R, where
+With the residual d = y − Σ_r x_r, the paper's recurrence for the residue is e = μ f / R, where
 
     f ← μ_old f − d_old + 2 d.
 
@@ -39,8 +39,8 @@ _FEWEST_FOR_A_THREAD = 8
 class Residue:
     """f and d for a batch of starts, cut into the data's blocks. Methods are collective."""
 
-    def __init__(self, tensor: Dense, residue: Array, misfit: Array) -> None:
-        self._tensor, self._residue, self._misfit = tensor, residue, misfit
+    def __init__(self, tensor: Dense, residue: Array, residual: Array) -> None:
+        self._tensor, self._residue, self._residual = tensor, residue, residual
 
     def advance(
         self, weights: Array, vectors: Array, mu: Array | None, measure: bool = False
@@ -55,16 +55,16 @@ class Residue:
         def work(thread: int) -> Array:
             sums = np.zeros((2, len(weights)))
             for box, new in tensor.model_tiles(weights, vectors, turn=(thread, count)):
-                residue, misfit = self._residue[:, *box], self._misfit[:, *box]
+                residue, residual = self._residue[:, *box], self._residual[:, *box]
                 if decay is not None:
                     residue *= decay
-                    residue -= misfit
+                    residue -= residual
                 if measure:
-                    misfit -= tensor.subtract(box, new, new)
-                    sums[1] += squared_norms(misfit)
-                    misfit[...] = new
+                    residual -= tensor.subtract(box, new, new)
+                    sums[1] += squared_norms(residual)
+                    residual[...] = new
                 else:
-                    new = tensor.subtract(box, new, misfit)
+                    new = tensor.subtract(box, new, residual)
                 sums[0] += squared_norms(new)
                 if decay is not None:
                     residue += new
@@ -73,7 +73,7 @@ class Residue:
 
         errors, moved = self._totals(np.sum(on_threads(work, count), axis=0))
         if isinstance(tensor, Lossy):
-            errors = tensor.judge_misfits(self._residue, self._misfit, mu)
+            errors = tensor.judge_residuals(self._residue, self._residual, mu)
         return errors, moved
 
     def restart(self, which: Array, mu: Array) -> None:
@@ -83,9 +83,9 @@ class Residue:
             some.restart(which[which], mu[which])
             self._residue[which] = some._residue
             return
-        self._residue[...] = self._misfit
+        self._residue[...] = self._residual
         if isinstance(self._tensor, Lossy):
-            self._tensor.judge_misfits(self._residue, self._misfit, mu)
+            self._tensor.judge_residuals(self._residue, self._residual, mu)
 
     def solve(self, update: Update, outputs: Sequence[Array]) -> None:
         """Have every component updated. All get the `outputs`, (B, R, …), that `update` writes."""
@@ -105,11 +105,11 @@ class Residue:
         self._residue[...] = blocks
 
     def select(self, which: Array) -> Self:
-        return type(self)(self._tensor, self._residue[which], self._misfit[which])
+        return type(self)(self._tensor, self._residue[which], self._residual[which])
 
     def join(self, other: Self) -> Self:
         residue = np.concatenate([self._residue, other._residue])
-        return type(self)(self._tensor, residue, np.concatenate([self._misfit, other._misfit]))
+        return type(self)(self._tensor, residue, np.concatenate([self._residual, other._residual]))
 
     def _totals(self, sums: Array) -> tuple[Array, Array]:
         squares, moved = self._tensor.team.add(sums) / self._tensor.norm**2
@@ -143,23 +143,23 @@ class NodeResidue(Residue):
         if self._by_block:
             return super().advance(weights, vectors, mu, measure)
         keeps, sums = 0 in self._nodes.members, np.zeros((2, 1))
-        for residue, misfit in self._runs():
+        for residue, residual in self._runs():
             if keeps and mu is not None:
                 residue *= float(mu[0])
-                residue -= misfit
+                residue -= residual
             elif not keeps and measure:
                 # The next broadcast will replace this node's f, so d_old can wait there.
-                residue[...] = misfit
-        self._assemble_misfit(weights, vectors)
-        for residue, misfit in self._runs():
+                residue[...] = residual
+        self._assemble_residual(weights, vectors)
+        for residue, residual in self._runs():
             if self._tensor.has_gaps:
-                misfit[np.isnan(misfit)] = 0
+                residual[np.isnan(residual)] = 0
             if keeps:
-                sums[0] += squared_norms(misfit[None])
+                sums[0] += squared_norms(residual[None])
                 if mu is not None:
-                    residue += 2 * misfit
+                    residue += 2 * residual
             elif measure:
-                sums[1] += squared_norms((residue - misfit)[None]) / (self._nodes.count - 1)
+                sums[1] += squared_norms((residue - residual)[None]) / (self._nodes.count - 1)
         return self._totals(sums)
 
     def restart(self, which: Array, mu: Array) -> None:
@@ -167,8 +167,8 @@ class NodeResidue(Residue):
         if self._by_block:
             super().restart(which, mu)
             return
-        for residue, misfit in self._runs():
-            residue[...] = misfit
+        for residue, residual in self._runs():
+            residue[...] = residual
 
     def solve(self, update: Update, outputs: Sequence[Array]) -> None:
         self._broadcast()
@@ -211,7 +211,7 @@ class NodeResidue(Residue):
         self._nodes.leaders.add(array)
         self._nodes.node.barrier()
 
-    def _assemble_misfit(self, weights: Array, vectors: Array) -> None:
+    def _assemble_residual(self, weights: Array, vectors: Array) -> None:
         tensor, nodes = self._tensor, self._nodes
         components = np.arange(weights.shape[1])
         owned = np.concatenate(
@@ -225,11 +225,11 @@ class NodeResidue(Residue):
         for box, model in model_tiles(-tensor.norm * weights[:, owned], local, filled.dtype):
             filled[:, *box] = model
         self._nodes.node.barrier()
-        self._misfit += tensor.block
+        self._residual += tensor.block
         if tensor.has_gaps:
             # NaN survives the sum, and so tells process 0's node where the gaps are.
             for box in tiles(whole(tensor.block.shape), TILE):
-                np.copyto(self._misfit[0][box], np.nan, where=~tensor.seen(box))
+                np.copyto(self._residual[0][box], np.nan, where=~tensor.seen(box))
         self._add_across_nodes(self._flat[1])
 
     def _node_box(self) -> Box:

@@ -124,7 +124,7 @@ def squared_distances(old: tuple[Array, Array], new: tuple[Array, Array], shape:
 def overlaps(tensor: Tensor, vectors: Array) -> Array:
     """h_r: the largest, over the modes, of the sum of squares of Γ's row r. Collective."""
     (starts, rank, indices), parts = vectors.shape, unpack(vectors, tensor.shape)
-    found, mine = np.empty((starts, rank)), tensor.crew.mine(rank)
+    found, mine = np.empty((starts, rank)), tensor.factor_team.mine(rank)
     count = threads_for((mine.stop - mine.start) * rank * indices)
 
     def fill(thread: int) -> None:
@@ -135,4 +135,4 @@ def overlaps(tensor: Tensor, vectors: Array) -> Array:
             found[:, rows] = np.max(sums, axis=0)
 
     on_threads(fill, count)
-    return tensor.crew.joined(found[:, mine], 1, rank)
+    return tensor.factor_team.joined(found[:, mine], 1, rank)

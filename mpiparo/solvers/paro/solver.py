@@ -140,7 +140,7 @@ def _penalised_step(
     """A sweep on nearness · ‖target − x‖² plus the penalty on x."""
     vectors = list(vectors)
     rough = [rule.roughness(vector) for rule, vector in zip(rules, vectors, strict=True)]
-    for mode, contracted in enumerate(target.sweep(vectors)):
+    for mode, contracted in enumerate(target.mttkrp_sweep(vectors)):
         curvature = nearness + ridge + sum(rough[:mode] + rough[mode + 1 :])
         old = weights[..., None] * vectors[mode]
         best = rules[mode].columns(nearness[..., None] * contracted, curvature[..., None], old)

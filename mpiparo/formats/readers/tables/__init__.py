@@ -16,7 +16,7 @@ from mpiparo.formats.readers.tables import matrices, stated, totals
 from mpiparo.formats.readers.tables.columns import Column, Table, is_monotonic, titles, without
 from mpiparo.formats.readers.tables.inferred import inferred_plan
 from mpiparo.formats.readers.tables.levels import levels_of
-from mpiparo.formats.readers.tables.plan import Plan
+from mpiparo.formats.readers.tables.plan import TablePlan
 from mpiparo.formats.source import Entries, Source
 from mpiparo.model import Axis
 
@@ -46,17 +46,17 @@ def table_source(table: Table, request: Request) -> Source:
     return planned_source(table, plan, request)
 
 
-def _counting_rows(table: Table, request: Request) -> Plan | None:
+def _counting_rows(table: Table, request: Request) -> TablePlan | None:
     """In a log of events whose columns are all modes, each row counts once."""
     named = [stated.find_column(table, name) for name in request.hints.modes]
     if request.hints.duplicates != "sum" or set(named) != set(table.columns):
         return None
     ones = np.ones(table.rows)
     counts = Column("count", len(named), lambda: ones, lambda: np.unique(ones, return_inverse=True))
-    return Plan([column for column in named if column], [counts])
+    return TablePlan([column for column in named if column], [counts])
 
 
-def planned_source(table: Table, plan: Plan, request: Request) -> Source:
+def planned_source(table: Table, plan: TablePlan, request: Request) -> Source:
     """The tensor that a table holds according to a plan."""
     if not plan.values:
         raise InputError(f"{table.name} has no column of numbers. Give a table with values in it.")
@@ -87,7 +87,7 @@ def planned_source(table: Table, plan: Plan, request: Request) -> Source:
 
 
 def _wide_source(
-    table: Table, plan: Plan, request: Request, rows: Entries, axes: list[Axis], shape: Shape
+    table: Table, plan: TablePlan, request: Request, rows: Entries, axes: list[Axis], shape: Shape
 ) -> Source:
     request.check_fits(shape, advice="Check which columns are modes, and name them with --modes.")
     (header, places), zeros = _header(table, plan, request), request.hints.absent == "zero"
@@ -131,7 +131,7 @@ def _keeps_order(table: Table, ranks: Array) -> bool:
     return table.in_memory or is_monotonic(ranks)
 
 
-def _header(table: Table, plan: Plan, request: Request) -> _Mode:
+def _header(table: Table, plan: TablePlan, request: Request) -> _Mode:
     name, places = plan.across_name or table.across, np.arange(len(plan.values))
     names = np.array([column.name for column in plan.values])
     if not table.headed or names.tolist() == list(map(str, places)):
@@ -152,7 +152,7 @@ def _header(table: Table, plan: Plan, request: Request) -> _Mode:
     return Axis(name, values), ranks
 
 
-def _repeated(table: Table, plan: Plan, *rows: int) -> InputError:
+def _repeated(table: Table, plan: TablePlan, *rows: int) -> InputError:
     matrix = matrices.plain_matrix(table, [])
     other = f" Or it could be {matrix.in_words(table)}." if len(matrix.values) > 1 else ""
     return InputError(
@@ -162,7 +162,7 @@ def _repeated(table: Table, plan: Plan, *rows: int) -> InputError:
     )
 
 
-def _left_out(table: Table, plan: Plan) -> list[str]:
+def _left_out(table: Table, plan: TablePlan) -> list[str]:
     rest = without(table.columns, plan.modes, plan.values, list(plan.describing))
     numbering = [column for column in stated.row_numbers(table) if column in rest]
     constant = [column for column in rest if column.size == 1]
@@ -175,7 +175,7 @@ def _left_out(table: Table, plan: Plan) -> list[str]:
     return [f"Left out {titles(columns)}: {reason}." for columns, reason in reasons if columns]
 
 
-def _summary(table: Table, plan: Plan, format: str, sizes: Shape) -> str:
+def _summary(table: Table, plan: TablePlan, format: str, sizes: Shape) -> str:
     shape, bare = format_shape(sizes), "" if table.headed else " without a header"
     if not plan.modes:
         return f"Read as a {shape} matrix{bare}."
@@ -187,7 +187,7 @@ def _summary(table: Table, plan: Plan, format: str, sizes: Shape) -> str:
     )
 
 
-def _emptiness(table: Table, plan: Plan, cells: int) -> tuple[str, ...]:
+def _emptiness(table: Table, plan: TablePlan, cells: int) -> tuple[str, ...]:
     if table.rows > _FEWEST_ROWS * cells:
         return ()
     share = math.floor(1000 * (1 - table.rows / cells)) / 10

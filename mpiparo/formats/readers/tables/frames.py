@@ -14,7 +14,7 @@ from mpiparo.formats.readers.numbers import JOINT, parse_numbers
 from mpiparo.formats.readers.request import Entry, Request
 from mpiparo.formats.readers.tables import keys, matrices, planned_source, stated, table_source
 from mpiparo.formats.readers.tables.columns import Column, Table, without
-from mpiparo.formats.readers.tables.plan import Plan, undecided
+from mpiparo.formats.readers.tables.plan import TablePlan, undecided
 from mpiparo.formats.source import Source
 from mpiparo.model import Axis
 
@@ -74,7 +74,9 @@ def _from_bare(frame: Any, table: Table, request: Request) -> Source:
     if 2 < len(columns) <= matrices.MOST_COLUMNS and not request.expects_matrix:
         leading = columns[:-1]
         if keys.tell_apart(leading) and keys.is_firm(leading):
-            raise undecided(table, Plan([], columns, wide=True), Plan(leading, columns[-1:]))
+            raise undecided(
+                table, TablePlan([], columns, wide=True), TablePlan(leading, columns[-1:])
+            )
     plain = all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in frame.dtypes)
     array = frame.to_numpy() if plain else frame.to_numpy(float, na_value=np.nan)
     labels = None if _counts(frame.index) else axis_values(_cells(frame.index), len(frame))
@@ -100,7 +102,7 @@ def _from_stacked(frame: Any, request: Request) -> Source:
     modes = keys.independent(columns)
     # pivot_table adds a level for the name of the values.
     modes = without(modes, [c for c in modes if c.size == 1 and not c.name and len(modes) > 2])
-    return planned_source(table, Plan(modes, [values]), request)
+    return planned_source(table, TablePlan(modes, [values]), request)
 
 
 def as_table(frame: Any, name: str) -> Table:

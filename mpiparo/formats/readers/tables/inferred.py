@@ -6,14 +6,14 @@ from mpiparo.errors import InputError
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys, matrices, stated
 from mpiparo.formats.readers.tables.columns import Column, Table, without
-from mpiparo.formats.readers.tables.plan import Plan, undecided
+from mpiparo.formats.readers.tables.plan import TablePlan, undecided
 
 # Below this share of its grid, a table may have further modes that tell no rows apart.
 _SPARSE = 0.1
 _INDEX = re.compile(r"[ijkl]|row|col(umn)?|(mode|dim|axis|idx)_?\d*", re.IGNORECASE)
 
 
-def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
+def inferred_plan(table: Table, chosen: list[Column], request: Request) -> TablePlan:
     """The one plausible reading. `chosen` are the columns of values, if the user has named any."""
     form, columns = request.hints.form, without(table.columns, chosen)
     if form == "matrix":
@@ -40,21 +40,23 @@ def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
     return plan
 
 
-def _by_index_names(others: list[Column], values: list[Column], form: str | None) -> Plan | None:
+def _by_index_names(
+    others: list[Column], values: list[Column], form: str | None
+) -> TablePlan | None:
     """Columns such as i, j and k beside a single other one leave no doubt, however few the rows."""
     modes = [column for column in others if _INDEX.fullmatch(column.name) and column.whole]
     rest = [*values, *without(others, modes)]
     plain = len(modes) > 1 and len(rest) == 1 and form != "wide" and rest[0].numeric
-    return Plan(modes, rest) if plain else None
+    return TablePlan(modes, rest) if plain else None
 
 
-def _refuse_other_grids(table: Table, plan: Plan, others: list[Column]) -> None:
+def _refuse_other_grids(table: Table, plan: TablePlan, others: list[Column]) -> None:
     """The last column may be a mode after all, if it makes a grid with others."""
     rivals = [_around(table, key, others, []) for key in keys.firm_keys(others, table.rows, None)]
     if table.headed and not plan.wide and plan.values[0].name.lower() not in matrices.VALUE_NAMES:
         for column in (c for c in plan.modes if not c.textual and c.size > plan.values[0].size > 1):
             swapped = [*without(plan.modes, [column]), *plan.values]
-            rivals += [Plan(swapped, [column])] * keys.tell_apart(swapped)
+            rivals += [TablePlan(swapped, [column])] * keys.tell_apart(swapped)
     for rival in rivals:
         if rival and (rival.modes, rival.values) != (plan.modes, plan.values):
             raise undecided(table, plan, rival)
@@ -62,15 +64,17 @@ def _refuse_other_grids(table: Table, plan: Plan, others: list[Column]) -> None:
 
 def _around(
     table: Table, key: list[Column], others: list[Column], values: list[Column]
-) -> Plan | None:
+) -> TablePlan | None:
     """The reading in which a key's columns are the modes; None if that leaves no values."""
     measured, describing = stated.measurements(table, key, without(others, key))
     if not (values := values or measured):
         return None
-    return Plan(key, values, wide=len(values) > 1, describing=describing)
+    return TablePlan(key, values, wide=len(values) > 1, describing=describing)
 
 
-def _settled(table: Table, plans: list[Plan], others: list[Column], form: str | None) -> Plan:
+def _settled(
+    table: Table, plans: list[TablePlan], others: list[Column], form: str | None
+) -> TablePlan:
     """The first of the plans that rest on a firm key, unless there is reason to doubt it."""
     plan = plans[0]
     if len(plans) > 1:
@@ -79,7 +83,7 @@ def _settled(table: Table, plans: list[Plan], others: list[Column], form: str | 
     rest = without(others, plan.modes, plan.values, list(plan.describing))
     labels = [column for column in rest if column.textual and column.unique]
     if plan.wide and labels:
-        raise undecided(table, plan, Plan(labels[:1], plan.values, wide=True))
+        raise undecided(table, plan, TablePlan(labels[:1], plan.values, wide=True))
     if (
         labels
         and not form
@@ -89,26 +93,26 @@ def _settled(table: Table, plans: list[Plan], others: list[Column], form: str | 
         raise undecided(table, plan, matrices.plain_matrix(table, []))
     _refuse_further_modes(table, plan, rest)
     if form == "wide":
-        return Plan(plan.modes, plan.values, wide=True, describing=plan.describing)
+        return TablePlan(plan.modes, plan.values, wide=True, describing=plan.describing)
     if not plan.wide:
         modes = _with_constants(plan.modes, rest, plan.values[0])
-        return Plan(modes, plan.values, describing=plan.describing)
+        return TablePlan(modes, plan.values, describing=plan.describing)
     if form == "long" or not (table.headed and stated.are_one_series(plan.values)):
-        raise undecided(table, Plan(plan.modes, plan.values[-1:]), plan)
+        raise undecided(table, TablePlan(plan.modes, plan.values[-1:]), plan)
     return plan
 
 
-def _refuse_stray_repeats(table: Table, plan: Plan) -> None:
+def _refuse_stray_repeats(table: Table, plan: TablePlan) -> None:
     """A few repeated rows must not turn a measurement that tells them apart into a mode."""
     for column in plan.modes if len(plan.modes) > 2 else ():
         if column.textual or (column.counts and column.size == 2 and not plan.wide):
             continue
         fewer = without(plan.modes, [column])
         if table.rows > keys.cells(fewer) / 2 and keys.repeats(fewer) < table.rows / 10:
-            raise undecided(table, plan, Plan(fewer, plan.values, plan.wide))
+            raise undecided(table, plan, TablePlan(fewer, plan.values, plan.wide))
 
 
-def _refuse_further_modes(table: Table, plan: Plan, rest: list[Column]) -> None:
+def _refuse_further_modes(table: Table, plan: TablePlan, rest: list[Column]) -> None:
     """In a sparse table, a column that the key does not need may yet be a mode."""
     filled = table.rows / keys.cells(plan.modes)
     further = [
@@ -119,7 +123,7 @@ def _refuse_further_modes(table: Table, plan: Plan, rest: list[Column]) -> None:
     ]
     if further:
         modes = sorted(plan.modes + further, key=lambda column: column.position)
-        raise undecided(table, plan, Plan(modes, plan.values, plan.wide))
+        raise undecided(table, plan, TablePlan(modes, plan.values, plan.wide))
 
 
 def _with_constants(modes: list[Column], rest: list[Column], value: Column) -> list[Column]:
@@ -131,14 +135,16 @@ def _with_constants(modes: list[Column], rest: list[Column], value: Column) -> l
     return sorted(modes + kept, key=lambda column: column.position)
 
 
-def _wide(table: Table, others: list[Column], values: list[Column]) -> Plan:
+def _wide(table: Table, others: list[Column], values: list[Column]) -> TablePlan:
     """The reading with these columns of values, whose header is a mode."""
     numbering = stated.row_numbers(table)
     ids = [c for c in without(others, numbering) if c.size > 1 or table.rows == 1]
     labels = [c for c in ids if c.unique and (c.textual or c is ids[0])]
     labels.sort(key=lambda column: not column.textual and not column.whole)
     plans = [
-        Plan(key, values, True, describing=stated.measurements(table, key, without(ids, key))[1])
+        TablePlan(
+            key, values, True, describing=stated.measurements(table, key, without(ids, key))[1]
+        )
         for key in keys.firm_keys(ids, table.rows, None)
     ]
     if not plans and not labels:
@@ -146,13 +152,15 @@ def _wide(table: Table, others: list[Column], values: list[Column]) -> Plan:
         modes = keys.independent(repeating)
         if numbering and len(modes) < 2 and not keys.tell_apart(modes):
             modes = [column for column in numbering if column in others][-1:]
-        plans = [Plan(modes, values, wide=True)]
+        plans = [TablePlan(modes, values, wide=True)]
         if spare := _spare(modes):
-            plans.append(Plan(without(modes, spare[-1:]), values, wide=True))
+            plans.append(TablePlan(without(modes, spare[-1:]), values, wide=True))
     elif plans:
         rest = without(ids, plans[0].modes, list(plans[0].describing))
         _refuse_further_modes(table, plans[0], rest)
-    plans += [Plan([c], values, wide=True) for c in labels[:1] if c.textual or c.whole or not plans]
+    plans += [
+        TablePlan([c], values, wide=True) for c in labels[:1] if c.textual or c.whole or not plans
+    ]
     if len(plans) > 1:
         raise undecided(table, *plans[:3])
     return plans[0]
@@ -164,7 +172,9 @@ def _spare(modes: list[Column]) -> list[Column]:
     return [c for c in varying if len(varying) > 2 and keys.tell_apart(without(varying, [c]))]
 
 
-def _customary(table: Table, others: list[Column], values: list[Column], form: str | None) -> Plan:
+def _customary(
+    table: Table, others: list[Column], values: list[Column], form: str | None
+) -> TablePlan:
     """A long table that is too small or sparse for proof: the values last, and modes before."""
     value = (values or [c for c in others if c.numeric and not c.gaps.all()] or others)[-1:]
     others = without(others, value)
@@ -185,12 +195,12 @@ def _customary(table: Table, others: list[Column], values: list[Column], form: s
             modes.remove(column)
             further.append(column)
     describing = {c: part for c in without(varying, modes) if (part := keys.described_by(c, modes))}
-    plan = Plan(_with_constants(modes, others, value[0]), value, describing=describing)
+    plan = TablePlan(_with_constants(modes, others, value[0]), value, describing=describing)
     _refuse_doubts(table, plan, [c for c in further if c.numeric], bool(values) or form == "long")
     return plan
 
 
-def _refuse_doubts(table: Table, plan: Plan, further: list[Column], named: bool) -> None:
+def _refuse_doubts(table: Table, plan: TablePlan, further: list[Column], named: bool) -> None:
     """`further` are other columns of numbers, and `named` says that the values are known."""
     modes, (value,), matrix = plan.modes, plan.values, matrices.plain_matrix(table, [])
     if len(modes) < 2:
@@ -202,7 +212,7 @@ def _refuse_doubts(table: Table, plan: Plan, further: list[Column], named: bool)
         return  # The rows at fault are named when the tensor is made.
     if further and not named:
         both = sorted([*further, value], key=lambda column: column.position)
-        raise undecided(table, plan, Plan(modes, both, wide=True))
+        raise undecided(table, plan, TablePlan(modes, both, wide=True))
     fractional = not value.whole and not matrices.LABEL_NAMES.fullmatch(value.name)
     sure = named or fractional or value.name.lower() in matrices.VALUE_NAMES
     sure = sure or all(
@@ -212,7 +222,7 @@ def _refuse_doubts(table: Table, plan: Plan, further: list[Column], named: bool)
         fewer = without(modes, [column])
         indexes = sure and (column.textual or column.counts)
         if not indexes or table.rows > _SPARSE * keys.cells(fewer):
-            rival = Plan(fewer, [value]) if named or column.textual else matrix
+            rival = TablePlan(fewer, [value]) if named or column.textual else matrix
             raise undecided(table, plan, rival)
     numbers = [column for column in modes if column.size > 1 and not column.textual]
     if len(numbers) > 1 and not sure and not keys.look_like_coordinates(modes):

@@ -13,7 +13,7 @@ from mpiparo.formats.readers.tables.columns import (
     stem,
     without,
 )
-from mpiparo.formats.readers.tables.plan import Plan, undecided
+from mpiparo.formats.readers.tables.plan import TablePlan, undecided
 
 # Names that mark the last column as the values of a long table.
 VALUE_NAMES = ("value", "values", "val", "count", "counts", "n", "freq", "frequency", "rating")
@@ -33,14 +33,14 @@ def is_continuous(column: Column, rows: int) -> bool:
     return rows > 2 and column.size > 0.9 * rows
 
 
-def plain_matrix(table: Table, chosen: list[Column]) -> Plan:
+def plain_matrix(table: Table, chosen: list[Column]) -> TablePlan:
     """All columns of numbers as entries, with labels from a column that can be nothing else."""
     unnamed = [c for c in table.columns[:2] if table.headed and not c.name and c.unique]
     if not any(column.name for column in table.columns):
         unnamed = []
     worded = [c for c in table.columns if c.textual and (not c.numeric or _leads(c, table))]
     labels = [column for column in worded if column.unique][:1] or unnamed[-1:]
-    return Plan(labels, chosen or without(table.columns, worded, unnamed), wide=True)
+    return TablePlan(labels, chosen or without(table.columns, worded, unnamed), wide=True)
 
 
 def _leads(column: Column, table: Table) -> bool:
@@ -48,7 +48,7 @@ def _leads(column: Column, table: Table) -> bool:
     return column is table.columns[0] and column.unique and table.headed
 
 
-def evident_matrix(table: Table, request: Request) -> Plan | None:
+def evident_matrix(table: Table, request: Request) -> TablePlan | None:
     """The reading as a matrix, unless the table could well be a long one."""
     plan = plain_matrix(table, [])
     values, rows = plan.values, table.rows
@@ -69,7 +69,7 @@ def evident_matrix(table: Table, request: Request) -> Plan | None:
     return _with_named_labels(table, plan) or _with_first_column(table, plan)
 
 
-def _with_named_labels(table: Table, plan: Plan) -> Plan | None:
+def _with_named_labels(table: Table, plan: TablePlan) -> TablePlan | None:
     """The reading in which a column of numbers labels the rows, if its name suggests that."""
     stems = collections.Counter(stem(column.name) for column in plan.values)
     for column in plan.values if table.headed and len(plan.values) > 2 else ():
@@ -77,7 +77,7 @@ def _with_named_labels(table: Table, plan: Plan) -> Plan | None:
         named = bool(LABEL_NAMES.search(column.name)) and stems[stem(column.name)] == 1
         if not (odd or named) or not column.unique:
             continue
-        labelled = Plan([column], without(plan.values, [column]), wide=True)
+        labelled = TablePlan([column], without(plan.values, [column]), wide=True)
         regular = column.whole or is_monotonic(column.amounts[column.codes])
         if named and (odd or (regular and column is plan.values[0] and not table.in_memory)):
             return labelled
@@ -105,7 +105,7 @@ def _could_be_long(columns: list[Column], rows: int, lenient: bool) -> bool:
     return gridded or last.size > 2 * max(column.size for column in leading)
 
 
-def _with_first_column(table: Table, plan: Plan) -> Plan | None:
+def _with_first_column(table: Table, plan: TablePlan) -> TablePlan | None:
     """Decide whether a first column of numbers holds entries or the labels of the rows."""
     first, *rest = plan.values
     numbers = first.amounts[first.codes]
@@ -117,7 +117,7 @@ def _with_first_column(table: Table, plan: Plan) -> Plan | None:
         return None
     if not (first.unique and (ordered or apart or series or is_even(numbers))):
         return plan
-    labelled = Plan([first], rest, wide=True)
+    labelled = TablePlan([first], rest, wide=True)
     named = table.headed and not stated.are_one_series(plan.values)
     if named and (series or (is_even(numbers) and (apart or ordered))):
         return labelled

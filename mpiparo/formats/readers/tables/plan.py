@@ -11,7 +11,7 @@ from mpiparo.formats.readers.tables.columns import Column, Table, titles
 
 
 @dataclass(frozen=True)
-class Plan:
+class TablePlan:
     """The columns that are modes, and those that hold values. All others are left out.
 
     If `wide`, the header of the values is a further mode, which comes last or at `across`.
@@ -57,7 +57,7 @@ def ambiguous(name: str, *readings: str, advice: str = "") -> InputError:
     )
 
 
-def undecided(table: Table, *plans: Plan) -> InputError:
+def undecided(table: Table, *plans: TablePlan) -> InputError:
     """The message for a table with several plans."""
     several = any(plan.wide and plan.modes for plan in plans) and not all(
         plan.wide for plan in plans

@@ -9,7 +9,7 @@ from mpiparo.formats.readers.numbers import is_numeral
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys
 from mpiparo.formats.readers.tables.columns import Column, Table, stem, stem_of, titles, without
-from mpiparo.formats.readers.tables.plan import Plan, flag_value, undecided
+from mpiparo.formats.readers.tables.plan import TablePlan, flag_value, undecided
 
 _MOST_LISTED = 20
 _NUMBERING = re.compile(r"#|x|n[or]?\.?|id|index|obs|row(_?id)?|\.\.\.1", re.IGNORECASE)
@@ -99,7 +99,7 @@ def _in_series(columns: list[Column]) -> list[Column]:
     return [c for c in columns if c.name and stems[stem(c.name)] > 1 and c.numeric]
 
 
-def refuse_lost_values(table: Table, plan: Plan, stated: bool) -> None:
+def refuse_lost_values(table: Table, plan: TablePlan, stated: bool) -> None:
     """A slip in the header of a wide table must not cost a column."""
     if not table.headed or not all(column.headed_by_label for column in plan.values):
         return
@@ -116,7 +116,7 @@ def refuse_lost_values(table: Table, plan: Plan, stated: bool) -> None:
             )
 
 
-def refuse_doubtful_values(table: Table, plan: Plan) -> None:
+def refuse_doubtful_values(table: Table, plan: TablePlan) -> None:
     """In a small wide table, a column of numbers may describe a mode without proof of it."""
     series = _in_series(plan.values)
     for column in without(plan.values, series):
@@ -139,7 +139,7 @@ def are_one_series(values: list[Column]) -> bool:
     return len(values) > 2 and stem_of([column.name for column in values]) is not None
 
 
-def stated_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
+def stated_plan(table: Table, chosen: list[Column], request: Request) -> TablePlan:
     """The reading with the modes that the user has named. One name may stand for the header."""
     found = {name: find_column(table, name) for name in request.hints.modes}
     modes = [column for column in found.values() if column]
@@ -158,8 +158,8 @@ def stated_plan(table: Table, chosen: list[Column], request: Request) -> Plan:
         like = difflib.get_close_matches(strange[0], [column.name for column in rest], cutoff=0.8)
         if not wide or (like and not are_one_series(values)) or not keys.tell_apart(modes):
             raise _no_column(table, strange[0], "--modes")
-        return Plan(modes, values, True, list(found).index(strange[0]), strange[0], describing)
+        return TablePlan(modes, values, True, list(found).index(strange[0]), strange[0], describing)
     meant = chosen or headed or form == "wide" or len(modes) < 3 or are_one_series(values)
     if len(values) > 1 and (form == "long" or not meant):
-        raise undecided(table, Plan(modes, values[-1:]), Plan(modes, values, wide=True))
-    return Plan(modes, values, wide, describing=describing)
+        raise undecided(table, TablePlan(modes, values[-1:]), TablePlan(modes, values, wide=True))
+    return TablePlan(modes, values, wide, describing=describing)
