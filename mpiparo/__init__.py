@@ -18,15 +18,16 @@ if TYPE_CHECKING:
     from mpiparo.api.best_rank1 import best_rank1
     from mpiparo.api.decompose import decompose, epc
     from mpiparo.api.find_scheme import find_scheme
-    from mpiparo.api.read import LabelledTensor, read
+    from mpiparo.api.read import read
     from mpiparo.api.scan import scan
     from mpiparo.api.split_half import split_half
     from mpiparo.api.stored import load, load_scan, reconstruct
-    from mpiparo.errors import DataWarning, InputError
+    from mpiparo.data.labelled import LabelledTensor
+    from mpiparo.errors import DataWarning, InputError, Interrupted
     from mpiparo.model import Axis, Model
     from mpiparo.objective.constraints.specs import Fixed, Smooth, Sparse
     from mpiparo.objective.losses import Huber
-    from mpiparo.results.result import Interrupted, Rank1, Result, Scan, Validation
+    from mpiparo.results.result import Rank1, Result, Scan, Validation
     from mpiparo.schemes.findings import SchemeSearch
     from mpiparo.schemes.scheme import Scheme
     from mpiparo.schemes.scheme_file import load_scheme
@@ -50,11 +51,12 @@ _HOMES = {
     "analysis.similarity": ("factor_match_score",),
     "api.best_rank1": ("best_rank1",),
     "api.decompose": ("decompose", "epc"),
-    "api.read": ("LabelledTensor", "read"),
+    "api.read": ("read",),
+    "data.labelled": ("LabelledTensor",),
     "api.find_scheme": ("find_scheme",),
     "api.scan": ("scan",),
     "api.stored": ("load", "load_scan", "reconstruct"),
-    "errors": ("DataWarning", "InputError"),
+    "errors": ("DataWarning", "InputError", "Interrupted"),
     "model": ("Axis", "Model"),
     "schemes.findings": ("SchemeSearch",),
     "schemes.scheme": ("Scheme",),
@@ -62,7 +64,7 @@ _HOMES = {
     "search.driver": ("Progress",),
     "search.stopping": ("StopReason",),
     "search.records": ("History",),
-    "results.result": ("Interrupted", "Rank1", "Result", "Scan", "Validation"),
+    "results.result": ("Rank1", "Result", "Scan", "Validation"),
     "analysis.projection": ("Projection",),
     "api.split_half": ("split_half",),
     "objective.constraints.specs": ("Fixed", "Smooth", "Sparse"),

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 # Process 0 tells here how it read the input and what it chose. The command line listens.
 log = logging.getLogger("mpiparo")
@@ -17,6 +18,14 @@ class InputError(ValueError):
 
 class DataWarning(UserWarning):
     """The data can be fitted, but part of the answer will mean nothing."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `result` has the best model, a scan's rows, or the schemes so far."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__("interrupted; the best so far is this exception's `result`")
+        self.result = result
 
 
 def out_of_memory(error: MemoryError) -> InputError:

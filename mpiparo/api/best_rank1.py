@@ -8,11 +8,10 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo import defaults
-from mpiparo.checks import listed, real_number, whole_number
+from mpiparo.checks import as_seed, listed, real_number, whole_number
 from mpiparo.data.distribution import distribute
 from mpiparo.data.options import DataOptions
-from mpiparo.fitting.arguments import Modes, Rng, shared_seed
-from mpiparo.fitting.options import as_nonneg
+from mpiparo.fitting.options import Modes, Rng, as_nonneg
 from mpiparo.fitting.single_term import Rank1Options, fit_single_term
 from mpiparo.formats.hints import Words
 from mpiparo.parallel.team import check_same_everywhere, private_team
@@ -64,9 +63,9 @@ def best_rank1(
     >>> round(weight, 10)
     2.9211869734
     """
-    began = time.monotonic()
+    source, began = DataOptions.among(locals(), data), time.monotonic()
     with private_team(comm) as world:
-        seed = shared_seed(world, rng)
+        seed = world.on_root(lambda: as_seed(rng))
         with world.together():
             order = tuple(whole_number("a mode of init", mode, 0) for mode in listed(init) or ())
             settings = Rank1Options(
@@ -79,14 +78,5 @@ def best_rank1(
                 tol=real_number("tol", tol, 0),
             )
         check_same_everywhere(world, dataclasses.asdict(settings))
-        source = DataOptions(
-            data,
-            dataset,
-            dtype=dtype,
-            modes=modes,
-            read_as=read_as,
-            absent=absent,
-            duplicates=duplicates,
-        )
         with distribute(source, world, settings.job) as distributed:
             return Rank1(fit_single_term(distributed, settings, began))

@@ -1,6 +1,5 @@
 """CP decomposition, and the correction of a model."""
 
-import functools
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,28 +9,26 @@ from numpy.typing import DTypeLike
 from mpiparo import defaults
 from mpiparo.api.stored import fitted_under
 from mpiparo.arrays import Shape
-from mpiparo.checks import as_path, real_number, whole_number
+from mpiparo.checks import real_number
 from mpiparo.data.distribution import distribute
 from mpiparo.data.layouts import Job, dense_job
 from mpiparo.data.options import DataOptions
 from mpiparo.errors import InputError
-from mpiparo.fitting import options as check
-from mpiparo.fitting.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
 from mpiparo.fitting.correction import correct
 from mpiparo.fitting.fit import fit
-from mpiparo.fitting.options import FitOptions
-from mpiparo.fitting.plan import job_for
-from mpiparo.fitting.restart import Restart, stored_as
+from mpiparo.fitting.options import FitOptions, Modes, Rng, as_limits, check_model_shape
+from mpiparo.fitting.plan import loaded
+from mpiparo.fitting.restart import Restart
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
 from mpiparo.formats.models import read_model
 from mpiparo.model import Model
 from mpiparo.objective.losses import SQUARES, Huber
-from mpiparo.objective.spec import ObjectiveSpec, fixed_paths
-from mpiparo.parallel.team import check_same_everywhere, private_team
+from mpiparo.parallel.team import private_team
 from mpiparo.results.result import Result
+from mpiparo.search.control import controlled
 from mpiparo.search.driver import Callback
-from mpiparo.solvers.options import Method, as_method
+from mpiparo.solvers.options import Method
 
 
 def decompose(
@@ -164,46 +161,15 @@ def decompose(
     >>> result.relative_error < 1e-12, [factor.shape for factor in result.factors]
     (True, [(6, 3), (7, 3), (8, 3)])
     """
-    reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
-    source = DataOptions(
-        data, *reading, entry_weights, exclude, center, scale, absent, duplicates, storage
-    )
-    with steered(comm, time_limit, callback, checkpoint is not None) as (world, steering):
-        with world.together():
-            every = real_number("checkpoint_every", checkpoint_every, 0)
-            if resume and checkpoint is None:
-                raise InputError("--resume needs a file to resume from. Add --checkpoint FILE.")
+    keywords = dict(locals())
+    with controlled(keywords, resumable=checkpoint is not None) as (world, control):
         restart = None
         if world.broadcast(checkpoint is not None):
-            path = world.on_root(lambda: as_path("checkpoint", checkpoint))
-            restart = Restart.find(
-                world,
-                path,
-                every,
-                resume=resume,
-                force=force,
-                keep=source.paths + fixed_paths(constraints),
-            )
-            source = stored_as(source, restart.stored)
-            if rng is None and restart.stored:
-                rng = restart.stored["seed"]
-        seed, start = shared_seed(world, rng), world.on_root(lambda: check.as_init(init))
-        spec = world.on_root(lambda: ObjectiveSpec.of(loss, constraints, ridge, keep_outliers))
-        with world.together():
-            settings = FitOptions(
-                spec=spec,
-                rank=whole_number("rank", rank, 1),
-                method=as_method(method),
-                nonneg=check.as_nonneg(nonneg),
-                init=start,
-                seed=seed,
-                starts=whole_number("starts", starts, 1),
-                limits=check.as_limits(max_iter, tol, target_error),
-            )
-        check_same_everywhere(world, settings.described())
-        with distribute(source, world, functools.partial(job_for, settings)) as distributed:
-            result = fit(distributed, settings, steering, restart)
-        raise_if_interrupted(world, steering, result)
+            restart = Restart.find(world, checkpoint, keywords)
+        options = FitOptions.check(world, keywords, restart.stored if restart else None)
+        with loaded(options, world) as distributed:
+            result = fit(distributed, options, control, restart)
+        control.raise_if_interrupted(world, result)
     return result
 
 
@@ -228,19 +194,18 @@ def epc(
     package's model, or a file. It stops when a sweep lowers Σ w_r² by less than the share `tol`.
     The other arguments are those of `decompose`.
     """
-    began = time.monotonic()
+    source, began = DataOptions.among(locals(), data), time.monotonic()
     with private_team(comm) as world:
         start = world.on_root(lambda: _correctable(model))
         with world.together():
-            wishes = real_number("slack", slack, 1), check.as_limits(max_iter, tol)
+            asked = real_number("slack", slack, 1), as_limits(max_iter, tol)
 
         def job(shape: Shape) -> Job:
-            check.check_model_shape(start, shape, "the model to correct")
+            check_model_shape(start, shape, "the model to correct")
             return dense_job(shape, start.rank, "epc")
 
-        source = DataOptions(data, dataset, mask, missing_value, modes=modes, read_as=read_as)
         with distribute(source, world, job) as distributed:
-            return correct(distributed, start, *world.broadcast(wishes), began)
+            return correct(distributed, start, *world.broadcast(asked), began)
 
 
 def _correctable(model: object) -> Model:

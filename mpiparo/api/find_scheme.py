@@ -4,32 +4,30 @@ import hashlib
 import numbers
 import os
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeGuard, cast
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from mpiparo import defaults
 from mpiparo.arrays import Array, format_shape, whole
-from mpiparo.checks import as_path, listed, real_number, whole_number
-from mpiparo.errors import InputError, log, mark_shared
-from mpiparo.fitting.arguments import Rng, shared_seed, steered
-from mpiparo.formats.files import PathLike, check_writable
+from mpiparo.checks import as_path, as_seed, listed, whole_number
+from mpiparo.errors import InputError, log
+from mpiparo.fitting.options import Rng
+from mpiparo.formats.files import PathLike
 from mpiparo.formats.models import read_model
 from mpiparo.formats.readers import open_tensor
 from mpiparo.kernels.packing import balance, pack
 from mpiparo.model import Model, normalized
 from mpiparo.parallel.resources import limited_threads
 from mpiparo.parallel.team import Team, check_same_everywhere
-from mpiparo.results.result import Interrupted
 from mpiparo.schemes.findings import Findings, SchemeSearch
-from mpiparo.schemes.hunt import Reins, SchemeProblem, SchemeRunner
+from mpiparo.schemes.hunt import SchemeProblem, SchemeRunner
 from mpiparo.schemes.hunt_file import Stored, read_hunt
 from mpiparo.schemes.scheme import Scheme
 from mpiparo.schemes.scheme_file import is_scheme, load_scheme
 from mpiparo.schemes.target import Target, check_shape
-from mpiparo.search.checkpoint import check_identity
-from mpiparo.search.stopping import StopReason
+from mpiparo.search.checkpoint import check_identity, to_resume
+from mpiparo.search.control import controlled
 
 # A file that needs more bytes than this cannot be a small tensor.
 _LARGEST_READ = 2**28
@@ -82,40 +80,26 @@ def find_scheme(
     >>> scheme.rank, scheme.ternary
     (7, True)
     """
-    resumable = checkpoint is not None
-    with (
-        steered(comm, time_limit, cast(Any, callback), resumable) as (world, steering),
-        limited_threads(1),
-    ):
-        seed = shared_seed(world, rng)
+    keywords = dict(locals())
+    with controlled(keywords, checkpoint is not None) as (world, control), limited_threads(1):
+        seed = world.on_root(lambda: as_seed(rng))
         with world.together():
             count = whole_number("count", count, 1)
             rank = None if rank is None else whole_number("rank", rank, 1)
             path = None if checkpoint is None else as_path("the checkpoint", checkpoint)
-            every = real_number("checkpoint_every", checkpoint_every, 0)
-            if resume and path is None:
-                raise InputError("--resume needs a file to go on from. Add --checkpoint FILE.")
         check_same_everywhere(world, {"rank": rank, "count": count, "checkpoint": path})
         _check_same_sizes(world, data)
 
         def prepare() -> tuple[SchemeProblem, Stored]:
             problem, stored = _begin(_target(data, dataset), rank, init, seed, count)
-            if path is None:
-                return problem, stored
-            check_writable(path, replace=True, keep=filter(_is_path, (data, init)))
-            return problem, _recall(path, stored, resume=resume, force=force)
+            kind, keep = "a checkpoint of `mpiparo scheme`", filter(_is_path, (data, init))
+            if path and (past := to_resume(path, read_hunt, kind, keywords, keep)):
+                check_identity(path, past.identity, stored.identity)
+                stored = past
+            return problem, stored
 
-        reins = Reins(
-            began=steering.began,
-            deadline=steering.deadline,
-            pending=steering.pending,
-            callback=callback,
-            checkpoint=path,
-            checkpoint_every=every,
-        )
-        search = SchemeRunner(world, *world.on_root(prepare), reins).run()
-        if world.largest(StopReason.INTERRUPTED in (search.stop_reason, steering.pending()))[0]:
-            raise mark_shared(Interrupted(cast(Any, search)))
+        search = SchemeRunner(world, *world.on_root(prepare), control).run(path)
+        control.raise_if_interrupted(world, search)
         return search
 
 
@@ -193,16 +177,3 @@ def _terms(target: Target, init: Any) -> Array:
 
 def _digest(array: Array) -> str:
     return hashlib.sha256(array.astype("<f8").tobytes()).hexdigest()[:16]
-
-
-def _recall(path: str, fresh: Stored, *, resume: bool, force: bool) -> Stored:
-    if not Path(path).exists() or (force and not resume):
-        return fresh
-    if not resume:
-        raise InputError(
-            f"{path} exists already. Add --resume to go on from it, or --force to restart."
-        )
-    if (stored := read_hunt(path)) is None:
-        raise InputError(f"{path} is not a checkpoint of `mpiparo scheme`. Choose another name.")
-    check_identity(path, stored.identity, fresh.identity)
-    return stored

@@ -1,39 +1,28 @@
 """Choosing the rank."""
 
 import contextlib
-import dataclasses
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import DTypeLike
 
 from mpiparo import defaults
-from mpiparo.analysis.ranks import RankSummary, noise_gain, suggest_rank
-from mpiparo.api.split_half import Splitter
 from mpiparo.checks import as_path, listed, real_number, whole_number
-from mpiparo.data.distribution import Distributed, distribute
-from mpiparo.data.options import DataOptions
-from mpiparo.data.slices import readings
 from mpiparo.errors import InputError
-from mpiparo.fitting import options as check
-from mpiparo.fitting.arguments import Modes, Rng, raise_if_interrupted, shared_seed, steered
-from mpiparo.fitting.options import FitOptions
-from mpiparo.fitting.plan import job_for
-from mpiparo.fitting.restart import stored_as
-from mpiparo.fitting.scanning import Folder, scan_ranks
+from mpiparo.fitting.options import FitOptions, Modes, Rng
+from mpiparo.fitting.plan import loaded
+from mpiparo.fitting.scan_folder import Folder
+from mpiparo.fitting.scanning import scan_ranks
+from mpiparo.fitting.splitting import Splitter
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
 from mpiparo.objective.losses import Huber
-from mpiparo.objective.spec import ObjectiveSpec, fixed_paths
 from mpiparo.parallel.team import check_same_everywhere
-from mpiparo.results.result import Result, Scan
-from mpiparo.results.scan_file import write_table
+from mpiparo.results.result import Scan
+from mpiparo.search.control import controlled
 from mpiparo.search.driver import Callback
-from mpiparo.search.stopping import StopReason
-from mpiparo.solvers.options import Method, as_method
+from mpiparo.solvers.options import Method
 
 
 def scan(
@@ -90,80 +79,29 @@ def scan(
 
     The other arguments are those of `decompose`.
     """
-    reading = dataset, mask, missing_value, dtype, layout, shared_memory, modes, read_as
-    source = DataOptions(
-        data, *reading, entry_weights, exclude, center, scale, absent, duplicates, storage
-    )
-    with steered(comm, time_limit, callback, output is not None) as (world, steering):
-        seed = shared_seed(world, rng)
-        spec = world.on_root(lambda: ObjectiveSpec.of(loss, constraints, ridge, keep_outliers))
+    keywords = dict(locals())
+    with controlled(keywords, resumable=output is not None) as (world, control):
         with world.together():
-            settings = functools.partial(
-                FitOptions,
-                spec=spec,
-                method=as_method(method),
-                nonneg=check.as_nonneg(nonneg),
-                init="svd",
-                seed=seed,
-                starts=whole_number("starts", starts, 1),
-                limits=check.as_limits(max_iter, tol),
-            )
             wanted, share = _checked_ranks(ranks), _checked_share(held_out)
-            plans = [settings(rank=rank) for rank in wanted]
             if resume and output is None:
                 raise InputError("--resume needs the folder of a scan. Add -o FOLDER.")
-        check_same_everywhere(world, plans[0].described() | {"ranks": wanted, "held_out": share})
-        folder = None
+        check_same_everywhere(world, {"ranks": wanted, "held_out": share})
+        folder, stored = None, None
         if world.broadcast(output is not None):
-            path = world.on_root(lambda: as_path("the output", output))
-            folder = Folder(Path(path), resume, force, source.paths + fixed_paths(constraints))
-            source = stored_as(source, world.on_root(folder.stored))
-        rows: list[RankSummary] = []
-        results: dict[int, Result] = {}
+            folder = Folder(Path(world.on_root(lambda: as_path("the output", output))), keywords)
+            stored = world.on_root(folder.stored)
+        options = FitOptions.check(world, keywords | {"rank": wanted[-1]}, stored)
         with (
             folder.prepared(world, wanted) if folder else contextlib.nullcontext(),
-            distribute(
-                source,
-                world,
-                functools.partial(job_for, dataclasses.replace(plans[-1], init="auto")),
-            ) as distributed,
+            loaded(options, world) as distributed,
         ):
             splitter = None
             if world.broadcast(split_half is not False and split_half is not None):
                 mode = world.broadcast(0 if split_half is True else split_half)
-                splitter = Splitter.of(source, distributed, plans[0], mode, defaults.SPLITS)
-            for found, row in scan_ranks(distributed, plans, share, steering, folder, splitter):
-                if row is not None:
-                    rows.append(row)
-                    results[row.rank] = found
-                # A table with rows still to come is read only if the scan dies before the next.
-                pending = StopReason.INTERRUPTED if len(rows) < len(plans) else None
-                table = _table(
-                    rows, _noise(distributed, results), pending if row else found.stop_reason
-                )
-                if folder is not None:
-                    world.on_root(functools.partial(write_table, folder.path, table))
-        outcome = Scan(results=results, **table)
-        raise_if_interrupted(world, steering, outcome)
+                splitter = Splitter.of(distributed, options, mode, defaults.SPLITS)
+            outcome = scan_ranks(distributed, options, wanted, share, control, folder, splitter)
+        control.raise_if_interrupted(world, outcome)
     return outcome
-
-
-def _noise(data: Distributed, results: dict[int, Result]) -> float:
-    """What a component gains from noise. Shrinkage keeps it from fitting any."""
-    if any(found.options["shrinkage"] for found in results.values()):
-        return 0.0
-    counts = readings(data.tensor)
-    return noise_gain(tuple(map(np.count_nonzero, counts)), counts[0].sum())
-
-
-def _table(rows: list[RankSummary], noise: float, stop_reason: StopReason | None) -> dict[str, Any]:
-    rank, reason = suggest_rank(rows, noise) if rows else (None, "No rank has been fitted yet.")
-    return {
-        "rows": tuple(rows),
-        "suggested_rank": rank,
-        "reason": reason,
-        "stop_reason": stop_reason,
-    }
 
 
 def _checked_ranks(ranks: object) -> list[int]:

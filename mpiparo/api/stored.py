@@ -93,17 +93,9 @@ def reconstruct(
 
     The other arguments are those of `decompose`.
     """
-    tensor = fill if residual is None else residual
-    data = DataOptions(
-        tensor,
-        dataset,
-        mask,
-        missing_value,
-        modes=modes,
-        read_as=read_as,
-        exclude=exclude,
-        absent=absent,
-        duplicates=duplicates,
+    # `dtype` is the output's.
+    data = DataOptions.among(
+        locals() | {"dtype": "float64"}, fill if residual is None else residual
     )
     with private_team(comm) as world:
         if world.broadcast(at is not None):
@@ -114,7 +106,7 @@ def reconstruct(
             if residual is not None and fill is not None:
                 raise InputError("--residual and --fill exclude each other. Give one of them.")
             reading = dataset, modes, read_as, mask, missing_value, exclude, absent, duplicates
-            if tensor is None and any(keyword is not None for keyword in reading):
+            if data.tensor is None and any(keyword is not None for keyword in reading):
                 raise InputError("there is no data to read so. Add --residual DATA or --fill DATA.")
             check_writable(
                 tensor_path(path), replace=force, keep=data.paths + DataOptions(model).paths

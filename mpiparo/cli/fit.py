@@ -12,12 +12,12 @@ from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import READING, by_mode, given
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, Interrupted
 from mpiparo.formats.files import check_writable
 from mpiparo.objective.spec import fixed_paths
 from mpiparo.parallel.launch import slurm_seconds_left
 from mpiparo.results import summaries
-from mpiparo.results.result import Interrupted, Result
+from mpiparo.results.result import Result
 from mpiparo.results.result_file import is_result, result_path
 from mpiparo.search.checkpoint import read_identity
 from mpiparo.search.signals import catching

@@ -24,7 +24,7 @@ from mpiparo.data.layouts import (
 )
 from mpiparo.data.storage import sparse_estimate, sparse_layout
 from mpiparo.errors import InputError
-from mpiparo.fitting.options import FitOptions, as_limits
+from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.plan import job_for
 from mpiparo.parallel.resources import Limit, memory_limit
 from mpiparo.solvers.options import as_method
@@ -114,11 +114,7 @@ def _job(arguments: Namespace, method: str) -> Job:
     settings = FitOptions(
         rank=whole_number("rank", arguments.rank, 1),
         method=as_method(method),
-        nonneg=False,
-        init="auto",
-        seed=0,
         starts=whole_number("starts", getattr(arguments, "starts", 1), 1),
-        limits=as_limits(defaults.MAX_ITER, defaults.TOL),
     )
     itemsize = np.dtype(getattr(arguments, "dtype", "float64")).itemsize
     return job_for(settings, shape, arguments.missing, itemsize)

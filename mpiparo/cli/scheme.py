@@ -14,10 +14,9 @@ from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.fit import _time_limit
 from mpiparo.cli.flags import given
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, Interrupted
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.readers.request import reading
-from mpiparo.results.result import Interrupted
 from mpiparo.schemes import writing
 from mpiparo.schemes.findings import SchemeSearch
 from mpiparo.schemes.hunt_file import read_hunt

@@ -87,10 +87,7 @@ def distribute(
 ) -> Iterator[Distributed]:
     """Load a tensor, once `job_for` has accepted its shape and the job is known to fit."""
     with world.together():
-        data, hints = (
-            data.checked(),
-            Hints.of(data.modes, data.read_as, data.absent, data.duplicates),
-        )
+        data, hints = data.checked(), data.hints
     hints = world.broadcast(hints)
     plain = {
         name: getattr(data, name)

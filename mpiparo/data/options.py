@@ -3,9 +3,9 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class DataOptions:
     """A tensor, how to read it, and where to put it."""
 
     tensor: object
+    _: dataclasses.KW_ONLY
     dataset: str | None = None
     mask: object = None
     missing_value: float | None = None
@@ -46,6 +47,12 @@ class DataOptions:
     # For new samples: a model's count of modes, and the one that a lone sample lacks.
     samples: tuple[int, int] | None = None
 
+    @classmethod
+    def among(cls, keywords: Mapping[str, Any], tensor: object) -> Self:
+        """For a tensor, from those of a public function's keywords that concern its data."""
+        names = {field.name for field in dataclasses.fields(cls)} & keywords.keys()
+        return cls(tensor, **{name: keywords[name] for name in names})
+
     def checked(self) -> "DataOptions":
         try:
             dtype = np.dtype(self.dtype).name
@@ -63,6 +70,10 @@ class DataOptions:
             name: _modes(name, getattr(self, name)) for name in ("center", "scale")
         }
         return dataclasses.replace(self, dtype=dtype, missing_value=missing, **steps)
+
+    @property
+    def hints(self) -> Hints:
+        return Hints.of(self.modes, self.read_as, self.absent, self.duplicates)
 
     @property
     def paths(self) -> list[str]:

@@ -70,7 +70,7 @@ class Tensor(Protocol):
         """Update each factor in turn. Returns the new weights, vectors and errors."""
 
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
-        """Yield, mode by mode as `Target.mttkrp_sweep` does, the share of each unit term's squared norm
+        """Yield, mode by mode, the share of each unit term's squared norm
         within each slice that falls on observed entries: (B, K, I_n), or (1,) if it is all."""
 
     def overlaps(self, vectors: Array) -> Array:

@@ -5,7 +5,6 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -32,12 +31,13 @@ from mpiparo.parallel.resources import keep_freed_memory, limited_threads
 from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
 from mpiparo.search.checkpoint import read_residues, write_checkpoint
-from mpiparo.search.driver import Callback, Controls, drive
+from mpiparo.search.control import RunControl
+from mpiparo.search.driver import drive
 from mpiparo.search.records import Snapshot
 from mpiparo.search.search import Search
 from mpiparo.search.stages import Recipe
 from mpiparo.search.starts import make_starts
-from mpiparo.search.stopping import Limits, StopReason
+from mpiparo.search.stopping import Limits
 from mpiparo.solvers.options import Als
 
 # A cautious guess at a file system's speed, in bytes a second, until a checkpoint has been timed.
@@ -46,22 +46,8 @@ _WRITE_SPEED = 2e8
 _MOST_WORK_FOR_ONE_THREAD = 2**18
 
 
-@dataclass(frozen=True, kw_only=True)
-class Steering:
-    """What can stop a run from outside. Times are on the scale of `time.monotonic`."""
-
-    began: float
-    deadline: float = math.inf
-    pending: Callable[[], StopReason | None] = lambda: None
-    callback: Callback | None = None
-
-    def restarted(self) -> "Steering":
-        """The same, for a fit that begins now."""
-        return dataclasses.replace(self, began=time.monotonic())
-
-
 def fit(
-    distributed: Distributed, settings: FitOptions, steering: Steering, restart: Restart | None
+    distributed: Distributed, settings: FitOptions, control: RunControl, restart: Restart | None
 ) -> Result:
     """Run all starts, and report the best."""
     settings = safeguarded(distributed, settings, restart.stored if restart else None)
@@ -69,15 +55,15 @@ def fit(
         keep_freed_memory()
     tiny = math.prod(distributed.tensor.grid.shape) * settings.rank <= _MOST_WORK_FOR_ONE_THREAD
     with limited_threads(1) if tiny else contextlib.nullcontext():
-        found = _fit(distributed, settings, steering, restart)
+        found = _fit(distributed, settings, control, restart)
         if again := with_shrinkage_if_needed(distributed, settings, found):
             fresh = dataclasses.replace(restart, stored=None) if restart else None
-            found = _fit(distributed, again, steering, fresh)
+            found = _fit(distributed, again, control, fresh)
     return found
 
 
 def _fit(
-    distributed: Distributed, settings: FitOptions, steering: Steering, restart: Restart | None
+    distributed: Distributed, settings: FitOptions, control: RunControl, restart: Restart | None
 ) -> Result:
     world, shape, is_zero = distributed.world, distributed.tensor.shape, distributed.tensor.is_zero
     options = settings.described() | {"entry_weights": distributed.entry_weights is not None}
@@ -105,34 +91,24 @@ def _fit(
     earlier = past.seconds
 
     def clock() -> float:
-        return earlier + time.monotonic() - steering.began
+        return earlier + time.monotonic() - control.began
 
     def store(snapshot: Snapshot, team: Team = tensor.team) -> None:
         assert restart is not None
         write_checkpoint(restart.path, snapshot, identity, tensor, team)
 
     search = _search(tensor, recipe, settings, numbers, past, layout, clock)
-    stored = math.prod(tensor.grid.shape)
-    controls = Controls(
-        rank=settings.rank,
-        starts=settings.starts,
-        clock=clock,
-        objective=tensor.objective,
-        callback=steering.callback,
-        deadline=steering.deadline,
-        pending=steering.pending,
-        save=(lambda: store(search.snapshot(), world)) if restart else None,
-        save_every=restart.every if restart else math.inf,
-        save_seconds=stored * job.itemsize / _WRITE_SPEED if restart and job.residue else 0,
-    )
-    reason = drive(search, world, apart, controls)
+    if restart:
+        seconds = math.prod(tensor.grid.shape) * job.itemsize * job.residue / _WRITE_SPEED
+        control = control.saving(lambda: store(search.snapshot(), world), seconds)
+    reason = drive(search, world, apart, control, settings.starts)
     snapshot = dataclasses.replace(search.conclude(reason), core=None)
     parts = world.collect(snapshot) if apart else [snapshot]
 
     def reported() -> Result:
         end, aside = Ending(tensor, recipe, Snapshot.merged(parts), reason), None
         if isinstance(tensor, HeavyTailed):
-            end, aside = refitted(end, refit, distributed, settings, controls, store)
+            end, aside = refitted(end, refit, distributed, settings, control, clock, store)
         found = report(
             distributed,
             end.recipe.judged(end.tensor),

@@ -4,15 +4,16 @@ import dataclasses
 import hashlib
 import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from mpiparo import defaults
 from mpiparo.arrays import Shape, format_shape
-from mpiparo.checks import listed, real_number, whole_number
+from mpiparo.checks import as_seed, listed, real_number, whole_number
+from mpiparo.data.options import DataOptions
 from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.errors import InputError
 from mpiparo.formats.models import read_model
@@ -20,23 +21,55 @@ from mpiparo.model import Axis, Model, normalized
 from mpiparo.objective.constraints import Constraints
 from mpiparo.objective.constraints.specs import resolved
 from mpiparo.objective.losses import SQUARES
-from mpiparo.objective.spec import ObjectiveSpec
+from mpiparo.objective.spec import ObjectiveSpec, fixed_paths
+from mpiparo.parallel.team import Team, check_same_everywhere
 from mpiparo.search.stopping import Limits
-from mpiparo.solvers.options import Auto, GaussNewton, Method, Paro, name_of
+from mpiparo.solvers.options import Auto, GaussNewton, Method, Paro, as_method, name_of
+
+Rng: TypeAlias = int | np.random.Generator | None
+Modes: TypeAlias = bool | Iterable[int]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitOptions:
-    """Everything but the data that decides a fit's answer. `nonneg` is True for all modes."""
+    """All that decides a fit's answer. `nonneg` is True for all modes."""
 
     rank: int
     method: Method
-    nonneg: bool | tuple[int, ...]
-    init: str | Model
-    seed: int
-    starts: int
-    limits: Limits
-    spec: ObjectiveSpec = dataclasses.field(default_factory=ObjectiveSpec)
+    data: DataOptions = field(default_factory=lambda: DataOptions(None))
+    spec: ObjectiveSpec = field(default_factory=ObjectiveSpec)
+    nonneg: bool | tuple[int, ...] = False
+    init: str | Model = "auto"
+    seed: int = 0
+    starts: int = 1
+    limits: Limits = field(default_factory=lambda: Limits(defaults.MAX_ITER, defaults.TOL))
+
+    @classmethod
+    def check(
+        cls, world: Team, keywords: Mapping[str, Any], stored: Mapping[str, Any] | None = None
+    ) -> Self:
+        """From a public function's arguments, and what a checkpoint has `stored`. Collective."""
+        data, rng = DataOptions.among(keywords, keywords["data"]), keywords["rng"]
+        if stored and data.storage == "auto":
+            # The checkpoint's checksum and residue depend on the storage.
+            data = dataclasses.replace(data, storage=stored.get("storage", "dense"))
+        seed = world.on_root(lambda: as_seed(stored["seed"] if stored and rng is None else rng))
+        init = world.on_root(lambda: _as_init(keywords.get("init", "auto")))
+        spec = world.on_root(lambda: ObjectiveSpec.among(keywords))
+        with world.together():
+            options = cls(
+                rank=whole_number("rank", keywords["rank"], 1),
+                method=as_method(keywords["method"]),
+                data=data,
+                spec=spec,
+                nonneg=as_nonneg(keywords["nonneg"]),
+                init=init,
+                seed=seed,
+                starts=whole_number("starts", keywords["starts"], 1),
+                limits=as_limits(*map(keywords.get, ("max_iter", "tol", "target_error"))),
+            )
+        check_same_everywhere(world, options.described())
+        return options
 
     def __post_init__(self) -> None:
         if isinstance(self.init, Model) and self.init.rank != self.rank:
@@ -45,6 +78,9 @@ class FitOptions:
                 "Give a start with as many components as the rank."
             )
         self.check_combination(weighted=False)
+
+    def with_spec(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, spec=dataclasses.replace(self.spec, **changes))
 
     def check_combination(self, weighted: bool) -> None:
         """Refuse, by their names, options that do not go together."""
@@ -129,6 +165,12 @@ class FitOptions:
         }
 
 
+def input_paths(keywords: Mapping[str, Any]) -> list[str]:
+    """The files that a fit with these keywords reads, which no output may replace."""
+    data = DataOptions.among(keywords, keywords["data"])
+    return data.paths + fixed_paths(keywords.get("constraints"))
+
+
 def _digest(model: Model) -> str:
     data = b"".join(array.astype("<f8").tobytes() for array in (model.weights, *model.factors))
     return hashlib.sha256(data).hexdigest()[:12]
@@ -157,7 +199,7 @@ def nonneg_modes(nonneg: bool | tuple[int, ...], order: int) -> tuple[int, ...]:
     return modes
 
 
-def as_init(init: object) -> str | Model:
+def _as_init(init: object) -> str | Model:
     if isinstance(init, str) and init in defaults.INITS:
         return init
     if isinstance(init, str) and not os.path.lexists(init):

@@ -1,12 +1,14 @@
 """From the data and the settings to what a search needs: a tensor under its loss, and a recipe."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
 from mpiparo.arrays import Shape
 from mpiparo.data.dense import Dense
-from mpiparo.data.distribution import Distributed
+from mpiparo.data.distribution import Distributed, distribute
 from mpiparo.data.layouts import Job, has_copies
 from mpiparo.data.sparse import Sparse
 from mpiparo.data.subspaces import narrow_core_shape
@@ -18,6 +20,7 @@ from mpiparo.objective.losses import SQUARES
 from mpiparo.objective.lossy import Lossy
 from mpiparo.objective.screening import HeavyTailed
 from mpiparo.objective.shrinkage import Shrinkage
+from mpiparo.parallel.team import Team
 from mpiparo.search.recipes import Task
 from mpiparo.search.stages import Recipe
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
@@ -33,6 +36,11 @@ class Posed:
     job: Job
     layout: str
     why: str
+
+
+def loaded(options: FitOptions, world: Team) -> contextlib.AbstractContextManager[Distributed]:
+    """The data, in a storage and a layout that the fit has room in. Collective."""
+    return distribute(options.data, world, functools.partial(job_for, options))
 
 
 def posed(distributed: Distributed, settings: FitOptions, asked: FitOptions) -> Posed:

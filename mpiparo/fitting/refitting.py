@@ -16,7 +16,8 @@ from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.plan import recipe_for
 from mpiparo.fitting.set_aside import SetAside
 from mpiparo.objective.screening import HeavyTailed, without
-from mpiparo.search.driver import Controls, drive
+from mpiparo.search.control import RunControl
+from mpiparo.search.driver import drive
 from mpiparo.search.records import Finished, Paused, Snapshot
 from mpiparo.search.search import Search
 from mpiparo.search.stages import Recipe
@@ -59,7 +60,8 @@ def refitted(
     begun: Paused | None,
     distributed: Distributed,
     settings: FitOptions,
-    controls: Controls,
+    control: RunControl,
+    clock: Callable[[], float],
     store: Callable[[Snapshot], None],
 ) -> tuple[Ending, SetAside]:
     """Set aside what lies far from the screen's best model, and take that through a last stage."""
@@ -83,7 +85,7 @@ def refitted(
         dataclasses.replace(settings.limits, max_iter=0) if is_stopped else settings.limits,
         [best.start],
         Snapshot(names=screened.names, paused=[begun or Paused.after(best, trace)]),
-        clock=controls.clock,
+        clock=clock,
     )
 
     def save() -> None:
@@ -91,10 +93,8 @@ def refitted(
         if now.paused:
             store(dataclasses.replace(now, finished=screened.finished, trace=screened.trace))
 
-    own = dataclasses.replace(
-        controls, objective=tensor.objective, save=save if controls.save else None
-    )
-    reason = drive(search, tensor.team, False, own)
+    control = control.saving(save if control.save else None, control.save_seconds)
+    reason = drive(search, tensor.team, False, control, settings.starts)
     snapshot = search.conclude(reason)
     last = snapshot.best()
     snapshot.finished = [last if s is best else _behind(s, best, last) for s in screened.finished]

@@ -1,18 +1,15 @@
 """Where a fit keeps its checkpoint, and what it finds there. Everything here is collective."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from mpiparo.checks import as_path
 from mpiparo.data.distribution import Distributed
 from mpiparo.data.hashing import checksum
-from mpiparo.data.options import DataOptions
 from mpiparo.data.sparse import Sparse
-from mpiparo.errors import InputError
-from mpiparo.fitting.options import FitOptions
-from mpiparo.formats.files import PathLike, check_writable
+from mpiparo.fitting.options import FitOptions, input_paths
 from mpiparo.parallel.team import Team
 from mpiparo.search import checkpoint
 from mpiparo.search.records import Snapshot
@@ -22,36 +19,19 @@ from mpiparo.search.records import Snapshot
 class Restart:
     """A checkpoint file. `stored` describes the run in it, if that is to be resumed."""
 
-    path: PathLike
-    every: float
+    path: str
     stored: dict[str, Any] | None
 
     @classmethod
-    def find(
-        cls,
-        world: Team,
-        path: PathLike,
-        every: float,
-        *,
-        resume: bool,
-        force: bool,
-        keep: Sequence[PathLike],
-    ) -> "Restart":
-        """Make sure, before the run, that the file can be written and that nothing is lost."""
+    def find(cls, world: Team, path: object, keywords: Mapping[str, Any]) -> Self:
+        """For a run with these keywords."""
 
-        def look() -> dict[str, Any] | None:
-            check_writable(path, replace=True, keep=keep)
-            if not Path(path).exists() or (force and not resume):
-                return None
-            if not resume:
-                raise InputError(
-                    f"{path} exists already. Add --resume to go on from it, or --force to restart."
-                )
-            if (stored := checkpoint.read_identity(path)) is None:
-                raise InputError(f"{path} is not an mpiparo checkpoint. Choose another name.")
-            return stored
+        def look() -> Any:
+            name, keep = as_path("checkpoint", path), input_paths(keywords)
+            read, kind = checkpoint.read_identity, "an mpiparo checkpoint"
+            return cls(name, checkpoint.to_resume(name, read, kind, keywords, keep))
 
-        return cls(path, every, world.on_root(look))
+        return world.on_root(look)
 
     def recall(self, world: Team, identity: dict[str, Any]) -> Snapshot:
         """The stored search without its residues, or an empty one."""
@@ -60,13 +40,6 @@ class Restart:
         with world.together():
             checkpoint.check_identity(self.path, self.stored, identity)
         return world.on_root(lambda: checkpoint.read_small_parts(self.path))
-
-
-def stored_as(source: DataOptions, stored: dict[str, Any] | None) -> DataOptions:
-    """The data, held as it was for a checkpoint, whose checksum and residue depend on that."""
-    if stored is None or source.storage != "auto":
-        return source
-    return dataclasses.replace(source, storage=stored.get("storage", "dense"))
 
 
 def predates_safeguards(stored: dict[str, Any] | None) -> bool:

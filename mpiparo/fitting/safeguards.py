@@ -1,6 +1,5 @@
 """What the default method adds to an objective whose own minimum would mislead. Collective."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -43,7 +42,7 @@ def safeguarded(
         # Its release knew neither, and chose a ridge for completion.
         ridge = stored.get("ridge") if shrinkage and is_few else ridge
         shrinkage = set_aside = False
-    return _with(settings, ridge=ridge, shrinkage=shrinkage, set_aside=set_aside)
+    return settings.with_spec(ridge=ridge, shrinkage=shrinkage, set_aside=set_aside)
 
 
 def with_shrinkage_if_needed(
@@ -62,12 +61,8 @@ def with_shrinkage_if_needed(
     return (
         None
         if data.world.largest(largest)[0] <= _LARGEST_LOGIT
-        else _with(settings, shrinkage=True)
+        else settings.with_spec(shrinkage=True)
     )
-
-
-def _with(settings: FitOptions, **changes: Any) -> FitOptions:
-    return dataclasses.replace(settings, spec=dataclasses.replace(settings.spec, **changes))
 
 
 def _sweeps_by_default(data: Distributed, settings: FitOptions) -> bool:

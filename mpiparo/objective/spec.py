@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,15 +36,14 @@ class ObjectiveSpec:
     set_aside: bool = False
 
     @classmethod
-    def of(
-        cls, loss: object, constraints: object, ridge: object, keep_outliers: object
-    ) -> "ObjectiveSpec":
-        """From the keywords as users give them. Fixed factors are read now."""
+    def among(cls, keywords: Mapping[str, Any]) -> Self:
+        """From a public function's keywords. Fixed factors are read now."""
+        ridge, keep_outliers = keywords["ridge"], keywords["keep_outliers"]
         if not isinstance(keep_outliers, bool | np.bool_):
             raise InputError(f"keep_outliers is {keep_outliers!r}. Give True or False.")
         return cls(
-            as_loss(loss),
-            _as_specs(constraints),
+            as_loss(keywords["loss"]),
+            _as_specs(keywords["constraints"]),
             None if ridge is None else real_number("ridge", ridge, 0),
             bool(keep_outliers),
         )

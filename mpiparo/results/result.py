@@ -162,17 +162,7 @@ class Result(Model):
         `new` is any input of `decompose`, or one sample without that mode. It is prepared and
         judged as the model's own data was. The keywords are those of `decompose`.
         """
-        data = DataOptions(
-            new,
-            dataset,
-            mask,
-            missing_value,
-            modes=modes,
-            read_as=read_as,
-            entry_weights=entry_weights,
-            absent=absent,
-            duplicates=duplicates,
-        )
+        data = DataOptions.among(locals(), new)
         with private_team(comm) as world:
             preprocessing = Preprocessing(self.offsets, self.scales)
             return project(self, preprocessing, self.options, data, mode, world)
@@ -276,14 +266,6 @@ class Validation:
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the halves' factors over one another; save it too, given a .png, .svg or .pdf."""
         return _saved(plots.plot_halves(self), path)
-
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `result` has the best model, a scan's rows, or the schemes so far."""
-
-    def __init__(self, result: Any) -> None:
-        super().__init__("interrupted; the best so far is this exception's `result`")
-        self.result = result
 
 
 def _saved(figure: "Figure", path: PathLike | None) -> "Figure":

@@ -4,8 +4,9 @@ import dataclasses
 import itertools
 import json
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
 
 import h5py
 import numpy as np
@@ -14,7 +15,7 @@ from mpiparo.arrays import Array, Box, tiles, within
 from mpiparo.data.core import Core
 from mpiparo.data.dense import Dense
 from mpiparo.errors import InputError
-from mpiparo.formats.files import PathLike
+from mpiparo.formats.files import PathLike, check_writable
 from mpiparo.formats.hdf5 import (
     check_version,
     open_hdf5,
@@ -31,6 +32,7 @@ from mpiparo.search.records import TRACE_COLUMNS, Finished, Paused, Snapshot
 from mpiparo.search.stopping import StopReason
 from mpiparo.version import VERSION
 
+T = TypeVar("T")
 FORMAT_VERSION = 2
 _MARK = "mpiparo_checkpoint"
 _FINISHED = ("start", "error", "iterations", "reason", "weights", "vectors")
@@ -84,6 +86,29 @@ def _write_small_parts(file: h5py.File, snapshot: Snapshot) -> None:
         file[f"paused/{stage}/trace"] = np.concatenate([paused.trace for paused in group])
         for name in group[0].arrays:
             file[f"paused/{stage}/state/{name}"] = np.concatenate([p.arrays[name] for p in group])
+
+
+def to_resume(
+    path: str,
+    read: Callable[[str], T | None],
+    kind: str,
+    keywords: Mapping[str, Any],
+    keep: Iterable[PathLike],
+) -> T | None:
+    """What a checkpoint of some kind holds, if the keywords `resume` and `force` ask for that.
+
+    This makes sure, before the run, that the file can be written and that nothing is lost.
+    """
+    check_writable(path, replace=True, keep=keep)
+    if not Path(path).exists() or (keywords["force"] and not keywords["resume"]):
+        return None
+    if not keywords["resume"]:
+        raise InputError(
+            f"{path} exists already. Add --resume to go on from it, or --force to restart."
+        )
+    if (stored := read(path)) is None:
+        raise InputError(f"{path} is not {kind}. Choose another name.")
+    return stored
 
 
 def read_identity(path: PathLike) -> dict[str, Any] | None:

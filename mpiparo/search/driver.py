@@ -1,5 +1,6 @@
-"""The one loop. It owns the callback, the time limit and the checkpoints, for every solver."""
+"""The one loop. It runs every solver, under the user's `RunControl`."""
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -8,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mpiparo.arrays import Array
 from mpiparo.parallel.team import Team
+from mpiparo.search.control import SLICE_SECONDS, RunControl
 from mpiparo.search.search import Search
 from mpiparo.search.stopping import StopReason
 
@@ -42,67 +43,22 @@ class Progress:
 
 Callback: TypeAlias = Callable[[Progress], object]
 
-# Processes with their own starts work this long between meetings.
-_SLICE_SECONDS = 0.05
-# When processes disagree, the later reason prevails.
-_REASONS = [None, *StopReason]
 
-
-@dataclass(frozen=True, kw_only=True)
-class Controls:
-    """How the outside steers a run.
-
-    Attributes
-    ----------
-    deadline
-        On the scale of `time.monotonic`.
-    pending
-        Gives the reason to stop, if a signal has come.
-    save
-        Writes a checkpoint. Collective.
-    save_seconds
-        A guess at how long that takes, until it has been measured.
-    """
-
-    rank: int
-    starts: int
-    clock: Callable[[], float]
-    objective: Callable[[Array], Array]
-    callback: Callback | None = None
-    deadline: float = math.inf
-    pending: Callable[[], StopReason | None] = lambda: None
-    save: Callable[[], None] | None = None
-    save_every: float = math.inf
-    save_seconds: float = 0.0
-
-
-def drive(search: Search, world: Team, apart: bool, controls: Controls) -> StopReason:
+def drive(search: Search, world: Team, apart: bool, control: RunControl, starts: int) -> StopReason:
     """Run a search to its end, and say why the starts still in progress end. Collective.
 
-    With `apart`, each process has a search of its own.
+    With `apart`, each process has a search of its own, among so many `starts` in all.
     """
-    saved_at, save_seconds, longest = time.monotonic(), controls.save_seconds, 0.0
+    longest = 0.0
     while True:
         began = time.monotonic()
         moved, busy, on_target, best, done = _work(search, world, apart)
-        now = time.monotonic()
-        longest = max(0.9 * longest, now - began)
-        wish = controls.pending()
-        if now + 2 * (longest + save_seconds) >= controls.deadline:
-            wish = wish or StopReason.TIME_LIMIT
-        if controls.callback is not None:
-            with world.together():
-                if moved:
-                    wish = _ask(controls, search, best, done) or wish
-        code, due = world.largest(_REASONS.index(wish), now - saved_at >= controls.save_every)
-        reason = _REASONS[int(code)]
-        if on_target or not busy:
-            reason = StopReason.TARGET_ERROR if on_target else StopReason.MAX_ITER
-        if controls.save is not None and (reason or due):
-            controls.save()
-            saved_at = time.monotonic()
-            save_seconds = saved_at - now
-        if reason:
+        longest = max(0.9 * longest, time.monotonic() - began)
+        wanted = control.stop_reason(longest)
+        news = functools.partial(_progress, search, best, done, starts) if moved else None
+        wanted = control.notify(world, news) or wanted
+        ended = StopReason.TARGET_ERROR if on_target else None if busy else StopReason.MAX_ITER
+        if reason := control.save_if_due(world, wanted, ended):
             return reason
 
 
@@ -112,7 +68,7 @@ def _work(search: Search, world: Team, apart: bool) -> tuple[bool, bool, bool, f
         moved = _iterate(search)
         return moved, search.busy, search.on_target, search.best_error, len(search.finished)
     with world.together():
-        until = time.monotonic() + _SLICE_SECONDS
+        until = time.monotonic() + SLICE_SECONDS
         while _iterate(search) and time.monotonic() < until:
             pass
     busy, on_target, best = world.largest(search.busy, search.on_target, -search.best_error)
@@ -132,23 +88,5 @@ def _iterate(search: Search) -> bool:
     return True
 
 
-def _ask(controls: Controls, search: Search, best: float, done: int) -> StopReason | None:
-    assert controls.callback is not None
-    stage, iteration, error, gamma_r, own = search.latest
-    progress = Progress(
-        rank=controls.rank,
-        iteration=iteration,
-        relative_error=error,
-        best_error=best,
-        stage=stage,
-        gamma_r=gamma_r,
-        seconds=controls.clock(),
-        starts_done=done,
-        starts=controls.starts,
-        objective=float(controls.objective(np.array(own))),
-    )
-    answer = controls.callback(progress)
-    if isinstance(answer, StopReason):
-        return answer
-    # Only True stops: a callback such as `file.write` returns other things by the way.
-    return StopReason.CALLBACK if answer is True or answer is np.True_ else None
+def _progress(search: Search, best: float, done: int, starts: int) -> Progress:
+    return Progress(**search.latest(), best_error=best, starts_done=done, starts=starts)

@@ -70,7 +70,7 @@ class Task:
         # Under such a penalty nothing diverges, so every fit has an end.
         gives_up = () if self.ridge or self.shrinkage else recipe.gives_up
         return dataclasses.replace(
-            recipe, ridge=self.ridge, shrinkage=self.shrinkage, gives_up=gives_up
+            recipe, rank=self.rank, ridge=self.ridge, shrinkage=self.shrinkage, gives_up=gives_up
         )
 
     def _stages(self) -> Recipe:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Search:
     ) -> None:
         self._recipe, self._stages, self._make_starts = recipe, recipe.stages, make_starts
         self._tensor, self._core = recipe.judged(tensor), past.core
-        self._limits, self._clock = limits, clock
+        self._limits, self._clock, self._value = limits, clock, tensor.objective
         self._working = recipe.judged(tensor.spread_out(recipe.separable_modes))
         self._stand_in = recipe.stand_in(past.core) if past.core else self._tensor
         self._capacity, self._extensible, self._last = capacity, extensible, len(self._stages) - 1
@@ -73,8 +74,15 @@ class Search:
         # The lowest relative error so far.
         self.best_error = min(errors) if self._is_plain else math.inf
         self.on_target = any(start.reason is StopReason.TARGET_ERROR for start in self.finished)
-        # The stage, iteration, relative error, γR and error of a start that moved last.
-        self.latest = ("start", 0, math.inf, math.nan, math.inf)
+        # The stage, iteration and row of the trace, of a start that moved last.
+        self._latest = "start", 0, [math.inf, 0.0, -1.0, math.nan, math.inf]
+
+    def latest(self) -> dict[str, Any]:
+        """What a callback is told of a start that moved last. Not collective."""
+        stage, iteration, (error, _, _, gamma_r, own) = self._latest
+        found = {"stage": stage, "iteration": iteration, "relative_error": error}
+        found |= {"gamma_r": gamma_r, "objective": float(self._value(np.array(own)))}
+        return found | {"rank": self._recipe.rank, "seconds": self._clock()}
 
     @property
     def busy(self) -> bool:
@@ -111,7 +119,7 @@ class Search:
         state.steps += 1
         state.iteration += 1
         row = self._write(tensor, state, self._names.index(stage.name))
-        self.latest = stage.name, int(state.iteration[0]), row[0], row[3], row[4]
+        self._latest = stage.name, int(state.iteration[0]), row
         count_idle(state, self._tolerance(index), tensor.precision)
         self._route(index)
 

@@ -53,6 +53,7 @@ class Recipe:
     `gives_up`, which are told whether it is the last, finds that more iterations would be futile.
     """
 
+    rank: int = 0
     init: str | Model
     constraints: Constraints
     prepare: tuple[Stage, ...] = ()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mpiparo
-from mpiparo.api import split_half
+from mpiparo.fitting import splitting
 from tests.api.common import assert_same_run, planted, random_mask
 from tests.parallel.worlds import PLACEMENTS, decompose_on
 
@@ -43,7 +43,7 @@ def test_projection(world, count, options):
 def test_split_half(world, largest, monkeypatch):
     options = {"method": "als", "max_iter": 8, "splits": 2, "exclude": 1}
     expected = mpiparo.split_half(DATA, 2, **options)
-    monkeypatch.setattr(split_half, "_LARGEST_COPIED", largest)
+    monkeypatch.setattr(splitting, "_LARGEST_COPIED", largest)
     found = mpiparo.split_half(DATA if world.rank == 0 else None, 2, **options, comm=world)
     np.testing.assert_allclose(found.congruence, expected.congruence)
 

@@ -32,7 +32,7 @@ PAIRS = [
 
 @pytest.fixture(autouse=True)
 def _meet_after_every_iteration(monkeypatch):
-    monkeypatch.setattr(driver, "_SLICE_SECONDS", 0)
+    monkeypatch.setattr(driver, "SLICE_SECONDS", 0)
 
 
 @pytest.mark.parametrize(("name", "placing"), PAIRS)

@@ -1,0 +1,156 @@
+"""Fits of halves of the samples, for split-half validation."""
+
+import dataclasses
+import functools
+import math
+import pickle
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from mpiparo.analysis import halves
+from mpiparo.checks import whole_number
+from mpiparo.data.distribution import Distributed
+from mpiparo.data.labelled import read_whole
+from mpiparo.data.options import DataOptions
+from mpiparo.data.selection import Positions
+from mpiparo.data.sparse import Sparse
+from mpiparo.errors import InputError, log, quietly
+from mpiparo.fitting.fit import fit
+from mpiparo.fitting.options import FitOptions
+from mpiparo.fitting.plan import loaded
+from mpiparo.formats.files import paths_in
+from mpiparo.model import Model
+from mpiparo.objective.constraints.specs import kind_of
+from mpiparo.parallel.team import Team
+from mpiparo.results.result import Result, Validation
+from mpiparo.search.control import RunControl
+from mpiparo.search.stopping import UNFINISHED
+
+# Up to this many entries, every process holds the data and fits halves of its own.
+_LARGEST_COPIED = 2**24
+_FEWEST_SAMPLES = 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Splitter:
+    """Fits halves of some data. Methods are collective over `world`."""
+
+    source: DataOptions
+    world: Team
+    mode: int
+    splits: int
+    excluded: Positions
+    apart: bool
+
+    @classmethod
+    def of(cls, data: Distributed, settings: FitOptions, mode: int, splits: int) -> Self:
+        world, shape, source = data.world, data.tensor.shape, settings.data
+        with world.together():
+            _check(settings, shape, mode)
+        apart = math.prod(shape) <= _LARGEST_COPIED and not isinstance(data.tensor, Sparse)
+        copy = world.on_root(lambda: _for_all(source, world)) if apart else None
+        return cls(copy or source, world, mode, splits, data.excluded, copy is not None)
+
+    def validate(
+        self, whole: Result, settings: FitOptions, control: RunControl
+    ) -> Validation | None:
+        """None if a fit was stopped from outside."""
+        masks = halves.splits_of(whole.shape[self.mode], self.splits, settings.seed)
+        dropped = [side for mask in masks for side in (~mask, mask)]
+        if self.world.is_root:
+            log.info("Fitting %d halves at rank %d.", len(dropped), settings.rank)
+        models = self._fit_all(dropped, functools.partial(self._fit, whole, settings, control))
+        if any(model is None for model in models):
+            return None
+        fitted, pairs = [model for model in models if model], []
+        for first, second in zip(fitted[::2], fitted[1::2], strict=True):
+            first = halves.arranged_like(first, whole, self.mode)
+            pairs.append((first, halves.arranged_like(second, first, self.mode)))
+        congruence = halves.congruence(pairs, self.mode)
+        passed, verdict = halves.verdict(pairs, whole, self.mode)
+        return Validation(
+            mode=self.mode,
+            congruence=congruence,
+            match=float(np.nanprod(congruence, axis=1).mean()),
+            passed=passed,
+            verdict=verdict,
+            result=whole,
+            halves=tuple(pairs),
+        )
+
+    def _fit_all(
+        self, dropped: list[Any], fit_half: Callable[[Any, Team], Model | None]
+    ) -> list[Model | None]:
+        world = self.world
+        if not self.apart:
+            with quietly():
+                return [fit_half(side, world) for side in dropped]
+        with world.together(), quietly():
+            mine = {
+                k: fit_half(dropped[k], Team())
+                for k in range(world.index, len(dropped), world.size)
+            }
+        found = world.broadcast(
+            {k: model for part in world.collect(mine) for k, model in part.items()}
+        )
+        return [found[k] for k in range(len(dropped))]
+
+    def _fit(
+        self, whole: Result, settings: FitOptions, control: RunControl, dropped: Any, team: Team
+    ) -> Model | None:
+        gone = self.excluded.get(self.mode, [])
+        places = np.delete(np.arange(len(dropped) + len(gone)), gone)[dropped].tolist()
+        everything = self.excluded | {self.mode: gone + places}
+        exclude = {mode: [f"#{place}" for place in own] for mode, own in everything.items()}
+        own = dataclasses.replace(settings, data=dataclasses.replace(self.source, exclude=exclude))
+        with loaded(own, team) as half:
+            found = fit(half, own, control.restarted(callback=None), None)
+        if found.stop_reason in UNFINISHED:
+            return None
+        # Each half has its own scales, which alone would make its vectors differ.
+        factors = list(found.factors)
+        for mode in found.scales.keys() - {self.mode}:
+            factors[mode] = factors[mode] * (found.scales[mode] / whole.scales[mode])[:, None]
+        lengths = [np.linalg.norm(factor, axis=0) for factor in factors]
+        units = [factor / own for factor, own in zip(factors, lengths, strict=True)]
+        return Model(found.weights * np.prod(lengths, axis=0), units, found.axes)
+
+
+def _check(settings: FitOptions, shape: Sequence[int], mode: int) -> None:
+    whole_number("the mode to split", mode, 0, len(shape) - 1)
+    if shape[mode] < _FEWEST_SAMPLES:
+        raise InputError(
+            f"mode {mode} has {shape[mode]} samples, too few to split. Give at least "
+            f"{_FEWEST_SAMPLES}, or another --mode."
+        )
+    if ties := {kind_of(spec) for spec in settings.spec.constraint_specs.get(mode, ())} - {
+        "nonneg"
+    }:
+        raise InputError(
+            f"mode {mode} is {min(ties)}, which ties its samples to one another, so they cannot be "
+            "split. Give another --mode."
+        )
+
+
+def _for_all(source: DataOptions, world: Team) -> DataOptions | None:
+    """None if it cannot be sent to the other processes, as an open file cannot."""
+    copy = _in_memory(source)
+    try:
+        if world.size > 1:
+            pickle.dumps(copy)
+    except (TypeError, AttributeError, pickle.PicklingError):
+        return None
+    return copy
+
+
+def _in_memory(source: DataOptions) -> DataOptions:
+    """The data read once, since every half needs it."""
+    # These belong to the input as it is stored.
+    companions = source.mask, source.entry_weights, source.absent, source.duplicates
+    if not paths_in(source.tensor) or any(given is not None for given in companions):
+        return source
+    with quietly():
+        tensor = read_whole(source)
+    return dataclasses.replace(source, tensor=tensor, dataset=None, modes=None, read_as=None)
