@@ -13,7 +13,7 @@ PACKAGE = Path(mpiparo.__file__).parent
 # A part may import only from itself and from earlier layers.
 LAYERS = [
     {"arrays", "defaults", "errors", "version"},
-    {"checks", "kernels", "model", "rank1"},
+    {"axes", "checks", "kernels", "model", "rank1"},
     {"parallel"},
     {"formats"},
     {"data"},

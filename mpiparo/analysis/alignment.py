@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
+from mpiparo.axes import are_same, plain_labels, positions_of
 from mpiparo.data.preprocessing import Preprocessing
-from mpiparo.data.selection import SAME_NUMBER, Positions, plain_labels
+from mpiparo.data.selection import Positions
 from mpiparo.errors import InputError
 from mpiparo.model import Axis, Model
 
@@ -124,21 +125,10 @@ def _matched_rows(
             )
         return np.arange(size)
     ours, theirs = plain_labels(ours), plain_labels(theirs)
-    if np.array_equal(ours, theirs):
+    if are_same(ours, theirs):
         return np.arange(size)
-    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
-        order = np.argsort(ours, kind="stable")
-        rising = ours[order].astype(float)
-        rows = order[np.searchsorted((rising[1:] + rising[:-1]) / 2, theirs)]
-        found = np.isclose(
-            ours[rows], theirs, rtol=SAME_NUMBER * (theirs.dtype.kind == "f"), atol=0
-        )
-    else:
-        places = {str(label): row for row, label in enumerate(ours.tolist())}
-        rows = np.array([places.get(str(label), -1) for label in theirs.tolist()])
-        found = rows >= 0
-    if not found.all():
-        strangers = theirs[~found].tolist()
+    rows = positions_of(theirs, ours)
+    if strangers := theirs[rows < 0].tolist():
         raise InputError(
             f"the model has no {', '.join(map(str, strangers[:_MOST_NAMED]))}"
             f"{f' and {len(strangers) - _MOST_NAMED} more' * (len(strangers) > _MOST_NAMED)} in "

@@ -16,13 +16,13 @@ import numpy as np
 from mpiparo.analysis.alignment import Alignment
 from mpiparo.analysis.outliers import leverage
 from mpiparo.arrays import Array, Shape
+from mpiparo.axes import plain_labels
 from mpiparo.checks import as_path, whole_number
 from mpiparo.data.dense import Dense
 from mpiparo.data.distribution import distribute
 from mpiparo.data.layouts import Job, dense_job
 from mpiparo.data.options import DataOptions
 from mpiparo.data.preprocessing import Preprocessing, hide, preprocess
-from mpiparo.data.selection import plain_labels
 from mpiparo.data.slices import readings, slice_squares
 from mpiparo.errors import InputError, log, printable
 from mpiparo.formats.export import inert

@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NoReturn
 
-import numpy as np
-
 from mpiparo.arrays import Array, Box, format_shape
+from mpiparo.axes import are_same
 from mpiparo.data.grid import Grid
 from mpiparo.errors import InputError
 from mpiparo.formats.files import paths_in
@@ -130,7 +129,7 @@ def check_labels(data: Input, other: Input, what: str) -> None:
     for back, (ours, theirs) in enumerate(pairs, 1):
         if ours.values is None or theirs.values is None or len(theirs.values) < len(ours.values):
             continue
-        if not np.array_equal(ours.values, theirs.values):
+        if not are_same(ours.values, theirs.values):
             raise InputError(
                 f"{other.name} and {data.name} differ in the labels of mode "
                 f"{len(data.source.shape) - back}, or in their order. Give {what} with the "

@@ -1,5 +1,6 @@
 """An input without some of its slices, or as one sample among none. Not collective."""
 
+import contextlib
 import dataclasses
 import datetime as dt
 import numbers
@@ -9,22 +10,15 @@ from typing import TypeAlias
 import numpy as np
 
 from mpiparo.arrays import Array, Box, extent
+from mpiparo.axes import are_numbers, same_labels
 from mpiparo.checks import listed, whole_number
 from mpiparo.data.opening import Input
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.dates import as_iso
 from mpiparo.formats.source import Source
 from mpiparo.model import Axis
 
 # For some modes, positions in ascending order.
 Positions: TypeAlias = dict[int, list[int]]
-# Axes that were stored in single precision, or as text, agree to this share.
-SAME_NUMBER = 1e-6
-
-
-def plain_labels(values: Array) -> Array:
-    """Dates as the text that the readers give, whatever their unit."""
-    return as_iso(values) if values.dtype.kind == "M" else values
 
 
 def excluded(wish: object, source: Source) -> Positions:
@@ -69,19 +63,13 @@ def _position(item: object, axis: Axis, mode: int, size: int) -> int:
 def _labelled(item: object, axis: Axis) -> list[int]:
     if axis.values is None:
         return []
-    if axis.values.dtype.kind not in "iuf":
-        spellings = [str(item)]
-        if isinstance(item, dt.date | np.datetime64) and not getattr(item, "tzinfo", None):
-            spellings.append(str(as_iso(np.array(item, "datetime64[us]"))))
-        return np.flatnonzero(np.isin(plain_labels(axis.values).astype(str), spellings)).tolist()
-    try:
-        number = float(str(item))
-    except ValueError:
-        return []
-    same = axis.values == number
-    if not same.any() and axis.values.dtype.kind == "f":
-        same = np.isclose(axis.values, number, rtol=SAME_NUMBER, atol=0)
-    return np.flatnonzero(same).tolist()
+    label = np.array(str(item))
+    if isinstance(item, dt.date | np.datetime64) and not getattr(item, "tzinfo", None):
+        as_date = same_labels(axis.values, np.array(item, "datetime64[us]"))
+        return np.flatnonzero(same_labels(axis.values, label) | as_date).tolist()
+    with contextlib.suppress(ValueError):
+        label = label.astype(float) if are_numbers(axis.values) else label
+    return np.flatnonzero(same_labels(axis.values, label)).tolist()
 
 
 def without(given: Input, dropped: Positions, shape: tuple[int, ...], numbered: bool) -> Input:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.axes import as_iso
 from mpiparo.errors import InputError
 
 _NAMES = "january february march april may june july august september october november december"
@@ -39,11 +40,6 @@ _SECONDS |= {"second": 1, "sec": 1, "": 1, "week": 604800}
 _PER_SECOND = {"millisecond": 10**3, "microsecond": 10**6, "nanosecond": 10**9}
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 _YEARS_LIKE = {"noleap": 2001, "365_day": 2001, "all_leap": 2000, "366_day": 2000}
-
-
-def as_iso(moments: Array) -> Array:
-    """The labels for an array of `datetime64`."""
-    return np.datetime_as_string(moments, unit="auto")
 
 
 def as_datetimes(labels: Array | None) -> Array | None:

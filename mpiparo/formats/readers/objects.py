@@ -9,10 +9,10 @@ import h5py
 import numpy as np
 
 from mpiparo.arrays import Array, Box
+from mpiparo.axes import as_iso
 from mpiparo.errors import InputError
 from mpiparo.formats.readers import hdf5
 from mpiparo.formats.readers.axes import axis_values
-from mpiparo.formats.readers.dates import as_iso
 from mpiparo.formats.readers.listed import check_inside, listed_source
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, not_a_tensor

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
+from mpiparo.axes import are_same
 from mpiparo.checks import real_number
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import as_datetimes
@@ -138,7 +139,7 @@ def check_labels(specs: ConstraintSpecs, axes: Sequence[Axis]) -> None:
         for known in own:
             if not isinstance(known, Known) or known.labels is None:
                 continue
-            if ours is not None and _are_same(known.labels, ours):
+            if ours is not None and are_same(ours, known.labels):
                 continue
             if known.doubtful:
                 raise InputError(
@@ -153,17 +154,10 @@ def check_labels(specs: ConstraintSpecs, axes: Sequence[Axis]) -> None:
                 )
 
 
-def _are_same(theirs: Array, ours: Array) -> bool:
-    """Fractions may have been kept in single precision."""
-    if {theirs.dtype.kind, ours.dtype.kind} <= set("iuf"):
-        return bool(np.allclose(theirs, ours, rtol=1e-6 * bool((ours % 1).any()), atol=0))
-    return np.array_equal(theirs.astype(str), ours.astype(str))
-
-
 def _only_count(theirs: Array, ours: Array) -> bool:
     """Whether labels are the row numbers that pandas and R write, and not the data's reordered."""
     counts = any(np.array_equal(theirs, np.arange(len(ours)) + first) for first in (0, 1))
-    return counts and not _are_same(theirs, np.sort(ours))
+    return counts and not are_same(np.sort(ours), theirs)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.selection import plain_labels
+from mpiparo.axes import plain_labels
 from mpiparo.formats.readers.dates import as_datetimes
 from mpiparo.model import Axis
 from mpiparo.results.plots.style import LITERAL, printable, whole_ticks

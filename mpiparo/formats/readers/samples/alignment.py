@@ -6,16 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiparo.arrays import Array, format_shape
+from mpiparo.axes import are_numbers, are_same, same_labels, smallest_step
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import as_datetimes
 from mpiparo.formats.readers.samples import Sample
 from mpiparo.model import Axis
 
 _BY_POSITION = "To stack them as they are, whatever their labels, add --read-as by-position."
-# Instruments write one wavelength in single precision here, and rounded there.
-_ROUNDING = 2e-7
-# As shares of the smallest step within a sample: the same position, and suspiciously near.
-_SAME, _NEAR = 1e-2, 0.25
+# Labels within this share of the smallest step within a sample are suspiciously near.
+_NEAR = 0.25
 
 
 class Aligned(NamedTuple):
@@ -32,7 +31,7 @@ def aligned(samples: list[Sample], mode: int, by_position: bool) -> Aligned:
     labels = [sample.axes[mode].values for sample in samples]
     given = [each for each in labels if each is not None]
     sizes = [sample.values.shape[mode] for sample in samples]
-    alike = len(given) in (0, len(labels)) and all(_equal(given[0], each) for each in given)
+    alike = len(given) in (0, len(labels)) and all(are_same(given[0], each) for each in given)
     if by_position or (alike and len(set(sizes)) == 1):
         values = labels[sizes.index(max(sizes))]
         return Aligned(Axis(name, values), max(sizes), [np.arange(size) for size in sizes])
@@ -41,11 +40,6 @@ def aligned(samples: list[Sample], mode: int, by_position: bool) -> Aligned:
     values, places, warnings = _union(given)
     _check_places(samples, mode, places, len(values))
     return Aligned(Axis(name, values), len(values), places, warnings)
-
-
-def _equal(first: Array, second: Array) -> bool:
-    numbers = first.dtype.kind == second.dtype.kind == "f"
-    return np.array_equal(first, second, equal_nan=numbers)
 
 
 def _unlabelled(samples: list[Sample], mode: int) -> InputError:
@@ -66,7 +60,7 @@ def _unlabelled(samples: list[Sample], mode: int) -> InputError:
 def _union(labels: list[Array]) -> tuple[Array, list[Array], tuple[str, ...]]:
     """Numbers and dates in order, and other labels as they first appear."""
     warnings: tuple[str, ...] = ()
-    if all(each.dtype.kind in "iuf" for each in labels):
+    if are_numbers(*labels):
         values, ranks, warnings = _merged_numbers(labels)
     else:
         texts = np.concatenate([_as_texts(each) for each in labels])
@@ -84,10 +78,10 @@ def _as_texts(labels: Array) -> Array:
 
 def _merged_numbers(labels: list[Array]) -> tuple[Array, Array, tuple[str, ...]]:
     values, ranks = np.unique(np.concatenate(labels), return_inverse=True)
-    step = min(np.diff(np.unique(each).astype(float)).min(initial=np.inf) for each in labels)
+    step = min(map(smallest_step, labels))
     gaps, warnings = np.diff(values.astype(float)), tuple[str, ...]()
     if values.dtype.kind == "f" and np.isfinite(step):
-        apart = ~(gaps <= np.minimum(_ROUNDING * np.abs(values[1:]), _SAME * step))
+        apart = ~same_labels(values[1:], values[:-1], step)
         if (near := np.flatnonzero(apart & (gaps < _NEAR * step))).size:
             warnings = (
                 f"the samples have labels as close as {values[near[0]]} and {values[near[0] + 1]}, "

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.axes import as_iso
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.axes import as_text, axis_values, informative
-from mpiparo.formats.readers.dates import as_iso
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.numbers import JOINT, parse_numbers
 from mpiparo.formats.readers.request import Entry, Request
