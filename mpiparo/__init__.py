@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from mpiparo.errors import DataWarning, InputError, Interrupted
     from mpiparo.model import Axis, Model
     from mpiparo.objective.constraints.specs import Fixed, Smooth, Sparse
-    from mpiparo.objective.losses import Huber
+    from mpiparo.objective.losses.huber import Huber
     from mpiparo.results.result import Rank1, Result, Scan, Validation
     from mpiparo.schemes.findings import SchemeSearch
     from mpiparo.schemes.scheme import Scheme
@@ -68,7 +68,7 @@ _HOMES = {
     "analysis.projection": ("Projection",),
     "api.split_half": ("split_half",),
     "objective.constraints.specs": ("Fixed", "Smooth", "Sparse"),
-    "objective.losses": ("Huber",),
+    "objective.losses.huber": ("Huber",),
     "solvers.options": ("Als", "Auto", "GaussNewton", "Paro"),
 }
 

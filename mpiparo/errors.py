@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 # Process 0 tells here how it read the input and what it chose. The command line listens.
@@ -46,6 +46,14 @@ def mark_shared(error: BaseException) -> BaseException:
     """Note that every process is raising this error."""
     setattr(error, _SHARED_MARK, True)
     return error
+
+
+def in_words(items: Sequence[object], word: str = "and", most: int = 12, count: int = 0) -> str:
+    """As in "a, b and 3 more". `count` is that of all items, if only the first are given."""
+    names, count = [str(item) for item in items[:most]], count or len(items)
+    if count > most:
+        names.append(f"{count - most} more")
+    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def printable(text: str) -> str:

@@ -18,20 +18,18 @@ import math
 import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mpiparo.arrays import Array, Box, chunks, tiles, whole
-from mpiparo.data.dense import Dense
-from mpiparo.data.sparse import Sparse
+from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.modes import times_modes
-from mpiparo.kernels.packing import pack
+from mpiparo.kernels.packing import pack_columns
 from mpiparo.kernels.rebuild import full_tensor, is_fortran
 from mpiparo.model import Model
-from mpiparo.objective.losses import SQUARES
-from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.datafit import Datafit
+from mpiparo.objective.losses.squares import SQUARES
 from mpiparo.search.components import OPPOSED
 from mpiparo.search.stopping import StopReason
 
@@ -96,7 +94,7 @@ class Diagnostics:
 
 
 def diagnose(
-    tensor: Dense,
+    datafit: Datafit,
     model: Model,
     relative_error: float,
     starts: Sequence[Start],
@@ -107,7 +105,7 @@ def diagnose(
     Every process gives the whole `model`, with unit columns and weights in units of ‖Y‖. Starts
     are compared by their `standings`, which by default are their relative errors.
     """
-    consistency, note = _core_consistency(tensor, model)
+    consistency, note = _core_consistency(datafit, model)
     at_best = _starts_at_best(starts, standings or [start.relative_error for start in starts])
     matches = at_best[1:]
     return Diagnostics(
@@ -127,19 +125,20 @@ def _starts_at_best(starts: Sequence[Start], errors: Sequence[float]) -> list[fl
     return [-m for e, m in ranked if e <= (1 + _SAME_ERROR) * ranked[0][0] or e < _ZERO_ERROR]
 
 
-def _core_consistency(tensor: Dense, model: Model) -> tuple[float | None, str | None]:
+def _core_consistency(datafit: Datafit, model: Model) -> tuple[float | None, str | None]:
     """The value, or the reason why there is none."""
-    if isinstance(tensor, Lossy):
-        what = "entry weights" if tensor.loss == SQUARES else f"the {tensor.loss.name} loss"
+    tensor, loss = datafit.data, datafit.loss
+    if not datafit.is_quadratic:
+        what = "entry weights" if loss == SQUARES else f"the {loss.name} loss"
         return None, f"its least-squares core has no meaning under {what}"
     # One process decides, lest rounding send only some of them into the sum.
     note = tensor.team.on_root(lambda: _obstacle(model))
     if note is not None:
         return None, note
-    if isinstance(tensor, Sparse):
+    if tensor.is_listed:
         if tensor.grid.shape[0] * model.rank ** (len(model.shape) - 1) > _DEAREST_SPARSE_CORE:
             return None, "a core of so many listed entries would cost too much"
-        core = _sparse_core(tensor, model)
+        core = _sparse_core(datafit, model)
     else:
         with tensor.team.together():
             core = _share_of_core(tensor, model)
@@ -173,7 +172,7 @@ def _is_finite(model: Model) -> bool:
     return all(np.isfinite(array).all() for array in (model.weights, *model.factors))
 
 
-def _share_of_core(tensor: Dense, model: Model) -> Array:
+def _share_of_core(tensor: TensorData, model: Model) -> Array:
     """This block's term of the least-squares core. Not collective."""
     inverses = [
         np.linalg.pinv(np.asarray(factor, float))[:, side]
@@ -188,13 +187,14 @@ def _share_of_core(tensor: Dense, model: Model) -> Array:
     return core
 
 
-def _sparse_core(tensor: Sparse, model: Model) -> Array:
+def _sparse_core(datafit: Datafit, model: Model) -> Array:
     """The model's own core is the identity, to which its residual adds. Collective."""
     rank, order = model.rank, len(model.shape)
     inverses = [np.linalg.pinv(factor) for factor in model.factors]
-    residual: Any = tensor.contractions
+    tensor, residual = datafit.data, datafit.data.contractions
     if tensor.has_gaps:
-        residual = tensor.residual(model.weights, pack([factor.T for factor in model.factors]))
+        stored = datafit.stored_residual(model.weights, pack_columns(model.factors))
+        residual = datafit.contract(stored[None])
     core, choices = np.empty((rank, rank ** (order - 1))), np.indices((rank,) * (order - 1))
     for run in chunks(core.shape[1], max(rank, 16)):
         chosen = [
@@ -207,7 +207,7 @@ def _sparse_core(tensor: Sparse, model: Model) -> Array:
     return core
 
 
-def _filled_slabs(tensor: Dense, model: Model, limit: int) -> Iterator[tuple[Box, Array]]:
+def _filled_slabs(tensor: TensorData, model: Model, limit: int) -> Iterator[tuple[Box, Array]]:
     """Contiguous pieces of the block in double precision, with the model where data is missing."""
     step = -1 if is_fortran(tensor.block[None]) else 1
     local = [factor[side] for factor, side in zip(model.factors, tensor.box, strict=True)]

@@ -9,12 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.dense import Dense
-from mpiparo.data.tensor import Tensor
-from mpiparo.kernels.packing import pack, unpack
+from mpiparo.data.tensor import TensorData
+from mpiparo.errors import in_words
+from mpiparo.kernels.packing import pack_columns
 from mpiparo.model import Axis, Model
 from mpiparo.objective.constraints import Constraints
-from mpiparo.objective.shrinkage import Posterior
+from mpiparo.objective.datafit import Datafit
+from mpiparo.objective.objective import Objective
 from mpiparo.search.components import Components, swollen
 from mpiparo.search.leftover import leftover
 from mpiparo.solvers.directions import loose
@@ -29,24 +30,23 @@ _WILD = 3
 _SURELY_DOUBLED = 0.999
 _ROUNDING = 1e4
 _NO_WEIGHT = 1e-12
-# From this share of fitted degrees of freedom, unseen entries have 1.6 times the fitted error.
-_OVERFITTED, _NEARLY_EXACT = 0.375, 0.02
 
 
 def of_degeneracy(components: Sequence[int], is_shrunk: bool = False) -> list[str]:
     if not components:
         return []
+    advice = (
+        ". Try a lower rank, a ridge on the weights (--ridge 1e-3), --nonneg if the data allow it, "
+        "more starts (--starts), or mpiparo.epc, which seeks smaller components at the same error."
+    )
     if is_shrunk:
-        return [
-            f"components {listed(components)} (counted from 0) are degenerate: they largely cancel "
-            "one another, so they mean little one by one, though their sum predicts as well. To "
-            "interpret them, try a lower rank, or --nonneg if the data allow it."
-        ]
+        advice = (
+            ", though their sum predicts as well. To interpret them, try a lower rank, or --nonneg "
+            "if the data allow it."
+        )
     return [
-        f"components {listed(components)} (counted from 0) are degenerate: they largely cancel "
-        "one another, so they mean little one by one. Try a lower rank, a ridge on the weights "
-        "(--ridge 1e-3), --nonneg if the data allow it, more starts (--starts), or mpiparo.epc, "
-        "which seeks smaller components at the same error."
+        f"components {in_words(components)} (counted from 0) are degenerate: they largely cancel "
+        f"one another, so they mean little one by one{advice}"
     ]
 
 
@@ -62,8 +62,8 @@ def of_unused(model: Model, rules: Constraints) -> list[str]:
     ]
 
 
-def of_swelling(tensor: Dense, model: Model) -> list[str]:
-    if not swollen(tensor, model.weights[None])[0]:
+def of_swelling(objective: Objective, model: Model) -> list[str]:
+    if not swollen(objective, model.weights[None])[0]:
         return []
     return [
         "the run stopped before convergence, because the error now falls only slowly, as the "
@@ -72,42 +72,26 @@ def of_swelling(tensor: Dense, model: Model) -> list[str]:
     ]
 
 
-def of_local_minimum(tensor: Tensor, model: Model, error: float, rules: Constraints) -> list[str]:
+def of_local_minimum(objective: Objective, model: Model, error: float) -> list[str]:
     """A strong term in the residual is no cause for doubt, unless a component is being wasted."""
-    if model.rank == 1 or not _ROUNDING * tensor.precision < error < math.inf:
+    if model.rank == 1 or not _ROUNDING * objective.data.precision < error < math.inf:
         return []
-    packed = model.weights, pack([factor.T for factor in model.factors])
-    components = Components.of(tensor, *packed)
+    packed = model.weights, pack_columns(model.factors)
+    components = Components.of(objective, *packed)
     # No term can gain more than the whole squared error.
     if not components.wasted(error**2, _SURELY_DOUBLED).any():
         return []
-    found = leftover(tensor, packed, error, np.random.default_rng(0), loose(rules))
+    found = leftover(
+        objective, packed, error, np.random.default_rng(0), loose(objective.constraints)
+    )
     spare = np.flatnonzero(components.wasted(found.gain, _SURELY_DOUBLED)).tolist()
     if not (found.is_strong and spare):
         return []
     return [
         f"this may be a local minimum: one more component would remove {found.share:.1%} of the "
-        f"squared error, while component {listed(spare, 'or')} (counted from 0) repeats another "
+        f"squared error, while component {in_words(spare, 'or')} (counted from 0) repeats another "
         "or explains less. Try more starts (--starts 8), or a lower rank."
     ]
-
-
-def of_support(posterior: Posterior) -> list[str]:
-    """What shrinkage shows of how far the data determines the model."""
-    found = []
-    if faded := np.flatnonzero(posterior.faded[0]).tolist():
-        found.append(
-            f"shrinkage has removed component {listed(faded)} (counted from 0). Either the data "
-            "has a lower rank, or there are too few entries to find more. Try a lower rank, or "
-            "more starts (--starts 4)."
-        )
-    if posterior.fitted_share[0] > _OVERFITTED and posterior.errors[0] > _NEARLY_EXACT:
-        found.append(
-            f"the model has used up {posterior.fitted_share[0]:.0%} of the readings' degrees of "
-            "freedom. There may be too few entries for this rank, so distrust the values in the "
-            "gaps. Try a lower rank."
-        )
-    return found
 
 
 def of_spikes(model: Model, error: float, axes: Sequence[Axis]) -> list[str]:
@@ -129,18 +113,17 @@ def of_spikes(model: Model, error: float, axes: Sequence[Axis]) -> list[str]:
     if not found:
         return []
     return [
-        f"{listed(found, most=3)}, counted from 0. Check the data there for outliers, and hide "
+        f"{in_words(found, most=3)}, counted from 0. Check the data there for outliers, and hide "
         "them with NaN or --mask; or try a lower rank."
     ]
 
 
-def of_thin_slices(tensor: Dense, rank: int, axes: Sequence[Axis]) -> list[str]:
+def of_thin_slices(tensor: TensorData, rank: int, axes: Sequence[Axis]) -> list[str]:
     """Slices whose readings cannot determine their row of the factor. Empty ones are told apart."""
     if not tensor.has_gaps:
         return []
     thin = []
-    for mode, shares in enumerate(unpack(tensor.coverage, tensor.shape)):
-        readings = np.rint(shares * (tensor.size / len(shares)))
+    for mode, readings in enumerate(tensor.counts()):
         thin += [
             _slice_name(mode, i, axes)
             for i in np.flatnonzero((readings > 0) & (readings < rank)).tolist()
@@ -148,8 +131,8 @@ def of_thin_slices(tensor: Dense, rank: int, axes: Sequence[Axis]) -> list[str]:
     if not thin:
         return []
     return [
-        f"there are fewer readings than the rank ({rank}) in {listed(thin, most=4)}, counted from "
-        "0. The factors' rows there are not determined; drop those slices, or lower the rank."
+        f"there are fewer readings than the rank ({rank}) in {in_words(thin, most=4)}, counted "
+        "from 0. The factors' rows there are not determined; drop those slices, or lower the rank."
     ]
 
 
@@ -159,18 +142,20 @@ def of_drowned_slices(drowned: Sequence[Sequence[int]], axes: Sequence[Axis]) ->
     if not names:
         return []
     return [
-        f"most entries were set aside in {listed(names, most=4)}, counted from 0. The factors' "
+        f"most entries were set aside in {in_words(names, most=4)}, counted from 0. The factors' "
         "rows there mean little; leave those slices out with --exclude, or try a higher rank."
     ]
 
 
-def of_wild_filling(tensor: Dense, model: Model) -> list[str]:
-    if not tensor.has_gaps:
+def of_wild_filling(datafit: Datafit, model: Model) -> list[str]:
+    tensor = datafit.data
+    # Logits are not in the data's units, and a list does not store its gaps.
+    if not (tensor.has_gaps and datafit.loss.degree) or tensor.is_listed:
         return []
     # The largest of each of: the data, its negative, the model in the gaps, and its negative.
     largest = np.full(4, -np.inf)
-    vectors = pack([factor.T for factor in model.factors])
-    for box, values in tensor.model_tiles(model.weights[None], vectors[None], float):
+    vectors = pack_columns(model.factors)
+    for box, values in datafit.model_tiles(model.weights[None], vectors[None], float):
         seen = tensor.seen(box)
         largest = np.fmax(largest, [*_ends(tensor.block[box][seen]), *_ends(values[0][~seen])])
     high, low, filled_high, filled_low = np.multiply(tensor.team.largest(*largest), [1, -1, 1, -1])
@@ -178,7 +163,7 @@ def of_wild_filling(tensor: Dense, model: Model) -> list[str]:
     margin = _WILD * (max(high, 0) - min(low, 0))
     if not max(filled_high - high, low - filled_low) > margin:
         return []
-    ends = tensor.to_data_units(np.array([filled_low, filled_high, low, high]) / tensor.norm)
+    ends = datafit.to_data_units(np.array([filled_low, filled_high, low, high]) / datafit.norm)
     return [
         "the model's values in the gaps run from {:.3g} to {:.3g}, far outside the data's {:.3g} "
         "to {:.3g}, so do not use them. Try a lower rank, or --nonneg if the data allow it.".format(
@@ -195,13 +180,3 @@ def _slice_name(mode: int, index: int, axes: Sequence[Axis]) -> str:
     axis = axes[mode] if axes else Axis()
     label = "" if axis.values is None else f" ({axis.values[index]})"
     return f"slice {index}{label} of mode {mode}" + (f" ({axis.name})" if axis.name else "")
-
-
-def listed(
-    items: Sequence[object], word: str = "and", most: int = _MOST_NAMED, count: int = 0
-) -> str:
-    """`count` is that of all items, if only the first are given."""
-    names, count = [str(item) for item in items[:most]], count or len(items)
-    if count > most:
-        names.append(f"{count - most} more")
-    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

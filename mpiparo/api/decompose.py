@@ -23,7 +23,8 @@ from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
 from mpiparo.formats.models import read_model
 from mpiparo.model import Model
-from mpiparo.objective.losses import SQUARES, Huber
+from mpiparo.objective.losses.huber import Huber
+from mpiparo.objective.losses.squares import SQUARES
 from mpiparo.parallel.team import private_team
 from mpiparo.results.result import Result
 from mpiparo.search.control import controlled

@@ -16,7 +16,7 @@ from mpiparo.fitting.options import Rng
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.models import read_model
 from mpiparo.formats.readers import open_tensor
-from mpiparo.kernels.packing import balance, pack
+from mpiparo.kernels.packing import balance, pack_columns
 from mpiparo.model import Model, normalized
 from mpiparo.parallel.resources import limited_threads
 from mpiparo.parallel.team import Team, check_same_everywhere
@@ -172,7 +172,7 @@ def _terms(target: Target, init: Any) -> Array:
             f"--init has a weight of {model.weights[0]:.3g}, far beyond any scheme's. "
             "Give a result for this tensor that has not diverged."
         )
-    return balance(model.weights / target.unit, pack([f.T for f in model.factors]), 3)
+    return balance(model.weights / target.unit, pack_columns(model.factors), 3)
 
 
 def _digest(array: Array) -> str:

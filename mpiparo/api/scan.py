@@ -17,7 +17,7 @@ from mpiparo.fitting.scanning import scan_ranks
 from mpiparo.fitting.splitting import Splitter
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
-from mpiparo.objective.losses import Huber
+from mpiparo.objective.losses.huber import Huber
 from mpiparo.parallel.team import check_same_everywhere
 from mpiparo.results.result import Scan
 from mpiparo.search.control import controlled

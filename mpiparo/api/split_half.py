@@ -13,7 +13,7 @@ from mpiparo.fitting.options import FitOptions, Modes, Rng
 from mpiparo.fitting.plan import loaded
 from mpiparo.fitting.splitting import Splitter
 from mpiparo.formats.hints import Words
-from mpiparo.objective.losses import Huber
+from mpiparo.objective.losses.huber import Huber
 from mpiparo.parallel.team import check_same_everywhere
 from mpiparo.results.result import Validation
 from mpiparo.search.control import controlled

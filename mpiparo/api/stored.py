@@ -22,7 +22,8 @@ from mpiparo.formats.models import read_model
 from mpiparo.formats.tensor_file import write_tensor
 from mpiparo.kernels.rebuild import entries_at
 from mpiparo.model import Model
-from mpiparo.objective.losses import SQUARES, Loss, as_loss
+from mpiparo.objective.losses import as_loss
+from mpiparo.objective.losses.squares import SQUARES, Loss
 from mpiparo.parallel.team import private_team
 from mpiparo.results.entries import write_entries
 from mpiparo.results.places import places_in

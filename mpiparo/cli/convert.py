@@ -10,11 +10,10 @@ from mpiparo.arrays import Array, Box, Shape, format_shape, within
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import READING, given
-from mpiparo.data.dense import Dense
 from mpiparo.data.distribution import distribute
 from mpiparo.data.layouts import Job, dense_job
 from mpiparo.data.options import DataOptions
-from mpiparo.data.sparse import Sparse
+from mpiparo.data.tensor import TensorData
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.tensor_file import Spread, write_listed, write_tensor
 from mpiparo.model import Axis
@@ -34,7 +33,7 @@ def convert(arguments: Namespace, console: Console) -> Exit:
         with world.together():
             check_range(math.ldexp(tensor.norm, tensor.exponent), data.dtype)
         entries = functools.partial(_entries, tensor)
-        if isinstance(tensor, Sparse):
+        if tensor.is_listed:
             _write_sparse(output, tensor, axes, data.dtype)
         else:
             write_tensor(output, world, spread_over(world, tensor.shape, data.dtype, entries), axes)
@@ -58,14 +57,14 @@ def _job(output: str, shape: Shape) -> Job:
     return Job(shape=shape, rank=1, residue=False)
 
 
-def _write_sparse(output: str, tensor: Sparse, axes: tuple[Axis, ...], dtype: str) -> None:
+def _write_sparse(output: str, tensor: TensorData, axes: tuple[Axis, ...], dtype: str) -> None:
     def column(values: Array, dtype: str) -> Spread:
         return Spread(
             tensor.grid.shape, dtype, tensor.box, lambda box: values[within(box, tensor.box)]
         )
 
     values, kind = _entries(tensor, tensor.box), "int32" if max(tensor.shape) < 2**31 else "int64"
-    columns = [column(tensor.indices(mode), kind) for mode in range(len(tensor.shape))]
+    columns = [column(index, kind) for index in tensor.places(np.ones(len(values), bool))]
     attributes = {
         "shape": tensor.shape,
         "absent": "missing" if tensor.has_gaps else "zero",
@@ -74,7 +73,5 @@ def _write_sparse(output: str, tensor: Sparse, axes: tuple[Axis, ...], dtype: st
     write_listed(output, tensor.team, [*columns, column(values, dtype)], attributes, axes)
 
 
-def _entries(tensor: Dense, box: Box) -> Array:
-    part = within(box, tensor.box)
-    values = np.ldexp(tensor.block[part].astype(float), tensor.exponent)
-    return np.where(tensor.seen(part), values, np.nan)
+def _entries(tensor: TensorData, box: Box) -> Array:
+    return tensor.values(within(box, tensor.box))

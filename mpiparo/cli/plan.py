@@ -5,8 +5,6 @@ import math
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from mpiparo import defaults
 from mpiparo.arrays import format_bytes, format_shape
 from mpiparo.checks import real_number, whole_number
@@ -22,10 +20,11 @@ from mpiparo.data.layouts import (
     estimate,
     gains_from_processes,
 )
+from mpiparo.data.options import DataOptions
 from mpiparo.data.storage import sparse_estimate, sparse_layout
 from mpiparo.errors import InputError
 from mpiparo.fitting.options import FitOptions
-from mpiparo.fitting.plan import job_for
+from mpiparo.fitting.plan import Plan
 from mpiparo.parallel.resources import Limit, memory_limit
 from mpiparo.solvers.options import as_method
 
@@ -111,13 +110,13 @@ def _job(arguments: Namespace, method: str) -> Job:
     shape = tuple(size for part in arguments.shape for size in part)
     if len(shape) < 2:
         raise InputError("--shape has one size. Give at least two, such as 300x300x300.")
-    settings = FitOptions(
+    options = FitOptions(
+        data=DataOptions(None, **given(arguments, "dtype")),
         rank=whole_number("rank", arguments.rank, 1),
         method=as_method(method),
         starts=whole_number("starts", getattr(arguments, "starts", 1), 1),
     )
-    itemsize = np.dtype(getattr(arguments, "dtype", "float64")).itemsize
-    return job_for(settings, shape, arguments.missing, itemsize)
+    return Plan.bound(options, shape, arguments.missing)
 
 
 def _machine(arguments: Namespace) -> Machine:

@@ -1,7 +1,12 @@
-"""Contractions of an array that is cut into one block per process."""
+"""MTTKRPs of an array that is cut into one block per process.
+
+An MTTKRP, or matricised tensor times Khatri-Rao product, contracts the tensor with the vectors of
+all modes but one. It is most of the work of every method.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -12,9 +17,23 @@ from mpiparo.parallel.team import Team
 from mpiparo.rank1.target import Contractible
 
 
+class Contracting(Contractible, Protocol):
+    """MTTKRPs in any storage. Collective; every process gets the whole answer."""
+
+    @property
+    def capacity(self) -> int:
+        """How many components are contracted at once."""
+
+    def mttkrp(self, vectors: Sequence[Array], mode: int) -> Array:
+        """(B, K, I_n), for one mode."""
+
+    def mttkrps(self, vectors: Sequence[Array]) -> Array:
+        """Those of all modes, packed."""
+
+
 @dataclass(frozen=True)
 class Contractions:
-    """Contractions of a distributed array, times `scale`. Collective; all get the whole answer."""
+    """Those of a dense array, times `scale`."""
 
     unfolding: Unfolding
     team: Team
@@ -23,7 +42,6 @@ class Contractions:
 
     @property
     def capacity(self) -> int:
-        """How many components are contracted at once."""
         return self.unfolding.capacity
 
     def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
@@ -34,7 +52,6 @@ class Contractions:
         return self._total(self._embed(self.unfolding.mttkrp(vectors, mode), mode))
 
     def mttkrps(self, vectors: Sequence[Array]) -> Array:
-        """The contraction with all vectors but the n-th, for every n, packed."""
         parts = self.unfolding.mttkrps(vectors)
         return self._total(pack([self._embed(part, mode) for mode, part in enumerate(parts)]))
 

@@ -8,20 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from mpiparo.arrays import Array, Shape, format_shape
+from mpiparo.arrays import Shape, format_shape
 from mpiparo.checks import MOST_MODES
 from mpiparo.data.dense import Dense
 from mpiparo.data.grid import balanced_grid
-from mpiparo.data.hashing import checksum
-from mpiparo.data.layouts import Job, Machine, choose
+from mpiparo.data.layouts import Job, Machine, choose, has_copies
 from mpiparo.data.loading import load
 from mpiparo.data.opening import Input
 from mpiparo.data.options import DataOptions, opened, sparse_obstacle
 from mpiparo.data.preprocessing import Preprocessing, check_modes, preprocess
 from mpiparo.data.selection import Positions
-from mpiparo.data.sparse import Sparse
 from mpiparo.data.sparse_loading import load_sparse
 from mpiparo.data.storage import is_kept_sparse, sparse_layout
+from mpiparo.data.tensor import TensorData
 from mpiparo.data.weighting import are_only_gaps, read_weights
 from mpiparo.errors import DataWarning, InputError, log
 from mpiparo.formats.hints import NO_HINTS, Hints
@@ -40,7 +39,7 @@ _KEPT_SPARSE = "Only the listed entries are held."
 class Distributed:
     """A loaded tensor and its surroundings. In the layout "starts", each process has all of it."""
 
-    tensor: Dense
+    tensor: TensorData
     world: Team
     nodes: Nodes
     machine: Machine
@@ -49,12 +48,13 @@ class Distributed:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     hints: Hints = NO_HINTS
-    # Laid out like the tensor's block; None if all observed entries count alike.
-    entry_weights: Array | None = None
     excluded: Positions = dataclasses.field(default_factory=dict)
     preprocessing: Preprocessing = dataclasses.field(default_factory=Preprocessing)
     # That of the data as it was read, if it has been changed since.
-    checksum: str | None = None
+    raw_checksum: str | None = None
+
+    def checksum(self) -> str:
+        return (self.raw_checksum or self.tensor.checksum()) + self.tensor.checksum_of_weights()
 
     def described(self) -> dict[str, Any]:
         """The keywords that were given for reading and preparing it, for a result's options."""
@@ -62,23 +62,27 @@ class Distributed:
             "exclude": {str(mode): places for mode, places in self.excluded.items()},
             "center": list(self.preprocessing.offsets),
             "scale": list(self.preprocessing.scales),
-            "storage": isinstance(self.tensor, Sparse) and "sparse",
+            "storage": self.tensor.is_listed and "sparse",
+            "dtype": self.tensor.block.dtype.name,
         }
         return self.hints.described() | {name: value for name, value in steps.items() if value}
 
-    def arranged(self, job: Job) -> tuple[Dense, str, str]:
+    def arranged(self, job: Job) -> tuple[TensorData, str, str]:
         """The tensor for a job, its layout, and the reason for that.
 
         `components` and `slabs` cut the data alike, so the choice between them can wait until now.
         """
-        if isinstance(self.tensor, Sparse):
+        if not isinstance(self.tensor, Dense):
             return self.tensor, self.layout, "each has an equal share of the entries"
         with self.world.together():
             if self.layout == "auto":
                 job = dataclasses.replace(job, starts=1)
             layout, reason = choose(job, self.machine, self.layout)
-        nodes = self.nodes if layout == "components" else None
-        return dataclasses.replace(self.tensor, nodes=nodes), layout, reason
+        tensor = dataclasses.replace(
+            self.tensor, nodes=self.nodes if layout == "components" else None
+        )
+        is_copied = has_copies(job, layout, tensor.team.size)
+        return tensor.with_copy() if is_copied else tensor, layout, reason
 
 
 @contextlib.contextmanager
@@ -156,7 +160,7 @@ def _read(
         if sparse:
             team = ALONE if layout == "starts" else world
             listed = load_sparse(tensor, dropped, data.missing_value, data.dtype, team)
-            known = source.axes, (*notes, _KEPT_SPARSE), source.warnings, hints, None, dropped
+            known = source.axes, (*notes, _KEPT_SPARSE), source.warnings, hints, dropped
             return Distributed(listed, world, nodes, machine, layout, *known)
         if source.listing and data.center and source.listing.absent == "zero":
             notes += ("Centring fills in the zeros, so the data is held dense.",)
@@ -167,21 +171,21 @@ def _read(
             weights = read_weights(weighting, tensor, grid, grid.box(team.index), data.dtype)
         to_change = bool(data.center or data.scale or data.samples)
         loaded = load(tensor, mask, data.missing_value, data.dtype, grid, team, weights, to_change)
-        if weights is not None and are_only_gaps(weights, tensor):
-            weights = None
-        found = source.axes, notes, source.warnings, hints, weights, dropped
+        if weights is not None and not are_only_gaps(weights, tensor):
+            loaded = loaded.reweighted(weights)
+        found = source.axes, notes, source.warnings, hints, dropped
         return Distributed(loaded, world, nodes, machine, layout, *found)
 
 
 def _preprocessed(found: Distributed, data: DataOptions) -> Distributed:
     # Means are rounded differently on other process counts, and a checkpoint must not mind.
-    raw = f"{checksum(found.tensor)}{found.tensor.exponent:+d} {data.center} {data.scale}"
+    raw = f"{found.tensor.checksum()} {data.center} {data.scale}"
     tensor, preprocessing = preprocess(found.tensor, data.center, data.scale)
     notes = found.notes
     if any(np.isnan(offsets).any() for offsets in preprocessing.offsets.values()):
         notes += ("Some fibres have no data to centre by. The model's values there are NaN.",)
     return dataclasses.replace(
-        found, tensor=tensor, preprocessing=preprocessing, checksum=raw, notes=notes
+        found, tensor=tensor, preprocessing=preprocessing, raw_checksum=raw, notes=notes
     )
 
 
@@ -206,7 +210,7 @@ def _announce(tensor: Input, mask: Input | None) -> tuple[str, ...]:
     return notes
 
 
-def _empty_slices(tensor: Dense, axes: tuple[Axis, ...]) -> tuple[str, ...]:
+def _empty_slices(tensor: TensorData, axes: tuple[Axis, ...]) -> tuple[str, ...]:
     warnings = []
     for mode, coverage in enumerate(unpack(tensor.coverage, tensor.shape)):
         empty = np.flatnonzero(coverage == 0)

@@ -1,10 +1,10 @@
 """Functions of a tensor's entries and positions that do not depend on how it is cut."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mpiparo.arrays import Array, Box, Shape, tiles, within
-from mpiparo.data.dense import Dense
-from mpiparo.data.sparse import Sparse
 from mpiparo.kernels.khatri_rao import TILE
 
 
@@ -45,20 +45,21 @@ def _as_share(bits: Array) -> Array:
     return ((bits >> 12) + 0.5) / 2**52
 
 
-def checksum(tensor: Dense) -> str:
-    """A fingerprint of the entries and the gaps. Collective."""
-    total, places = 0, None
-    if isinstance(tensor, Sparse):
-        places = np.zeros(len(tensor.block), np.uint64)
-        for mode in range(len(tensor.shape)):
-            places = _mixed(
-                places + tensor.indices(mode).astype(np.uint64) + np.uint64(tensor.has_gaps + 1)
-            )
-    for box in tiles(tensor.box, TILE // 8):
-        part = within(box, tensor.box)
-        bits = np.add(tensor.block[part], 0.0, dtype=np.float64).view(np.uint64)
-        if places is not None:
-            bits ^= places[part]
-        mixed = _mixed(bits ^ position_bits(tensor.grid.shape, box, 0))
-        total += int(mixed.sum(where=tensor.seen(part)))
-    return f"{sum(tensor.team.gather(total)) % 2**64:016x}"
+def place_bits(places: Iterable[Array], offset: int) -> Array:
+    """64 bits for each of some places, in a tensor that may have more than 2⁶⁴."""
+    bits = np.zeros(1, np.uint64)
+    for index in places:
+        bits = _mixed(bits + index.astype(np.uint64) + np.uint64(offset))
+    return bits
+
+
+def hashed_sum(block: Array, seen: Array, shape: Shape, box: Box, salt: Array | None) -> int:
+    """The sum of hashes of a block's values with their positions."""
+    total = 0
+    for tile in tiles(box, TILE // 8):
+        part = within(tile, box)
+        bits = np.add(block[part], 0.0, dtype=np.float64).view(np.uint64)
+        if salt is not None:
+            bits ^= salt[part]
+        total += int(_mixed(bits ^ position_bits(shape, tile, 0)).sum(where=seen[part]))
+    return total

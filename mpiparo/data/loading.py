@@ -1,12 +1,12 @@
 """From an open input to the tensor that solvers see: checked, masked and scaled. Collective."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mpiparo.arrays import Array, Box, extent, format_shape, tiles, whole, within
 from mpiparo.data.dense import Dense
-from mpiparo.data.gappy import Gappy
 from mpiparo.data.grid import Grid
 from mpiparo.data.opening import Input, check_labels
 from mpiparo.errors import InputError
@@ -43,37 +43,35 @@ def load(
             reader.apply(mask)
         if weights is not None:
             reader.hide(grid.box(team.index), weights == 0)
-        peak = reader.read(0)
-        if not is_safe(peak, dtype):
-            exponent = math.frexp(peak)[1]
+        if exponent := safe_exponent(reader.read(0), dtype):
             reader.read(exponent)
         block, observed = reader.block, reader.gaps()
-    norm = math.sqrt(team.add(np.array([sum_of_squares(block)]))[0])
-    check_norm(data, norm, exponent)
-    parts = block, grid, team, norm or 1.0
-    if observed is None:
-        return Dense(*parts, exponent=exponent, is_zero=norm == 0)
-    return Gappy(*parts, exponent=exponent, is_zero=norm == 0, observed=observed)
+    return Dense(block, grid, team, observed=observed, **scaling(data, block, team, exponent))
 
 
-def check_norm(data: Input, norm: float, exponent: int) -> None:
+def safe_exponent(peak: float, dtype: str) -> int:
+    """The power of two to divide data of this largest magnitude by."""
+    exponent = math.frexp(peak)[1]
+    return exponent if abs(exponent) > _SAFE_EXPONENT[dtype] else 0
+
+
+def scaling(data: Input, block: Array, team: Team, exponent: int) -> dict[str, Any]:
+    """The fields of `TensorData` that bring these stored entries to unit norm."""
+    norm = norm_of(block, team)
     with data.team.together():
         if math.frexp(norm)[1] + exponent > _LARGEST_NORM_EXPONENT:
             raise InputError(
                 f"{data.name} has values so large that a model's weights would overflow. Scale it "
                 "down, or give --missing-value if they mark missing entries."
             )
+    return {"norm": norm or 1.0, "exponent": exponent, "is_zero": norm == 0}
 
 
-def sum_of_squares(block: Array) -> float:
-    """In double precision, without a copy of the block."""
+def norm_of(block: Array, team: Team) -> float:
+    """That of all the team's blocks, in double precision and without a copy."""
     flat = block.ravel(order="K")
     runs = (flat[box].astype(float, copy=False) for box in tiles(whole(flat.shape), TILE))
-    return float(sum(run @ run for run in runs))
-
-
-def is_safe(peak: float, dtype: str) -> bool:
-    return math.isfinite(peak) and abs(math.frexp(peak)[1]) <= _SAFE_EXPONENT[dtype]
+    return math.sqrt(team.add(np.array([float(sum(run @ run for run in runs))]))[0])
 
 
 def _borrowed(data: Input, dtype: str) -> Array | None:
@@ -83,7 +81,8 @@ def _borrowed(data: Input, dtype: str) -> Array | None:
         return None
     if not (array.flags.forc and array.flags.aligned):
         return None
-    return array if is_safe(float(np.maximum(array.max(), -array.min())), dtype) else None
+    peak = float(np.maximum(array.max(), -array.min()))
+    return array if math.isfinite(peak) and not safe_exponent(peak, dtype) else None
 
 
 class _BlockReader:

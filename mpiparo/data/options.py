@@ -72,6 +72,10 @@ class DataOptions:
         return dataclasses.replace(self, dtype=dtype, missing_value=missing, **steps)
 
     @property
+    def is_weighted(self) -> bool:
+        return self.entry_weights is not None
+
+    @property
     def hints(self) -> Hints:
         return Hints.of(self.modes, self.read_as, self.absent, self.duplicates)
 

@@ -4,15 +4,12 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiparo.arrays import Array, whole
+from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.khatri_rao import as_columns, khatri_rao
-
-if TYPE_CHECKING:
-    from mpiparo.data.dense import Dense
 
 
 @functools.lru_cache(maxsize=64)
@@ -36,9 +33,9 @@ def as_square(by_pair: Array) -> Array:
 
 
 def weighted_pair_grams(
-    tensor: "Dense", blocks: Array, factors: Sequence[Array]
+    tensor: TensorData, blocks: Array, factors: Sequence[Array]
 ) -> Iterator[tuple[int, int, Array]]:
-    """`Tensor.pair_grams`, under weights that are laid out like the data, (B or 1, *extent)."""
+    """`Datafit.pair_grams` of dense data, under weights that are laid out like its block."""
     shape, box, starts = tensor.shape, tensor.box, len(factors[0])
     pairs = [pairs_of(factor[..., side]) for factor, side in zip(factors, box, strict=True)]
     columns = [as_columns(pair, float) for pair in pairs]

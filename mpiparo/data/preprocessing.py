@@ -6,17 +6,14 @@ the modes take their turns in ascending order. Gaps are left out of every mean.
 """
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, whole
-from mpiparo.data.dense import Dense
-from mpiparo.data.gappy import Gappy
-from mpiparo.data.loading import sum_of_squares
-from mpiparo.data.slices import readings, slice_squares
+from mpiparo.arrays import Array, Box
+from mpiparo.data.loading import norm_of
+from mpiparo.data.tensor import TensorData
 from mpiparo.errors import InputError
 
 
@@ -67,11 +64,14 @@ def check_modes(center: Sequence[int], scale: Sequence[int], shape: Sequence[int
 
 
 def preprocess(
-    tensor: Dense, center: Sequence[int], scale: Sequence[int], known: Preprocessing | None = None
-) -> tuple[Dense, Preprocessing]:
+    tensor: TensorData,
+    center: Sequence[int],
+    scale: Sequence[int],
+    known: Preprocessing | None = None,
+) -> tuple[TensorData, Preprocessing]:
     """Change the tensor's block. What is `known` is used, and the rest is measured. Collective."""
     known, offsets, scales = known or Preprocessing(), {}, {}
-    raw = slice_squares(tensor) if center and scale else None
+    raw = tensor.slice_squares() if center and scale else None
     for mode in center:
         offsets[mode] = known.offsets[mode] if mode in known.offsets else _means(tensor, mode)
         tensor = _centred(tensor, mode, offsets[mode])
@@ -82,32 +82,29 @@ def preprocess(
         divisors = np.ldexp(scales[mode], -tensor.exponent)[tensor.box[mode]]
         np.divide(tensor.block, _along(divisors, mode, len(tensor.shape)), out=tensor.block)
         tensor = dataclasses.replace(tensor, exponent=0)
-    norm = math.sqrt(tensor.team.add(np.array([sum_of_squares(tensor.block)]))[0])
-    return dataclasses.replace(tensor, norm=norm or 1.0, is_zero=not norm), Preprocessing(
-        offsets, scales
-    )
+    norm = norm_of(tensor.block, tensor.team)
+    tensor = dataclasses.replace(tensor, norm=norm or 1.0, is_zero=not norm)
+    return tensor, Preprocessing(offsets, scales)
 
 
-def _means(tensor: Dense, mode: int) -> Array:
+def _means(tensor: TensorData, mode: int) -> Array:
     sums = np.zeros((2, *tensor.shape[:mode], 1, *tensor.shape[mode + 1 :]))
-    for total, values in zip(
-        sums, (tensor.block, tensor.seen(whole(tensor.block.shape))), strict=True
-    ):
+    for total, values in zip(sums, (tensor.block, tensor.seen()), strict=True):
         total[_across(tensor.box, mode)] = values.sum(axis=mode, keepdims=True, dtype=float)
     totals, counts = tensor.team.add(sums)
     with np.errstate(invalid="ignore"):
         return np.ldexp(totals / counts, tensor.exponent)
 
 
-def _centred(tensor: Dense, mode: int, offsets: Array) -> Dense:
+def _centred(tensor: TensorData, mode: int, offsets: Array) -> TensorData:
     own, block = np.ldexp(offsets[_across(tensor.box, mode)], -tensor.exponent), tensor.block
     if np.isnan(offsets).any():
         tensor = _only(tensor, ~np.isnan(own))
-    np.subtract(block, own, out=block, where=tensor.seen(whole(block.shape)))
+    np.subtract(block, own, out=block, where=tensor.seen())
     return tensor
 
 
-def hide(tensor: Dense, slices: Mapping[int, Sequence[int]]) -> Dense:
+def hide(tensor: TensorData, slices: Mapping[int, Sequence[int]]) -> TensorData:
     """Make gaps of some slices of some modes. `preprocess` then puts the norm right."""
     for mode, places in slices.items():
         kept = ~np.isin(np.arange(tensor.shape[mode]), places)
@@ -115,22 +112,20 @@ def hide(tensor: Dense, slices: Mapping[int, Sequence[int]]) -> Dense:
     return tensor
 
 
-def _only(tensor: Dense, kept: Array) -> Dense:
-    block = tensor.block
-    observed = tensor.seen(whole(block.shape)) & kept
-    block *= observed
-    parts = block, tensor.grid, tensor.team, tensor.norm
-    return Gappy(*parts, exponent=tensor.exponent, observed=observed)
+def _only(tensor: TensorData, kept: Array) -> TensorData:
+    observed = tensor.seen() & kept
+    np.multiply(tensor.block, observed, out=tensor.block)
+    return dataclasses.replace(tensor, observed=observed)
 
 
-def _clear_constant_slices(tensor: Dense, modes: Sequence[int], raw: list[Array]) -> None:
+def _clear_constant_slices(tensor: TensorData, modes: Sequence[int], raw: list[Array]) -> None:
     """Centring leaves only rounding there, which scaling would blow up."""
-    left = slice_squares(tensor)
+    left = tensor.slice_squares()
     for mode in modes:
         constant = left[mode] <= (16 * tensor.precision) ** 2 * raw[mode]
         np.moveaxis(tensor.block, mode, 0)[constant[tensor.box[mode]]] = 0
 
 
-def _sizes(tensor: Dense, mode: int) -> Array:
-    sizes = np.sqrt(slice_squares(tensor)[mode] / np.maximum(readings(tensor)[mode], 1))
+def _sizes(tensor: TensorData, mode: int) -> Array:
+    sizes = np.sqrt(tensor.slice_squares()[mode] / np.maximum(tensor.counts()[mode], 1))
     return np.ldexp(np.where(sizes > 0, sizes, 1), tensor.exponent)

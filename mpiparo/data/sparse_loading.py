@@ -1,17 +1,16 @@
 """From an input that lists its entries to each process's share of them. Collective."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, chunks, share
 from mpiparo.data.grid import Grid
-from mpiparo.data.loading import check_norm, is_safe, sum_of_squares
+from mpiparo.data.loading import safe_exponent, scaling
 from mpiparo.data.opening import Input
 from mpiparo.data.rows import Rows
 from mpiparo.data.selection import Positions
-from mpiparo.data.sparse import Incomplete, Sparse
+from mpiparo.data.sparse import Sparse
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.memory import positions
 from mpiparo.formats.source import Entries
@@ -37,7 +36,7 @@ def load_sparse(
     peak, some, lacking = world.largest(
         np.abs(values).max(initial=0), bool(observed.any()), not observed.all()
     )
-    exponent = 0 if is_safe(peak, dtype) else math.frexp(peak)[1]
+    exponent = safe_exponent(peak, dtype)
     with world.together():
         if listing.absent == "missing" and not some:
             raise InputError(f"every entry of {data.name} is missing. Check the data.")
@@ -46,13 +45,9 @@ def load_sparse(
             *(_needed(*both, team) for both in zip(indices, shape, strict=True)), strict=True
         )
         fibres = Fibres(local, [len(own.needed) for own in rows], int(np.argmax(shape)))
-    norm = math.sqrt(team.add(np.array([sum_of_squares(block)]))[0])
-    check_norm(data, norm, exponent)
-    parts = block, Grid((count,), (team.size,)), team, norm or 1.0
-    tensor = Sparse(*parts, exponent=exponent, is_zero=norm == 0, fibres=fibres, rows=rows)
-    if listing.absent == "zero":
-        return tensor
-    return Incomplete.of(tensor, observed if lacking else None)
+    grid, scaled = Grid((count,), (team.size,)), scaling(data, block, team, exponent)
+    tensor = Sparse(block, grid, team, fibres=fibres, rows=rows, **scaled)
+    return tensor if listing.absent == "zero" else tensor.with_gaps(observed if lacking else None)
 
 
 def _own_entries(data: Input, dropped: Positions, team: Team) -> tuple[int, Entries]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.data.sparse import Sparse
-from mpiparo.kernels.packing import pack, product_except, unpack
+from mpiparo.kernels.packing import product_except, unpack
 from mpiparo.rank1.target import Contractible
 
 
@@ -21,23 +21,17 @@ from mpiparo.rank1.target import Contractible
 class Speckled(Sparse):
     """`groups` has each mode's indices' groups, and `hidden` is true at the hidden remainders.
 
-    The listed values must be zero in hidden cells. A sweep fills those cells from the model.
+    The listed values must be zero in hidden cells.
     """
 
     groups: Sequence[Array]
     hidden: Array
+    has_hidden_cells = True
 
     def overlaps(self, vectors: Array) -> Array:
         spectra = [self._spectrum(n, p, p) for n, p in enumerate(unpack(vectors, self.shape))]
         by_remainder = np.fft.irfft(product_except(spectra), len(self.hidden), axis=1)
         return by_remainder[:, ~self.hidden].sum(axis=1)
-
-    def negative_gradient(
-        self, weights: Array, vectors: Array, expected: Array
-    ) -> tuple[Array, Array]:
-        parts = unpack(vectors, self.shape)
-        slopes = super().negative_gradient(weights, vectors, expected)[1]
-        return self.errors(weights, vectors), slopes + pack([*self.filling(weights, parts, parts)])
 
     def less(self, array: Contractible, weights: Array, parts: Sequence[Array]) -> Contractible:
         return _Refilled(super().less(array, weights, parts), self, weights, parts)
@@ -60,16 +54,6 @@ class Speckled(Sparse):
             found = self._by_group(spectra, mode, self.hidden) @ factor
             yield found.swapaxes(-3, -2)[..., group, seat]
 
-    def _equations(
-        self, weights: Array, packed: Array, vectors: list[Array]
-    ) -> Iterator[tuple[Array, Array]]:
-        filling = self.filling(weights, list(vectors), vectors)
-        for gram, target in super()._equations(weights, packed, vectors):
-            yield gram, target + next(filling)
-
-    def _swept_errors(self, weights: Array, vectors: Array, fit: Array, energy: Array) -> Array:
-        return self.errors(weights, vectors)
-
     @functools.cached_property
     def _seats(self) -> list[tuple[Array, Array]]:
         """For each of this process's rows, its group and its number within that."""
@@ -91,7 +75,7 @@ class Speckled(Sparse):
     def _spectrum(self, mode: int, left: Array, right: Array) -> Array:
         """The Fourier transform, over the groups, of their inner products: (…, G/2, K, R)."""
         products = self._seated(mode, left) @ self._seated(mode, right).mT
-        return np.fft.rfft(self.rows[mode].holders.add(np.ascontiguousarray(products)), axis=-3)
+        return np.fft.rfft(self.add_rows(mode, np.ascontiguousarray(products)), axis=-3)
 
     def _by_group(self, spectra: list[Array], mode: int, chosen: Array) -> Array:
         """For each group of a mode, the others' products added up over the chosen remainders."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, extent
-from mpiparo.data.dense import Dense
 from mpiparo.data.grid import Grid
+from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.modes import fibres, times_mode, times_modes
 from mpiparo.parallel.team import Team
 
@@ -27,7 +27,7 @@ class Projection:
     team: Team
 
     @classmethod
-    def of(cls, tensor: Dense) -> "Projection":
+    def of(cls, tensor: TensorData) -> "Projection":
         return cls(tensor.block, tensor.grid, tensor.team)
 
     @property
@@ -85,7 +85,7 @@ def orthonormal(rows: Array) -> Array:
     return np.linalg.qr(rows.T)[0].T
 
 
-def multiplied(tensor: Dense, matrices: Mapping[int, Array]) -> Array:
+def multiplied(tensor: TensorData, matrices: Mapping[int, Array]) -> Array:
     """The tensor with some modes multiplied by (K_n, I_n) matrices, whole on every process."""
     return _total(tensor, _times_local(tensor, tensor.block, matrices), matrices)
 
@@ -120,7 +120,7 @@ def _shortened(shape: Shape, rank: int, width: int, most: int = _LARGEST_CORE) -
     return sizes if affordable and math.prod(sizes) <= min(most, _LARGEST_CORE) else None
 
 
-def tucker(tensor: Dense, sizes: Shape, seed: int) -> tuple[Array, list[Array]]:
+def tucker(tensor: TensorData, sizes: Shape, seed: int) -> tuple[Array, list[Array]]:
     """A core of the given sizes, not all of them full, and its (size, I_n) orthonormal bases.
 
     Contractions with random vectors sketch each mode's range, and one sweep of higher-order
@@ -147,7 +147,7 @@ def _rows_of_unit_length(rows: Array) -> Array:
     return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), np.finfo(float).tiny)
 
 
-def _sharpen(tensor: Dense, bases: dict[int, Array]) -> tuple[Array, list[Array]]:
+def _sharpen(tensor: TensorData, bases: dict[int, Array]) -> tuple[Array, list[Array]]:
     *early, last = sorted(bases)
     core = np.empty(0)
     # The early modes share the one product with the last mode's basis.
@@ -170,11 +170,11 @@ def _dominant_rows(slim: Array, mode: int, basis: Array) -> Array:
     return basis
 
 
-def _times_local(tensor: Dense, block: Array, matrices: Mapping[int, Array]) -> Array:
+def _times_local(tensor: TensorData, block: Array, matrices: Mapping[int, Array]) -> Array:
     return times_modes(block, {mode: m[:, tensor.box[mode]] for mode, m in matrices.items()})
 
 
-def _total(tensor: Dense, part: Array, done: Sequence[int] | Mapping[int, Array]) -> Array:
+def _total(tensor: TensorData, part: Array, done: Sequence[int] | Mapping[int, Array]) -> Array:
     """Add up the processes' parts, which are whole in the modes that were multiplied."""
     modes = range(len(tensor.shape))
     total = np.zeros([part.shape[mode] if mode in done else tensor.shape[mode] for mode in modes])

@@ -1,87 +1,287 @@
-"""What a solver may ask of its data. A new kind of tensor is one class with these methods.
+"""What every storage of a tensor offers. It knows nothing of losses, penalties or solvers.
 
-A batch of B models is its weights (B, R) and its unit vectors, packed as (B, R, ΣI_n). The tensor
-has unit norm. Every method is collective, and gives every process the whole answer.
+A batch of B models is its weights (B, R) and its unit vectors, packed as (B, R, ΣI_n). Methods are
+collective over `team`, and give every process the whole answer, unless they say otherwise.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Protocol, TypeAlias, TypeVar
+import dataclasses
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from types import EllipsisType
+from typing import Any, ClassVar, Self, TypeVar
 
-from mpiparo.arrays import Array, Shape
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mpiparo.arrays import Array, Box, Shape, tiles, whole
+from mpiparo.data.contractions import Contracting, Difference
+from mpiparo.data.grid import Grid
+from mpiparo.data.hashing import hashed_sum
 from mpiparo.data.rows import Spread
-from mpiparo.kernels.equations import Equations
+from mpiparo.kernels.factor_team import is_high_rank
+from mpiparo.kernels.khatri_rao import TILE
+from mpiparo.kernels.packing import product_except, unpack
+from mpiparo.kernels.panels import Panels
+from mpiparo.kernels.rebuild import Turn, is_fortran, reverse_modes
+from mpiparo.parallel.nodes import Nodes
 from mpiparo.parallel.team import Team
 from mpiparo.rank1.target import Contractible
-
-if TYPE_CHECKING:
-    from mpiparo.data.dense import Dense
+from mpiparo.rank1.vectors import unit
 
 T = TypeVar("T")
-# Given a mode, its equations and the factor A (R × I_n, weights included), a factor with a lower
-# ⟨A, ΓA⟩ − 2⟨M, A⟩.
-FactorUpdate: TypeAlias = Callable[[int, Equations, Array], Array]
 
 
-class Tensor(Protocol):
+@dataclass(frozen=True, eq=False)
+class TensorData:
+    """Y/‖Y‖, of which this process stores one block.
+
+    Attributes
+    ----------
+    block, grid
+        The stored entries, contiguous; and how all of them are cut among the processes.
+    norm, exponent
+        The data is 2**exponent times the stored entries, and those are `norm` times the tensor.
+    is_zero
+        All-zero data is given the norm 1.
+    observed
+        True where the block has data; the block is zero elsewhere. None if it lacks none.
+    entry_weights
+        Laid out like the block. None if all observed entries count alike.
+    nodes
+        Set in the `components` layout, where nodes share PARO's residue.
+    peers, stands_for
+        For a stand-in: the processes that work on it in step, and the shape of the real data.
+    """
+
+    block: Array
+    grid: Grid
+    team: Team
+    norm: float
+    _: dataclasses.KW_ONLY
+    exponent: int = 0
+    is_zero: bool = False
+    observed: Array | None = None
+    entry_weights: Array | None = None
+    nodes: Nodes | None = None
+    peers: Team | None = None
+    stands_for: Shape | None = None
+    # Whether the block is a list of entries, and not a box of the tensor.
+    is_listed: ClassVar[bool] = False
+    # Whether some cells that are not stored are hidden from the fit.
+    has_hidden_cells: ClassVar[bool] = False
+
     @property
-    def shape(self) -> Shape: ...
+    def shape(self) -> Shape:
+        """That of the models: with `spread` rows, only this process's own."""
+        return self.grid.shape
 
     @property
+    def full_shape(self) -> Shape:
+        return self.stands_for or self.shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @functools.cached_property
+    def box(self) -> Box:
+        return self.grid.box(self.team.index)
+
+    @functools.cached_property
     def precision(self) -> float:
         """The machine epsilon of tensor-sized work."""
+        return float(np.finfo(self.block.dtype).eps)
 
     @property
+    def has_gaps(self) -> bool:
+        return self.observed is not None
+
+    @property
+    def has_implicit_cells(self) -> bool:
+        """Whether some observed cells are not stored, and so cannot be visited."""
+        return False
+
+    @functools.cached_property
     def coverage(self) -> Array:
         """The observed share of each slice, packed: (ΣI_n,)."""
+        return np.ones(sum(self.shape))
 
-    @property
-    def data_shape(self) -> Shape:
-        """The shape of the data that this tensor stands for."""
+    def counts(self) -> list[Array]:
+        """The observed entries of each slice of each mode."""
+        shape = self.full_shape
+        return [np.rint(p * (math.prod(shape) / len(p))) for p in unpack(self.coverage, shape)]
+
+    # The factors' rows among the processes.
 
     @property
     def factor_team(self) -> Team:
         """The processes that work on the same models, and can share the work on their factors."""
+        return self.peers or self.team
 
     @property
     def spread(self) -> Spread | None:
         """Set if `shape` and packed vectors have only this process's rows of some modes."""
+        return None
+
+    def spread_out(self, modes: Collection[int]) -> Self:
+        """The same data, with these modes' rows spread over the processes if that pays."""
+        return self
+
+    def factor_team_of(self, mode: int) -> Team:
+        """The processes that have the same rows of a factor."""
+        return self.factor_team
+
+    def add_rows(self, mode: int, sums: Array) -> Array:
+        """Sums over this process's rows of a factor, as sums over all its rows."""
+        return sums
+
+    def unit(self, mode: int, factor: Array, old: Array) -> tuple[Array, Array]:
+        """The lengths of a factor's vectors, and their directions; the `old` ones where zero."""
+        return unit(factor, old)
 
     def agree(self, value: T) -> T:
         """Process 0's value. Decisions pass through this, lest rounding part the processes."""
+        return self.factor_team.broadcast(value)
 
-    def errors(self, weights: Array, vectors: Array) -> Array:
-        """Each model's relative error; or under a loss or a penalty, the root of its objective."""
+    # Entry by entry. None of these is collective, but for the sums.
 
-    def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
-        """‖Y − X‖/‖Y‖, of models that have these `errors`."""
+    def tiles(self) -> list[Box]:
+        """Boxes of the block that fit the cache."""
+        return tiles(whole(self.block.shape), TILE)
 
-    def residual(self, weights: Array, vectors: Array) -> Contractible:
-        """The data less one model, (R,) and (R, ΣI_n)."""
+    def seen(self, box: Box | EllipsisType = ...) -> Array:
+        """Where the block, or a box of it, has data."""
+        if self.observed is None:
+            return np.broadcast_to(True, self.block[box].shape)
+        return self.observed[box]
 
-    def negative_gradient(
-        self, weights: Array, vectors: Array, expected: Array
-    ) -> tuple[Array, Array]:
-        """The errors, which are near `expected`, and each residual contracted with the vectors of
-        all modes but one, packed."""
+    def values(self, box: Box) -> Array:
+        """A box of the block in the data's units, with NaN where it is missing."""
+        return np.where(
+            self.seen(box), np.ldexp(self.block[box].astype(float), self.exponent), np.nan
+        )
 
-    def sweep(
-        self, weights: Array, vectors: Array, update: FactorUpdate
-    ) -> tuple[Array, Array, Array]:
-        """Update each factor in turn. Returns the new weights, vectors and errors."""
+    def places(self, where: Array) -> list[Array]:
+        """The indices of some of the block's entries, one array a mode."""
+        raise NotImplementedError
 
-    def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
-        """Yield, mode by mode, the share of each unit term's squared norm
-        within each slice that falls on observed entries: (B, K, I_n), or (1,) if it is all."""
+    def model_tiles(
+        self, weights: Array, vectors: Array, dtype: DTypeLike | None = None, turn: Turn = (0, 1)
+    ) -> Iterator[tuple[Box, Array]]:
+        """Yield the block's tiles of a batch of models, in stored units."""
+        raise NotImplementedError
+
+    def subtract(self, box: Box, model: Array, out: Array) -> Array:
+        """Write one tile of the residual Y − X to `out`."""
+        np.subtract(self.block[box], model, out=out)
+        return out if self.observed is None else np.multiply(out, self.observed[box], out=out)
+
+    def empty_blocks(self, count: int) -> Array:
+        """Room for `count` arrays laid out like the block."""
+        if count == 1 and is_fortran(self.block[None]):
+            return reverse_modes(np.empty((1, *self.block.shape[::-1]), self.block.dtype))
+        return np.empty((count, *self.block.shape), self.block.dtype)
+
+    def slice_sums(self, pieces: Iterable[tuple[Box, Array]]) -> list[Array]:
+        """From boxes of the block and their values, one (I_n,) array a mode."""
+        raise NotImplementedError
+
+    def slice_squares(self) -> list[Array]:
+        """The sums of the stored entries' squares."""
+        return self.slice_sums((b, np.square(self.block[b], dtype=float)) for b in self.tiles())
+
+    # Entry weights.
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.entry_weights is not None
+
+    def weighed(self, box: Box, values: Array | float) -> Array:
+        """Values for a box, times the entries' weights; zero where data is missing."""
+        if self.entry_weights is not None:
+            values = values * self.entry_weights[box]
+        return np.asarray(values if self.observed is None else values * self.observed[box])
+
+    def reweighted(self, weights: Array | None) -> Self:
+        return dataclasses.replace(self, entry_weights=weights)
+
+    def without(self, entries: Array) -> Self:
+        """With a weight of zero for some of the block's entries."""
+        return self.reweighted(
+            ~entries if self.entry_weights is None else self.entry_weights * ~entries
+        )
+
+    # MTTKRP and Gram matrices.
+
+    @functools.cached_property
+    def contractions(self) -> Contracting:
+        """The data's MTTKRPs."""
+        return self.contract(self.block[None])
+
+    def contract(self, blocks: Array, room: float = 1.0, norm: float = 0.0) -> Contracting:
+        """The MTTKRPs of a batch of arrays laid out like the block, over the data's `norm` or
+        another. They may take `room` blocks of memory."""
+        raise NotImplementedError
+
+    def less(self, array: Contractible, weights: Array, parts: Sequence[Array]) -> Contractible:
+        """An array of stored values, less one model in every observed cell, stored or not."""
+        return Difference(array, weights, parts)
+
+    def cell_sums(self, parts: Sequence[Array], mode: int) -> Array:
+        """The MTTKRP of ones in every observed cell, (…, R, I or 1), for data without gaps."""
+        sums = [self.add_rows(n, part.sum(axis=-1)) for n, part in enumerate(parts)]
+        return product_except(sums, mode)[..., None]
+
+    def grams(self, vectors: Sequence[Array]) -> Iterator[Array | Panels]:
+        """Yield Γ of each mode's normal equations, from `vectors` as they are by then."""
+        shared = is_high_rank(vectors[0].shape[1], sum(self.shape))
+
+        def gram(part: Array) -> Any:
+            return Panels.gram(part, self.factor_team) if shared else part @ part.mT
+
+        products: list[Any] = [None, *map(gram, vectors[1:])]
+        for mode in range(len(vectors)):
+            if mode:
+                products[mode - 1] = gram(vectors[mode - 1])
+            yield functools.reduce(operator.mul, products[:mode] + products[mode + 1 :])
+
+    def weighted_grams(self, blocks: Array, parts: Sequence[Array], mode: int) -> Array:
+        """Each index's Γ, (B, R, R, I_n), under weights that are laid out like the block."""
+        raise NotImplementedError
 
     def overlaps(self, vectors: Array) -> Array:
         """The inner products of the unit terms over the observed entries, (B, R, R)."""
+        parts = enumerate(unpack(vectors, self.shape))
+        return product_except([self.add_rows(mode, part @ part.mT) for mode, part in parts])
 
-    def pair_grams(self, factors: Sequence[Array]) -> Iterator[tuple[int, int, Array]]:
-        """For each pair of modes n < m, the Gram matrix of the other modes' factors over the
-        observed entries of each fibre: (B, R, R, I_n, I_m), with sizes of 1 if all are alike."""
+    def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
+        """Yield, mode by mode, the share of each unit term's squared norm within each slice that
+        falls on observed entries: (B, K, I_n), or (1,) if it is all."""
+        if not self.has_gaps:
+            yield from itertools.repeat(np.ones(1), len(vectors))
+            return
+        squares = [vector**2 for vector in vectors]
+        for mode, part in enumerate(self.contract(self._mask()).mttkrp_sweep(squares)):
+            yield self.norm * part
+            squares[mode] = vectors[mode] ** 2
 
-    def filled(self, weights: Array, vectors: Array) -> "Dense":
-        """The tensor, or its core, as entries: with one model's values in any gaps."""
+    def _mask(self) -> Array:
+        return self.seen()[None].astype(self.block.dtype, order="C")
 
     def release(self) -> None:
         """Drop any working memory."""
+
+    def checksum(self) -> str:
+        """A fingerprint of the entries and the gaps, however they are cut among processes."""
+        return f"{self._checksum_of(self.block)}{self.exponent:+d}"
+
+    def checksum_of_weights(self) -> str:
+        return "" if self.entry_weights is None else f" {self._checksum_of(self.entry_weights)}"
+
+    def _checksum_of(self, values: Array, salt: Array | None = None) -> str:
+        total = hashed_sum(values, self.seen(), self.grid.shape, self.box, salt)
+        return f"{sum(self.team.gather(total)) % 2**64:016x}"

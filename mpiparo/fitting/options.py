@@ -20,7 +20,7 @@ from mpiparo.formats.models import read_model
 from mpiparo.model import Axis, Model, normalized
 from mpiparo.objective.constraints import Constraints
 from mpiparo.objective.constraints.specs import resolved
-from mpiparo.objective.losses import SQUARES
+from mpiparo.objective.losses.squares import SQUARES
 from mpiparo.objective.spec import ObjectiveSpec, fixed_paths
 from mpiparo.parallel.team import Team, check_same_everywhere
 from mpiparo.search.stopping import Limits
@@ -60,7 +60,7 @@ class FitOptions:
             options = cls(
                 rank=whole_number("rank", keywords["rank"], 1),
                 method=as_method(keywords["method"]),
-                data=data,
+                data=data.checked(),
                 spec=spec,
                 nonneg=as_nonneg(keywords["nonneg"]),
                 init=init,
@@ -77,12 +77,12 @@ class FitOptions:
                 f"the start has rank {self.init.rank}, but rank {self.rank} is asked for. "
                 "Give a start with as many components as the rank."
             )
-        self.check_combination(weighted=False)
+        self._check_combination()
 
     def with_spec(self, **changes: Any) -> Self:
         return dataclasses.replace(self, spec=dataclasses.replace(self.spec, **changes))
 
-    def check_combination(self, weighted: bool) -> None:
+    def _check_combination(self) -> None:
         """Refuse, by their names, options that do not go together."""
         spec, paro = self.spec, self.method.paro if isinstance(self.method, Auto) else self.method
         counts = ["--loss poisson"] * spec.loss.needs_positive_model
@@ -90,7 +90,7 @@ class FitOptions:
             f"--constrain {k}" for k in sorted(spec.kinds)
         ]
         changed = [f"--loss {spec.loss.name}"] * (spec.loss != SQUARES)
-        changed += ["--entry-weights"] * weighted + ["--ridge"] * bool(spec.ridge)
+        changed += ["--entry-weights"] * spec.weighted + ["--ridge"] * bool(spec.ridge)
         changed += ["--constrain smooth"] * ("smooth" in spec.kinds)
         coupled = ["--constrain orthogonal"] * ("orthogonal" in spec.kinds)
         other_step = isinstance(paro, Paro) and paro.rank1 != "als"

@@ -1,105 +1,162 @@
-"""From the data and the settings to what a search needs: a tensor under its loss, and a recipe."""
+"""What a fit will do, and what that asks of the machine. One set of rules decides both."""
 
 import contextlib
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self, cast
 
+import numpy as np
+
+from mpiparo import defaults
 from mpiparo.arrays import Shape
-from mpiparo.data.dense import Dense
 from mpiparo.data.distribution import Distributed, distribute
-from mpiparo.data.layouts import Job, has_copies
-from mpiparo.data.sparse import Sparse
+from mpiparo.data.layouts import NO_GAIN, Job, Machine, gains_from_processes
 from mpiparo.data.subspaces import narrow_core_shape
 from mpiparo.fitting.options import FitOptions
 from mpiparo.kernels.packing import unpack
+from mpiparo.model import Axis, Model
+from mpiparo.objective.constraints import Constraints
 from mpiparo.objective.constraints.specs import check_labels
-from mpiparo.objective.judging import check_range, under_loss
-from mpiparo.objective.losses import SQUARES
-from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.datafit import Datafit
+from mpiparo.objective.general import GeneralLoss, under_loss
+from mpiparo.objective.losses import check_data
+from mpiparo.objective.losses.squares import SQUARES
+from mpiparo.objective.losses.student import StudentT
+from mpiparo.objective.objective import Objective
 from mpiparo.objective.screening import HeavyTailed
-from mpiparo.objective.shrinkage import Shrinkage
 from mpiparo.parallel.team import Team
 from mpiparo.search.recipes import Task
 from mpiparo.search.stages import Recipe
+from mpiparo.search.stopping import Limits
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
+from mpiparo.solvers.options import Als
 from mpiparo.solvers.paro.solver import ParoSolver
 
-
-@dataclass(frozen=True, eq=False)
-class Posed:
-    """`why` gives the reason for the layout."""
-
-    tensor: Dense
-    recipe: Recipe
-    job: Job
-    layout: str
-    why: str
+# The screen for outliers need not be exact, and must leave some of the iterations.
+_SCREEN_TOL, _SCREEN_SHARE = 1e-4, 0.8
 
 
 def loaded(options: FitOptions, world: Team) -> contextlib.AbstractContextManager[Distributed]:
     """The data, in a storage and a layout that the fit has room in. Collective."""
-    return distribute(options.data, world, functools.partial(job_for, options))
+    return distribute(options.data, world, functools.partial(Plan.bound, options))
 
 
-def posed(distributed: Distributed, settings: FitOptions, asked: FitOptions) -> Posed:
-    """Collective. What was `asked` for is checked, even where other `settings` stand in for it."""
-    world, data, spec = distributed.world, distributed.tensor, settings.spec
-    masked = data.has_gaps or distributed.entry_weights is not None
-    job = job_for(asked, data.shape, masked, data.block.itemsize)
-    tensor, layout, why = distributed.arranged(job)
-    with world.together():
-        asked.check_combination(distributed.entry_weights is not None)
-        settings.check_preprocessing(distributed.preprocessing)
-        check_labels(spec.constraint_specs, distributed.axes)
-        check_range(tensor, spec.loss)
-    if has_copies(job, layout, tensor.team.size) and not isinstance(tensor, Sparse):
-        tensor = tensor.with_copy()
-    tensor = under_loss(tensor, spec.loss, distributed.entry_weights)
-    if spec.set_aside and isinstance(tensor, Lossy):
-        tensor = HeavyTailed.of(tensor)
-    return Posed(tensor, recipe_for(settings, distributed, tensor), job, layout, why)
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`job` is what the recipe needs, and `reason` says why that led to the layout.
+
+    With a `screen`, the objective is that of the search for outliers, and a refit follows.
+    """
+
+    options: FitOptions
+    objective: Objective
+    recipe: Recipe
+    job: Job
+    layout: str
+    reason: str
+
+    @staticmethod
+    def bound(options: FitOptions, shape: Shape, has_gaps: bool = False) -> Job:
+        """What the fit needs, as far as is known before the data is read. Not collective."""
+        spec = options.spec
+        is_quadratic = spec.loss == SQUARES and not spec.weighted
+        task = _task(options, options.constraints_for(shape), shape, 0.5 * has_gaps, is_quadratic)
+        return _job(options, task, task.recipe())
+
+    @classmethod
+    def build(cls, distributed: Distributed, options: FitOptions) -> Self:
+        """For loaded data. A fit that has no room after all is refused. Collective."""
+        data, spec = distributed.tensor, options.spec
+        with distributed.world.together():
+            options.check_preprocessing(distributed.preprocessing)
+            check_labels(spec.constraint_specs, distributed.axes)
+            check_data(data, spec.loss)
+        if data.is_zero:
+            # Begin at the answer, since no relative error could guide a solver there.
+            zero = Model(np.zeros(options.rank), [np.ones((n, options.rank)) for n in data.shape])
+            limits = Limits(0, defaults.TOL)
+            options = dataclasses.replace(options, method=Als(), init=zero, limits=limits, starts=1)
+        datafit = under_loss(data, spec.loss)
+        if spec.set_aside:
+            datafit = HeavyTailed.replacing(cast(GeneralLoss, datafit))
+        objective, task = _posed(datafit, options, distributed.axes)
+        job = _job(options, task, recipe := task.recipe())
+        arranged, layout, reason = distributed.arranged(job)
+        return cls(options, objective.on(arranged), recipe, job, layout, reason)
+
+    @property
+    def limits(self) -> Limits:
+        limits = self.options.limits
+        if not self.options.spec.set_aside:
+            return limits
+        tol = limits.tol and max(limits.tol, _SCREEN_TOL)
+        return Limits(int(_SCREEN_SHARE * limits.max_iter), tol)
+
+    def refit(self, datafit: Datafit, axes: Sequence[Axis]) -> Self:
+        """The plan that follows a screen, for the entries that it kept. Collective."""
+        objective, task = _posed(datafit, self.options, axes)
+        options = self.options.with_spec(set_aside=False)
+        return dataclasses.replace(self, options=options, objective=objective, recipe=task.recipe())
+
+    def explain(self, machine: Machine) -> list[str]:
+        """How several processes are used. Not collective."""
+        why = "each process runs its own starts" if self.layout == "starts" else self.reason
+        gains = self.objective.data.is_listed or gains_from_processes(
+            self.job, machine, self.layout
+        )
+        return [
+            f"Layout {self.layout} on {machine.processes} processes: {why}.",
+            *[NO_GAIN] * (not gains),
+        ]
 
 
-def recipe_for(settings: FitOptions, distributed: Distributed, tensor: Dense) -> Recipe:
-    """For the data as `tensor` judges it. Collective over its team."""
-    data, spec, coverage = distributed.tensor, settings.spec, tensor.coverage
+def _posed(datafit: Datafit, options: FitOptions, axes: Sequence[Axis]) -> tuple[Objective, Task]:
+    data, spec, coverage = datafit.data, options.spec, datafit.data.coverage
     # The share that is observed leaves out empty slices, in which the model has no weight either.
     used = math.prod(float((part > 0).mean()) for part in unpack(coverage, data.shape))
-    share = float(coverage[: data.shape[0]].mean()) / used
-    share *= tensor.penalty_share if isinstance(tensor, Lossy) else 1
-    shrinkage = Shrinkage.of(tensor) if spec.shrinkage else None
-    with tensor.team.together():
-        return dataclasses.replace(
-            task_for(settings, data.shape, float(1 - coverage.min())),
-            constraints=settings.constraints_for(data.shape, distributed.axes, share),
-            loss=tensor.loss if isinstance(tensor, Lossy) else None,
-            ridge=share * (spec.ridge or 0),
-            entries=data.grid.shape[0] if isinstance(data, Sparse) else None,
-            shrinkage=shrinkage,
-        ).recipe()
+    share = float(coverage[: data.shape[0]].mean()) / used * datafit.penalty_share
+    with data.team.together():
+        constraints = options.constraints_for(data.shape, axes, share)
+    objective = Objective.of(datafit, constraints, share * (spec.ridge or 0), spec.shrinkage)
+    task = _task(options, constraints, data.shape, float(1 - coverage.min()), datafit.is_quadratic)
+    return objective, dataclasses.replace(
+        task,
+        screens=datafit.loss == StudentT(),
+        entries=data.grid.shape[0] if data.is_listed else None,
+        shrinkage=max(1, int(datafit.counts()[0].sum())) if spec.shrinkage else None,
+    )
 
 
-def task_for(settings: FitOptions, shape: Shape, missing: float) -> Task:
-    spec, rules = settings.spec, settings.constraints_for(shape)
-    problem = shape, settings.rank, settings.init, rules, missing, settings.limits
-    return Task(settings.method, *problem, None if spec.loss == SQUARES else spec.loss)
+def _task(
+    options: FitOptions, constraints: Constraints, shape: Shape, missing: float, is_quadratic: bool
+) -> Task:
+    return Task(
+        method=options.method,
+        shape=shape,
+        rank=options.rank,
+        init=options.init,
+        constraints=constraints,
+        missing=missing,
+        limits=options.limits,
+        has_loss=not is_quadratic,
+        has_ridge=bool(options.spec.ridge),
+    )
 
 
-def job_for(settings: FitOptions, shape: Shape, masked: bool = False, itemsize: int = 8) -> Job:
-    """What the fit will ask of the machine."""
-    recipe = task_for(settings, shape, 0.5 * masked).recipe()
+def _job(options: FitOptions, task: Task, recipe: Recipe) -> Job:
     stages = [recipe.finish] if recipe.core else recipe.stages
     solvers = [stage.solver for stage in stages if stage.at_most]
     return Job(
-        shape=shape,
-        rank=settings.rank,
-        itemsize=itemsize,
+        shape=task.shape,
+        rank=task.rank,
+        itemsize=np.dtype(options.data.dtype).itemsize,
         residue=any(isinstance(solver, ParoSolver) for solver in solvers),
         newton=any(isinstance(solver, GaussNewtonSolver) for solver in solvers),
-        masked=masked or settings.spec.loss != SQUARES,
-        starts=settings.starts,
-        needs_dense=settings.needs_dense(),
-        core=recipe.core or (narrow_core_shape(shape, settings.rank) if recipe.retry else None),
+        masked=bool(task.missing) or task.has_loss,
+        starts=options.starts,
+        needs_dense=options.needs_dense(),
+        core=recipe.core or (narrow_core_shape(task.shape, task.rank) if recipe.retry else None),
     )

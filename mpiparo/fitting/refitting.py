@@ -5,35 +5,29 @@ starts, from which the outliers follow, and beside them the start that is being 
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from mpiparo.data.dense import Dense
-from mpiparo.data.distribution import Distributed
-from mpiparo.fitting.options import FitOptions
-from mpiparo.fitting.plan import recipe_for
+from mpiparo.fitting.plan import Plan
 from mpiparo.fitting.set_aside import SetAside
-from mpiparo.objective.screening import HeavyTailed, without
+from mpiparo.model import Axis
+from mpiparo.objective.screening import HeavyTailed, without_outliers
 from mpiparo.search.control import RunControl
 from mpiparo.search.driver import drive
 from mpiparo.search.records import Finished, Paused, Snapshot
 from mpiparo.search.search import Search
-from mpiparo.search.stages import Recipe
 from mpiparo.search.starts import make_starts
-from mpiparo.search.stopping import UNFINISHED, Limits, StopReason
-
-# The screen need not be exact, and must leave some of the iterations.
-_SCREEN_TOL, _SCREEN_SHARE = 1e-4, 0.8
+from mpiparo.search.stopping import UNFINISHED, StopReason
 
 
 @dataclass(frozen=True, eq=False)
 class Ending:
     """A search that has been concluded, and the reason that its driver gave."""
 
-    tensor: Dense
-    recipe: Recipe
+    plan: Plan
     snapshot: Snapshot
     reason: StopReason
 
@@ -41,10 +35,6 @@ class Ending:
     def stop_reason(self) -> StopReason:
         # The driver says `max_iter` when every start has simply ended.
         return self.snapshot.best().reason if self.reason is StopReason.MAX_ITER else self.reason
-
-
-def screening_limits(limits: Limits) -> Limits:
-    return Limits(int(_SCREEN_SHARE * limits.max_iter), limits.tol and max(limits.tol, _SCREEN_TOL))
 
 
 def take_refit(past: Snapshot) -> Paused | None:
@@ -58,31 +48,28 @@ def take_refit(past: Snapshot) -> Paused | None:
 def refitted(
     end: Ending,
     begun: Paused | None,
-    distributed: Distributed,
-    settings: FitOptions,
+    axes: Sequence[Axis],
     control: RunControl,
     clock: Callable[[], float],
     store: Callable[[Snapshot], None],
 ) -> tuple[Ending, SetAside]:
     """Set aside what lies far from the screen's best model, and take that through a last stage."""
-    screen, screened, best = end.tensor, end.snapshot, end.snapshot.best()
-    assert isinstance(screen, HeavyTailed)
+    screened, best, options = end.snapshot, end.snapshot.best(), end.plan.options
+    screen = cast(HeavyTailed, end.plan.objective.datafit)
     aside = SetAside.of(screen, best.weights, best.vectors)
     screen.release()
-    tensor, trace = without(screen, aside.far, settings.spec.loss), screened.trace.copy()
+    datafit, trace = without_outliers(screen, aside.far, options.spec.loss), screened.trace.copy()
     with np.errstate(all="ignore"):
-        # The history keeps the screen's objective, as errors on the new tensor.
-        trace[:, -1] = np.sqrt(screen.objective(trace[:, -1]) / tensor.objective(np.ones(1)))
-    recipe = recipe_for(settings, distributed, tensor)
+        # The history keeps the screen's values, as errors under the new objective.
+        trace[:, -1] = np.sqrt(screen.value(trace[:, -1]) / datafit.value(np.ones(1)))
+    plan, is_stopped = end.plan.refit(datafit, axes), end.reason in UNFINISHED
     # Unless the screen has failed, it has found the basin.
-    if not aside.is_too_many:
-        recipe = dataclasses.replace(recipe, attempt=(), retry=None)
-    is_stopped = end.reason in UNFINISHED
+    finish = dataclasses.replace(plan.recipe, attempt=(), retry=None)
     search = Search(
-        tensor,
-        recipe,
-        lambda on, some: make_starts(on, some, settings.rank, 0, "random", recipe.constraints),
-        dataclasses.replace(settings.limits, max_iter=0) if is_stopped else settings.limits,
+        plan.objective,
+        plan.recipe if aside.is_too_many else finish,
+        lambda on, some: make_starts(on, some, options.rank, 0, "random"),
+        dataclasses.replace(plan.limits, max_iter=0) if is_stopped else plan.limits,
         [best.start],
         Snapshot(names=screened.names, paused=[begun or Paused.after(best, trace)]),
         clock=clock,
@@ -94,11 +81,11 @@ def refitted(
             store(dataclasses.replace(now, finished=screened.finished, trace=screened.trace))
 
     control = control.saving(save if control.save else None, control.save_seconds)
-    reason = drive(search, tensor.team, False, control, settings.starts)
+    reason = drive(search, datafit.data.team, False, control, options.starts)
     snapshot = search.conclude(reason)
     last = snapshot.best()
     snapshot.finished = [last if s is best else _behind(s, best, last) for s in screened.finished]
-    return Ending(tensor, recipe, snapshot, end.reason if is_stopped else reason), aside
+    return Ending(plan, snapshot, end.reason if is_stopped else reason), aside
 
 
 def _behind(start: Finished, best: Finished, refit: Finished) -> Finished:

@@ -1,14 +1,11 @@
 """Where a fit keeps its checkpoint, and what it finds there. Everything here is collective."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 from mpiparo.checks import as_path
 from mpiparo.data.distribution import Distributed
-from mpiparo.data.hashing import checksum
-from mpiparo.data.sparse import Sparse
 from mpiparo.fitting.options import FitOptions, input_paths
 from mpiparo.parallel.team import Team
 from mpiparo.search import checkpoint
@@ -47,23 +44,20 @@ def predates_safeguards(stored: dict[str, Any] | None) -> bool:
     return stored is not None and "shrinkage" not in stored
 
 
-def identity_of(distributed: Distributed, settings: FitOptions, restart: Restart) -> dict[str, Any]:
+def identity_of(distributed: Distributed, options: FitOptions, restart: Restart) -> dict[str, Any]:
     """What must be the same for a checkpoint to be resumed."""
-    tensor, options = distributed.tensor, settings.described()
+    tensor, described = distributed.tensor, options.described()
     # What it comes to, `set_aside`, is all that matters.
-    del options["keep_outliers"]
+    del described["keep_outliers"]
     if predates_safeguards(restart.stored):
-        del options["shrinkage"], options["set_aside"]
-    if settings.starts == 1:
+        del described["shrinkage"], described["set_aside"]
+    if options.starts == 1:
         # A lone start is paused at the limit, not finished, so it can be taken further.
-        del options["max_iter"]
-    fingerprint = distributed.checksum or f"{checksum(tensor)}{distributed.tensor.exponent:+d}"
-    if distributed.entry_weights is not None:
-        fingerprint += " " + checksum(dataclasses.replace(tensor, block=distributed.entry_weights))
+        del described["max_iter"]
     return {
         "shape": tensor.shape,
         "dtype": tensor.block.dtype.name,
-        "checksum": fingerprint,
+        "checksum": distributed.checksum(),
         **distributed.hints.described(),
-        **({"storage": "sparse"} if isinstance(tensor, Sparse) else {}),
-    } | options
+        **({"storage": "sparse"} if tensor.is_listed else {}),
+    } | described

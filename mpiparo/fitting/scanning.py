@@ -10,15 +10,12 @@ import numpy as np
 from mpiparo.analysis.ranks import RankSummary, noise_gain, suggest_rank
 from mpiparo.data.distribution import Distributed
 from mpiparo.data.held_out import holding_out
-from mpiparo.data.slices import readings
-from mpiparo.data.sparse import Sparse
 from mpiparo.errors import log
-from mpiparo.fitting.cross_validation import held_out_error, held_out_loss, mean_loss
+from mpiparo.fitting.cross_validation import scores
 from mpiparo.fitting.fit import fit
 from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.scan_folder import Folder
 from mpiparo.fitting.splitting import Splitter
-from mpiparo.objective.losses import SQUARES, Loss
 from mpiparo.results.result import Result, Scan
 from mpiparo.results.result_file import write_result
 from mpiparo.results.scan_file import model_path, write_table
@@ -43,7 +40,7 @@ def scan_ranks(
     training = None if rest is None else dataclasses.replace(distributed, tensor=rest)
     # An older scan's further ranks must be comparable with its stored ones.
     options = options.with_spec(keep_outliers=options.spec.keep_outliers or is_older)
-    init = "auto" if isinstance(distributed.tensor, Sparse) else "svd"
+    init = "auto" if distributed.tensor.is_listed else "svd"
     if folder:
         world.on_root(folder.clear)
 
@@ -81,7 +78,7 @@ def scan_ranks(
         with world.together():
             if folder and world.is_root:
                 write_result(found, model_path(folder.path, rank))
-        figures = _measures(distributed, training, own.spec.loss, found, last)
+        figures = world.broadcast(scores(distributed.tensor, rest, own.spec.loss, found, last))
         rows.append(_row(found, figures | {"split_half": match}))
         results[rank] = found
     return Scan(results=results, **table(None))
@@ -91,23 +88,8 @@ def _noise(data: Distributed, results: dict[int, Result]) -> float:
     """What a component gains from noise. Shrinkage keeps it from fitting any."""
     if any(found.options["shrinkage"] for found in results.values()):
         return 0.0
-    counts = readings(data.tensor)
+    counts = data.tensor.counts()
     return noise_gain(tuple(map(np.count_nonzero, counts)), counts[0].sum())
-
-
-def _measures(
-    whole: Distributed, training: Distributed | None, loss: Loss, found: Result, partial: Result
-) -> dict[str, float | None]:
-    """The row's figures for the fit to all entries, and for the one to those in `training`."""
-    figures = {
-        "held_out_error": held_out_error(whole, training, loss, partial) if training else None
-    }
-    if loss != SQUARES or whole.entry_weights is not None:
-        figures["mean_loss"] = mean_loss(whole, loss, found)
-        figures["held_out_loss"] = (
-            held_out_loss(whole, training, loss, partial) if training else None
-        )
-    return figures
 
 
 def _row(found: Result, figures: dict[str, Any]) -> RankSummary:

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from mpiparo.analysis import fit_warnings
-from mpiparo.arrays import Array, whole
-from mpiparo.data.slices import readings
+from mpiparo.arrays import Array
+from mpiparo.errors import in_words
 from mpiparo.objective.screening import Bounds, HeavyTailed
 from mpiparo.results.result import Result
 
@@ -34,16 +34,18 @@ class SetAside:
     def of(cls, screen: HeavyTailed, weights: Array, vectors: Array) -> Self:
         """The entries that lie far from one model."""
         bounds, far = screen.outliers(weights, vectors)
-        seen, some = screen.seen(whole(far.shape)), screen.block != 0
-        counts = screen.team.add(np.array([x.sum() for x in (far, far & some, seen, some)], float))
+        seen, some = screen.data.seen(), screen.data.block != 0
+        counts = screen.data.team.add(
+            np.array([x.sum() for x in (far, far & some, seen, some)], float)
+        )
         is_too_many = bool((counts[:2] > _MOST * counts[2:]).any())
         return cls(screen, bounds, far & (not is_too_many), is_too_many)
 
     def stated(self, found: Result) -> Result:
         """The result, saying what was set aside."""
         screen = self.screen
-        own = np.transpose(screen.places(self.far))
-        places = np.concatenate(screen.team.gather(own)).astype(np.int64)
+        own = np.transpose(screen.data.places(self.far))
+        places = np.concatenate(screen.data.team.gather(own)).astype(np.int64)
         found = dataclasses.replace(found, set_aside=places[np.lexsort(places.T[::-1])])
         if not self.is_too_many:
             options = found.options | {"outlier_bounds": list(dataclasses.astuple(self.bounds))}
@@ -52,7 +54,7 @@ class SetAside:
             return dataclasses.replace(
                 found, warnings=found.warnings + (_TOO_MANY,) * self.is_too_many
             )
-        counts = readings(screen)
+        counts = screen.data.counts()
         drowned = [
             np.flatnonzero(2 * np.bincount(index, minlength=len(count)) > count).tolist()
             for index, count in zip(places.T, counts, strict=True)
@@ -62,7 +64,7 @@ class SetAside:
             found.diagnostics, outliers=tuple(tuple(sorted({*a, *b})) for a, b in outliers)
         )
         assert found.set_aside is not None
-        named = fit_warnings.listed(
+        named = in_words(
             [tuple(row) for row in found.set_aside[:_MOST_NAMED].tolist()],
             most=_MOST_NAMED,
             count=len(places),

@@ -6,18 +6,17 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from mpiparo import defaults
 from mpiparo.arrays import Array, Shape
 from mpiparo.checks import one_of
-from mpiparo.data.dense import Dense
 from mpiparo.data.distribution import Distributed
 from mpiparo.data.layouts import Job
-from mpiparo.data.slices import slice_squares
-from mpiparo.data.sparse import Sparse
 from mpiparo.data.subspaces import Projection, multiplied
+from mpiparo.data.tensor import TensorData
 from mpiparo.errors import InputError
 from mpiparo.fitting.options import nonneg_modes
 from mpiparo.fitting.report import report_alone
@@ -27,6 +26,7 @@ from mpiparo.rank1.exact import best_exact, has_closed_form
 from mpiparo.rank1.refine import best_of, random_start_count, refine
 from mpiparo.rank1.starts import mode_orders, sequential_starts, svd_start
 from mpiparo.rank1.steps import STEPS, als_step
+from mpiparo.rank1.target import Target
 from mpiparo.rank1.vectors import unit, winner
 from mpiparo.results.result import Result
 from mpiparo.search.stopping import StopReason
@@ -70,74 +70,72 @@ class Rank1Options:
         return Job(shape=shape, rank=self.starts or 1, residue=False, needs_dense=obstacles)
 
 
-def fit_single_term(distributed: Distributed, settings: Rank1Options, began: float) -> Result:
+def fit_single_term(distributed: Distributed, options: Rank1Options, began: float) -> Result:
     tensor = distributed.tensor
     with distributed.world.together():
         if tensor.has_gaps:
             raise InputError(
                 "rank1 does not support missing entries. Use `decompose --rank 1` with --starts."
             )
-    nonneg = nonneg_modes(settings.nonneg, len(tensor.shape))
-    globally = settings.method == settings.init == "auto" and not nonneg
-    if globally and has_closed_form(tensor.shape) and not isinstance(tensor, Sparse):
+    nonneg = nonneg_modes(options.nonneg, len(tensor.shape))
+    globally = options.method == options.init == "auto" and not nonneg
+    if globally and has_closed_form(tensor.shape) and not tensor.is_listed:
         weight, vectors, iterations = *best_exact(multiplied(tensor, {})), 0
     else:
-        weight, vectors, iterations = _iterate(tensor, settings, nonneg)
-    reason = StopReason.CONVERGED if iterations < settings.max_iter else StopReason.MAX_ITER
-    options = dataclasses.asdict(settings) | {"rank": 1}
+        weight, vectors, iterations = _iterate(tensor, options, nonneg)
+    reason = StopReason.CONVERGED if iterations < options.max_iter else StopReason.MAX_ITER
+    described = dataclasses.asdict(options) | {"rank": 1}
     model = np.array([weight]), pack(vectors)[None]
     found = report_alone(
-        distributed, *model, by_mode(len(tensor.shape), nonneg), iterations, reason, options
+        distributed, *model, by_mode(len(tensor.shape), nonneg), iterations, reason, described
     )
     return distributed.world.broadcast(dataclasses.replace(found, seconds=time.monotonic() - began))
 
 
 def _iterate(
-    tensor: Dense, settings: Rank1Options, nonneg: tuple[int, ...]
+    tensor: TensorData, options: Rank1Options, nonneg: tuple[int, ...]
 ) -> tuple[float, list[Array], int]:
     starts, target, agree = (
-        _starts(tensor, settings, nonneg),
-        tensor.contractions,
+        _starts(tensor, options, nonneg),
+        cast(Target, tensor.contractions),
         tensor.team.broadcast,
     )
-    tol = max(settings.tol, tensor.precision) if settings.tol else -math.inf
-    if settings.method == "auto" and not (nonneg or isinstance(tensor, Sparse)):
+    tol = max(options.tol, tensor.precision) if options.tol else -math.inf
+    if options.method == "auto" and not (nonneg or tensor.is_listed):
         racing = max(tol, _RACING_TOL)
-        return best_of(
-            target, starts, als_step, max_iter=settings.max_iter, tol=racing, agree=agree
-        )
-    step = STEPS.get(settings.method, als_step)
+        return best_of(target, starts, als_step, max_iter=options.max_iter, tol=racing, agree=agree)
+    step = STEPS.get(options.method, als_step)
     if nonneg:
         units = [rule.unit for rule in by_mode(len(tensor.shape), nonneg)]
         step = functools.partial(als_step, units=units)
     weights, vectors, count = refine(
-        target, starts, step, max_iter=settings.max_iter, tol=tol, agree=agree
+        target, starts, step, max_iter=options.max_iter, tol=tol, agree=agree
     )
     weight, vectors = agree(winner(weights[0], [vector[0] for vector in vectors]))
     return float(weight), vectors, count
 
 
-def _sparse_starts(tensor: Sparse, settings: Rank1Options, nonneg: Sequence[int]) -> list[Array]:
+def _sparse_starts(tensor: TensorData, options: Rank1Options, nonneg: Sequence[int]) -> list[Array]:
     """The norms of the slices, the axes of the largest entry, and random vectors."""
-    count = _SPARSE_STARTS if settings.starts is None else settings.starts
-    rng, rules = np.random.default_rng(settings.seed), by_mode(len(tensor.shape), nonneg)
+    count = _SPARSE_STARTS if options.starts is None else options.starts
+    rng, rules = np.random.default_rng(options.seed), by_mode(len(tensor.shape), nonneg)
     drawn = unpack(random_vectors(rng, tensor, count + 2, rules), tensor.shape)
-    own = [np.abs(tensor.block).argmax()] if len(tensor.block) else []
-    places = [
-        (abs(tensor.block[k]), [int(tensor.indices(n)[k]) for n in range(len(drawn))]) for k in own
-    ]
+    peak, places = np.zeros(len(tensor.block), bool), []
+    if len(peak):
+        peak[np.abs(tensor.block).argmax()] = True
+        places = [(abs(tensor.block[peak][0]), [int(own[0]) for own in tensor.places(peak)])]
     peaks = [place for part in tensor.team.gather(places) for place in part]
-    for mode, squares in enumerate(slice_squares(tensor) if peaks else ()):
+    for mode, squares in enumerate(tensor.slice_squares() if peaks else ()):
         drawn[mode][0] = unit(np.sqrt(squares), drawn[mode][0])[1]
         drawn[mode][1] = np.arange(len(squares)) == max(peaks, key=lambda peak: peak[0])[1][mode]
     return [part[None] for part in drawn]
 
 
-def _starts(tensor: Dense, settings: Rank1Options, nonneg: Sequence[int]) -> list[Array]:
-    if isinstance(tensor, Sparse):
-        return _sparse_starts(tensor, settings, nonneg)
-    shape, init, whole = tensor.shape, settings.init, Projection.of(tensor)
-    everything = settings.method == init == "auto"
+def _starts(tensor: TensorData, options: Rank1Options, nonneg: Sequence[int]) -> list[Array]:
+    if tensor.is_listed:
+        return _sparse_starts(tensor, options, nonneg)
+    shape, init, whole = tensor.shape, options.init, Projection.of(tensor)
+    everything = options.method == init == "auto"
     batches = []
     if init in ("auto", "svd"):
         batches.append(svd_start(whole))
@@ -145,11 +143,11 @@ def _starts(tensor: Dense, settings: Rank1Options, nonneg: Sequence[int]) -> lis
         batches.append(sequential_starts(whole, mode_orders(len(shape))))
     if not isinstance(init, str):
         batches.append(sequential_starts(whole, [init]))
-    count = settings.starts
+    count = options.starts
     if count is None:
         count = random_start_count(shape) if everything else 0
     if count := max(count, int(init == "random")):
-        rng = np.random.default_rng(settings.seed)
+        rng = np.random.default_rng(options.seed)
         batches.append(unpack(random_vectors(rng, tensor, count, by_mode(len(shape)))[None], shape))
     starts = [np.concatenate(parts, axis=1) for parts in zip(*batches, strict=True)]
     for mode in nonneg:

@@ -15,7 +15,6 @@ from mpiparo.data.distribution import Distributed
 from mpiparo.data.labelled import read_whole
 from mpiparo.data.options import DataOptions
 from mpiparo.data.selection import Positions
-from mpiparo.data.sparse import Sparse
 from mpiparo.errors import InputError, log, quietly
 from mpiparo.fitting.fit import fit
 from mpiparo.fitting.options import FitOptions
@@ -45,23 +44,23 @@ class Splitter:
     apart: bool
 
     @classmethod
-    def of(cls, data: Distributed, settings: FitOptions, mode: int, splits: int) -> Self:
-        world, shape, source = data.world, data.tensor.shape, settings.data
+    def of(cls, data: Distributed, options: FitOptions, mode: int, splits: int) -> Self:
+        world, shape, source = data.world, data.tensor.shape, options.data
         with world.together():
-            _check(settings, shape, mode)
-        apart = math.prod(shape) <= _LARGEST_COPIED and not isinstance(data.tensor, Sparse)
+            _check(options, shape, mode)
+        apart = math.prod(shape) <= _LARGEST_COPIED and not data.tensor.is_listed
         copy = world.on_root(lambda: _for_all(source, world)) if apart else None
         return cls(copy or source, world, mode, splits, data.excluded, copy is not None)
 
     def validate(
-        self, whole: Result, settings: FitOptions, control: RunControl
+        self, whole: Result, options: FitOptions, control: RunControl
     ) -> Validation | None:
         """None if a fit was stopped from outside."""
-        masks = halves.splits_of(whole.shape[self.mode], self.splits, settings.seed)
+        masks = halves.splits_of(whole.shape[self.mode], self.splits, options.seed)
         dropped = [side for mask in masks for side in (~mask, mask)]
         if self.world.is_root:
-            log.info("Fitting %d halves at rank %d.", len(dropped), settings.rank)
-        models = self._fit_all(dropped, functools.partial(self._fit, whole, settings, control))
+            log.info("Fitting %d halves at rank %d.", len(dropped), options.rank)
+        models = self._fit_all(dropped, functools.partial(self._fit, whole, options, control))
         if any(model is None for model in models):
             return None
         fitted, pairs = [model for model in models if model], []
@@ -98,13 +97,13 @@ class Splitter:
         return [found[k] for k in range(len(dropped))]
 
     def _fit(
-        self, whole: Result, settings: FitOptions, control: RunControl, dropped: Any, team: Team
+        self, whole: Result, options: FitOptions, control: RunControl, dropped: Any, team: Team
     ) -> Model | None:
         gone = self.excluded.get(self.mode, [])
         places = np.delete(np.arange(len(dropped) + len(gone)), gone)[dropped].tolist()
         everything = self.excluded | {self.mode: gone + places}
         exclude = {mode: [f"#{place}" for place in own] for mode, own in everything.items()}
-        own = dataclasses.replace(settings, data=dataclasses.replace(self.source, exclude=exclude))
+        own = dataclasses.replace(options, data=dataclasses.replace(self.source, exclude=exclude))
         with loaded(own, team) as half:
             found = fit(half, own, control.restarted(callback=None), None)
         if found.stop_reason in UNFINISHED:
@@ -118,16 +117,14 @@ class Splitter:
         return Model(found.weights * np.prod(lengths, axis=0), units, found.axes)
 
 
-def _check(settings: FitOptions, shape: Sequence[int], mode: int) -> None:
+def _check(options: FitOptions, shape: Sequence[int], mode: int) -> None:
     whole_number("the mode to split", mode, 0, len(shape) - 1)
     if shape[mode] < _FEWEST_SAMPLES:
         raise InputError(
             f"mode {mode} has {shape[mode]} samples, too few to split. Give at least "
             f"{_FEWEST_SAMPLES}, or another --mode."
         )
-    if ties := {kind_of(spec) for spec in settings.spec.constraint_specs.get(mode, ())} - {
-        "nonneg"
-    }:
+    if ties := {kind_of(spec) for spec in options.spec.constraint_specs.get(mode, ())} - {"nonneg"}:
         raise InputError(
             f"mode {mode} is {min(ties)}, which ties its samples to one another, so they cannot be "
             "split. Give another --mode."
@@ -148,8 +145,9 @@ def _for_all(source: DataOptions, world: Team) -> DataOptions | None:
 def _in_memory(source: DataOptions) -> DataOptions:
     """The data read once, since every half needs it."""
     # These belong to the input as it is stored.
-    companions = source.mask, source.entry_weights, source.absent, source.duplicates
-    if not paths_in(source.tensor) or any(given is not None for given in companions):
+    companions = source.mask, source.absent, source.duplicates
+    has_companions = source.is_weighted or any(given is not None for given in companions)
+    if has_companions or not paths_in(source.tensor):
         return source
     with quietly():
         tensor = read_whole(source)

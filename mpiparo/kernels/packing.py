@@ -25,6 +25,11 @@ def pack(vectors: Sequence[Array]) -> Array:
     return np.concatenate(vectors, axis=-1)
 
 
+def pack_columns(factors: Sequence[Array]) -> Array:
+    """One model's (I_n, R) factors as packed vectors, (R, ΣI_n)."""
+    return pack([factor.T for factor in factors])
+
+
 def lengths(packed: Array, shape: Shape) -> Array:
     """The length of each mode's vector, (…, N)."""
     return np.sqrt(np.add.reduceat(packed * packed, [span.start for span in _spans(shape)], -1))

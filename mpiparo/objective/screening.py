@@ -5,7 +5,6 @@ huge outlier than from a small true term. Student's t charges only the logarithm
 finds the clean model, and the entries that lie far from that are then set aside.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,16 +13,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array, Box, tiles, whole
+from mpiparo.arrays import Array, Box
 from mpiparo.data.dense import Dense
-from mpiparo.data.slices import readings
-from mpiparo.kernels.khatri_rao import TILE
+from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.packing import pack
-from mpiparo.objective.judging import as_lossy
-from mpiparo.objective.losses import Loss
-from mpiparo.objective.losses.noise import Noise
-from mpiparo.objective.losses.robust import FREEDOM, FixedHuber, StudentT
-from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.general import GeneralLoss
+from mpiparo.objective.losses.squares import Loss
+from mpiparo.objective.losses.student import FREEDOM, StudentT
 
 # An outlier lies this many standard deviations from the model.
 _FAR = 6.0
@@ -52,26 +48,26 @@ class Bounds:
     share: float
     usual_weight: float
 
-    def exceeded(self, tensor: Lossy, weights: Array, vectors: Array) -> Array:
+    def exceeded(self, datafit: GeneralLoss, weights: Array, vectors: Array) -> Array:
         """Where this process's entries are outliers of one model."""
-        far = np.empty(tensor.block.shape, bool)
-        distance = np.ldexp(self.distance, -tensor.exponent)
-        for box, x, residual in _magnitudes(tensor, weights, vectors):
-            if tensor.entry_weights is not None:
-                residual *= np.sqrt(np.minimum(tensor.entry_weights[box] / self.usual_weight, 1))
+        far = np.empty(datafit.data.block.shape, bool)
+        distance = np.ldexp(self.distance, -datafit.data.exponent)
+        for box, x, residual in _magnitudes(datafit, weights, vectors):
+            if datafit.data.is_weighted:
+                weighed = datafit.data.weighed(box, 1.0)
+                residual *= np.sqrt(np.minimum(weighed / self.usual_weight, 1))
             far[box] = residual > np.maximum(distance, self.share * x)
         return far
 
 
-def without(tensor: Lossy, far: Array, loss: Loss) -> Lossy:
-    """The other entries under a loss. Models have the same weights there as on `tensor`."""
-    weights = ~far if tensor.entry_weights is None else tensor.entry_weights * ~far
-    return as_lossy(tensor.plain, loss, weights, tensor.norm)
+def without_outliers(datafit: GeneralLoss, far: Array, loss: Loss) -> GeneralLoss:
+    """The other entries under a loss. Models have the same weights there as under `datafit`."""
+    return GeneralLoss.of(datafit.data.without(far), loss, datafit.norm)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class HeavyTailed(Lossy):
-    """A tensor under Student's t, at the scale that suits each model best.
+class HeavyTailed(GeneralLoss):
+    """Data under Student's t, at the scale that suits each model best.
 
     Its error is σ exp(mean ℓ), in relation to the data, and so falls with the likelihood's rise.
     `rate` turns a typical residual into units of the user's loss; `least` is the least outlier.
@@ -81,72 +77,74 @@ class HeavyTailed(Lossy):
     least: float
 
     @classmethod
-    def of(cls, tensor: Lossy) -> Self:
-        """The same data as a tensor under a robust loss."""
-        count, norm = tensor.coverage.mean() * tensor.size, _sane_norm(tensor)
-        least = tensor.loss.threshold if isinstance(tensor.loss, FixedHuber) else 0.0
-        common = {
-            item.name: getattr(tensor, item.name) for item in dataclasses.fields(Lossy) if item.init
-        }
-        own = {
-            "loss": StudentT(),
-            "norm": norm,
-            "magnitude": norm / math.sqrt(count),
-            "noise": Noise(),
-        }
-        common |= own | {"curvature": tensor.total_weight / count}
-        return cls(**common, rate=math.ldexp(least, tensor.exponent) or 1.0, least=least)
+    def replacing(cls, datafit: GeneralLoss) -> Self:
+        """For the data of a robust loss."""
+        data, least = datafit.data, datafit.loss.least_outlier
+        count, norm = data.coverage.mean() * data.size, _sane_norm(datafit)
+        return cls(
+            data,
+            norm,
+            loss=StudentT(),
+            typical_curvature=datafit.total_weight / count,
+            magnitude=norm / math.sqrt(count),
+            total_weight=datafit.total_weight,
+            rate=math.ldexp(least, data.exponent) or 1.0,
+            least=least,
+        )
 
-    def objective(self, errors: Array) -> Array:
+    def value(self, errors: Array) -> Array:
         with np.errstate(over="ignore", under="ignore"):
-            return self.rate * np.ldexp(self.total_weight * self.magnitude * errors, self.exponent)
+            return self.rate * np.ldexp(
+                self.total_weight * self.magnitude * errors, self.data.exponent
+            )
 
-    def errors_at(
+    def _errors_at(
         self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
     ) -> Array:
         mean = self.total_loss(weights, vectors, scales, dtype) / self.total_weight
         return scales.ravel() * np.exp(mean) / self.magnitude
 
-    def deviation(self, mean_loss: float, scale: float) -> float:
-        """That of Gaussian noise which would be as likely, in stored units."""
-        return scale * float(np.exp(mean_loss)) / _LIKELIHOOD_OF_GAUSSIAN
+    def mean_in_data_units(self, mean_loss: float, scales: Array) -> float:
+        """The variance of Gaussian noise that would be as likely."""
+        deviation = scales.item() * float(np.exp(mean_loss)) / _LIKELIHOOD_OF_GAUSSIAN
+        return float(np.ldexp(deviation, self.data.exponent) ** 2)
 
-    def filled(self, weights: Array, vectors: Array) -> Dense:
+    def filled(self, weights: Array, vectors: Array) -> TensorData:
         model = weights[None], vectors[None]
-        reach, block = _CLIPPED * self.scales(*model).item(), np.empty_like(self.block)
+        reach, block = _CLIPPED * self.scales(*model).item(), np.empty_like(self.data.block)
         for box, (x,) in self.model_tiles(*model):
-            block[box] = x + np.clip(self.block[box] - x, -reach, reach) * self.seen(box)
+            block[box] = x + np.clip(self.data.block[box] - x, -reach, reach) * self.data.seen(box)
         self.release()
-        return Dense(block, self.grid, self.team, self.norm)
+        return Dense(block, self.data.grid, self.data.team, self.norm)
 
     def outliers(self, weights: Array, vectors: Array) -> tuple[Bounds, Array]:
         """The bounds for one model, and where this process's entries are outliers of it."""
         noise = _BY_SCALE * self.scales(weights[None], vectors[None]).item()
-        distance = math.ldexp(max(_FAR * noise, self.least), self.exponent)
-        lost = self._in_lost_slices(Bounds(distance, 1, self.curvature), weights, vectors)
+        distance = math.ldexp(max(_FAR * noise, self.least), self.data.exponent)
+        lost = self._in_lost_slices(Bounds(distance, 1, self.typical_curvature), weights, vectors)
         # Noise often grows with the signal, so peaks are allowed more.
         sums, floor = np.zeros(2), _FLOOR * self.magnitude
         for box, x, residual in _magnitudes(self, weights, vectors):
             logs = np.log((residual + floor) / (x + floor))
             x *= ~lost[box]
-            sums += self._weighed(box, x * logs).sum(), self._weighed(box, x).sum()
-        logs, total = self.team.add(sums)
+            sums += self.data.weighed(box, x * logs).sum(), self.data.weighed(box, x).sum()
+        logs, total = self.data.team.add(sums)
         share = _BY_GEOMETRIC_MEAN * math.exp(logs / (total or 1.0))
-        bounds = self.agree(Bounds(distance, _FAR * share, self.curvature))
+        bounds = self.data.agree(Bounds(distance, _FAR * share, self.typical_curvature))
         return bounds, bounds.exceeded(self, weights, vectors) | lost
 
     def _in_lost_slices(self, bounds: Bounds, weights: Array, vectors: Array) -> Array:
         """The entries of slices that the model says nothing of. A few of them fit it by chance."""
         lost = bounds.exceeded(self, weights, vectors)
-        counts = self.slice_sums((box, lost[box]) for box in self._tiles)
-        sound = pack(counts) <= _MOSTLY * pack(readings(self))
+        counts = self.data.slice_sums((box, lost[box]) for box in self._tiles)
+        sound = pack(counts) <= _MOSTLY * pack(self.data.counts())
         for box, term in self.model_tiles(np.ones((1, 1)), 1.0 * sound[None, None], float):
-            lost[box] = (term[0] == 0) & self.seen(box)
+            lost[box] = (term[0] == 0) & self.data.seen(box)
         return lost
 
     def _derivatives(self, weights: Array, vectors: Array, scales: Array) -> list[Array]:
         """With the factor exp(2 mean ℓ), which matters only beside a penalty."""
-        errors = self.errors_at(weights, vectors, scales)
+        errors = self._errors_at(weights, vectors, scales)
         room = super()._derivatives(weights, vectors, scales)
         for values in room:
             values *= (self._per_start(errors) * self.magnitude / scales) ** 2
@@ -157,37 +155,37 @@ class HeavyTailed(Lossy):
         floor, sums = (_FLOOR * self.magnitude) ** 2, np.zeros(len(residuals))
         for box in self._tiles:
             sums += self._sums(box, np.log(np.square(residuals[:, *box], dtype=float) + floor))
-        variances = np.exp(self.team.add(sums) / self.total_weight)
+        variances = np.exp(self.data.team.add(sums) / self.total_weight)
         for _ in range(_NEWTON_STEPS):
             sums, widths = np.zeros((2, len(residuals))), FREEDOM * self._per_start(variances)
             for box in self._tiles:
                 near = widths / (widths + np.square(residuals[:, *box]))
                 sums += self._sums(box, near), self._sums(box, near * (1 - near))
-            nearness, slope = self.team.add(sums) / self.total_weight
+            nearness, slope = self.data.team.add(sums) / self.total_weight
             step = (FREEDOM / (FREEDOM + 1) - nearness) / (slope + 1e-9)
             variances = np.maximum(variances * np.exp(step.clip(-3, 3)), floor)
         return self._per_start(np.sqrt(variances))
 
 
 def _magnitudes(
-    tensor: Lossy, weights: Array, vectors: Array
+    datafit: GeneralLoss, weights: Array, vectors: Array
 ) -> Iterator[tuple[Box, Array, Array]]:
     """Those of one model and of its residual, tile by tile."""
-    for box, x in tensor.model_tiles(weights[None], vectors[None], float):
-        yield box, np.abs(x[0]), np.abs(tensor.subtract(box, x, np.empty_like(x))[0])
+    for box, x in datafit.model_tiles(weights[None], vectors[None], float):
+        yield box, np.abs(x[0]), np.abs(datafit.data.subtract(box, x, np.empty_like(x))[0])
 
 
-def _sane_norm(tensor: Lossy) -> float:
+def _sane_norm(datafit: GeneralLoss) -> float:
     """The norm without absurd values, such as 9.99e37 for a failed reading."""
     lowest = np.finfo(float).minexp - 53
     counts, squares = sums = np.zeros((2, 2200))
-    for box in tiles(whole(tensor.block.shape), TILE):
-        values = tensor.block[box][tensor.block[box] != 0].astype(float)
+    for box in datafit.data.tiles():
+        values = datafit.data.block[box][datafit.data.block[box] != 0].astype(float)
         powers = np.frexp(values)[1] - lowest
         sums += (
             np.bincount(powers, minlength=len(counts)),
             np.bincount(powers, values**2, len(counts)),
         )
-    tensor.team.add(sums)
+    datafit.data.team.add(sums)
     quartile = int(np.searchsorted(np.cumsum(counts), 0.75 * counts.sum()))
-    return math.sqrt(squares[: quartile + _ABSURD + 1].sum()) or tensor.norm
+    return math.sqrt(squares[: quartile + _ABSURD + 1].sum()) or datafit.norm

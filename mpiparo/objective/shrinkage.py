@@ -9,20 +9,18 @@ any sweep can lower. docs/methods.md has the formulas.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.dense import Dense
-from mpiparo.data.slices import weighted_readings
-from mpiparo.data.tensor import FactorUpdate
+from mpiparo.errors import in_words
 from mpiparo.kernels import normal
 from mpiparo.kernels.equations import Equations
-from mpiparo.kernels.packing import pack, unpack
-from mpiparo.objective.losses.noise import Noise
-from mpiparo.objective.lossy import Lossy
-from mpiparo.objective.penalty import Penalised
+from mpiparo.kernels.packing import unpack
+from mpiparo.objective.constraints import Constraints
+from mpiparo.objective.datafit import Datafit, FactorUpdate
+from mpiparo.objective.penalty import Penalty
 
 _ROUNDS = 5
 # Keeps the variances of a component that has faded away, or of a constant column, in range.
@@ -30,28 +28,12 @@ _TINY = 1e-40
 _MOST_RESCALED = 2.0
 # A component's square as a share of its posterior variance, and in variances of a reading.
 _FADED, _LEAST = 0.05, 25.0
-
-
-@dataclass(frozen=True, eq=False)
-class Shrinkage:
-    """What the penalty needs to know of the data.
-
-    `counts` has each slice's readings, packed. `tallies` has, for each mode, the counts that occur
-    and how often.
-    """
-
-    counts: Array
-    tallies: list[tuple[Array, Array]]
-    total: float
-    noise: Noise
-
-    @classmethod
-    def of(cls, tensor: Dense) -> Self:
-        """Collective."""
-        counts = weighted_readings(tensor)
-        tallies = [np.unique(own[own > 0], return_counts=True) for own in counts]
-        noise = tensor.noise if isinstance(tensor, Lossy) else Noise()
-        return cls(pack(counts), list(tallies), float(counts[0].sum()), noise)
+# From this share of fitted degrees of freedom, unseen entries have 1.6 times the fitted error.
+_OVERFITTED, _NEARLY_EXACT = 0.375, 0.02
+_NOTE = (
+    "The data says little about each row of the factors, so rows were shrunk towards their mean, "
+    "by as much as the data calls for. --ridge 0 turns that off."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,30 +70,40 @@ class Posterior:
 
 
 @dataclass(frozen=True, eq=False)
-class Shrunk(Penalised):
-    """A `Tensor` for sweeps. It has no slopes, and so none of Gauss-Newton's steps."""
+class Shrinkage(Penalty):
+    """`counts` has each slice's observed entries. `tallies` has, for each mode, the counts that
+    occur and how often."""
 
-    shrinkage: Shrinkage
+    counts: list[Array]
+    tallies: list[tuple[Array, Array]]
+    total: float
+    shrinks = True
 
-    def charged(self, weights: Array, vectors: Array, errors: Array) -> Array:
+    @classmethod
+    def of(cls, datafit: Datafit, constraints: Constraints, ridge: float) -> Self:
+        """Collective."""
+        counts = datafit.counts()
+        tallies = [np.unique(own[own > 0], return_counts=True) for own in counts]
+        return cls(datafit, constraints, ridge, counts, list(tallies), float(counts[0].sum()))
+
+    def added(self, weights: Array, vectors: Array, errors: Array) -> Array:
         return self.posterior(weights, vectors, errors).errors
 
-    def plain_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
-        own = errors if isinstance(self.inner, Lossy) else self.inner.errors(weights, vectors)
-        return self.inner.plain_errors(weights, vectors, own)
+    def removed(self, weights: Array, vectors: Array, errors: Array) -> Array:
+        return self.datafit.errors(weights, vectors)
 
     def posterior(self, weights: Array, vectors: Array, errors: Array) -> Posterior:
-        """Of models that have these errors on the inner tensor."""
-        law, total = self.shrinkage.noise, self.shrinkage.total
-        sums, slope = law.squares(super().charged(weights, vectors, errors))
-        sums, sizes = sums + self.precision**2, weights**2 + _TINY
-        parts = list(enumerate(unpack(vectors, self.shape)))
+        """Of models that have these errors under the datafit."""
+        data, law, total = self.datafit.data, self.datafit.noise, self.total
+        sums, slope = law.squares(super().added(weights, vectors, errors))
+        sums, sizes = sums + data.precision**2, weights**2 + _TINY
+        parts = list(enumerate(unpack(vectors, data.shape)))
         means, spreads = zip(*(self._mean_and_spread(*part) for part in parts), strict=True)
         squares = [self._mean_square(*part) for part in parts]
         doubts, variances, divergences = ([0 * sizes] * len(parts) for _ in range(3))
         noise = np.full(len(sums), law.variance) if law.variance else sums / total
         for _ in range(_ROUNDS):
-            for mode, tally in enumerate(self.shrinkage.tallies):
+            for mode, tally in enumerate(self.tallies):
                 precision = sizes * _moment(squares, doubts, mode) / noise[:, None]
                 ratio, freedom, divergences[mode] = _prior(precision * spreads[mode], *tally)
                 variances[mode], doubts[mode] = ratio / precision, freedom / (precision * total)
@@ -127,12 +119,10 @@ class Shrunk(Penalised):
             list(means), variances, squares, doubts, noise, *support, slope, law.errors(energy)
         )
 
-    def sweep(
-        self, weights: Array, vectors: Array, update: FactorUpdate
-    ) -> tuple[Array, Array, Array]:
-        found = self.posterior(weights, vectors, self.inner.errors(weights, vectors))
+    def within(self, update: FactorUpdate, weights: Array, vectors: Array) -> FactorUpdate:
+        found = self.posterior(weights, vectors, self.datafit.errors(weights, vectors))
         squares, doubts = list(found.squares), list(found.doubts)
-        slope, total = found.slope[:, None], self.shrinkage.total
+        slope, total = found.slope[:, None], self.total
 
         def with_prior(mode: int, equations: Equations, factor: Array) -> Array:
             sizes = self._sum(mode, factor**2) + _TINY
@@ -150,7 +140,16 @@ class Shrunk(Penalised):
             doubts[mode] = doubts[mode] * sizes / new_sizes
             return factor
 
-        return super().sweep(weights, vectors, with_prior)
+        return super().within(with_prior, weights, vectors)
+
+    def described(
+        self, weights: Array, vectors: Array, curvature: float
+    ) -> tuple[dict[str, Any], list[str], list[str]]:
+        model = weights[None], vectors[None]
+        found = self.posterior(*model, self.datafit.errors(*model))
+        sizes, pull = np.maximum(weights**2, _TINY), curvature * found.noise / found.slope
+        rates = {"shrinkage_rates": [(pull / (sizes * own[0])).tolist() for own in found.variances]}
+        return super().described(weights, vectors, curvature)[0] | rates, [_NOTE], _warnings(found)
 
     def _best_scales(self, equations: Equations, factor: Array, costs: Array) -> Array:
         """A factor for each component and its prior together.
@@ -166,21 +165,38 @@ class Shrunk(Penalised):
         return scales
 
     def _counts(self, mode: int) -> Array:
-        counts = unpack(self.shrinkage.counts, self.data_shape)[mode]
-        return counts[self.spread.rows[mode].own] if self.spread else counts
+        spread = self.datafit.data.spread
+        return self.counts[mode][spread.rows[mode].own] if spread else self.counts[mode]
 
     def _sum(self, mode: int, values: Array) -> Array:
-        sums = values.sum(axis=-1)
-        return self.spread.rows[mode].holders.add(sums) if self.spread else sums
+        return self.datafit.data.add_rows(mode, values.sum(axis=-1))
 
     def _mean_and_spread(self, mode: int, part: Array) -> tuple[Array, Array]:
         """Over the rows that have readings: the mean, and the sum of squared deviations."""
         used = self._counts(mode) > 0
-        mean = self._sum(mode, part * used) / self.shrinkage.tallies[mode][1].sum()
+        mean = self._sum(mode, part * used) / self.tallies[mode][1].sum()
         return mean, self._sum(mode, (part - mean[..., None]) ** 2 * used) + _TINY
 
     def _mean_square(self, mode: int, part: Array) -> Array:
-        return self._sum(mode, part**2 * self._counts(mode)) / self.shrinkage.total + _TINY
+        return self._sum(mode, part**2 * self._counts(mode)) / self.total + _TINY
+
+
+def _warnings(posterior: Posterior) -> list[str]:
+    """What shrinkage shows of how far the data determines the model."""
+    found = []
+    if faded := np.flatnonzero(posterior.faded[0]).tolist():
+        found.append(
+            f"shrinkage has removed component {in_words(faded)} (counted from 0). Either the data "
+            "has a lower rank, or there are too few entries to find more. Try a lower rank, or "
+            "more starts (--starts 4)."
+        )
+    if posterior.fitted_share[0] > _OVERFITTED and posterior.errors[0] > _NEARLY_EXACT:
+        found.append(
+            f"the model has used up {posterior.fitted_share[0]:.0%} of the readings' degrees of "
+            "freedom. There may be too few entries for this rank, so distrust the values in the "
+            "gaps. Try a lower rank."
+        )
+    return found
 
 
 def _moment(squares: list[Array], doubts: list[Array], skipped: int) -> Array:

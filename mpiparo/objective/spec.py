@@ -19,7 +19,8 @@ from mpiparo.objective.constraints.specs import (
     Sparse,
     kind_of,
 )
-from mpiparo.objective.losses import SQUARES, Loss, as_loss
+from mpiparo.objective.losses import as_loss
+from mpiparo.objective.losses.squares import SQUARES, Loss
 
 _CHOICES = f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE or fixed:FILE"
 
@@ -32,6 +33,7 @@ class ObjectiveSpec:
     ridge: float | None = None
     keep_outliers: bool = False
     # These are decided once the data is known.
+    weighted: bool = False
     shrinkage: bool = False
     set_aside: bool = False
 
@@ -61,7 +63,13 @@ class ObjectiveSpec:
             "keep_outliers": self.keep_outliers,
             "shrinkage": self.shrinkage,
             "set_aside": self.set_aside,
+            "entry_weights": self.weighted,
         }
+
+
+def was_weighted(options: Mapping[str, Any]) -> bool:
+    """Whether the fit with these stored options had entry weights."""
+    return bool(options.get("entry_weights"))
 
 
 def fixed_paths(constraints: object) -> list[str]:

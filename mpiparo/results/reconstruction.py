@@ -9,15 +9,15 @@ import numpy as np
 
 from mpiparo.arrays import Array, Box, Shape, format_bytes, format_shape, within
 from mpiparo.checks import as_path, hdf5_path
-from mpiparo.data.dense import Dense
 from mpiparo.data.grid import balanced_grid
 from mpiparo.data.preprocessing import Preprocessing
+from mpiparo.data.tensor import TensorData
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.tensor_file import Spread
 from mpiparo.kernels.rebuild import full_tensor
 from mpiparo.model import Model
-from mpiparo.objective.losses import Loss
+from mpiparo.objective.losses.squares import Loss
 from mpiparo.parallel.team import Team
 
 
@@ -62,13 +62,8 @@ def model_entries(model: Model, preprocessing: Preprocessing, box: Box) -> Array
 
 
 def combined_entries(
-    model: Callable[[Box], Array], loss: Loss, tensor: Dense, residual: bool, box: Box
+    model: Callable[[Box], Array], loss: Loss, tensor: TensorData, residual: bool, box: Box
 ) -> Array:
     """The data less the model, with NaN in the gaps; or the data, with the model in the gaps."""
-    fitted = loss.expected(model(box))
-    part = within(box, tensor.box)
-    measured = np.ldexp(tensor.block[part].astype(float), tensor.exponent)
-    observed = tensor.seen(part)
-    if residual:
-        return np.where(observed, measured - fitted, np.nan)
-    return np.where(observed, measured, fitted)
+    fitted, measured = loss.expected(model(box)), tensor.values(within(box, tensor.box))
+    return measured - fitted if residual else np.where(np.isnan(measured), fitted, measured)

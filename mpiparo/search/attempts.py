@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.tensor import Tensor
-from mpiparo.objective.constraints import Constraints, by_mode, restricted
-from mpiparo.search.candidates import is_least_squares
+from mpiparo.objective.constraints import by_mode, restricted
+from mpiparo.objective.objective import Objective
 from mpiparo.search.components import Components, diverging, runaway
 from mpiparo.search.leftover import Leftover, leftover, noise_share
 from mpiparo.search.starts import START_SIZE, algebraic_model, has_algebraic_start, random_model
@@ -40,36 +39,35 @@ class WhileInDoubt:
     the same.
     """
 
-    constraints: Constraints
     most_misses: int
     tol: float
     needs_confirming: bool = False
 
-    def __call__(self, tensor: Tensor, state: State) -> Array:
+    def __call__(self, objective: Objective, state: State) -> Array:
         gained = state.best_error < (1 - max(_GAIN, self.tol)) * state.record
         margin = _SAME_IF_LOOSE if self.needs_confirming else _SAME
         same = state.error < (1 + max(margin, self.tol)) * state.record
         # Diverging components lower the error for ever, and that is no progress.
-        endless = diverging(tensor, state.best_weights)
+        endless = diverging(objective, state.best_weights)
         # Their errors differ with the iterations alone, so two such ends count as one.
         ends = (state.weights, state.vectors), (state.best_weights, state.best_vectors)
-        alike = np.all([runaway(tensor, *end) for end in ends], axis=0) & (state.attempt > 0)
-        alike = tensor.agree(alike)
+        alike = np.all([runaway(objective, *end) for end in ends], axis=0) & (state.attempt > 0)
+        alike = objective.agree(alike)
         confirmed = same & (state.attempt % len(_WAYS) == _RANDOM) | alike
         gained &= ~(endless | alike)
         state.misses = np.where(gained, 0, state.misses + 1 + 2 * confirmed)
         state.record = state.best_error.copy()
         state.attempt += 1
         again = np.zeros(len(state), bool)
-        floor = np.where(endless, _BORDER_ERROR, 0) + 100 * tensor.precision
+        floor = np.where(endless, _BORDER_ERROR, 0) + 100 * objective.data.precision
         if self.needs_confirming:
             floor = np.maximum(floor, _BORDER_ERROR)
         for start in np.flatnonzero(state.best_error > floor).tolist():
-            if model := self._next(tensor, state, start):
+            if model := self._next(objective, state, start):
                 (state.weights[start], state.vectors[start]), again[start] = model, True
         return again
 
-    def _next(self, tensor: Tensor, state: State, start: int) -> tuple[Array, Array] | None:
+    def _next(self, objective: Objective, state: State, start: int) -> tuple[Array, Array] | None:
         """The model for another attempt, if one is called for."""
         best = state.best_weights[start], state.best_vectors[start]
         error = state.best_error[start]
@@ -77,25 +75,25 @@ class WhileInDoubt:
         rng = np.random.default_rng([state.key[start], 0, state.attempt[start]])
         # A missing component's trace has both signs, since the others make up for it. A loss
         # may not allow a negative term, though.
-        signed = is_least_squares(tensor)
-        rules = by_mode(len(tensor.shape)) if signed else loose(self.constraints)
-        found = leftover(tensor, best, error, rng, rules)
-        if state.misses[start] >= self._patience(tensor, best, found):
+        signed = objective.is_quadratic
+        rules = by_mode(len(objective.shape)) if signed else loose(objective.constraints)
+        found = leftover(objective, best, error, rng, rules)
+        if state.misses[start] >= self._patience(objective, best, found):
             return None
         way = state.attempt[start] % len(_WAYS)
         if way == _RANDOM:
-            return random_model(rng, tensor, len(best[0]), self.constraints)
-        if way == _ALGEBRAIC and has_algebraic_start(tensor):
-            return algebraic_model(rng, tensor, best, self.constraints)
-        if signed and restricted(self.constraints):
-            found = leftover(tensor, best, error, rng, loose(self.constraints))
-        return swapped(tensor, best, found, self.constraints, sweeps=15)[:2]
+            return random_model(rng, objective, len(best[0]))
+        if way == _ALGEBRAIC and has_algebraic_start(objective):
+            return algebraic_model(rng, objective, best)
+        if signed and restricted(objective.constraints):
+            found = leftover(objective, best, error, rng, loose(objective.constraints))
+        return swapped(objective, best, found, sweeps=15)[:2]
 
-    def _patience(self, tensor: Tensor, best: tuple[Array, Array], found: Leftover) -> int:
+    def _patience(self, objective: Objective, best: tuple[Array, Array], found: Leftover) -> int:
         """The misses after which a start gives up."""
-        if not (found.is_strong or self.needs_confirming or noise_share(tensor) >= _UNDECIDABLE):
+        if not (found.is_strong or self.needs_confirming or noise_share(objective) >= _UNDECIDABLE):
             return 0
-        components = Components.of(tensor, *best)
+        components = Components.of(objective, *best)
         sound = not (components.wasted(found.gain) | components.cancelling).any()
         affordable = min(self.most_misses, _MISSES_IF_SOUND) if sound else self.most_misses
         # However large the tensor, a dominant term is worth a random model and a swap.
@@ -106,18 +104,19 @@ class WhileInDoubt:
 class UntilExact:
     """Redraw the heaviest third of the components, which are those that diverge if any do."""
 
-    constraints: Constraints
     attempts: int
 
-    def __call__(self, tensor: Tensor, state: State) -> Array:
+    def __call__(self, objective: Objective, state: State) -> Array:
         state.attempt += 1
-        exact = state.best_error < max(1e-7, 100 * tensor.precision)
+        exact = state.best_error < max(1e-7, 100 * objective.data.precision)
         again = (state.attempt < self.attempts) & ~exact
         rank = state.weights.shape[1]
         for start in np.flatnonzero(again).tolist():
             heavy = np.argsort(-state.weights[start], kind="stable")[: -(-rank // 3)]
             rng = state.generator(start)
-            state.vectors[start, heavy] = random_vectors(rng, tensor, len(heavy), self.constraints)
+            state.vectors[start, heavy] = random_vectors(
+                rng, objective.data, len(heavy), objective.constraints
+            )
             state.weights[start, heavy] = START_SIZE * rank**-0.5 * min(1, 10 * state.error[start])
         np.minimum(state.weights, 1, out=state.weights)
         return again

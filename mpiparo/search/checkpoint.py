@@ -13,7 +13,7 @@ import numpy as np
 
 from mpiparo.arrays import Array, Box, tiles, within
 from mpiparo.data.core import Core
-from mpiparo.data.dense import Dense
+from mpiparo.data.tensor import TensorData
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike, check_writable
 from mpiparo.formats.hdf5 import (
@@ -42,7 +42,7 @@ _IMPLIED = {"step": "paper", "loss": "squares", "constraints": {}, "ridge": 0.0}
 
 
 def write_checkpoint(
-    path: PathLike, snapshot: Snapshot, identity: dict[str, Any], tensor: Dense, world: Team
+    path: PathLike, snapshot: Snapshot, identity: dict[str, Any], tensor: TensorData, world: Team
 ) -> None:
     """Store a search, with what it must be resumed on. Collective over `world`.
 
@@ -78,7 +78,7 @@ def _write_small_parts(file: h5py.File, snapshot: Snapshot) -> None:
         column = np.array([getattr(start, name) for start in snapshot.finished])
         file[f"finished/{name}"] = storable(column)
     if snapshot.core is not None:
-        file["compression/core"] = snapshot.core.block
+        file["compression/core"] = snapshot.core.whole.block
         for mode, basis in enumerate(snapshot.core.bases):
             file[f"compression/bases/{mode}"] = basis
     for stage in {paused.stage for paused in snapshot.paused}:
@@ -185,7 +185,7 @@ def _keep_paro_of_version_1(snapshot: Snapshot) -> None:
             )
 
 
-def read_residues(path: PathLike, starts: Sequence[Paused], tensor: Dense) -> None:
+def read_residues(path: PathLike, starts: Sequence[Paused], tensor: TensorData) -> None:
     """Give these starts this process's blocks. Collective over the tensor's team."""
     team, name = tensor.team, os.fsdecode(path)
     boxes = team.in_step(tiles(tensor.box, _PIECE), len(tensor.box))

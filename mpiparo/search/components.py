@@ -6,10 +6,8 @@ from typing import Self
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import grams, product_except, unpack
-from mpiparo.objective.lossy import Lossy
-from mpiparo.objective.penalty import unpenalised
+from mpiparo.objective.objective import Objective
 
 # Two components cancel below this product of their cosines.
 OPPOSED = -0.85
@@ -46,21 +44,21 @@ class Components:
     cancelling: Array
 
     @classmethod
-    def of(cls, tensor: Tensor, weights: Array, vectors: Array) -> Self:
+    def of(cls, objective: Objective, weights: Array, vectors: Array) -> Self:
         """Collective."""
-        gram = seen = tensor.overlaps(vectors[None])[0]
-        if isinstance(data := unpenalised(tensor), Lossy):
-            gram = data.curvatures(weights[None], vectors[None])[0]
+        gram = seen = objective.data.overlaps(vectors[None])[0]
+        if not objective.datafit.is_quadratic:
+            gram = objective.datafit.curvature(weights[None], vectors[None])[0]
         inverse = np.linalg.inv(gram + np.diag(1e-12 * gram.diagonal() + 1e-100))
-        cosines = np.abs(grams(unpack(vectors, tensor.shape)))
+        cosines = np.abs(grams(unpack(vectors, objective.shape)))
         found = cls(
             inverse,
             losses=weights**2 / np.abs(inverse.diagonal()),
             likeness=np.partition(cosines, 1, axis=0)[1] * (1 - np.eye(len(gram))),
-            hidden=seen.diagonal() < _HIDDEN * tensor.coverage.mean(),
-            cancelling=cancelling(vectors, tensor.shape),
+            hidden=seen.diagonal() < _HIDDEN * objective.data.coverage.mean(),
+            cancelling=cancelling(vectors, objective.shape),
         )
-        return tensor.agree(found)
+        return objective.agree(found)
 
     def wasted(self, gain: float, parallel: float = _PARALLEL) -> Array:
         """Those that double another, hide, or explain under half of a new term's `gain`."""
@@ -78,17 +76,17 @@ def cancelling(vectors: Array, shape: Shape) -> Array:
     return product_except(grams(unpack(vectors, shape))).min(axis=-1) < OPPOSED
 
 
-def runaway(tensor: Tensor, weights: Array, vectors: Array) -> Array:
+def runaway(objective: Objective, weights: Array, vectors: Array) -> Array:
     """The models of a batch in which a component that is larger than the data cancels another."""
-    large = weights * np.sqrt(tensor.coverage.mean()) > 1
-    return (large & cancelling(vectors, tensor.shape)).any(axis=1)
+    large = weights * np.sqrt(objective.data.coverage.mean()) > 1
+    return (large & cancelling(vectors, objective.shape)).any(axis=1)
 
 
-def diverging(tensor: Tensor, weights: Array, times: float = _DIVERGING) -> Array:
+def diverging(objective: Objective, weights: Array, times: float = _DIVERGING) -> Array:
     """The models of a batch with a component far larger than the data."""
-    return weights.max(axis=1) * np.sqrt(tensor.coverage.mean()) > times
+    return weights.max(axis=1) * np.sqrt(objective.data.coverage.mean()) > times
 
 
-def swollen(tensor: Tensor, weights: Array) -> Array:
+def swollen(objective: Objective, weights: Array) -> Array:
     """The models whose Σw² is several times the data's squared norm."""
-    return np.vecdot(weights, weights) * tensor.coverage.mean() > _SWOLLEN
+    return np.vecdot(weights, weights) * objective.data.coverage.mean() > _SWOLLEN

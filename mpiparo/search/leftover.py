@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.tensor import Tensor
+from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.objective.constraints import Constraints
-from mpiparo.objective.lossy import Lossy
-from mpiparo.objective.penalty import unpenalised
-from mpiparo.search.candidates import needs_positive_model
+from mpiparo.objective.datafit import Datafit
+from mpiparo.objective.objective import Objective
 from mpiparo.search.spectral import residual_subspaces
 from mpiparo.solvers.directions import random_vectors
 
@@ -51,7 +50,7 @@ class Leftover:
 
 
 def leftover(
-    tensor: Tensor,
+    objective: Objective,
     model: tuple[Array, Array],
     error: float,
     rng: np.random.Generator,
@@ -59,13 +58,13 @@ def leftover(
 ) -> Leftover:
     """Search the residual of one model, (R,) and (R, ΣI_n), by ALS from a few random terms."""
     count = len(model[0]) + _SPARE_DIRECTIONS
-    bases = residual_subspaces(tensor, model, count, rng) if is_thin(tensor) else None
-    residual = tensor.residual(*model)
-    probes = unpack(_probes(tensor, model[1], rng, constraints)[None], tensor.shape)
+    bases = residual_subspaces(objective, model, count, rng) if is_thin(objective.data) else None
+    residual = objective.datafit.residual(*model)
+    probes = unpack(_probes(objective, model[1], rng, constraints)[None], objective.shape)
     # Without a ridge, a term would crowd into the slices with the fewest readings.
-    ridge = 0.1 * tensor.coverage.mean()
+    ridge = 0.1 * objective.data.coverage.mean()
     for sweep in range(_SWEEPS + _GUIDED_SWEEPS * bool(bases)):
-        both = zip(residual.mttkrp_sweep(probes), tensor.shares_seen(probes), strict=True)
+        both = zip(residual.mttkrp_sweep(probes), objective.data.shares_seen(probes), strict=True)
         for mode, (contracted, seen) in enumerate(both):
             aim = contracted / (seen + ridge)
             if bases and sweep < _GUIDED_SWEEPS + _SWEEPS - 2:
@@ -73,53 +72,54 @@ def leftover(
             probes[mode] = constraints[mode].unit(aim, probes[mode])[1]
     sigmas = np.vecdot(contracted, probes[-1])[0]
     weights = sigmas / ((seen * probes[-1] ** 2).sum(axis=-1)[0] + 1e-100)
-    best = tensor.agree((weights * sigmas).argmax())
+    best = objective.agree((weights * sigmas).argmax())
     weight, vectors, gain = weights[best], pack(probes)[0, best], weights[best] * sigmas[best]
-    data = unpenalised(tensor)
-    if isinstance(data, Lossy):
-        weight, gain, share = _measured(data, model, weight, vectors)
-    else:
+    if objective.datafit.is_quadratic:
         share = gain / (error**2 + 1e-200)
-    found = float(weight), vectors, float(gain), float(share), bool(share > noise_share(tensor))
-    return tensor.agree(Leftover(*found))
+    else:
+        weight, gain, share = _measured(objective.datafit, model, weight, vectors)
+    found = float(weight), vectors, float(gain), float(share), bool(share > noise_share(objective))
+    return objective.agree(Leftover(*found))
 
 
 def _probes(
-    tensor: Tensor, vectors: Array, rng: np.random.Generator, constraints: Constraints
+    objective: Objective, vectors: Array, rng: np.random.Generator, constraints: Constraints
 ) -> Array:
     """Random terms. Under counts some also begin within components, of which one may cover two."""
-    probes = random_vectors(rng, tensor, _PROBES, constraints)
-    if not needs_positive_model(tensor):
+    probes = random_vectors(rng, objective.data, _PROBES, constraints)
+    if not objective.needs_positive_model:
         return probes
     chosen = vectors[rng.permutation(len(vectors))[:_MOST_SPLIT]]
-    parts = chosen * random_vectors(rng, tensor, len(chosen), constraints) ** 2
-    return np.vstack([probes, split_weights(parts, tensor.shape)[1]])
+    parts = chosen * random_vectors(rng, objective.data, len(chosen), constraints) ** 2
+    return np.vstack([probes, split_weights(parts, objective.shape)[1]])
 
 
 def _measured(
-    tensor: Lossy, model: tuple[Array, Array], guess: float, vectors: Array
+    datafit: Datafit, model: tuple[Array, Array], guess: float, vectors: Array
 ) -> tuple[float, float, float]:
     """The term's best weight, its gain and its share, where the residual is only a loss's slope."""
     weights, joined = np.append(model[0], 0), np.vstack([model[1], vectors])[None]
     errors, candidates = [], np.append(0, guess * _MULTIPLES)
     for weights[-1] in candidates:
-        errors.append(tensor.errors(weights[None], joined)[0])
+        errors.append(datafit.errors(weights[None], joined)[0])
     best = 1 + np.argsort(errors[1:])[0]
-    before, after = tensor.noise.squares(np.array([errors[0], errors[best]]))[0]
+    before, after = datafit.noise.squares(np.array([errors[0], errors[best]]))[0]
     return candidates[best], errors[0] ** 2 - errors[best] ** 2, 1 - after / (before + 1e-200)
 
 
-def is_thin(tensor: Tensor) -> bool:
+def is_thin(data: TensorData) -> bool:
     """Whether so few entries are observed that random vectors would crowd onto single ones."""
-    return bool(tensor.coverage.mean() < FEW_OBSERVED)
+    return bool(data.coverage.mean() < FEW_OBSERVED)
 
 
-def noise_share(tensor: Tensor) -> float:
+def noise_share(objective: Objective) -> float:
     """About the share of white noise's squared norm that its best rank-1 term takes.
 
     That is the term's degrees of freedom over the readings, times a factor that grows slowly with
     the order: 2.7 for three modes.
     """
-    shape = [size for size in tensor.data_shape if size > 1] or [1]
+    shape = [size for size in objective.data.full_shape if size > 1] or [1]
     freedom = sum(shape) - len(shape) + 1
-    return (1.6 + math.log(len(shape))) * freedom / (math.prod(shape) * tensor.coverage.mean())
+    return (
+        (1.6 + math.log(len(shape))) * freedom / (math.prod(shape) * objective.data.coverage.mean())
+    )

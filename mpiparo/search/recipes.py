@@ -12,9 +12,6 @@ from mpiparo.kernels.masked_hessian import solve_cost
 from mpiparo.model import Model, is_matrix
 from mpiparo.objective.constraints import Constraints, are_bounds, restricted
 from mpiparo.objective.constraints.orthogonal import Orthogonal
-from mpiparo.objective.losses import Loss
-from mpiparo.objective.losses.robust import StudentT
-from mpiparo.objective.shrinkage import Shrinkage
 from mpiparo.search.algebraic import groupings
 from mpiparo.search.attempts import UntilExact, WhileInDoubt
 from mpiparo.search.stages import Recipe, Stage
@@ -47,7 +44,13 @@ _MOST_BY_INDEX, _ROOM_BY_INDEX = 100, 2**24
 _LEAST_WIDE = 2**20
 
 
-@dataclass(frozen=True)
+def outgrows_sweeps(shape: Shape, rank: int, constraints: Constraints) -> bool:
+    """Under a loss a sweep has an R × R matrix for each index, and PARO has none."""
+    large = rank > _MOST_BY_INDEX or rank**2 * max(shape) > max(_ROOM_BY_INDEX, math.prod(shape))
+    return large and not any(isinstance(rule, Orthogonal) for rule in constraints)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Task:
     """What decides a recipe. `missing` is the largest share that any slice lacks."""
 
@@ -58,20 +61,20 @@ class Task:
     constraints: Constraints
     missing: float
     limits: Limits
-    # None for least squares without entry weights.
-    loss: Loss | None = None
-    ridge: float = 0.0
+    # Another loss than least squares, or entry weights; and whether it is the screen for outliers.
+    has_loss: bool = False
+    screens: bool = False
+    has_ridge: bool = False
     # The count of listed entries, if only those are held.
     entries: int | None = None
-    shrinkage: Shrinkage | None = None
+    # Under shrinkage, the count of observed entries.
+    shrinkage: int | None = None
 
     def recipe(self) -> Recipe:
         recipe = self._with_preparation(self._stages())
         # Under such a penalty nothing diverges, so every fit has an end.
-        gives_up = () if self.ridge or self.shrinkage else recipe.gives_up
-        return dataclasses.replace(
-            recipe, rank=self.rank, ridge=self.ridge, shrinkage=self.shrinkage, gives_up=gives_up
-        )
+        gives_up = () if self.has_ridge or self.shrinkage else recipe.gives_up
+        return dataclasses.replace(recipe, rank=self.rank, gives_up=gives_up)
 
     def _stages(self) -> Recipe:
         method, rules = self.method, self.constraints
@@ -79,17 +82,17 @@ class Task:
             return self._alone(Stage("paro", self._paro(method)))
         if isinstance(method, GaussNewton):
             return self._alone(Stage("gn", self._newton(self.shape, ridge=1e-3, decay=0.9)))
-        if isinstance(method, Als) and self.loss:
-            return self._alone(Stage("als", self._descender(extrapolate=method.extrapolate)))
+        if isinstance(method, Als) and self.has_loss:
+            return self._alone(Stage("als", DescentSolver(extrapolate=method.extrapolate)))
         if isinstance(method, Als):
-            return self._alone(Stage("als", AlsSolver(rules, method.extrapolate)))
-        if self._is_plain and self._is_fresh and is_matrix(self.shape) and not self.ridge:
+            return self._alone(Stage("als", AlsSolver(method.extrapolate)))
+        if self._is_plain and self._is_fresh and is_matrix(self.shape) and not self.has_ridge:
             return self._matrix()
         if self.entries is not None or self.shrinkage:
             return self._by_sweeps()
-        if self.loss and self.outgrows_sweeps:
+        if self.has_loss and outgrows_sweeps(self.shape, self.rank, rules):
             return self._alone(Stage("paro", self._paro(Paro(step="overlap"))))
-        if self.loss or not are_bounds(rules):
+        if self.has_loss or not are_bounds(rules):
             return self._by_sweeps()
         if self._is_wide and self._is_fresh:
             return self._wide(method)
@@ -99,12 +102,12 @@ class Task:
         if self.init != "epc":
             return recipe
         # Many more sweeps would lead into the very swamps that PARO avoids.
-        fit = Stage("als", AlsSolver(self.constraints), at_most=self._short(10))
+        fit = Stage("als", AlsSolver(), at_most=self._short(10))
         correct = Stage("epc", EpcSolver(), at_most=self._short(20))
         return dataclasses.replace(recipe, prepare=(fit, correct))
 
     def _alone(self, stage: Stage) -> Recipe:
-        return Recipe(init=self.init, constraints=self.constraints, finish=stage)
+        return Recipe(init=self.init, finish=stage)
 
     def _matrix(self) -> Recipe:
         """A matrix has no minimum but its SVD."""
@@ -118,57 +121,48 @@ class Task:
         misses = min(_MOST_MISSES, _SPARE_WORK // work)
         return Recipe(
             init="algebraic" if self.init == "auto" else self.init,
-            constraints=rules,
             core=core,
             attempt=(
                 self._sweeps(on + ("hals" if restricted(rules) else "als")),
                 self._descent(on + "gn", core if core and self._is_plain else self.shape),
             ),
-            retry=WhileInDoubt(rules, misses, self.limits.tol) if self._is_fresh else None,
+            retry=WhileInDoubt(misses, self.limits.tol) if self._is_fresh else None,
             finish=Stage("gn", self._finisher()),
             gives_up=(is_futile,),
         )
 
     def _by_sweeps(self) -> Recipe:
         """For all that Gauss-Newton does not suit: losses, shrinkage, other constraints, lists."""
-        rules, dear = self.constraints, bool(self.loss or self.missing)
-        name = "irls" if self.loss else "hals" if restricted(rules) else "als"
-        name = "screen" if isinstance(self.loss, StudentT) else name
+        rules, dear = self.constraints, bool(self.has_loss or self.missing)
+        name = "irls" if self.has_loss else "hals" if restricted(rules) else "als"
+        name = "screen" if self.screens else name
         prelude: tuple[Stage, ...] = ()
         if self.entries is None and not self.shrinkage:
-            cost = math.prod(self.shape) * (8 if self.loss else 3 if self.missing else 1)
+            cost = math.prod(self.shape) * (8 if self.has_loss else 3 if self.missing else 1)
             misses, patience, until_gain = max(1, _SPARE_SWEEPS // (cost * self.rank)), 6, 3e-5
-            finish, gives_up = self._descender(), is_futile
+            finish, gives_up = DescentSolver(), is_futile
         else:
-            entries = self.shrinkage.total if self.shrinkage else self.entries or 1
-            cost = max(1, int(entries)) * (128 if dear else 32)
+            cost = (self.shrinkage or self.entries or 1) * (128 if dear else 32)
             misses, patience, until_gain = _SPARE_SWEEPS // (cost * self.rank) - 1, 3, 1e-4
-            finish, gives_up = self._descender(patience=5), is_diverging
+            finish, gives_up = DescentSolver(patience=5), is_diverging
             ridged = self._short(40) if self._is_fresh and not dear and are_bounds(rules) else 0
-            relaxed = RelaxedSolver(rules, first=0.3, fade=0.5)
+            relaxed = RelaxedSolver(first=0.3, fade=0.5)
             prelude = (Stage(f"ridged {name}", relaxed, ridged, 1e-3),)
-        swaps = Swaps(rules, counts_undone=True) if self._is_fresh else None
-        sweeps = Stage(
-            name, self._descender(patience=patience), self._short(400), until_gain, swaps
-        )
-        retry = WhileInDoubt(rules, min(misses, _MOST_MISSES), self.limits.tol, True)
+        swaps = Swaps(counts_undone=True) if self._is_fresh else None
+        sweeps = Stage(name, DescentSolver(patience=patience), self._short(400), until_gain, swaps)
+        retry = WhileInDoubt(min(misses, _MOST_MISSES), self.limits.tol, True)
         return Recipe(
             init="algebraic" if self.init == "auto" else self.init,
-            constraints=rules,
             attempt=(*prelude, sweeps),
             retry=retry if self._is_fresh else None,
             finish=Stage(name, finish),
             gives_up=(gives_up,),
         )
 
-    def _descender(self, **settings: Any) -> DescentSolver:
-        positive = self.loss is not None and self.loss.needs_positive_model
-        return DescentSolver(self.constraints, positive, **settings)
-
     def _wide(self, method: Auto) -> Recipe:
         """Sweeps cost a small part of a Gauss-Newton step here, and do most of the work."""
         usual = self._ordinary(method)
-        (first, descent), solver = usual.attempt, RelaxedSolver(self.constraints)
+        (first, descent), solver = usual.attempt, RelaxedSolver()
         sweeps = Stage(first.name, solver, at_most=self._short(1000), until_gain=5e-4)
         init = "random" if self.init == "auto" else self.init
         gives_up = (*usual.gives_up, is_swelling)
@@ -181,20 +175,17 @@ class Task:
         newton = self._newton(self.shape, ridge=0.02, cg_steps=30, most_cg_steps=30)
         return Recipe(
             init=self.init,
-            constraints=self.constraints,
             attempt=(
                 Stage("paro", explorer, at_most=self._short(100) if explores else 0),
                 Stage("gn", newton, at_most=300, until_gain=1e-2),
             ),
-            retry=UntilExact(self.constraints, attempts=8) if self._is_fresh else None,
+            retry=UntilExact(attempts=8) if self._is_fresh else None,
             finish=Stage("gn", self._finisher(), at_most=500),
         )
 
     def _sweeps(self, name: str) -> Stage:
         initial_ridge = 300 * min(1, 2 * self.missing) ** 2 if self._is_fresh else 0
-        solver = AlsSolver(
-            self.constraints, extrapolate=True, initial_ridge=initial_ridge, patience=2
-        )
+        solver = AlsSolver(extrapolate=True, initial_ridge=initial_ridge, patience=2)
         if self.missing:
             return Stage(name, solver, at_most=self._short(30), until_gain=5e-3)
         if restricted(self.constraints):
@@ -206,12 +197,10 @@ class Task:
         ridge = 0.02 if self._is_crowded else 1e-3
         dearest = _DEAREST_IF_FEW_GAPS if 0 < self.missing < _FEW_GAPS else _DEAREST_MASKED
         newton = self._newton(shape, dearest, ridge=ridge, decay=0.9, negligible=1e-4, damping=0.03)
-        return Stage(name, newton, at_most=500, until_gain=2e-5, swaps=Swaps(self.constraints))
+        return Stage(name, newton, at_most=500, until_gain=2e-5, swaps=Swaps())
 
     def _paro(self, options: Paro) -> ParoSolver:
-        return (OverlapSolver if options.step == "overlap" else ParoSolver)(
-            options, self.constraints
-        )
+        return (OverlapSolver if options.step == "overlap" else ParoSolver)(options)
 
     def _finisher(self) -> GaussNewtonSolver:
         return self._newton(self.shape, damping=1e-2, cg_steps=50)
@@ -224,9 +213,9 @@ class Task:
             largest = _LARGEST_DIRECT_IF_HARD if self._is_hard else _LARGEST_DIRECT
             cheap = direct_size(shape, self.rank) <= largest
         else:
-            cheap = solve_cost(shape, self.rank, bool(self.missing or self.loss)) <= dearest
+            cheap = solve_cost(shape, self.rank, bool(self.missing or self.has_loss)) <= dearest
         direct = choice == "direct" or (choice == "auto" and cheap and self.entries is None)
-        return GaussNewtonSolver(self.constraints, direct, **settings)
+        return GaussNewtonSolver(direct, **settings)
 
     def _core(self, method: Auto) -> Shape | None:
         if not (method.compress and self._is_fresh) or self.init == "epc" or self.missing:
@@ -241,7 +230,7 @@ class Task:
 
     @property
     def _is_plain(self) -> bool:
-        return not (self.missing or self.loss or restricted(self.constraints))
+        return not (self.missing or self.has_loss or restricted(self.constraints))
 
     @property
     def _is_fresh(self) -> bool:
@@ -257,13 +246,6 @@ class Task:
     def _is_wide(self) -> bool:
         """Crowded, and with so many components that their R × R matrices set the pace."""
         return self._is_crowded and self.rank**2 * sum(self.shape) >= _LEAST_WIDE
-
-    @property
-    def outgrows_sweeps(self) -> bool:
-        """Under a loss a sweep has an R × R matrix for each index, and PARO has none."""
-        room = max(_ROOM_BY_INDEX, math.prod(self.shape))
-        large = self.rank > _MOST_BY_INDEX or self.rank**2 * max(self.shape) > room
-        return large and not any(isinstance(rule, Orthogonal) for rule in self.constraints)
 
     @property
     def _is_hard(self) -> bool:

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.dense import Dense
-from mpiparo.data.tensor import Tensor
-from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.objective import Objective
 from mpiparo.search.records import Finished, Journal, Paused, Snapshot
 from mpiparo.search.stages import Recipe
 from mpiparo.search.stopping import Limits, StopReason, count_idle, has_converged, open_window
@@ -28,7 +26,7 @@ class Search:
     Parameters
     ----------
     make_starts
-        Gives the starts with some numbers, on the tensor of the first stage.
+        Gives the starts with some numbers, under the objective of the first stage.
     numbers
         The starts to run. Those that `past` has finished are skipped, and paused ones resumed.
     capacity
@@ -39,9 +37,9 @@ class Search:
 
     def __init__(
         self,
-        tensor: Dense,
+        objective: Objective,
         recipe: Recipe,
-        make_starts: Callable[[Tensor, Sequence[int]], State],
+        make_starts: Callable[[Objective, Sequence[int]], State],
         limits: Limits,
         numbers: Sequence[int],
         past: Snapshot,
@@ -51,10 +49,11 @@ class Search:
         clock: Callable[[], float] = float,
     ) -> None:
         self._recipe, self._stages, self._make_starts = recipe, recipe.stages, make_starts
-        self._tensor, self._core = recipe.judged(tensor), past.core
-        self._limits, self._clock, self._value = limits, clock, tensor.objective
-        self._working = recipe.judged(tensor.spread_out(recipe.separable_modes))
-        self._stand_in = recipe.stand_in(past.core) if past.core else self._tensor
+        self._objective, self._core = objective, past.core
+        self._limits, self._clock = limits, clock
+        separable = recipe.separable_modes(objective.constraints)
+        self._working = objective.on(objective.data.spread_out(separable))
+        self._stand_in = objective.on_core(past.core) if past.core else self._objective
         self._capacity, self._extensible, self._last = capacity, extensible, len(self._stages) - 1
         self._names = list(past.names)
         self._names += sorted({stage.name for stage in self._stages} - set(past.names))
@@ -69,10 +68,9 @@ class Search:
         begun = {start.start for start in self.finished} | {start.start for start in self._paused}
         self._waiting = (number for number in numbers if number not in begun)
         self._left = len(numbers) - len(begun)
-        self._is_plain = self._tensor is tensor and not isinstance(tensor, Lossy)
         errors = [self._leader[0], *(start.error for start in self._paused)]
         # The lowest relative error so far.
-        self.best_error = min(errors) if self._is_plain else math.inf
+        self.best_error = min(errors) if objective.is_relative_error else math.inf
         self.on_target = any(start.reason is StopReason.TARGET_ERROR for start in self.finished)
         # The stage, iteration and row of the trace, of a start that moved last.
         self._latest = "start", 0, [math.inf, 0.0, -1.0, math.nan, math.inf]
@@ -81,7 +79,10 @@ class Search:
         """What a callback is told of a start that moved last. Not collective."""
         stage, iteration, (error, _, _, gamma_r, own) = self._latest
         found = {"stage": stage, "iteration": iteration, "relative_error": error}
-        found |= {"gamma_r": gamma_r, "objective": float(self._value(np.array(own)))}
+        found |= {
+            "gamma_r": gamma_r,
+            "objective": float(self._objective.datafit.value(np.array(own))),
+        }
         return found | {"rank": self._recipe.rank, "seconds": self._clock()}
 
     @property
@@ -97,7 +98,7 @@ class Search:
         count = min(self._journal.vacancies, self._left)
         if count and 4 * self._journal.vacancies >= self._capacity:
             numbers, self._left = list(itertools.islice(self._waiting, count)), self._left - count
-            state = self._make_starts(self._whole_tensor_of(0), numbers)
+            state = self._make_starts(self._whole_objective_of(0), numbers)
             self._journal.open(state)
             self._enter(0, state, fresh=True)
 
@@ -106,21 +107,21 @@ class Search:
         if not self._pools:
             return
         index = max(self._pools, key=lambda index: (len(self._pools[index]), index))
-        stage, state, tensor = self._stages[index], self._pools[index], self._tensor_of(index)
+        stage, state, objective = self._stages[index], self._pools[index], self._objective_of(index)
         before = state.error
         open_window(state)
-        stage.solver.step(tensor, state, state.own)
+        stage.solver.step(objective, state, state.own)
         self._take_note(state)
-        if stage.swaps and (due := stage.swaps.due(tensor, state, before)).any():
+        if stage.swaps and (due := stage.swaps.due(objective, state, before)).any():
             whole = self._gathered(state)
-            if (changed := stage.swaps.make(self._whole_tensor_of(index), whole, due)).any():
+            if (changed := stage.swaps.make(self._whole_objective_of(index), whole, due)).any():
                 state.vectors = self._scattered(whole).vectors
                 self._begin_anew(index, state, changed)
         state.steps += 1
         state.iteration += 1
-        row = self._write(tensor, state, self._names.index(stage.name))
+        row = self._write(objective, state, self._names.index(stage.name))
         self._latest = stage.name, int(state.iteration[0]), row
-        count_idle(state, self._tolerance(index), tensor.precision)
+        count_idle(state, self._tolerance(index), objective.data.precision)
         self._route(index)
 
     def snapshot(self) -> Snapshot:
@@ -146,25 +147,25 @@ class Search:
                 state = paused.best_model()
                 self._journal.open(state, paused.trace)
             self._finish(state, reason)
-        self._tensor.release()
+        self._objective.datafit.release()
         return self.snapshot()
 
-    def _tensor_of(self, index: int) -> Tensor:
+    def _objective_of(self, index: int) -> Objective:
         return self._stand_in if self._recipe.is_on_core(index) else self._working
 
-    def _whole_tensor_of(self, index: int) -> Tensor:
-        return self._stand_in if self._recipe.is_on_core(index) else self._tensor
+    def _whole_objective_of(self, index: int) -> Objective:
+        return self._stand_in if self._recipe.is_on_core(index) else self._objective
 
     def _gathered(self, state: State) -> State:
-        spread = self._working.spread
+        spread = self._working.data.spread
         return state.with_vectors(spread.whole) if spread else state
 
     def _scattered(self, state: State) -> State:
-        spread = self._working.spread
+        spread = self._working.data.spread
         return state.with_vectors(spread.own) if spread else state
 
     def _is_on_core(self, state: State) -> bool:
-        return state.vectors.shape[-1] < sum(self._tensor.shape)
+        return state.vectors.shape[-1] < sum(self._objective.shape)
 
     def _tolerance(self, index: int) -> float:
         own, asked = self._stages[index].until_gain, self._limits.tol
@@ -174,23 +175,23 @@ class Search:
     def _take_note(self, state: State) -> None:
         mine = state.weights, state.vectors, state.error, state.own
         # Unlike CPUs or threads round differently, and the difference would grow.
-        if self._working.spread:
-            state.weights, state.error = self._tensor.agree((state.weights, state.error))
-        elif self._tensor.factor_team.differ([*mine[:3], *vars(state.own).values()]):
-            state.weights, state.vectors, state.error, state.own = self._tensor.agree(mine)
+        if self._working.data.spread:
+            state.weights, state.error = self._objective.agree((state.weights, state.error))
+        elif self._objective.data.factor_team.differ([*mine[:3], *vars(state.own).values()]):
+            state.weights, state.vectors, state.error, state.own = self._objective.agree(mine)
         state.keep_best()
-        if self._is_plain:
+        if self._objective.is_relative_error:
             self.best_error = min(self.best_error, float(state.best_error.min()))
 
-    def _write(self, tensor: Tensor, state: State, stage: int) -> list[float]:
-        plain = tensor.plain_errors(state.weights, state.vectors, state.error)
+    def _write(self, objective: Objective, state: State, stage: int) -> list[float]:
+        plain = objective.relative_errors(state.weights, state.vectors, state.error)
         self.best_error = min(self.best_error, float(plain.min()))
         return self._journal.write(state, plain, stage, self._clock()).tolist()
 
     def _begin_anew(self, index: int, state: State, changed: Array) -> None:
         """Renew the solver's variables for the starts whose models were changed under it."""
         part = state.select(changed)
-        part.own = self._stages[index].solver.begin(self._tensor_of(index), part)
+        part.own = self._stages[index].solver.begin(self._objective_of(index), part)
         whole = state.arrays()
         for name, array in part.arrays().items():
             whole[name][changed] = array
@@ -200,19 +201,19 @@ class Search:
         while self._stages[index].at_most == 0 and index < self._last:
             index += 1
         state.release()
-        self._tensor.release()
+        self._objective.datafit.release()
         if not self._recipe.is_on_core(index):
             self._lift(state)
         if index == self._last and self._recipe.attempt:
             state.weights, state.vectors = state.best_weights.copy(), state.best_vectors.copy()
         state = self._scattered(state)
-        state.own = self._stages[index].solver.begin(self._tensor_of(index), state)
+        state.own = self._stages[index].solver.begin(self._objective_of(index), state)
         if index == self._last and self._recipe.attempt:
             # An error measured on the core is only as exact as the part that was discarded.
             state.best_error = np.full(len(state), np.inf)
         self._take_note(state)
         if fresh:
-            self._write(self._tensor_of(index), state, -1)
+            self._write(self._objective_of(index), state, -1)
         state.steps[:] = state.idle[:] = state.next_swap[:] = 0
         state.mark = state.error.copy()
         self._add(index, state)
@@ -229,7 +230,7 @@ class Search:
         solver = self._stages[index].solver
         state = self._scattered(State.from_arrays(paused.arrays, solver.variables))
         self._journal.open(state, paused.trace)
-        solver.restore(self._tensor_of(index), state, paused.residue)
+        solver.restore(self._objective_of(index), state, paused.residue)
         paused.residue = None
         self._add(index, state)
 
@@ -264,11 +265,13 @@ class Search:
 
         The first entry that applies counts.
         """
-        stage, limits, tensor = self._stages[index], self._limits, self._tensor_of(index)
-        settled = has_converged(stage.solver, state, self._tolerance(index), tensor.precision)
+        stage, limits, objective = self._stages[index], self._limits, self._objective_of(index)
+        settled = has_converged(
+            stage.solver, state, self._tolerance(index), objective.data.precision
+        )
         spent, diverged = state.steps >= stage.at_most, ~(state.error < 1e30)
         for is_futile in self._recipe.gives_up:
-            spent |= is_futile(tensor, state, index == self._last)
+            spent |= is_futile(objective, state, index == self._last)
         if index == self._last:
             limited = (state.iteration >= limits.max_iter) & (not self._extensible)
             return [
@@ -286,7 +289,9 @@ class Search:
 
     def _end_attempt(self, state: State) -> None:
         retry, first = self._recipe.retry, len(self._recipe.prepare)
-        again = retry(self._whole_tensor_of(first), state) if retry else np.zeros(len(state), bool)
+        again = (
+            retry(self._whole_objective_of(first), state) if retry else np.zeros(len(state), bool)
+        )
         if again.all() or not again.any():
             self._enter(first if again.any() else self._last, state)
         else:

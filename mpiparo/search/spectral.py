@@ -10,10 +10,8 @@ import math
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.data.dense import Dense
-from mpiparo.data.tensor import Tensor
 from mpiparo.formats.readers.memory import positions
-from mpiparo.objective.penalty import unpenalised
+from mpiparo.objective.objective import Objective
 
 # Process 0 needs all entries, since those of a column may lie anywhere.
 _MOST_GATHERED = 2**23
@@ -21,14 +19,14 @@ _ITERATIONS = 12
 
 
 def residual_subspaces(
-    tensor: Tensor, model: tuple[Array, Array], width: int, rng: np.random.Generator
+    objective: Objective, model: tuple[Array, Array], width: int, rng: np.random.Generator
 ) -> list[Array] | None:
     """For each mode, up to `width` orthonormal rows; None for too many entries. Collective."""
-    data, seed = unpenalised(tensor), rng.integers(2**63)
-    assert isinstance(data, Dense)
+    data, seed = objective.data, rng.integers(2**63)
     if data.coverage.mean() * data.size > _MOST_GATHERED:
         return None
-    shares = data.team.collect([*data.observed_indices(), data.observed_residuals(*model)])
+    seen, residual = data.seen(), objective.datafit.stored_residual(*model)
+    shares = data.team.collect([*data.places(seen), residual[seen]])
 
     def subspaces() -> list[Array]:
         *indices, values = (np.concatenate(part) for part in zip(*shares, strict=True))

@@ -6,13 +6,9 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.data.approximation import Approximation
-from mpiparo.data.core import Core
-from mpiparo.data.tensor import Tensor
 from mpiparo.model import Model
-from mpiparo.objective.constraints import Constraints, restricted
-from mpiparo.objective.penalty import penalised
-from mpiparo.objective.shrinkage import Shrinkage, Shrunk
+from mpiparo.objective.constraints import Constraints
+from mpiparo.objective.objective import Objective
 from mpiparo.search.swaps import Swaps
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
@@ -42,7 +38,7 @@ class Stage:
 
 # Called when starts have been through an attempt. Gives new models to those that should make
 # another, and says which they are.
-Retry: TypeAlias = Callable[[Tensor, State], Array]
+Retry: TypeAlias = Callable[[Objective, State], Array]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,15 +51,12 @@ class Recipe:
 
     rank: int = 0
     init: str | Model
-    constraints: Constraints
     prepare: tuple[Stage, ...] = ()
     attempt: tuple[Stage, ...] = ()
     retry: Retry | None = None
     finish: Stage
     core: Shape | None = None
-    ridge: float = 0.0
-    shrinkage: Shrinkage | None = None
-    gives_up: tuple[Callable[[Tensor, State, bool], Array], ...] = ()
+    gives_up: tuple[Callable[[Objective, State, bool], Array], ...] = ()
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -75,21 +68,10 @@ class Recipe:
         parts = {"prepare": self.prepare, "attempt": self.attempt, "finish": [self.finish]}
         return [f"{part} {stage.name}" for part, stages in parts.items() for stage in stages]
 
-    @property
-    def separable_modes(self) -> list[int]:
+    def separable_modes(self, constraints: Constraints) -> list[int]:
         """The modes whose rows no stage needs together."""
         by_rows = all(stage.solver.by_rows for stage in self.stages)
-        return [mode for mode, rule in enumerate(self.constraints) if by_rows and rule.bounds_only]
-
-    def judged(self, tensor: Tensor) -> Tensor:
-        """A tensor as the stages see it."""
-        if self.shrinkage:
-            return Shrunk(tensor, self.ridge, self.constraints, self.shrinkage)
-        return penalised(tensor, self.ridge, self.constraints)
-
-    def stand_in(self, core: Core) -> Tensor:
-        """The core as the attempts see it."""
-        return self.judged(Approximation.of(core) if restricted(self.constraints) else core)
+        return [mode for mode, rule in enumerate(constraints) if by_rows and rule.bounds_only]
 
     def is_on_core(self, index: int) -> bool:
         return self.core is not None and index < len(self.stages) - 1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.tensor import Tensor
+from mpiparo.objective.objective import Objective
 from mpiparo.search.components import cancelling, diverging, runaway, swollen
 from mpiparo.search.leftover import noise_share
 from mpiparo.solvers.gauss_newton import Trust
@@ -71,7 +71,7 @@ def open_window(state: State) -> None:
     state.earlier = np.where(state.steps % _WINDOW == 0, state.error, state.earlier)
 
 
-def is_futile(tensor: Tensor, state: State, is_last: bool) -> Array:
+def is_futile(objective: Objective, state: State, is_last: bool) -> Array:
     """Where a window of iterations has just ended, and shows that more would be of no use.
 
     That is so if components diverge; if they cancel, and gain far less than fitting noise would,
@@ -82,25 +82,25 @@ def is_futile(tensor: Tensor, state: State, is_last: bool) -> Array:
     if not due.any():
         return due
     ratio = np.minimum(state.error / state.earlier, 1)
-    idling = 1 - ratio**2 < 0.02 * min(1, noise_share(tensor))
+    idling = 1 - ratio**2 < 0.02 * min(1, noise_share(objective))
     # Where no best model exists the error falls for ever, but only as a power of the iterations.
     crawling = (state.steps >= _LONG) & (ratio > _CRAWL)
-    drifting = idling.any() and idling & cancelling(state.vectors, tensor.shape).any(axis=1)
-    drifting |= crawling.any() and crawling & runaway(tensor, state.weights, state.vectors)
+    drifting = idling.any() and idling & cancelling(state.vectors, objective.shape).any(axis=1)
+    drifting |= crawling.any() and crawling & runaway(objective, state.weights, state.vectors)
     # An attempt that is still far off may be crossing a swamp, with a deeper minimum beyond.
     trailing = (state.error < _NEAR * state.record) & (state.error * ratio**10 > state.record)
-    return tensor.agree(
-        due & (diverging(tensor, state.weights) | drifting | trailing & (not is_last))
+    return objective.agree(
+        due & (diverging(objective, state.weights) | drifting | trailing & (not is_last))
     )
 
 
-def is_diverging(tensor: Tensor, state: State, is_last: bool) -> Array:
+def is_diverging(objective: Objective, state: State, is_last: bool) -> Array:
     """The part of `is_futile` that needs only the weights."""
     due = (state.steps > 0) & (state.steps % _WINDOW == 0)
-    return due & diverging(tensor, state.weights)
+    return due & diverging(objective, state.weights)
 
 
-def is_swelling(tensor: Tensor, state: State, is_last: bool) -> Array:
+def is_swelling(objective: Objective, state: State, is_last: bool) -> Array:
     """Where Gauss-Newton gains little, for a model whose components already cancel as a whole.
 
     At a high rank, data that has no such model can be fitted ever better by ever larger weights.
@@ -109,4 +109,4 @@ def is_swelling(tensor: Tensor, state: State, is_last: bool) -> Array:
         return np.zeros(len(state), bool)
     slow = (state.steps % _WINDOW == 0) & (state.error > (1 - _WORTHWHILE) * state.earlier)
     begun = (state.steps > 0) | is_last
-    return tensor.agree(begun & slow & swollen(tensor, state.weights))
+    return objective.agree(begun & slow & swollen(objective, state.weights))

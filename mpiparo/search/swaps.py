@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import unpack
-from mpiparo.objective.constraints import Constraints
+from mpiparo.objective.objective import Objective
 from mpiparo.rank1.vectors import unit
 from mpiparo.search.candidates import best_after_sweeps, swept
 from mpiparo.search.components import Components, diverging
@@ -31,32 +30,31 @@ _OUTGROWN = 2
 class Swaps:
     """Swaps within a stage. Under Gauss-Newton a step that is undone says nothing of the pace."""
 
-    constraints: Constraints
     counts_undone: bool = False
 
-    def due(self, tensor: Tensor, state: State, before: Array) -> Array:
+    def due(self, objective: Objective, state: State, before: Array) -> Array:
         """The slow starts whose turn has come. `before` has the errors of one step earlier."""
         moved = (state.error < before) | self.counts_undone
         slow = moved & (state.error > (1 - _SLOW) * before)
         # Components that have run away would end the stage before it slowed down.
-        return (slow | diverging(tensor, state.weights, _OUTGROWN)) & (
+        return (slow | diverging(objective, state.weights, _OUTGROWN)) & (
             state.steps >= state.next_swap
         )
 
-    def make(self, tensor: Tensor, state: State, due: Array) -> Array:
+    def make(self, objective: Objective, state: State, due: Array) -> Array:
         """Try a swap for those starts, and say where one lowered the error."""
-        changed, rules = np.zeros(len(state), bool), self.constraints
+        changed, rules = np.zeros(len(state), bool), objective.constraints
         for start in np.flatnonzero(due).tolist():
             model, error = (state.weights[start], state.vectors[start]), state.error[start]
             state.next_swap[start] = 2 * state.steps[start] + 4
-            found = leftover(tensor, model, error, state.generator(start), loose(rules))
+            found = leftover(objective, model, error, state.generator(start), loose(rules))
             if not found.is_strong:
                 continue
             if (
                 found.is_dominant
-                or Components.of(tensor, *model).wasted(4 * found.gain, _TWINS).any()
+                or Components.of(objective, *model).wasted(4 * found.gain, _TWINS).any()
             ):
-                weights, vectors, lower = swapped(tensor, model, found, rules, sweeps=2)
+                weights, vectors, lower = swapped(objective, model, found, sweeps=2)
                 # The sweeps alone would gain a little.
                 if lower**2 < error**2 - 0.05 * found.gain:
                     state.weights[start], state.vectors[start] = weights, vectors
@@ -65,13 +63,14 @@ class Swaps:
 
 
 def swapped(
-    tensor: Tensor, model: tuple[Array, Array], found: Leftover, rules: Constraints, sweeps: int
+    objective: Objective, model: tuple[Array, Array], found: Leftover, sweeps: int
 ) -> tuple[Array, Array, float]:
     """The best of the swaps for each dispensable component of one model, and its error."""
-    (weights, vectors), components = model, Components.of(tensor, *model)
+    (weights, vectors), components = model, Components.of(objective, *model)
+    rules = objective.constraints
     dropped, inverse = components.dispensable(), components.inverse
     if any(rule.locked(len(weights)).any() for rule in rules):
-        return best_after_sweeps(tensor, *_in_place(tensor, model, dropped, found, rules), rules)
+        return best_after_sweeps(objective, *_in_place(objective, model, dropped, found))
     others = np.arange(len(weights) - 1)
     kept = others + (others >= dropped[:, None])
     refitted = weights - (weights / inverse.diagonal())[dropped, None] * inverse[dropped]
@@ -80,14 +79,14 @@ def swapped(
         twin = int(components.likeness[spare].argmax())
         if components.likeness[spare, twin] > _TWINS:
             refitted[k] = weights
-            refitted[k, twin], candidates[k, twin] = _merged(model, twin, spare, tensor.shape)
+            refitted[k, twin], candidates[k, twin] = _merged(model, twin, spare, objective.shape)
     weights = np.take_along_axis(refitted, kept, axis=1)
     vectors = np.take_along_axis(candidates, kept[..., None], axis=1)
     if len(others):
-        rest = made_feasible(weights, vectors, tensor.shape, rules)
-        weights, vectors, _ = swept(tensor, *rest, rules, sweeps)
+        rest = made_feasible(weights, vectors, objective.shape, rules)
+        weights, vectors, _ = swept(objective, *rest, sweeps)
     weights = np.insert(weights, 0, found.weight, axis=1)
-    return best_after_sweeps(tensor, weights, np.insert(vectors, 0, found.vectors, axis=1), rules)
+    return best_after_sweeps(objective, weights, np.insert(vectors, 0, found.vectors, axis=1))
 
 
 def _merged(model: tuple[Array, Array], kept: int, spare: int, shape: Shape) -> tuple[float, Array]:
@@ -104,11 +103,17 @@ def _merged(model: tuple[Array, Array], kept: int, spare: int, shape: Shape) -> 
 
 
 def _in_place(
-    tensor: Tensor, model: tuple[Array, Array], dropped: Array, found: Leftover, rules: Constraints
+    objective: Objective, model: tuple[Array, Array], dropped: Array, found: Leftover
 ) -> tuple[Array, Array]:
     """Where columns are fixed or depend on one another, no component can leave for a while."""
     weights, vectors = (np.repeat(array[None], len(dropped), axis=0) for array in model)
     for k in range(len(dropped)):
-        redraw(vectors[k], dropped[k : k + 1], found.vectors[None], tensor.shape, rules)
+        redraw(
+            vectors[k],
+            dropped[k : k + 1],
+            found.vectors[None],
+            objective.shape,
+            objective.constraints,
+        )
         weights[k, dropped[k]] = np.clip(found.weight, 1e-6 * model[0].max(), model[0].max())
     return weights, vectors

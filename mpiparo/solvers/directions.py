@@ -3,15 +3,16 @@
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.data.tensor import Tensor
+from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.model import Model, normalized, sign_mode
 from mpiparo.objective.constraints import Constraints, are_bounds, one_signed, restricted
+from mpiparo.objective.objective import Objective
 from mpiparo.solvers.state import State
 
 
 def random_vectors(
-    rng: np.random.Generator, tensor: Tensor, count: int, constraints: Constraints
+    rng: np.random.Generator, tensor: TensorData, count: int, constraints: Constraints
 ) -> Array:
     """Packed Gaussian unit vectors that are zero in empty slices, folded into their constraints."""
     return _drawn(rng, tensor.shape, tensor.coverage, count, constraints)
@@ -116,13 +117,14 @@ def loose(constraints: Constraints) -> Constraints:
     return tuple(rule.loose for rule in constraints)
 
 
-def revive(tensor: Tensor, state: State, constraints: Constraints) -> None:
+def revive(objective: Objective, state: State) -> None:
     """Give each component of zero weight new directions to try, which leaves the model as it is."""
+    tensor, constraints = objective.data, objective.constraints
     if not restricted(constraints):
         return
     for start in np.flatnonzero(~state.weights.all(axis=1)).tolist():
         dead, rng, spread = state.weights[start] == 0, state.generator(start), tensor.spread
-        shape = spread.whole_shape if spread else tensor.shape
+        shape = tensor.full_shape if spread else tensor.shape
         # High powers single out a few indices; broad vectors would see a fitted residual as zero.
         peaked = _drawn(rng, shape, tensor.coverage, int(dead.sum()), loose(constraints)) ** 5
         fresh = split_weights(peaked, shape)[1]

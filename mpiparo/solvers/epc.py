@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.tensor import Tensor
 from mpiparo.kernels import normal
 from mpiparo.kernels.equations import Equations
+from mpiparo.objective.objective import Objective
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
 
@@ -32,24 +32,24 @@ class EpcSolver(Solver[Bound]):
     variables = Bound
     slack: float = 1.05
 
-    def begin(self, tensor: Tensor, state: State) -> Bound:
-        state.error = tensor.errors(state.weights, state.vectors)
+    def begin(self, objective: Objective, state: State) -> Bound:
+        state.error = objective.errors(state.weights, state.vectors)
         return Bound(np.minimum(self.slack * state.error, (1 + state.error) / 2).clip(None, 0.999))
 
-    def step(self, tensor: Tensor, state: State, own: Bound) -> None:
+    def step(self, objective: Objective, state: State, own: Bound) -> None:
         # Tracking the room left, not ‖Y‖² − Σ q_r, avoids cancellation at small errors.
         room, starts = own.error**2 - state.error**2, len(state)
 
         def update(_: int, equations: Equations, factor: Array) -> Array:
             gram, target = equations.gram, equations.target
             residual, shared = target - normal.times(gram, factor), gram.ndim == 3
-            gram = normal.shifted(gram, 100 * tensor.precision)
+            gram = normal.shifted(gram, 100 * objective.data.precision)
             if not shared:
                 # Each index is then a system of its own, with one column.
                 gram = gram.transpose(0, 3, 1, 2)
                 residual, factor = residual.mT[..., None], factor.mT[..., None]
             s, basis = np.linalg.eigh(gram)
-            s = np.maximum(s, tensor.precision)
+            s = np.maximum(s, objective.data.precision)
             slope = basis.mT @ residual
             room[...] += (np.vecdot(slope, slope) / s).reshape(starts, -1).sum(axis=1)
             best = basis.mT @ factor + slope / s[..., None]
@@ -59,7 +59,7 @@ class EpcSolver(Solver[Bound]):
             factor = basis @ (best * shrink.reshape(*s.shape, 1))
             return factor if shared else factor[..., 0].mT
 
-        state.weights, state.vectors, state.error = tensor.sweep(
+        state.weights, state.vectors, state.error = objective.sweep(
             state.weights, state.vectors, update
         )
 

@@ -15,14 +15,12 @@ from typing import TypeAlias
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.factor_team import SOLO, is_high_rank
 from mpiparo.kernels.hessian import Hessian, direct_size
 from mpiparo.kernels.masked_hessian import MaskedHessian
 from mpiparo.kernels.packing import balance, inner, pack, split_weights, unpack
-from mpiparo.objective.constraints import Constraints, restricted
-from mpiparo.objective.lossy import Lossy
-from mpiparo.objective.penalty import ridge_of, unpenalised
+from mpiparo.objective.constraints import restricted
+from mpiparo.objective.objective import Objective
 from mpiparo.solvers.directions import projected
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
@@ -66,7 +64,6 @@ class GaussNewtonSolver(Solver[Trust]):
     """
 
     variables = Trust
-    constraints: Constraints
     direct: bool
     ridge: float = 0.0
     decay: float = 0.98
@@ -75,29 +72,29 @@ class GaussNewtonSolver(Solver[Trust]):
     cg_steps: int = 15
     most_cg_steps: int = 80
 
-    def begin(self, tensor: Tensor, state: State) -> Trust:
+    def begin(self, objective: Objective, state: State) -> Trust:
         rank = state.weights.shape[1]
         if not state.weights.all():
             # A term of zero weight has no gradient in any mode, and would never come back.
-            small = 0.1 * tensor.errors(state.weights, state.vectors) / rank
+            small = 0.1 * objective.errors(state.weights, state.vectors) / rank
             state.weights = np.where(state.weights == 0, small[:, None], state.weights)
-        state.error, slope = tensor.negative_gradient(
+        state.error, slope = objective.negative_gradient(
             state.weights, state.vectors, state.best_error
         )
-        if self.constraints[-1].signed:
-            _face_the_data(tensor, state, slope)
+        if objective.constraints[-1].signed:
+            _face_the_data(objective, state, slope)
         return Trust(
             slope,
             ridge=self.ridge * np.minimum(state.error, 1),
-            damping=self.damping * state.error * rank ** (1 / len(tensor.shape) - 1),
+            damping=self.damping * state.error * rank ** (1 / len(objective.shape) - 1),
             growth=np.full(len(state), 2.0),
             stationary=np.zeros(len(state), bool),
         )
 
-    def step(self, tensor: Tensor, state: State, own: Trust) -> None:
-        factors, predicted = self._trial(tensor, state, own)
-        weights, vectors = split_weights(factors, tensor.shape)
-        error, slope = tensor.negative_gradient(weights, vectors, state.error)
+    def step(self, objective: Objective, state: State, own: Trust) -> None:
+        factors, predicted = self._trial(objective, state, own)
+        weights, vectors = split_weights(factors, objective.shape)
+        error, slope = objective.negative_gradient(weights, vectors, state.error)
         objective = state.error**2 + own.ridge * np.vecdot(state.weights, state.weights)
         gain = objective - error**2 - own.ridge * np.vecdot(weights, weights)
         accepted = gain > 0
@@ -122,34 +119,36 @@ class GaussNewtonSolver(Solver[Trust]):
         patience = np.where(own.stationary, 1, _PATIENCE)
         return (state.idle >= patience) & (pull <= 1e-3 * state.error**2)
 
-    def _trial(self, tensor: Tensor, state: State, own: Trust) -> tuple[Array, Array]:
+    def _trial(self, objective: Objective, state: State, own: Trust) -> tuple[Array, Array]:
         """The factors after a step, and twice the gain that the linear model predicts."""
-        shape = tensor.shape
+        shape = objective.shape
         factors = balance(state.weights, state.vectors, len(shape))
         lever = state.weights ** (1 - 1 / len(shape))
         ridge = own.ridge[:, None] * lever**2
         descent = own.slope * lever[..., None] - ridge[..., None] * factors
         # Scaling a term's vectors against one another changes nothing, so JᵀJ itself is singular.
         damping = own.damping[:, None] + 1e-14 * lever**2 + 1e-100
-        shift = damping + ridge + ridge_of(tensor) * lever**2
-        times, solve = self._system(tensor, state, factors, shift)
-        if not restricted(self.constraints):
+        shift = damping + ridge + objective.ridge * lever**2
+        times, solve = self._system(objective, state, factors, shift)
+        if not restricted(objective.constraints):
             step = solve(descent)
             return factors + step, inner(step, descent + damping[..., None] * step)
-        step = self._step_within_bounds(factors, descent, times, solve, shape)
+        step = _step_within_bounds(objective, factors, descent, times, solve, self.direct)
         return factors + step, inner(step, 2 * descent - times(step) + damping[..., None] * step)
 
     def _system(
-        self, tensor: Tensor, state: State, factors: Array, shift: Array
+        self, objective: Objective, state: State, factors: Array, shift: Array
     ) -> tuple[_Operator, _Operator]:
         """The product with JᵀJ + shift, and the solution in all unknowns or in those marked."""
-        shape, coverage = tensor.shape, tensor.coverage
-        uneven = coverage.min() < 1 or isinstance(unpenalised(tensor), Lossy)
-        if self.direct and (restricted(self.constraints) or uneven):
-            exact = MaskedHessian(factors, shape, shift, tensor.pair_grams(unpack(factors, shape)))
+        shape, coverage = objective.shape, objective.data.coverage
+        uneven = coverage.min() < 1 or not objective.datafit.is_quadratic
+        if self.direct and (restricted(objective.constraints) or uneven):
+            exact = MaskedHessian(
+                factors, shape, shift, objective.datafit.pair_grams(unpack(factors, shape))
+            )
             return exact.times, exact.solve
         shared = not self.direct and is_high_rank(*factors.shape[1:])
-        hessian = Hessian(factors, shape, shift, tensor.factor_team if shared else SOLO)
+        hessian = Hessian(factors, shape, shift, objective.data.factor_team if shared else SOLO)
         if self.direct:
             return hessian.times, hessian.solve
         scale = np.sqrt(np.where(coverage > 0, coverage, 1.0))
@@ -160,32 +159,39 @@ class GaussNewtonSolver(Solver[Trust]):
 
         return lambda step: hessian.times(step * scale) * scale, solve
 
-    def _step_within_bounds(
-        self, factors: Array, descent: Array, times: _Operator, solve: _Operator, shape: Shape
-    ) -> Array:
-        parts = zip(self.constraints, unpack(factors, shape), unpack(descent, shape), strict=True)
-        free = pack([rule.movable(factor, slope) for rule, factor, slope in parts])
-        moved = factors + solve(descent, free)
-        allowed = projected(moved, shape, self.constraints)
-        # A rough solution does not repay a second one.
-        for _ in range(_MOST_RESOLVES if self.direct else 0):
-            crossed = allowed != moved
-            if not crossed.any():
-                break
-            free &= ~crossed
-            held = (allowed - factors) * ~free
-            moved = np.where(free, factors + solve(descent - times(held), free), allowed)
-            allowed = projected(moved, shape, self.constraints)
-        return allowed - factors
+
+def _step_within_bounds(
+    objective: Objective,
+    factors: Array,
+    descent: Array,
+    times: _Operator,
+    solve: _Operator,
+    direct: bool,
+) -> Array:
+    shape = objective.shape
+    parts = zip(objective.constraints, unpack(factors, shape), unpack(descent, shape), strict=True)
+    free = pack([rule.movable(factor, slope) for rule, factor, slope in parts])
+    moved = factors + solve(descent, free)
+    allowed = projected(moved, shape, objective.constraints)
+    # A rough solution does not repay a second one.
+    for _ in range(_MOST_RESOLVES if direct else 0):
+        crossed = allowed != moved
+        if not crossed.any():
+            break
+        free &= ~crossed
+        held = (allowed - factors) * ~free
+        moved = np.where(free, factors + solve(descent - times(held), free), allowed)
+        allowed = projected(moved, shape, objective.constraints)
+    return allowed - factors
 
 
-def _face_the_data(tensor: Tensor, state: State, slope: Array) -> None:
+def _face_the_data(objective: Objective, state: State, slope: Array) -> None:
     """Negate the models that point away from the data, and would shrink into the saddle at zero."""
-    opposed = tensor.agree(state.error > 1)
+    opposed = objective.agree(state.error > 1)
     if opposed.any():
         flipped = state.vectors.copy()
-        unpack(flipped, tensor.shape)[-1][...] *= -1
-        error, other = tensor.negative_gradient(state.weights, flipped, state.best_error)
+        unpack(flipped, objective.shape)[-1][...] *= -1
+        error, other = objective.negative_gradient(state.weights, flipped, state.best_error)
         turn = opposed & (error < state.error)
         for array, new in (state.vectors, flipped), (state.error, error), (slope, other):
             array[turn] = new[turn]

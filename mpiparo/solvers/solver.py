@@ -5,7 +5,7 @@ from typing import ClassVar, Generic, TypeVar
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.data.tensor import Tensor
+from mpiparo.objective.objective import Objective
 from mpiparo.solvers.state import State
 
 Own = TypeVar("Own")
@@ -22,15 +22,15 @@ class Solver(Generic[Own]):
     # Whether it can work with only this process's rows of a long mode.
     by_rows: ClassVar[bool] = False
 
-    def begin(self, tensor: Tensor, state: State) -> Own:
+    def begin(self, objective: Objective, state: State) -> Own:
         """Set `state.error` for the models in `state`, and return the solver's own variables."""
         raise NotImplementedError
 
-    def step(self, tensor: Tensor, state: State, own: Own) -> None:
+    def step(self, objective: Objective, state: State, own: Own) -> None:
         """Advance the models and their errors by one iteration."""
         raise NotImplementedError
 
-    def restore(self, tensor: Tensor, state: State, residue: Array | None) -> None:
+    def restore(self, objective: Objective, state: State, residue: Array | None) -> None:
         """Take up a start from a checkpoint, which has this process's block of any residue."""
 
     def room(self, shape: Shape, rank: int) -> int:

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.data.dense import Dense
-from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.packing import unpack
+from mpiparo.objective.objective import Objective
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
 
@@ -32,29 +31,28 @@ class Settling:
 class SvdSolver(Solver[Settling]):
     variables = Settling
 
-    def begin(self, tensor: Tensor, state: State) -> Settling:
-        state.error = tensor.errors(state.weights, state.vectors)
+    def begin(self, objective: Objective, state: State) -> Settling:
+        state.error = objective.errors(state.weights, state.vectors)
         return Settling(np.zeros(len(state), bool))
 
-    def step(self, tensor: Tensor, state: State, own: Settling) -> None:
-        assert isinstance(tensor, Dense)
-        long, short, *rest = np.argsort(np.negative(tensor.shape), kind="stable").tolist()
+    def step(self, objective: Objective, state: State, own: Settling) -> None:
+        long, short, *rest = np.argsort(np.negative(objective.shape), kind="stable").tolist()
         before, rank = state.weights.copy(), state.weights.shape[1]
-        width = _width(tensor.shape, rank)
+        width = _width(objective.shape, rank)
         for weights, vectors in zip(state.weights, state.vectors, strict=True):
-            parts = unpack(vectors, tensor.shape)
-            basis, image = _krylov_basis(tensor, parts[short], short, long, width)
+            parts = unpack(vectors, objective.shape)
+            basis, image = _krylov_basis(objective, parts[short], short, long, width)
             left, values, right = np.linalg.svd(image, full_matrices=False)
             count = min(rank, len(values))
             weights[:count], weights[count:] = values[:count], 0
             parts[short][:count], parts[long][:count] = left.T[:count] @ basis, right[:count]
             for mode in rest:
                 parts[mode][...] = 1
-        state.error = tensor.errors(state.weights, state.vectors)
+        state.error = objective.errors(state.weights, state.vectors)
         # No step is worse than the one before, although its error may be rounded upwards.
         state.best_error = np.full(len(state), np.inf)
         change = np.abs(state.weights - before).max(axis=1) / (state.weights[:, 0] + 1e-300)
-        own.still = (change < 50 * tensor.precision) | (width == tensor.shape[short])
+        own.still = (change < 50 * objective.data.precision) | (width == objective.shape[short])
 
     def room(self, shape: Shape, rank: int) -> int:
         return 3 * _width(shape, rank) * sum(shape)
@@ -73,23 +71,23 @@ def _width(shape: Shape, rank: int) -> int:
 
 
 def _krylov_basis(
-    tensor: Dense, start: Array, short: int, long: int, width: int
+    objective: Objective, start: Array, short: int, long: int, width: int
 ) -> tuple[Array, Array]:
     """Orthonormal rows along the short mode, and their products with the matrix."""
 
     def times(rows: Array, mode: int) -> Array:
-        parts = [np.ones((1, len(rows), size)) for size in tensor.shape]
+        parts = [np.ones((1, len(rows), size)) for size in objective.shape]
         parts[short + long - mode] = rows[None]
-        return tensor.contractions.mttkrp(parts, mode)[0]
+        return objective.data.contractions.mttkrp(parts, mode)[0]
 
-    if width == tensor.shape[short]:
+    if width == objective.shape[short]:
         return np.eye(width), times(np.eye(width), long)
     basis = np.empty((0, start.shape[1]))
     images: list[Array] = []
     while len(basis) < width:
         block = times(images[-1], short) if images else start
         # Once the vectors have converged, what is new in a block is rounding, and so not unique.
-        block = tensor.agree(np.linalg.qr(np.vstack([basis, block]).T)[0].T[len(basis) :])
+        block = objective.agree(np.linalg.qr(np.vstack([basis, block]).T)[0].T[len(basis) :])
         basis = np.vstack([basis, block])
         images.append(times(block, long))
     return basis, np.vstack(images)

@@ -6,9 +6,9 @@ import numpy as np
 
 from mpiparo.analysis.diagnostics import diagnose
 from mpiparo.data.dense import Dense
-from mpiparo.data.gappy import Gappy
 from mpiparo.data.grid import balanced_grid
 from mpiparo.model import Model, normalized
+from mpiparo.objective.least_squares import least_squares
 from mpiparo.parallel.team import ALONE
 
 
@@ -47,9 +47,9 @@ def diagnosed(data, model, observed=None, *, starts=(), team=ALONE, grid=None, o
     block = np.array((data * seen)[box], order=order)
     tensor = Dense(block, grid, team, norm)
     if observed is not None:
-        tensor = Gappy(block, grid, team, norm, observed=np.array(observed[box], order=order))
+        tensor = Dense(block, grid, team, norm, observed=np.array(observed[box], order=order))
     scaled = Model(model.weights / norm, model.factors)
-    return diagnose(tensor, scaled, error, starts)
+    return diagnose(least_squares(tensor), scaled, error, starts)
 
 
 def kronecker_consistency(data, model, observed=None):

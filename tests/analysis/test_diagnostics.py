@@ -9,9 +9,9 @@ import pytest
 from mpiparo.analysis.diagnostics import Start, diagnose
 from mpiparo.analysis.fit_warnings import of_degeneracy
 from mpiparo.data.dense import Dense
-from mpiparo.data.gappy import Gappy
 from mpiparo.data.grid import balanced_grid
 from mpiparo.model import Model, normalized
+from mpiparo.objective.least_squares import least_squares
 from mpiparo.parallel.team import ALONE
 from mpiparo.search.stopping import StopReason
 from tests.analysis.cases import (
@@ -84,10 +84,10 @@ def test_extra_memory_is_less_than_a_block(order):
     block = np.ones(model.shape, np.float32, order)
     observed = np.ones(model.shape, bool, order)
     block[::2, ::3, ::5] = observed[::2, ::3, ::5] = 0
-    tensor = Gappy(block, balanced_grid(model.shape, 1), ALONE, 1.0, observed=observed)
+    tensor = Dense(block, balanced_grid(model.shape, 1), ALONE, 1.0, observed=observed)
     tracemalloc.start()
     try:
-        diagnose(tensor, model, 0.5, ())
+        diagnose(least_squares(tensor), model, 0.5, ())
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -108,7 +108,7 @@ def test_extra_memory_is_less_than_a_block(order):
 )
 def test_core_consistency_is_withheld_with_a_reason(model, note):
     tensor = Dense(np.ones(model.shape), balanced_grid(model.shape, 1), ALONE, 1.0)
-    found = diagnose(tensor, model, 0.5, ())
+    found = diagnose(least_squares(tensor), model, 0.5, ())
     assert found.core_consistency is None
     assert note in found.core_consistency_note
 

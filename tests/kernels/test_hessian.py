@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from mpiparo.data.dense import Dense
-from mpiparo.data.gappy import Gappy
 from mpiparo.data.grid import balanced_grid
 from mpiparo.kernels.hessian import Hessian
 from mpiparo.kernels.masked_hessian import MaskedHessian
 from mpiparo.kernels.packing import unpack
+from mpiparo.objective.least_squares import least_squares
 from mpiparo.parallel.team import ALONE
 from tests.api.common import SHAPES, full, gaussian, random_mask
 
@@ -67,8 +67,10 @@ def test_gaps_and_held_unknowns(shape, hidden):
     factors, right = gaussian((2, STARTS, RANK, sum(shape)))
     shift, free = 0.5 + np.abs(gaussian((STARTS, RANK), 1)), gaussian(right.shape, 2) > -0.5
     mask, parts = random_mask(shape, hidden), (np.zeros(shape), balanced_grid(shape, 1), ALONE, 1.0)
-    tensor = Gappy(*parts, observed=mask) if hidden else Dense(*parts)
-    exact = MaskedHessian(factors, shape, shift, tensor.pair_grams(unpack(factors, shape)))
+    tensor = Dense(*parts, observed=mask) if hidden else Dense(*parts)
+    exact = MaskedHessian(
+        factors, shape, shift, least_squares(tensor).pair_grams(unpack(factors, shape))
+    )
     solutions = [exact.solve(right, free)]
     if not hidden:
         solutions.append(

@@ -1,39 +1,20 @@
-"""How a model's entries are judged. A new loss is one file with the methods of `Loss`."""
+"""How a model's entries are judged.
 
-from dataclasses import dataclass
+A new loss is a file of its name, whose `LOSS` has the methods of `Loss`, and that name in
+`defaults.LOSSES`.
+"""
 
-from mpiparo.checks import one_of, real_number
-from mpiparo.defaults import LOSSES
+import importlib
+import math
+
+import numpy as np
+
+from mpiparo import defaults
+from mpiparo.checks import one_of
+from mpiparo.data.tensor import TensorData
 from mpiparo.errors import InputError
-from mpiparo.objective.losses.bernoulli import Bernoulli
-from mpiparo.objective.losses.poisson import Poisson
-from mpiparo.objective.losses.robust import Absolute, FixedHuber, ScaledHuber
+from mpiparo.objective.losses.huber import FixedHuber, Huber
 from mpiparo.objective.losses.squares import Loss
-
-__all__ = ["SQUARES", "Huber", "Loss", "as_loss"]
-
-SQUARES = Loss()
-_BY_NAME = {
-    loss.name: loss for loss in (SQUARES, Poisson(), Bernoulli(), ScaledHuber(), Absolute())
-}
-
-
-@dataclass(frozen=True)
-class Huber:
-    """Half the squared residual up to a threshold, and in proportion to the residual beyond it.
-
-    Attributes
-    ----------
-    threshold
-        In the data's units. By default it is 1.345 times the residual's robust scale, which is
-        estimated together with the model.
-    """
-
-    threshold: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.threshold is not None:
-            real_number("Huber's threshold", self.threshold, 0, strict=True)
 
 
 def as_loss(spec: object) -> Loss:
@@ -45,5 +26,31 @@ def as_loss(spec: object) -> Loss:
             raise InputError(f"loss is {spec!r}. Give a number, as in huber:0.5.") from None
         spec = Huber(threshold)
     if isinstance(spec, Huber):
-        return ScaledHuber() if spec.threshold is None else FixedHuber(float(spec.threshold))
-    return _BY_NAME[one_of("loss", spec, LOSSES)]
+        return as_loss("huber") if spec.threshold is None else FixedHuber(float(spec.threshold))
+    return importlib.import_module(f"{__name__}.{one_of('loss', spec, defaults.LOSSES)}").LOSS
+
+
+def check_data(data: TensorData, loss: Loss) -> None:
+    """Refuse data that the loss has no meaning for, with an entry's position. Not collective."""
+    for box in data.tiles() if math.isfinite(loss.lowest) else ():
+        y = data.values(box)
+        if (bad := (y < loss.lowest) | (y > loss.highest)).any():
+            where = np.zeros(data.block.shape, bool)
+            where[box] = bad
+            index = ", ".join(str(own[0]) for own in data.places(where))
+            raise InputError(
+                f"the data is {y[bad][0]:g} at index ({index}), counted from 0, but --loss {loss} "
+                f"takes {loss.takes}. Correct such entries, mark them as missing, or choose "
+                "another loss."
+            )
+    threshold = loss.for_data_over(data.exponent).least_outlier
+    if loss.least_outlier and threshold < 1e8 * np.finfo(data.block.dtype).tiny:
+        raise InputError(
+            f"the threshold of --loss {loss} is far below the rounding of the data. Give it in "
+            "the data's units, or use --loss absolute."
+        )
+    if not loss.degree and (data.is_zero or data.exponent):
+        raise InputError(
+            f"the data is zero throughout, which has no finite model under --loss {loss}. "
+            "Check the data."
+        )

@@ -65,3 +65,6 @@ class Bernoulli(Loss):
 
     def linearised(self, y: Array) -> Array:
         return 4 * y - 2
+
+
+LOSS = Bernoulli()

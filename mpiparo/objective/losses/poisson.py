@@ -47,3 +47,20 @@ class Poisson(Loss):
         half = (v - step) / 2
         # A gap has no step, and must not hold the model to positive values either.
         return np.where(step > 0, half + np.sqrt(half * half + step * y), v)
+
+
+class ListedPoisson(Poisson):
+    """Without the term x, for the listed entries of counts among zeros."""
+
+    def values(self, y: Array, x: Array, scale: Array) -> Array:
+        return super().values(y, x, scale) - x
+
+    def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
+        descent, curvature = super().derivatives(y, x, scale)
+        return descent + 1, curvature
+
+    def residuals(self, y: Array, x: Array, scale: Array) -> Array:
+        return y / np.maximum(x, RESIDUAL_FLOOR * scale)
+
+
+LOSS = Poisson()

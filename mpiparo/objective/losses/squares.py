@@ -21,6 +21,8 @@ class Loss:
     needs_positive_model: ClassVar[bool] = False
     follows_residual: ClassVar[bool] = False
     is_robust: ClassVar[bool] = False
+    # For a loss whose threshold follows the scale.
+    threshold_in_scales: ClassVar[float] = 0.0
     # The range of the data, and the message's words for it.
     lowest: ClassVar[float] = float("-inf")
     highest: ClassVar[float] = float("inf")
@@ -28,6 +30,11 @@ class Loss:
 
     def __str__(self) -> str:
         return self.name
+
+    @property
+    def least_outlier(self) -> float:
+        """A threshold that the user has set; 0 if there is none."""
+        return 0.0
 
     def for_data_over(self, power_of_two: int) -> Self:
         """The same loss, for data that has been divided by 2 to this power."""
@@ -63,3 +70,6 @@ class Loss:
     def linearised(self, y: Array) -> Array:
         """Values whose least-squares model is a fair start."""
         return y
+
+
+LOSS = SQUARES = Loss()

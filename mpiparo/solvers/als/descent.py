@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import balance, pack, split_weights, unpack
-from mpiparo.objective.constraints import Constraint, Constraints
+from mpiparo.objective.constraints import Constraint
+from mpiparo.objective.objective import Objective
 from mpiparo.solvers.als.momentum import passes_for, slight_pull
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.solver import Solver
@@ -38,26 +38,24 @@ class Stride:
 class DescentSolver(Solver[Stride]):
     variables = Stride
     by_rows = True
-    constraints: Constraints
-    positive: bool = False
     extrapolate: bool = True
     patience: int = 20
 
-    def begin(self, tensor: Tensor, state: State) -> Stride:
-        state.error = tensor.errors(state.weights, state.vectors)
+    def begin(self, objective: Objective, state: State) -> Stride:
+        state.error = objective.errors(state.weights, state.vectors)
         return Stride(np.zeros_like(state.vectors), np.zeros(len(state)), np.ones(len(state)))
 
-    def step(self, tensor: Tensor, state: State, own: Stride) -> None:
-        pull, passes = slight_pull(tensor), 2 * passes_for(tensor)
+    def step(self, objective: Objective, state: State, own: Stride) -> None:
+        pull, passes = slight_pull(objective), 2 * passes_for(objective)
 
         def update(mode: int, equations: Equations, factor: Array) -> Array:
-            rule = self.constraints[mode]
+            rule = objective.constraints[mode]
             equations = equations.stiffened(own.stiffness, factor).pulled(pull, pull * factor)
             best = rule.improve(equations, factor.copy(), passes)
-            return self._inside(rule, best, factor) if self.positive else best
+            return self._inside(rule, best, factor) if objective.needs_positive_model else best
 
-        revive(tensor, state, self.constraints)
-        weights, vectors, error = tensor.sweep(*self._ahead(tensor, state, own), update)
+        revive(objective, state)
+        weights, vectors, error = objective.sweep(*self._ahead(objective, state, own), update)
         kept = error <= state.error
         relaxed = np.where(kept, np.maximum(own.stiffness / 1.5, 1), own.stiffness)
         own.stiffness = np.where(kept | (own.run > 0), relaxed, np.minimum(3 * relaxed, _STIFFEST))
@@ -69,21 +67,23 @@ class DescentSolver(Solver[Stride]):
     def settled(self, state: State, own: Stride) -> Array:
         return state.idle >= self.patience
 
-    def _ahead(self, tensor: Tensor, state: State, own: Stride) -> tuple[Array, Array]:
-        factors = balance(state.weights, state.vectors, len(tensor.shape))
+    def _ahead(self, objective: Objective, state: State, own: Stride) -> tuple[Array, Array]:
+        factors = balance(state.weights, state.vectors, len(objective.shape))
         inertia = np.minimum(own.run / (own.run + 2), _MOST_INERTIA)[:, None, None]
         ahead, own.previous = factors + inertia * (factors - own.previous), factors
         parts = zip(
-            self.constraints, *(unpack(x, tensor.shape) for x in (ahead, factors)), strict=True
+            objective.constraints,
+            *(unpack(x, objective.shape) for x in (ahead, factors)),
+            strict=True,
         )
         allowed = [
-            self._inside(rule, new, old) if self.positive else rule.project(new)
+            self._inside(rule, new, old) if objective.needs_positive_model else rule.project(new)
             for rule, new, old in parts
         ]
-        if tensor.spread:
-            weights, vectors = tensor.spread.split_weights(pack(allowed))
+        if objective.data.spread:
+            weights, vectors = objective.data.spread.split_weights(pack(allowed))
         else:
-            weights, vectors = split_weights(pack(allowed), tensor.shape)
+            weights, vectors = split_weights(pack(allowed), objective.shape)
         # A component of zero weight has no factors to carry on, but must keep its directions.
         moved = (weights > 0) & (state.weights > 0) & (own.run > 0)[:, None]
         return np.where(moved, weights, state.weights), np.where(

@@ -11,10 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import unpack
-from mpiparo.objective.constraints import Constraints
+from mpiparo.objective.objective import Objective
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
@@ -51,31 +50,30 @@ class AlsSolver(Solver[Momentum]):
 
     variables = Momentum
     by_rows = True
-    constraints: Constraints
     extrapolate: bool = False
     initial_ridge: float = 0.0
     patience: int = 20
 
-    def begin(self, tensor: Tensor, state: State) -> Momentum:
-        state.error, ones = tensor.errors(state.weights, state.vectors), np.ones(len(state))
+    def begin(self, objective: Objective, state: State) -> Momentum:
+        state.error, ones = objective.errors(state.weights, state.vectors), np.ones(len(state))
         previous = np.zeros_like(state.vectors if self.extrapolate else ones)
         return Momentum(previous, _FIRST_MOMENTUM * ones, ones, np.zeros(len(state), bool))
 
-    def step(self, tensor: Tensor, state: State, own: Momentum) -> None:
+    def step(self, objective: Objective, state: State, own: Momentum) -> None:
         def update(mode: int, equations: Equations, factor: Array) -> Array:
-            ridge = self._ridge(tensor, state, equations, factor)
+            ridge = self._ridge(objective, state, equations, factor)
             equations = equations.pulled(pull + ridge, pull * factor)
-            factor = self.constraints[mode].improve(equations, factor, passes)
+            factor = objective.constraints[mode].improve(equations, factor, passes)
             if not self.extrapolate:
                 return factor
-            previous = unpack(own.previous, tensor.shape)[mode]
+            previous = unpack(own.previous, objective.shape)[mode]
             ahead = factor + (own.share * own.fell)[:, None, None] * (factor - previous)
             previous[...] = factor
-            return self.constraints[mode].project(ahead)
+            return objective.constraints[mode].project(ahead)
 
-        revive(tensor, state, self.constraints)
-        pull, before, passes = slight_pull(tensor), state.error, passes_for(tensor)
-        state.weights, state.vectors, state.error = tensor.sweep(
+        revive(objective, state)
+        pull, before, passes = slight_pull(objective), state.error, passes_for(objective)
+        state.weights, state.vectors, state.error = objective.sweep(
             state.weights, state.vectors, update
         )
         if self.extrapolate:
@@ -85,26 +83,32 @@ class AlsSolver(Solver[Momentum]):
         return state.idle >= self.patience
 
     def _ridge(
-        self, tensor: Tensor, state: State, equations: Equations, factor: Array
+        self, objective: Objective, state: State, equations: Equations, factor: Array
     ) -> Array | float:
         """The noise's variance over that of each component's entries, times the strength."""
         if not self.initial_ridge:
             return 0.0
-        share, strength = tensor.coverage.mean(), self.initial_ridge * _FADE**state.steps
-        noise = strength * state.error**2 * factor.shape[-1] / math.prod(tensor.shape)
+        share, strength = objective.data.coverage.mean(), self.initial_ridge * _FADE**state.steps
+        noise = strength * state.error**2 * factor.shape[-1] / math.prod(objective.shape)
         # A component is judged by what it explains, so that hiding in the gaps gains nothing.
         seen = np.vecdot(equations.diagonal * factor, factor)
         return np.minimum(noise[:, None] / (seen + 1e-200), _STRONGEST_RIDGE * share)
 
 
-def slight_pull(tensor: Tensor) -> float:
+def slight_pull(objective: Objective) -> float:
     """A pull towards the old factor that makes Γ invertible, and biases nothing."""
-    return 100 * tensor.precision * min(1, 100 * float(tensor.coverage.mean()))
+    return 100 * objective.data.precision * min(1, 100 * float(objective.data.coverage.mean()))
 
 
-def passes_for(tensor: Tensor) -> int:
+def passes_for(objective: Objective) -> int:
     """Passes over a factor are cheap; these cost about a third of its contraction."""
     return min(
-        max(math.prod(tensor.spread.whole_shape if tensor.spread else tensor.shape) // 250_000, 2),
+        max(
+            math.prod(
+                objective.data.spread.whole_shape if objective.data.spread else objective.shape
+            )
+            // 250_000,
+            2,
+        ),
         _MOST_PASSES,
     )

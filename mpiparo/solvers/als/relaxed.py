@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.tensor import Tensor
 from mpiparo.kernels.equations import Equations
-from mpiparo.objective.constraints import Constraints
+from mpiparo.objective.objective import Objective
 from mpiparo.solvers.als.momentum import passes_for, slight_pull
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.solver import Solver
@@ -32,30 +31,29 @@ class RelaxedSolver(Solver[Ridge]):
 
     variables = Ridge
     by_rows = True
-    constraints: Constraints
     overshoot: float = 0.7
     first: float = 1.0
     fade: float = 0.8
     least: float = 0.02
 
-    def begin(self, tensor: Tensor, state: State) -> Ridge:
-        state.error = tensor.errors(state.weights, state.vectors)
+    def begin(self, objective: Objective, state: State) -> Ridge:
+        state.error = objective.errors(state.weights, state.vectors)
         return Ridge(np.full(len(state), self.first))
 
-    def step(self, tensor: Tensor, state: State, own: Ridge) -> None:
-        ridge = own.strength * np.minimum(state.error, 1) ** 2 * tensor.coverage.mean()
-        pull, overshoot = slight_pull(tensor), self.overshoot * (state.steps > 0)
+    def step(self, objective: Objective, state: State, own: Ridge) -> None:
+        ridge = own.strength * np.minimum(state.error, 1) ** 2 * objective.data.coverage.mean()
+        pull, overshoot = slight_pull(objective), self.overshoot * (state.steps > 0)
 
         def update(mode: int, equations: Equations, factor: Array) -> Array:
-            rule = self.constraints[mode]
+            rule = objective.constraints[mode]
             equations = equations.pulled(pull + ridge[:, None], pull * factor)
-            best = rule.improve(equations, factor.copy(), passes_for(tensor))
+            best = rule.improve(equations, factor.copy(), passes_for(objective))
             factor -= best
             factor *= -overshoot[:, None, None]
             return rule.project(np.add(factor, best, out=factor))
 
-        revive(tensor, state, self.constraints)
-        state.weights, state.vectors, state.error = tensor.sweep(
+        revive(objective, state)
+        state.weights, state.vectors, state.error = objective.sweep(
             state.weights, state.vectors, update
         )
         own.strength = np.maximum(self.fade * own.strength, self.least)

@@ -12,21 +12,20 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, chunks, share, tiles, whole
-from mpiparo.data.contractions import Contractions
-from mpiparo.data.dense import Dense
+from mpiparo.arrays import Array, Box, chunks, share, whole
+from mpiparo.data.contractions import Contracting, Contractions
 from mpiparo.data.grid import balanced_grid
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import unpack
 from mpiparo.kernels.rebuild import model_tiles, squared_norms
 from mpiparo.kernels.unfolding import Unfolding, components_at_once
-from mpiparo.objective.lossy import Lossy
+from mpiparo.objective.datafit import Datafit
 from mpiparo.parallel.nodes import Nodes, shared_array
 from mpiparo.parallel.team import ALONE
 from mpiparo.parallel.threads import on_threads, threads_for
 
 # Given f, updates a run of the components.
-Update: TypeAlias = Callable[[Contractions, slice], None]
+Update: TypeAlias = Callable[[Contracting, slice], None]
 
 # The share of a tensor that a node may spend on partial contractions of the residue.
 ROOM = 0.3
@@ -39,8 +38,9 @@ _FEWEST_FOR_A_THREAD = 8
 class Residue:
     """f and d for a batch of starts, cut into the data's blocks. Methods are collective."""
 
-    def __init__(self, tensor: Dense, residue: Array, residual: Array) -> None:
-        self._tensor, self._residue, self._residual = tensor, residue, residual
+    def __init__(self, datafit: Datafit, residue: Array, residual: Array) -> None:
+        self._datafit, self._tensor = datafit, datafit.data
+        self._residue, self._residual = residue, residual
 
     def advance(
         self, weights: Array, vectors: Array, mu: Array | None, measure: bool = False
@@ -54,7 +54,7 @@ class Residue:
 
         def work(thread: int) -> Array:
             sums = np.zeros((2, len(weights)))
-            for box, new in tensor.model_tiles(weights, vectors, turn=(thread, count)):
+            for box, new in self._datafit.model_tiles(weights, vectors, turn=(thread, count)):
                 residue, residual = self._residue[:, *box], self._residual[:, *box]
                 if decay is not None:
                     residue *= decay
@@ -72,9 +72,7 @@ class Residue:
             return sums
 
         errors, moved = self._totals(np.sum(on_threads(work, count), axis=0))
-        if isinstance(tensor, Lossy):
-            errors = tensor.judge_residuals(self._residue, self._residual, mu)
-        return errors, moved
+        return self._datafit.prox(self._residue, self._residual, mu, errors), moved
 
     def restart(self, which: Array, mu: Array) -> None:
         """Set f = d, which zeroes the dual variables, for the starts marked true."""
@@ -84,8 +82,7 @@ class Residue:
             self._residue[which] = some._residue
             return
         self._residue[...] = self._residual
-        if isinstance(self._tensor, Lossy):
-            self._tensor.judge_residuals(self._residue, self._residual, mu)
+        self._datafit.prox(self._residue, self._residual, mu, np.empty(0))
 
     def solve(self, update: Update, outputs: Sequence[Array]) -> None:
         """Have every component updated. All get the `outputs`, (B, R, …), that `update` writes."""
@@ -93,7 +90,10 @@ class Residue:
         # Contractions of blocks are collective, which threads must not be.
         size = tensor.block.size if tensor.team.size == 1 else 0
         _share_out(
-            update, slice(0, rank), lambda part: tensor.contract(self._residue, ROOM * part), size
+            update,
+            slice(0, rank),
+            lambda part: self._datafit.contract(self._residue, ROOM * part),
+            size,
         )
 
     def blocks(self) -> Array:
@@ -105,14 +105,14 @@ class Residue:
         self._residue[...] = blocks
 
     def select(self, which: Array) -> Self:
-        return type(self)(self._tensor, self._residue[which], self._residual[which])
+        return type(self)(self._datafit, self._residue[which], self._residual[which])
 
     def join(self, other: Self) -> Self:
         residue = np.concatenate([self._residue, other._residue])
-        return type(self)(self._tensor, residue, np.concatenate([self._residual, other._residual]))
+        return type(self)(self._datafit, residue, np.concatenate([self._residual, other._residual]))
 
     def _totals(self, sums: Array) -> tuple[Array, Array]:
-        squares, moved = self._tensor.team.add(sums) / self._tensor.norm**2
+        squares, moved = self._tensor.team.add(sums) / self._datafit.norm**2
         return np.sqrt(squares), moved
 
     def _per_start(self, values: Array) -> Array:
@@ -130,11 +130,12 @@ class NodeResidue(Residue):
     block, and an Allreduce assembles f.
     """
 
-    def __init__(self, tensor: Dense, nodes: Nodes) -> None:
-        self._nodes, self._by_block = nodes, nodes.count == 1 or isinstance(tensor, Lossy)
+    def __init__(self, datafit: Datafit, nodes: Nodes) -> None:
+        self._nodes, self._by_block = nodes, nodes.count == 1 or not datafit.is_quadratic
+        tensor = datafit.data
         self._flat = shared_array(nodes, (2, tensor.size), tensor.block.dtype)
         self._whole = self._flat.reshape(2, 1, *tensor.shape)
-        super().__init__(tensor, self._whole[0][:, *tensor.box], self._whole[1][:, *tensor.box])
+        super().__init__(datafit, self._whole[0][:, *tensor.box], self._whole[1][:, *tensor.box])
 
     def advance(
         self, weights: Array, vectors: Array, mu: Array | None, measure: bool = False
@@ -178,7 +179,7 @@ class NodeResidue(Residue):
             room = ROOM * part * tensor.size / self._nodes.node.size
             capacity = components_at_once(tensor.shape, room)
             unfolding = Unfolding(self._whole[0], whole(tensor.shape), capacity)
-            return Contractions(unfolding, ALONE, tensor.shape, 1 / tensor.norm)
+            return Contractions(unfolding, ALONE, tensor.shape, 1 / self._datafit.norm)
 
         _share_out(update, world.mine(rank), target, tensor.size)
         for output in outputs:
@@ -228,7 +229,7 @@ class NodeResidue(Residue):
         self._residual += tensor.block
         if tensor.has_gaps:
             # NaN survives the sum, and so tells process 0's node where the gaps are.
-            for box in tiles(whole(tensor.block.shape), TILE):
+            for box in tensor.tiles():
                 np.copyto(self._residual[0][box], np.nan, where=~tensor.seen(box))
         self._add_across_nodes(self._flat[1])
 
@@ -242,16 +243,17 @@ class NodeResidue(Residue):
         return [mine[:, run] for run in chunks(mine.shape[1], TILE)]
 
 
-def new_residue(tensor: Dense, starts: int) -> Residue:
+def new_residue(datafit: Datafit, starts: int) -> Residue:
     """Unfilled arrays for a batch of starts; a distributed tensor takes one start. Collective."""
+    tensor = datafit.data
     if tensor.nodes is not None and tensor.team.size > 1:
-        return NodeResidue(tensor, tensor.nodes)
+        return NodeResidue(datafit, tensor.nodes)
     with tensor.team.together():
-        return Residue(tensor, tensor.empty_blocks(starts), tensor.empty_blocks(starts))
+        return Residue(datafit, tensor.empty_blocks(starts), tensor.empty_blocks(starts))
 
 
 def _share_out(
-    update: Update, components: slice, target: Callable[[float], Contractions], size: int
+    update: Update, components: slice, target: Callable[[float], Contracting], size: int
 ) -> None:
     """Update some components on threads. `target` gives f, for a share of the room."""
     number = components.stop - components.start

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, chunks, share
-from mpiparo.data.contractions import Contractions
-from mpiparo.data.tensor import Tensor
+from mpiparo.data.contractions import Contracting
 from mpiparo.kernels.packing import lengths, pack, product_except, split_weights, unpack
 from mpiparo.objective.constraints import Constraints, restricted
+from mpiparo.objective.objective import Objective
 from mpiparo.parallel.threads import on_threads, threads_for
 from mpiparo.solvers.directions import projected
 from mpiparo.solvers.paro.solver import ParoSolver, Schedule
@@ -43,27 +43,27 @@ class Overlap(Schedule):
 class OverlapSolver(ParoSolver):
     variables = Overlap
 
-    def begin(self, tensor: Tensor, state: State) -> Overlap:
+    def begin(self, objective: Objective, state: State) -> Overlap:
         return Overlap(
-            **vars(super().begin(tensor, state)),
+            **vars(super().begin(objective, state)),
             overlaps=np.ones_like(state.weights),
             caution=np.full(len(state), _FIRST_CAUTION),
             previous=np.zeros_like(state.vectors),
             run=np.zeros(len(state), np.int64),
         )
 
-    def _move(self, tensor: Tensor, state: State, own: Schedule, mu: Array) -> Array:
+    def _move(self, objective: Objective, state: State, own: Schedule, mu: Array) -> Array:
         assert isinstance(own, Overlap)
         # The first steps turn the vectors most.
         if (due := (state.steps % _RENEWAL == 0) | (state.steps < 3)).any():
-            own.overlaps = np.where(due[:, None], overlaps(tensor, state.vectors), own.overlaps)
+            own.overlaps = np.where(due[:, None], overlaps(objective, state.vectors), own.overlaps)
         weights, vectors, error = state.weights, state.vectors, state.error
         divisors = np.minimum(weights.shape[1], own.caution[:, None] * own.overlaps)
-        travelled = self._carry_on(tensor, state, own, mu, divisors)
-        moved = self._advance(tensor, state, mu, measure=True)
-        moved, allowed = tensor.agree((moved, np.vecdot(own.overlaps, travelled)))
+        travelled = self._carry_on(objective, state, own, mu, divisors)
+        moved = self._advance(objective, state, mu, measure=True)
+        moved, allowed = objective.agree((moved, np.vecdot(own.overlaps, travelled)))
         # Within rounding of a solution, the ratio is noise.
-        ratio = moved / (allowed + (10 * tensor.precision) ** 2)
+        ratio = moved / (allowed + (10 * objective.data.precision) ** 2)
         fell = state.error < error
         overshot = ~fell & ~(ratio <= own.caution) & (divisors.min(axis=1) < weights.shape[1])
         relief = 1 - _RELIEF / (1 + state.steps / _SETTLING)
@@ -72,25 +72,25 @@ class OverlapSolver(ParoSolver):
         own.run = np.where(fell, own.run + 1, 0)
         if overshot.any():
             state.weights[overshot], state.vectors[overshot] = weights[overshot], vectors[overshot]
-            self._advance(tensor, state, None)
+            self._advance(objective, state, None)
         return overshot
 
     def _carry_on(
-        self, tensor: Tensor, state: State, own: Overlap, mu: Array, divisors: Array
+        self, objective: Objective, state: State, own: Overlap, mu: Array, divisors: Array
     ) -> Array:
         """Make the rank-1 steps, go on past them, and return each term's ‖Δx_r‖²."""
         assert state.residue is not None
-        shape, weights, vectors = tensor.shape, state.weights, state.vectors
+        shape, weights, vectors = objective.shape, state.weights, state.vectors
         state.weights, state.vectors = np.empty_like(weights), np.empty_like(vectors)
         travelled = np.empty_like(weights)
         run = np.where(state.steps >= _WARMING, own.run, 0)
         inertia = np.minimum(_MOST_INERTIA, run / (run + 3))[:, None, None]
 
-        def update(f: Contractions, part: slice) -> None:
+        def update(f: Contracting, part: slice) -> None:
             old = weights[:, part], vectors[:, part]
-            sizes, new = self._rank1_step(tensor, f, part, mu, divisors[:, part], old)
+            sizes, new = self._rank1_step(objective, f, part, mu, divisors[:, part], old)
             reached = pack([*new[:-1], new[-1] * sizes[..., None]])
-            rules = tuple(rule.among(part) for rule in self.constraints)
+            rules = tuple(rule.among(part) for rule in objective.constraints)
             found = _ahead(reached, own.previous[:, part], inertia, shape, rules)
             if not found[0].all():
                 found = found[0], np.where(found[0][..., None] > 0, found[1], pack(new))
@@ -121,10 +121,10 @@ def squared_distances(old: tuple[Array, Array], new: tuple[Array, Array], shape:
     return (new[0] - old[0]) ** 2 + 2 * old[0] * new[0] * apart
 
 
-def overlaps(tensor: Tensor, vectors: Array) -> Array:
+def overlaps(objective: Objective, vectors: Array) -> Array:
     """h_r: the largest, over the modes, of the sum of squares of Γ's row r. Collective."""
-    (starts, rank, indices), parts = vectors.shape, unpack(vectors, tensor.shape)
-    found, mine = np.empty((starts, rank)), tensor.factor_team.mine(rank)
+    (starts, rank, indices), parts = vectors.shape, unpack(vectors, objective.shape)
+    found, mine = np.empty((starts, rank)), objective.data.factor_team.mine(rank)
     count = threads_for((mine.stop - mine.start) * rank * indices)
 
     def fill(thread: int) -> None:
@@ -135,4 +135,4 @@ def overlaps(tensor: Tensor, vectors: Array) -> Array:
             found[:, rows] = np.max(sums, axis=0)
 
     on_threads(fill, count)
-    return tensor.factor_team.joined(found[:, mine], 1, rank)
+    return objective.data.factor_team.joined(found[:, mine], 1, rank)

@@ -9,24 +9,22 @@ from e = μ (ȳ − x̄). Missing entries of e are zero, which is the exact ADMM
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.contractions import Contractions
-from mpiparo.data.dense import Dense
-from mpiparo.data.tensor import Tensor
+from mpiparo.data.contractions import Contracting
 from mpiparo.kernels.packing import unpack
-from mpiparo.objective.constraints import Constraint, Constraints, restricted
-from mpiparo.objective.lossy import Lossy
-from mpiparo.objective.penalty import charged, ridge_of, unpenalised
+from mpiparo.objective.constraints import Constraint, restricted
+from mpiparo.objective.objective import Objective
 from mpiparo.rank1.shifted import Shifted
 from mpiparo.rank1.steps import STEPS, als_step
+from mpiparo.rank1.target import Target
 from mpiparo.rank1.vectors import unit
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.options import Paro
-from mpiparo.solvers.paro.dense import Residue, new_residue
+from mpiparo.solvers.paro.dense import new_residue
 from mpiparo.solvers.paro.schedules import adjust, adjust_under_loss
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
@@ -47,28 +45,27 @@ class Schedule:
 class ParoSolver(Solver[Schedule]):
     variables: ClassVar[type] = Schedule
     options: Paro
-    constraints: Constraints
 
-    def begin(self, tensor: Tensor, state: State) -> Schedule:
-        state.residue = _residue_of(tensor, len(state))
-        self._advance(tensor, state, None)
+    def begin(self, objective: Objective, state: State) -> Schedule:
+        state.residue = new_residue(objective.datafit, len(state))
+        self._advance(objective, state, None)
         gamma_r = np.full(len(state), float(self.options.gamma_r))
         state.residue.restart(np.ones(len(state), bool), _mu(gamma_r))
         return Schedule(gamma_r, np.zeros(len(state), np.int64))
 
-    def restore(self, tensor: Tensor, state: State, residue: Array | None) -> None:
+    def restore(self, objective: Objective, state: State, residue: Array | None) -> None:
         assert residue is not None
-        state.residue = _residue_of(tensor, 1)
+        state.residue = new_residue(objective.datafit, 1)
         state.residue.load(residue)
         state.residue.advance(state.weights, state.vectors, None)
 
-    def step(self, tensor: Tensor, state: State, own: Schedule) -> None:
+    def step(self, objective: Objective, state: State, own: Schedule) -> None:
         assert state.residue is not None
-        revive(tensor, state, self.constraints)
+        revive(objective, state)
         before = state.error
-        undone = self._move(tensor, state, own, _mu(own.gamma_r))
+        undone = self._move(objective, state, own, _mu(own.gamma_r))
         fell = (state.error < before) & ~undone
-        rule = adjust_under_loss if isinstance(unpenalised(tensor), Lossy) else adjust
+        rule = adjust if objective.datafit.is_quadratic else adjust_under_loss
         own.gamma_r, own.falling, restart = rule(
             self.options, own.gamma_r, own.falling, fell, state.steps + 1
         )
@@ -79,50 +76,53 @@ class ParoSolver(Solver[Schedule]):
         # The error is not monotone: away from its best, a start is still on its way somewhere.
         return (state.idle >= _PATIENCE) & (state.error <= 1.001 * state.best_error + 1e-5)
 
-    def _move(self, tensor: Tensor, state: State, own: Schedule, mu: Array) -> Array:
+    def _move(self, objective: Objective, state: State, own: Schedule, mu: Array) -> Array:
         """Update the terms and the residue. Returns where the step had to be undone."""
         assert state.residue is not None
         weights, vectors = state.weights, state.vectors
 
-        def update(f: Contractions, part: slice) -> None:
+        def update(f: Contracting, part: slice) -> None:
             old, divisor = (weights[:, part], vectors[:, part]), np.array(weights.shape[1])
-            weights[:, part], new = self._rank1_step(tensor, f, part, mu, divisor, old)
+            weights[:, part], new = self._rank1_step(objective, f, part, mu, divisor, old)
             np.concatenate(new, axis=-1, out=vectors[:, part])
 
         state.residue.solve(update, [weights, vectors])
-        self._advance(tensor, state, mu)
+        self._advance(objective, state, mu)
         return np.zeros(len(state), bool)
 
     def _advance(
-        self, tensor: Tensor, state: State, mu: Array | None, measure: bool = False
+        self, objective: Objective, state: State, mu: Array | None, measure: bool = False
     ) -> Array:
         """`Residue.advance`, which sets the state's errors and returns what it measured."""
         assert state.residue is not None
         errors, moved = state.residue.advance(state.weights, state.vectors, mu, measure)
-        state.error = charged(tensor, state.weights, state.vectors, errors)
+        state.error = objective.penalised(state.weights, state.vectors, errors)
         return moved
 
     def _rank1_step(
         self,
-        tensor: Tensor,
-        f: Contractions,
+        objective: Objective,
+        f: Contracting,
         part: slice,
         mu: Array,
         divisors: Array,
         terms: tuple[Array, Array],
     ) -> tuple[Array, list[Array]]:
         """One step towards the best rank-1 approximation of μ f / L + x_r, for some components."""
-        old, scale = unpack(terms[1], f.shape), mu[:, None] / divisors
-        target, rules = Shifted(f, scale, terms[0], old), [c.among(part) for c in self.constraints]
+        old, scale = unpack(terms[1], objective.shape), mu[:, None] / divisors
+        target, rules = (
+            Shifted(cast(Target, f), scale, terms[0], old),
+            [c.among(part) for c in objective.constraints],
+        )
         # The penalty counts γR/L times, as the loss does.
         step = scale / (1 - mu[:, None])
         if any(rule.penalised for rule in rules):
-            return _penalised_step(target, terms[0], old, rules, 1 / step, ridge_of(tensor))
-        if restricted(self.constraints):
+            return _penalised_step(target, terms[0], old, rules, 1 / step, objective.ridge)
+        if restricted(objective.constraints):
             weights, new = als_step(target, old, [rule.unit for rule in rules])
         else:
             weights, new = STEPS[self.options.rank1](target, old)
-        return weights / (1 + step * ridge_of(tensor)), new
+        return weights / (1 + step * objective.ridge), new
 
 
 def _mu(gamma_r: Array) -> Array:
@@ -147,10 +147,3 @@ def _penalised_step(
         weights, vectors[mode] = unit(best, vectors[mode])
         rough[mode] = rules[mode].roughness(vectors[mode])
     return weights, vectors
-
-
-def _residue_of(tensor: Tensor, starts: int) -> Residue:
-    data = unpenalised(tensor)
-    # The residue has an entry for each of the tensor's.
-    assert isinstance(data, Dense)
-    return new_residue(data, starts)

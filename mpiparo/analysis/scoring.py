@@ -1,0 +1,113 @@
+"""The best rows of one factor, with the other factors as they are. Collective.
+
+Each row is a convex problem of its own. It takes Newton steps, which are shortened until its loss
+falls; under least squares the first step is the answer.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.kernels import normal
+from mpiparo.kernels.equations import Equations
+from mpiparo.kernels.packing import pack
+from mpiparo.objective.general import GeneralLoss
+from mpiparo.objective.losses.squares import SQUARES
+
+_MOST_STEPS, _MOST_HALVINGS = 300, 20
+_SETTLED = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    """Scores are (R, samples), in units of the tensor's norm. A penalty draws them to `centre`."""
+
+    datafit: GeneralLoss
+    parts: list[Array]
+    mode: int
+    rates: Array
+    centre: Array
+    nonneg: bool
+
+    def best(self, start: Array | None = None) -> Array:
+        scores: Array = np.zeros(self.parts[self.mode].shape[1:]) if start is None else start
+        if self.datafit.loss.needs_positive_model:
+            scores += 1 / (len(scores) * np.sqrt(scores.shape[1]))
+        for _ in range(_MOST_STEPS):
+            step = self._newton(scores) - scores
+            if self.datafit.loss == SQUARES:
+                return scores + step
+            before = self._objectives(scores)
+            # A model that touched zero under a count would come back slowly.
+            step *= 0.95 if self.datafit.loss.needs_positive_model else 1
+            for _ in range(_MOST_HALVINGS):
+                after = self._objectives(scores + step)
+                if not (
+                    worse := self.datafit.data.agree(~(after <= before * (1 + _SETTLED)))
+                ).any():
+                    break
+                step[:, worse] /= 2
+            scores = np.where(worse, scores, scores + step)
+            if self.datafit.data.agree((worse | (after >= before * (1 - _SETTLED))).all()):
+                break
+        return scores
+
+    def squared_errors(self, scores: Array) -> Array:
+        datafit, ones = self.datafit, np.ones((1, len(scores)))
+        tiles = datafit.model_tiles(ones, pack(self._with(scores)), float)
+        residuals = (
+            (box, datafit.data.subtract(box, datafit.loss.expected(x), x)[0] ** 2)
+            for box, x in tiles
+        )
+        return datafit.data.slice_sums(residuals)[self.mode]
+
+    def packed(self, scores: Array) -> Array:
+        return pack(self._with(scores))[0]
+
+    def _with(self, scores: Array) -> list[Array]:
+        return [*self.parts[: self.mode], scores[None], *self.parts[self.mode + 1 :]]
+
+    @property
+    def _shift(self) -> Array:
+        datafit = self.datafit
+        return (
+            np.ldexp(self.rates, (2 - datafit.loss.degree) * datafit.data.exponent)
+            / datafit.typical_curvature
+        )
+
+    def _objectives(self, scores: Array) -> Array:
+        datafit = self.datafit
+        losses = datafit.slice_losses(np.ones(len(scores)), self.packed(scores))[self.mode]
+        return (
+            2 * losses / (datafit.typical_curvature * datafit.norm**2)
+            + self._shift @ (scores - self.centre[:, None]) ** 2
+        )
+
+    def _newton(self, scores: Array) -> Array:
+        ones, parts = np.ones((1, len(scores))), self._with(scores)
+        plain = self.datafit.equations(
+            ones, parts, self.mode, self.datafit.scales(ones, pack(parts))
+        )
+        # Each sample's own trace of a pull makes its matrix invertible, whatever its weights.
+        pull = 1e-14 * plain.diagonal.max(axis=1, keepdims=True) + 1e-100
+        gram = plain.gram + np.eye(len(scores))[..., None] * pull[:, None]
+        equations = Equations(
+            gram,
+            plain.target + pull * scores + (self._shift * self.centre)[:, None],
+            plain.factor_team,
+            self._shift[None],
+        )
+        return equations.by_index(_nonnegative if self.nonneg else normal.solve, 2**22)[0]
+
+
+def _nonnegative(gram: Array, target: Array) -> Array:
+    from scipy.optimize import nnls
+
+    found = normal.solve(gram, target)
+    for sample in np.flatnonzero((found[0] < 0).any(axis=0)):
+        values, vectors = np.linalg.eigh(gram[0, :, :, sample])
+        roots = np.sqrt(np.maximum(values, 1e-16 * values[-1]))
+        right = target[0, :, sample] @ vectors / roots
+        found[0, :, sample] = nnls((vectors * roots).T, right, maxiter=100 * len(roots))[0]
+    return found

@@ -1,0 +1,23 @@
+"""Student's t, which screens for outliers. Users cannot choose it."""
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.objective.losses.squares import Loss
+
+# Student's t with two degrees of freedom withstands a third of outliers, as Huber's scale does.
+FREEDOM = 2.0
+
+
+class StudentT(Loss):
+    """The negative log-likelihood, but for the logarithm of the scale. `HeavyTailed` adds that."""
+
+    name, follows_residual = "student", True
+
+    def values(self, y: Array, x: Array, scale: Array) -> Array:
+        return (FREEDOM + 1) / 2 * np.log1p(((y - x) / scale) ** 2 / FREEDOM)
+
+    def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
+        residual = y - x
+        curvature = (FREEDOM + 1) / (FREEDOM + (residual / scale) ** 2)
+        return curvature * residual, curvature
