@@ -8,7 +8,7 @@ from mpiparo.arrays import Array, chunks
 from mpiparo.kernels.packing import split_weights
 from mpiparo.objective.objective import Objective
 from mpiparo.solvers.als.descent import DescentSolver
-from mpiparo.solvers.als.momentum import AlsSolver, Momentum
+from mpiparo.solvers.als.sweep import Sweeps
 from mpiparo.solvers.directions import projected
 from mpiparo.solvers.state import State
 
@@ -36,7 +36,7 @@ def swept(objective: Objective, weights: Array, vectors: Array, sweeps: int = 2)
         state = State.new(numbers, numbers, weights[part], vectors[part])
         if objective.is_quadratic:
             for _ in range(sweeps):
-                AlsSolver().step(objective, state, Momentum(*[numbers] * 4))
+                Sweeps().step(objective, state, None)
         else:
             solver = DescentSolver()
             own = solver.begin(objective, state)

@@ -129,7 +129,7 @@ class Search:
         paused = list(self._paused)
         for index, pool in self._pools.items():
             state = self._gathered(pool)
-            blocks = None if state.residue is None else state.residue.blocks()
+            blocks = None if state.residue is None else state.residue.save()
             for start in range(len(state)):
                 one, trace = slice(start, start + 1), self._journal.trace(state, start)
                 arrays = {name: array[one] for name, array in state.arrays().items()}

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.solvers.paro.dense import Residue
+from mpiparo.solvers.paro.residue import Residue
 
 _OWN = "own_"
 

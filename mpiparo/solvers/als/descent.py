@@ -14,9 +14,7 @@ from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import balance, pack, split_weights, unpack
 from mpiparo.objective.constraints import Constraint
 from mpiparo.objective.objective import Objective
-from mpiparo.solvers.als.momentum import passes_for, slight_pull
-from mpiparo.solvers.directions import revive
-from mpiparo.solvers.solver import Solver
+from mpiparo.solvers.als.sweep import Sweeps
 from mpiparo.solvers.state import State
 
 # Where the model must stay positive, no entry of a factor shrinks below this share in one update.
@@ -35,9 +33,8 @@ class Stride:
 
 
 @dataclass(frozen=True)
-class DescentSolver(Solver[Stride]):
-    variables = Stride
-    by_rows = True
+class DescentSolver(Sweeps[Stride]):
+    variables, effort, looks_back = Stride, 2, True
     extrapolate: bool = True
     patience: int = 20
 
@@ -45,29 +42,35 @@ class DescentSolver(Solver[Stride]):
         state.error = objective.errors(state.weights, state.vectors)
         return Stride(np.zeros_like(state.vectors), np.zeros(len(state)), np.ones(len(state)))
 
-    def step(self, objective: Objective, state: State, own: Stride) -> None:
-        pull, passes = slight_pull(objective), 2 * passes_for(objective)
+    def damped(
+        self, objective: Objective, state: State, own: Stride, equations: Equations, old: Array
+    ) -> tuple[Equations, float]:
+        return equations.stiffened(own.stiffness, old), 0.0
 
-        def update(mode: int, equations: Equations, factor: Array) -> Array:
-            rule = objective.constraints[mode]
-            equations = equations.stiffened(own.stiffness, factor).pulled(pull, pull * factor)
-            best = rule.improve(equations, factor.copy(), passes)
-            return self._inside(rule, best, factor) if objective.needs_positive_model else best
+    def moved(
+        self, objective: Objective, state: State, own: Stride, mode: int, old: Array, best: Array
+    ) -> Array:
+        return (
+            _inside(objective.constraints[mode], best, old)
+            if objective.needs_positive_model
+            else best
+        )
 
-        revive(objective, state)
-        weights, vectors, error = objective.sweep(*self._ahead(objective, state, own), update)
-        kept = error <= state.error
+    def keep(
+        self, state: State, own: Stride, weights: Array, vectors: Array, errors: Array
+    ) -> None:
+        kept = errors <= state.error
         relaxed = np.where(kept, np.maximum(own.stiffness / 1.5, 1), own.stiffness)
         own.stiffness = np.where(kept | (own.run > 0), relaxed, np.minimum(3 * relaxed, _STIFFEST))
         own.run = np.where(kept, own.run + self.extrapolate, 0)
         state.weights = np.where(kept[:, None], weights, state.weights)
         state.vectors = np.where(kept[:, None, None], vectors, state.vectors)
-        state.error = np.where(kept, error, state.error)
+        state.error = np.where(kept, errors, state.error)
 
     def settled(self, state: State, own: Stride) -> Array:
         return state.idle >= self.patience
 
-    def _ahead(self, objective: Objective, state: State, own: Stride) -> tuple[Array, Array]:
+    def origin(self, objective: Objective, state: State, own: Stride) -> tuple[Array, Array]:
         factors = balance(state.weights, state.vectors, len(objective.shape))
         inertia = np.minimum(own.run / (own.run + 2), _MOST_INERTIA)[:, None, None]
         ahead, own.previous = factors + inertia * (factors - own.previous), factors
@@ -77,7 +80,7 @@ class DescentSolver(Solver[Stride]):
             strict=True,
         )
         allowed = [
-            self._inside(rule, new, old) if objective.needs_positive_model else rule.project(new)
+            _inside(rule, new, old) if objective.needs_positive_model else rule.project(new)
             for rule, new, old in parts
         ]
         if objective.data.spread:
@@ -90,8 +93,8 @@ class DescentSolver(Solver[Stride]):
             moved[..., None], vectors, state.vectors
         )
 
-    @staticmethod
-    def _inside(rule: Constraint, new: Array, old: Array) -> Array:
-        """A model that touched zero under a count would need many steps to come back."""
-        floor = np.where(old > 1e-15, _KEPT * old, 0)
-        return rule.project(np.maximum(new, floor))
+
+def _inside(rule: Constraint, new: Array, old: Array) -> Array:
+    """A model that touched zero under a count would need many steps to come back."""
+    floor = np.where(old > 1e-15, _KEPT * old, 0)
+    return rule.project(np.maximum(new, floor))

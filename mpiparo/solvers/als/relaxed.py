@@ -12,9 +12,7 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.kernels.equations import Equations
 from mpiparo.objective.objective import Objective
-from mpiparo.solvers.als.momentum import passes_for, slight_pull
-from mpiparo.solvers.directions import revive
-from mpiparo.solvers.solver import Solver
+from mpiparo.solvers.als.sweep import Sweeps
 from mpiparo.solvers.state import State
 
 
@@ -26,11 +24,10 @@ class Ridge:
 
 
 @dataclass(frozen=True)
-class RelaxedSolver(Solver[Ridge]):
+class RelaxedSolver(Sweeps[Ridge]):
     """The ridge's strength falls from `first` by the factor `fade`, down to `least`."""
 
-    variables = Ridge
-    by_rows = True
+    variables, looks_back = Ridge, True
     overshoot: float = 0.7
     first: float = 1.0
     fade: float = 0.8
@@ -40,23 +37,22 @@ class RelaxedSolver(Solver[Ridge]):
         state.error = objective.errors(state.weights, state.vectors)
         return Ridge(np.full(len(state), self.first))
 
-    def step(self, objective: Objective, state: State, own: Ridge) -> None:
+    def damped(
+        self, objective: Objective, state: State, own: Ridge, equations: Equations, old: Array
+    ) -> tuple[Equations, Array]:
         ridge = own.strength * np.minimum(state.error, 1) ** 2 * objective.data.coverage.mean()
-        pull, overshoot = slight_pull(objective), self.overshoot * (state.steps > 0)
+        return equations, ridge[:, None]
 
-        def update(mode: int, equations: Equations, factor: Array) -> Array:
-            rule = objective.constraints[mode]
-            equations = equations.pulled(pull + ridge[:, None], pull * factor)
-            best = rule.improve(equations, factor.copy(), passes_for(objective))
-            factor -= best
-            factor *= -overshoot[:, None, None]
-            return rule.project(np.add(factor, best, out=factor))
+    def moved(
+        self, objective: Objective, state: State, own: Ridge, mode: int, old: Array, best: Array
+    ) -> Array:
+        old -= best
+        old *= -(self.overshoot * (state.steps > 0))[:, None, None]
+        return objective.constraints[mode].project(np.add(old, best, out=old))
 
-        revive(objective, state)
-        state.weights, state.vectors, state.error = objective.sweep(
-            state.weights, state.vectors, update
-        )
+    def keep(self, state: State, own: Ridge, weights: Array, vectors: Array, errors: Array) -> None:
         own.strength = np.maximum(self.fade * own.strength, self.least)
+        super().keep(state, own, weights, vectors, errors)
 
     def settled(self, state: State, own: Ridge) -> Array:
         return (state.idle >= 5) & (own.strength <= self.least)

@@ -1,14 +1,7 @@
-"""PARO's two tensor-sized arrays, and who solves which rank-1 subproblem.
-
-With the residual d = y − Σ_r x_r, the paper's recurrence for the residue is e = μ f / R, where
-
-    f ← μ_old f − d_old + 2 d.
-
-Keeping f rather than e lets μ be chosen after the error ‖d‖ is known, with no further pass.
-"""
+"""PARO's residue f and the residual d as tensor-sized arrays, and who solves which subproblem."""
 
 from collections.abc import Callable, Sequence
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 
@@ -23,9 +16,7 @@ from mpiparo.objective.datafit import Datafit
 from mpiparo.parallel.nodes import Nodes, shared_array
 from mpiparo.parallel.team import ALONE
 from mpiparo.parallel.threads import on_threads, threads_for
-
-# Given f, updates a run of the components.
-Update: TypeAlias = Callable[[Contracting, slice], None]
+from mpiparo.solvers.paro.residue import Residue, Update
 
 # The share of a tensor that a node may spend on partial contractions of the residue.
 ROOM = 0.3
@@ -35,8 +26,8 @@ _PASS_COST = 32
 _FEWEST_FOR_A_THREAD = 8
 
 
-class Residue:
-    """f and d for a batch of starts, cut into the data's blocks. Methods are collective."""
+class BlockResidue:
+    """A `Residue` that is cut into the data's blocks."""
 
     def __init__(self, datafit: Datafit, residue: Array, residual: Array) -> None:
         self._datafit, self._tensor = datafit, datafit.data
@@ -45,10 +36,6 @@ class Residue:
     def advance(
         self, weights: Array, vectors: Array, mu: Array | None, measure: bool = False
     ) -> tuple[Array, Array]:
-        """Take up new models. Without `mu`, f is left as it is.
-
-        Returns their errors and, if asked to `measure` it, ‖d − d_old‖².
-        """
         tensor, decay = self._tensor, None if mu is None else self._per_start(mu)
         count = threads_for(tensor.block.size * (weights.shape[1] + _PASS_COST))
 
@@ -75,7 +62,6 @@ class Residue:
         return self._datafit.prox(self._residue, self._residual, mu, errors), moved
 
     def restart(self, which: Array, mu: Array) -> None:
-        """Set f = d, which zeroes the dual variables, for the starts marked true."""
         if not which.all():
             some = self.select(which)
             some.restart(which[which], mu[which])
@@ -85,7 +71,6 @@ class Residue:
         self._datafit.prox(self._residue, self._residual, mu, np.empty(0))
 
     def solve(self, update: Update, outputs: Sequence[Array]) -> None:
-        """Have every component updated. All get the `outputs`, (B, R, …), that `update` writes."""
         tensor, rank = self._tensor, outputs[0].shape[1]
         # Contractions of blocks are collective, which threads must not be.
         size = tensor.block.size if tensor.team.size == 1 else 0
@@ -96,12 +81,10 @@ class Residue:
             size,
         )
 
-    def blocks(self) -> Array:
-        """This process's blocks of f, (B, *extent), for storing."""
+    def save(self) -> Array:
         return self._residue
 
     def load(self, blocks: Array) -> None:
-        """The inverse of `blocks`."""
         self._residue[...] = blocks
 
     def select(self, which: Array) -> Self:
@@ -119,7 +102,7 @@ class Residue:
         return values.astype(self._residue.dtype).reshape(-1, *(1,) * self._tensor.block.ndim)
 
 
-class NodeResidue(Residue):
+class NodeResidue(BlockResidue):
     """The `components` layout: each node has all of f and d once, each process some components.
 
     Process 0's node keeps the recurrence and broadcasts f. Each node rebuilds the sum of its own
@@ -185,7 +168,7 @@ class NodeResidue(Residue):
         for output in outputs:
             world.join(output.reshape(rank, -1), world.counts(rank))
 
-    def blocks(self) -> Array:
+    def save(self) -> Array:
         self._broadcast()
         return self._residue
 
@@ -249,7 +232,7 @@ def new_residue(datafit: Datafit, starts: int) -> Residue:
     if tensor.nodes is not None and tensor.team.size > 1:
         return NodeResidue(datafit, tensor.nodes)
     with tensor.team.together():
-        return Residue(datafit, tensor.empty_blocks(starts), tensor.empty_blocks(starts))
+        return BlockResidue(datafit, tensor.empty_blocks(starts), tensor.empty_blocks(starts))
 
 
 def _share_out(
