@@ -28,15 +28,13 @@ from mpiparo.objective.losses.student import StudentT
 from mpiparo.objective.objective import Objective
 from mpiparo.objective.screening import HeavyTailed
 from mpiparo.parallel.team import Team
+from mpiparo.search import tuning
 from mpiparo.search.recipes import Task
 from mpiparo.search.stages import Recipe
 from mpiparo.search.stopping import Limits
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
 from mpiparo.solvers.options import Als
 from mpiparo.solvers.paro.solver import ParoSolver
-
-# The screen for outliers need not be exact, and must leave some of the iterations.
-_SCREEN_TOL, _SCREEN_SHARE = 1e-4, 0.8
 
 
 def loaded(options: FitOptions, world: Team) -> contextlib.AbstractContextManager[Distributed]:
@@ -92,8 +90,8 @@ class Plan:
         limits = self.options.limits
         if not self.options.spec.set_aside:
             return limits
-        tol = limits.tol and max(limits.tol, _SCREEN_TOL)
-        return Limits(int(_SCREEN_SHARE * limits.max_iter), tol)
+        tol = limits.tol and max(limits.tol, tuning.SCREEN_TOL)
+        return Limits(int(tuning.SCREEN_SHARE * limits.max_iter), tol)
 
     def refit(self, datafit: Datafit, axes: Sequence[Axis]) -> Self:
         """The plan that follows a screen, for the entries that it kept. Collective."""

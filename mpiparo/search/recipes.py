@@ -12,6 +12,7 @@ from mpiparo.kernels.masked_hessian import solve_cost
 from mpiparo.model import Model, is_matrix
 from mpiparo.objective.constraints import Constraints, are_bounds, restricted
 from mpiparo.objective.constraints.orthogonal import Orthogonal
+from mpiparo.search import tuning
 from mpiparo.search.algebraic import groupings
 from mpiparo.search.attempts import UntilExact, WhileInDoubt
 from mpiparo.search.stages import Recipe, Stage
@@ -28,25 +29,12 @@ from mpiparo.solvers.paro.overlap import OverlapSolver
 from mpiparo.solvers.paro.solver import ParoSolver
 from mpiparo.solvers.svd import SvdSolver
 
-# Limits on the entries of a tensor.
-_LARGEST_HARD = 2**16
-_LARGEST_UNCOMPRESSED = 2**13
-# What attempts that gain nothing may cost together, in entries times rank; gaps count thrice.
-_SPARE_WORK = 2**22
-_MOST_MISSES = 9
-_SPARE_SWEEPS = 2**28
-# Limits on a direct solve: its unknowns, and under gaps or constraints its multiplications.
-_LARGEST_DIRECT, _LARGEST_DIRECT_IF_HARD = 400, 160
-_DEAREST_MASKED, _DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
-_FEW_GAPS = 0.2
-_MOST_BY_INDEX, _ROOM_BY_INDEX = 100, 2**24
-# R²ΣI_n, from which a Gauss-Newton step costs many sweeps.
-_LEAST_WIDE = 2**20
-
 
 def outgrows_sweeps(shape: Shape, rank: int, constraints: Constraints) -> bool:
     """Under a loss a sweep has an R × R matrix for each index, and PARO has none."""
-    large = rank > _MOST_BY_INDEX or rank**2 * max(shape) > max(_ROOM_BY_INDEX, math.prod(shape))
+    large = rank > tuning.MOST_BY_INDEX or rank**2 * max(shape) > max(
+        tuning.ROOM_BY_INDEX, math.prod(shape)
+    )
     return large and not any(isinstance(rule, Orthogonal) for rule in constraints)
 
 
@@ -118,7 +106,7 @@ class Task:
         rules, core = self.constraints, self._core(method)
         on = "core " if core else ""
         work = math.prod(core or self.shape) * self.rank * (3 if self.missing else 1)
-        misses = min(_MOST_MISSES, _SPARE_WORK // work)
+        misses = min(tuning.MOST_MISSES, tuning.SPARE_WORK // work)
         return Recipe(
             init="algebraic" if self.init == "auto" else self.init,
             core=core,
@@ -139,18 +127,22 @@ class Task:
         prelude: tuple[Stage, ...] = ()
         if self.entries is None and not self.shrinkage:
             cost = math.prod(self.shape) * (8 if self.has_loss else 3 if self.missing else 1)
-            misses, patience, until_gain = max(1, _SPARE_SWEEPS // (cost * self.rank)), 6, 3e-5
+            misses, patience, until_gain = (
+                max(1, tuning.SPARE_SWEEPS // (cost * self.rank)),
+                6,
+                3e-5,
+            )
             finish, gives_up = DescentSolver(), is_futile
         else:
             cost = (self.shrinkage or self.entries or 1) * (128 if dear else 32)
-            misses, patience, until_gain = _SPARE_SWEEPS // (cost * self.rank) - 1, 3, 1e-4
+            misses, patience, until_gain = tuning.SPARE_SWEEPS // (cost * self.rank) - 1, 3, 1e-4
             finish, gives_up = DescentSolver(patience=5), is_diverging
             ridged = self._short(40) if self._is_fresh and not dear and are_bounds(rules) else 0
             relaxed = RelaxedSolver(first=0.3, fade=0.5)
             prelude = (Stage(f"ridged {name}", relaxed, ridged, 1e-3),)
         swaps = Swaps(counts_undone=True) if self._is_fresh else None
         sweeps = Stage(name, DescentSolver(patience=patience), self._short(400), until_gain, swaps)
-        retry = WhileInDoubt(min(misses, _MOST_MISSES), self.limits.tol, True)
+        retry = WhileInDoubt(min(misses, tuning.MOST_MISSES), self.limits.tol, True)
         return Recipe(
             init="algebraic" if self.init == "auto" else self.init,
             attempt=(*prelude, sweeps),
@@ -195,7 +187,11 @@ class Task:
     def _descent(self, name: str, shape: Shape) -> Stage:
         # Far from the answer, as without an algebraic start, a stronger ridge avoids swamps.
         ridge = 0.02 if self._is_crowded else 1e-3
-        dearest = _DEAREST_IF_FEW_GAPS if 0 < self.missing < _FEW_GAPS else _DEAREST_MASKED
+        dearest = (
+            tuning.DEAREST_IF_FEW_GAPS
+            if 0 < self.missing < tuning.FEW_GAPS
+            else tuning.DEAREST_MASKED
+        )
         newton = self._newton(shape, dearest, ridge=ridge, decay=0.9, negligible=1e-4, damping=0.03)
         return Stage(name, newton, at_most=500, until_gain=2e-5, swaps=Swaps())
 
@@ -206,11 +202,11 @@ class Task:
         return self._newton(self.shape, damping=1e-2, cg_steps=50)
 
     def _newton(
-        self, shape: Shape, dearest: int = _DEAREST_MASKED, **settings: Any
+        self, shape: Shape, dearest: int = tuning.DEAREST_MASKED, **settings: Any
     ) -> GaussNewtonSolver:
         choice = self.method.linear_solver if isinstance(self.method, GaussNewton) else "auto"
         if self._is_plain:
-            largest = _LARGEST_DIRECT_IF_HARD if self._is_hard else _LARGEST_DIRECT
+            largest = tuning.LARGEST_DIRECT_IF_HARD if self._is_hard else tuning.LARGEST_DIRECT
             cheap = direct_size(shape, self.rank) <= largest
         else:
             cheap = solve_cost(shape, self.rank, bool(self.missing or self.has_loss)) <= dearest
@@ -221,7 +217,7 @@ class Task:
         if not (method.compress and self._is_fresh) or self.init == "epc" or self.missing:
             return None
         # Under constraints a core gives only estimates, and of a matrix only nearly its SVD.
-        least = _LARGEST_UNCOMPRESSED if self._is_plain else LARGEST_GATHERED
+        least = tuning.LARGEST_UNCOMPRESSED if self._is_plain else LARGEST_GATHERED
         large = math.prod(self.shape) > (LARGEST_MATRIX if is_matrix(self.shape) else least)
         return core_shape(self.shape, self.rank) if large else None
 
@@ -245,10 +241,10 @@ class Task:
     @property
     def _is_wide(self) -> bool:
         """Crowded, and with so many components that their R × R matrices set the pace."""
-        return self._is_crowded and self.rank**2 * sum(self.shape) >= _LEAST_WIDE
+        return self._is_crowded and self.rank**2 * sum(self.shape) >= tuning.LEAST_WIDE
 
     @property
     def _is_hard(self) -> bool:
         """Crowded and small, with at most two entries an unknown: local minima abound."""
-        small = math.prod(self.shape) <= min(_LARGEST_HARD, 2 * self.rank * sum(self.shape))
+        small = math.prod(self.shape) <= min(tuning.LARGEST_HARD, 2 * self.rank * sum(self.shape))
         return self._is_crowded and small and not (self._is_wide or restricted(self.constraints))

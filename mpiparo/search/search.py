@@ -9,13 +9,11 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.objective.objective import Objective
+from mpiparo.search import tuning
 from mpiparo.search.records import Finished, Journal, Paused, Snapshot
 from mpiparo.search.stages import Recipe
 from mpiparo.search.stopping import Limits, StopReason, count_idle, has_converged, open_window
 from mpiparo.solvers.state import State
-
-# The share of `max_iter` after which a start goes straight to the last stage.
-_LATE = 0.8
 
 
 class Search:
@@ -283,7 +281,7 @@ class Search:
         on_core, ends_attempt = self._recipe.is_on_core(index), index + 1 == self._last
         return [
             (limits.reached(state), self._last if on_core else StopReason.TARGET_ERROR),
-            (state.iteration >= _LATE * limits.max_iter, self._last),
+            (state.iteration >= tuning.LATE * limits.max_iter, self._last),
             (settled | spent | diverged, None if ends_attempt else index + 1),
         ]
 

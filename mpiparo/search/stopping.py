@@ -8,17 +8,12 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.objective.objective import Objective
+from mpiparo.search import tuning
 from mpiparo.search.components import cancelling, diverging, runaway, swollen
 from mpiparo.search.leftover import noise_share
 from mpiparo.solvers.gauss_newton import Trust
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
-
-_WINDOW = 10
-_NEAR = 1.3
-_LONG, _CRAWL = 70, 0.75
-# The share of the error that a window must gain to justify swelling weights.
-_WORTHWHILE = 0.05
 
 
 class StopReason(enum.StrEnum):
@@ -68,7 +63,7 @@ def has_converged(solver: Solver[Any], state: State, tol: float, precision: floa
 
 def open_window(state: State) -> None:
     """Before an iteration, note the error of the starts whose next window it begins."""
-    state.earlier = np.where(state.steps % _WINDOW == 0, state.error, state.earlier)
+    state.earlier = np.where(state.steps % tuning.WINDOW == 0, state.error, state.earlier)
 
 
 def is_futile(objective: Objective, state: State, is_last: bool) -> Array:
@@ -78,17 +73,17 @@ def is_futile(objective: Objective, state: State, is_last: bool) -> Array:
     or have outgrown the data and still crawl; or if the attempt is near an earlier one's error, and
     ten more such windows would not beat it.
     """
-    due = (state.steps > 0) & (state.steps % _WINDOW == 0)
+    due = (state.steps > 0) & (state.steps % tuning.WINDOW == 0)
     if not due.any():
         return due
     ratio = np.minimum(state.error / state.earlier, 1)
     idling = 1 - ratio**2 < 0.02 * min(1, noise_share(objective))
     # Where no best model exists the error falls for ever, but only as a power of the iterations.
-    crawling = (state.steps >= _LONG) & (ratio > _CRAWL)
+    crawling = (state.steps >= tuning.LONG) & (ratio > tuning.CRAWL)
     drifting = idling.any() and idling & cancelling(state.vectors, objective.shape).any(axis=1)
     drifting |= crawling.any() and crawling & runaway(objective, state.weights, state.vectors)
     # An attempt that is still far off may be crossing a swamp, with a deeper minimum beyond.
-    trailing = (state.error < _NEAR * state.record) & (state.error * ratio**10 > state.record)
+    trailing = (state.error < tuning.NEAR * state.record) & (state.error * ratio**10 > state.record)
     return objective.agree(
         due & (diverging(objective, state.weights) | drifting | trailing & (not is_last))
     )
@@ -96,7 +91,7 @@ def is_futile(objective: Objective, state: State, is_last: bool) -> Array:
 
 def is_diverging(objective: Objective, state: State, is_last: bool) -> Array:
     """The part of `is_futile` that needs only the weights."""
-    due = (state.steps > 0) & (state.steps % _WINDOW == 0)
+    due = (state.steps > 0) & (state.steps % tuning.WINDOW == 0)
     return due & diverging(objective, state.weights)
 
 
@@ -107,6 +102,8 @@ def is_swelling(objective: Objective, state: State, is_last: bool) -> Array:
     """
     if not isinstance(state.own, Trust):
         return np.zeros(len(state), bool)
-    slow = (state.steps % _WINDOW == 0) & (state.error > (1 - _WORTHWHILE) * state.earlier)
+    slow = (state.steps % tuning.WINDOW == 0) & (
+        state.error > (1 - tuning.WORTHWHILE) * state.earlier
+    )
     begun = (state.steps > 0) | is_last
     return objective.agree(begun & slow & swollen(objective, state.weights))
