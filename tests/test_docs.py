@@ -1,4 +1,4 @@
-"""The examples in docstrings and in the manual work.
+"""The examples in docstrings and in the manual work, and its links and reference are complete.
 
 On a page, blocks fenced as `sh` or `python` are run in order, in one empty folder. A `python` block
 that begins with `# name.py` is saved under that name instead. Fence any other as `bash` or `text`.
@@ -6,6 +6,7 @@ that begins with `# name.py` is saved under that name instead. Fence any other a
 
 import doctest
 import importlib
+import inspect
 import re
 import subprocess
 from pathlib import Path
@@ -20,8 +21,66 @@ MODULES = [
     for path in sorted((ROOT / "mpiparo").rglob("*.py"))
     if ">>> " in path.read_text("utf-8")
 ]
-PAGES = "usage", "tutorial", "losses", "sparse", "schemes"
+PAGES = (
+    "usage", "tutorial", "losses", "sparse", "study", "python", "formats", "methods", "schemes",
+    "paper", "clusters",
+)  # fmt: skip
+DOCUMENTS = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
 RUNNERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": ["python", "-c"]}
+# What a page's prose says that its examples print.
+PRINTED = {
+    "docs/tutorial.md": [r"outliers in sample +k07, k15\n", "Suggested rank: 3", "Validated"],
+    "docs/study.md": [re.escape("((4,), (), ())"), "Validated"],
+}
+FUNCTIONS = [name for name in mpiparo.__all__ if inspect.isfunction(getattr(mpiparo, name))]
+PROBLEMS = "matmul", "random", "collinear"
+# The field's words for our features, by the page that a search should lead to.
+SEARCH_TERMS = {
+    "usage": [
+        "CANDECOMP", "PARAFAC", "CORCONDIA", "cross-validation", "imputation", "missing entries",
+        "nonnegative", "NTF", "spectral norm",
+    ],
+    "tutorial": ["EEM", "excitation-emission", "Rayleigh scatter"],
+    "losses": [
+        "GCP", "Kullback-Leibler", "L1", "robust", "weighted least squares", "missing data",
+        "unimodal",
+    ],
+    "sparse": ["tensor completion", "sptensor", "FROSTT"],
+    "study": ["split-half analysis", "Tucker congruence", "preprocessing", "leverage"],
+    "methods": [
+        "ADMM", "CORCONDIA", "dimension tree", "factor match score", "FMS", "GEVD", "HALS",
+        "Levenberg-Marquardt", "MTTKRP", "NLS", "two-factor degeneracy",
+    ],
+}  # fmt: skip
+
+
+def prose(page):
+    """A page without its fenced blocks."""
+    return re.sub(r"^```.*?^```", "", (ROOT / page).read_text("utf-8"), flags=re.M | re.S)
+
+
+def sections(page):
+    """Each heading, with the text up to the next one."""
+    return re.findall(r"^#+ ([^\n]+)\n(.*?)(?=^#+ |\Z)", prose(page), re.M | re.S)
+
+
+def anchor(heading):
+    """As GitHub makes it."""
+    return re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-")
+
+
+def code_words(text):
+    return set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", text))))
+
+
+def entry(name):
+    """The section of the reference that a name heads, or the table row that begins with it."""
+    named = re.compile(rf"`{name}[`(]")
+    for heading, text in sections("docs/python.md"):
+        if named.search(heading):
+            return text
+    rows = re.findall(r"^\|([^|]*)\|(.*)", prose("docs/python.md"), re.M)
+    return next((first + rest for first, rest in rows if named.search(first)), "")
 
 
 @pytest.mark.parametrize("name", MODULES)
@@ -39,6 +98,7 @@ def test_examples(page, with_mpiexec, tmp_path):
         r"^```(sh|python)\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S
     )
     assert blocks
+    printed = ""
     for language, code in blocks:
         if named := re.match(r"# (\w+\.py)\n", code):
             (tmp_path / named[1]).write_text(code, "utf-8")
@@ -52,8 +112,40 @@ def test_examples(page, with_mpiexec, tmp_path):
             text=True,
         )
         assert done.returncode == 0, f"{code}\n{done.stderr}"
+        printed += done.stdout + done.stderr
+    assert not [claim for claim in PRINTED.get(page, ()) if not re.search(claim, printed)], printed
 
 
 @pytest.mark.parametrize("name", mpiparo.__all__)
 def test_the_reference_has_every_public_name(name):
-    assert re.search(rf"\b{name}\b", (ROOT / "docs/python.md").read_text("utf-8"))
+    assert entry(name).strip()
+
+
+@pytest.mark.parametrize("name", [*FUNCTIONS, *PROBLEMS])
+def test_the_reference_has_every_parameter(name):
+    function = getattr(mpiparo.problems if name in PROBLEMS else mpiparo, name)
+    described = code_words(entry(name))
+    if "(#shared-keywords)" in entry(name):
+        table = dict(sections("docs/python.md"))["Shared keywords"]
+        described |= code_words(" ".join(re.findall(r"^\|([^|]*)", table, re.M)))
+    assert not inspect.signature(function).parameters.keys() - described
+
+
+@pytest.mark.parametrize("page", DOCUMENTS)
+def test_links_resolve(page):
+    def resolves(link):
+        file, _, place = link.partition("#")
+        target = (ROOT / page).parent / file if file else ROOT / page
+        if not (place and target.exists()):
+            return target.exists()
+        return place in [anchor(heading) for heading, _ in sections(target)]
+
+    links = re.findall(r'(?:\]\(|<img src=")([^)"\s]+)', prose(page))
+    assert not [link for link in links if "://" not in link and not resolves(link)]
+
+
+@pytest.mark.parametrize("page", SEARCH_TERMS)
+def test_a_search_finds_the_usual_terms(page):
+    """Within one line, as grep would."""
+    text = prose(f"docs/{page}.md")
+    assert not [term for term in SEARCH_TERMS[page] if not re.search(rf"\b{term}\b", text, re.I)]
