@@ -1,23 +1,56 @@
-"""How often each tool's default finds the answer, on the planted tensors of families.py.
+"""How often each tool finds the answer, on the planted tensors of families.py.
 
-A wrong fit is silent if the tool reports convergence and warns of nothing; the peers' wrong fits
-are not told apart. The peer is pyTensorlab's cpd, or under gaps or nonnegativity TensorLy's parafac
-or HALS. Every tool has one thread, and times are medians of whole runs.
+mpiparo has its defaults, and the peers have the settings below. A wrong fit is silent if mpiparo
+reports convergence and warns of nothing. Every tool has one thread.
 
     python scripts/benchmarks/answers.py [FAMILY ...] [--draws N] [--mixtures N] [--first SEED]
+    python scripts/benchmarks/answers.py --alone --draws 10 --mixtures 60   # without the peers
 """
 
 import argparse
+import dataclasses
 import time
 import warnings
 
 import numpy as np
 from cases import Case
-from contenders import Contender, run, tensorlab_cpd, tensorly_als, tensorly_hals
-from families import FAMILIES, MIXTURES, Planted, planted, relative_error
+from contenders import (
+    NLS,
+    OURS,
+    SETTINGS,
+    Contender,
+    print_cells,
+    print_settings,
+    run,
+    tensorlab_cpd,
+    tensorlab_nls,
+    tensorly_als,
+    tensorly_fit,
+    tensorly_starts,
+)
+from families import EXACT, FAMILIES, MIXTURES, Planted, planted, relative_error
 from threadpoolctl import threadpool_limits
 
 import mpiparo
+
+LIMITS = Case("", np.empty, 0, starts=3, sweeps=2000, steps=200, tol=1e-10)
+PEERS = ("TensorLy", "pyTensorlab")
+NOTES = {
+    OURS: SETTINGS[OURS],
+    "TensorLy": (
+        f"{SETTINGS['TensorLy']} HALS takes no mask, so nonnegative data with gaps has one start "
+        "of `non_negative_parafac`, and then unconstrained fits, which may count as right."
+    ),
+    "pyTensorlab": (
+        f"{SETTINGS['pyTensorlab cpd']} The other starts, or all if there are gaps, are "
+        f"{SETTINGS['pyTensorlab cpd_nls']} It has no nonnegative fit."
+    ),
+    "Limits": f"{LIMITS.limits()}; without noise tol=0, as TensorLy cannot see errors below 1e-8.",
+    "Starts": (
+        "a peer is right if its best start is. Its clock stops after the first start that is "
+        "right. That favours it, since a user could not tell, and would make them all."
+    ),
+}
 
 
 def ours(problem: Planted) -> tuple[bool, bool, float]:
@@ -30,39 +63,50 @@ def ours(problem: Planted) -> tuple[bool, bool, float]:
     return right, not right and result.stop_reason == "converged" and not result.warnings, seconds
 
 
-def theirs(contender: Contender | None, problem: Planted) -> tuple[bool, float]:
-    """Whether the fit is right, and its seconds; NaN if the tool cannot make it."""
-    case = Case("", np.empty, problem.rank, problem.nonneg)
-    try:
-        found = contender and run(contender, problem.tensor, case, 0)
-    except (ValueError, RuntimeError, ArithmeticError, IndexError):
-        found = None
-    return (found.error <= problem.allowed, found.seconds) if found else (False, np.nan)
+def theirs(starts: list[Contender], problem: Planted, case: Case) -> tuple[bool, bool, float]:
+    """Whether any start is right, whether the first is, and the seconds; NaN without starts."""
+    seconds = 0.0 if starts else np.nan
+    for seed, contender in enumerate(starts):
+        began = time.perf_counter()
+        try:
+            found = run(contender, problem.tensor, case, seed)
+        except (ValueError, ArithmeticError):
+            # A singular system ends a start, and the next one is tried.
+            seconds += time.perf_counter() - began
+            continue
+        seconds += found.seconds
+        if found.error <= problem.allowed:
+            return True, seed == 0, seconds
+    return False, False, seconds
 
 
-def peers(problem: Planted) -> list[Contender | None]:
-    """TensorLy and pyTensorlab. TensorLy's HALS takes no gaps, so its free fit stands in there."""
-    gaps = np.isnan(problem.tensor).any()
-    tensorly = tensorly_hals if problem.nonneg and not gaps else tensorly_als(False)
-    return [tensorly, None if gaps or problem.nonneg else tensorlab_cpd]
+def measure(problem: Planted, alone: bool) -> list[tuple[bool, bool, float]]:
+    """Three figures for mpiparo, and three for each of the `PEERS`."""
+    if alone:
+        return [ours(problem)]
+    tol = LIMITS.tol if problem.allowed > EXACT else 0
+    case = dataclasses.replace(LIMITS, rank=problem.rank, nonneg=problem.nonneg, tol=tol)
+    gaps, later = np.isnan(problem.tensor).any(), case.starts - 1
+    tensorly = tensorly_starts(case)
+    if gaps and case.nonneg:
+        tensorly = [tensorly_fit("non_negative_parafac", "svd")] + [tensorly_als(True)] * later
+    nls = tensorlab_nls(**NLS)
+    tensorlab = [nls if gaps else tensorlab_cpd(**NLS)] + [nls] * later
+    peers = tensorly, [] if case.nonneg else tensorlab
+    return [ours(problem), *(theirs(starts, problem, case) for starts in peers)]
 
 
-def measure(name: str, seeds: range) -> np.ndarray:
-    """A row for each draw: our three figures, then each peer's two."""
-    problems = (planted(name, seed) for seed in seeds)
-    return np.array([[*ours(p), *np.ravel([theirs(c, p) for c in peers(p)])] for p in problems])
-
-
-def print_row(name: str, rows: np.ndarray) -> None:
-    def cells(right: np.ndarray, seconds: np.ndarray) -> list[str]:
+def print_row(name: str, draws: np.ndarray) -> None:
+    def cells(right: np.ndarray, other: np.ndarray, seconds: np.ndarray) -> list[str]:
         ran = ~np.isnan(seconds)
+        if not ran.any():
+            return [""] * 4
         count = f"{right.sum():.0f}" + ("" if ran.all() else f" of {ran.sum()}")
-        return [count, f"{1e3 * np.median(seconds[ran]):.0f}"] if ran.any() else ["", ""]
+        times = f"{1e3 * np.median(seconds[ran]):.0f}", f"{seconds[ran].sum():.3g}"
+        return [count, f"{other.sum():.0f}", *times]
 
-    right, seconds = cells(rows[:, 0], rows[:, 2])
-    others = cells(*rows[:, 3:5].T) + cells(*rows[:, 5:7].T)
-    row = name, str(len(rows)), right, f"{rows[:, 1].sum():.0f}", seconds, *others
-    print("| " + " | ".join(row) + " |", flush=True)
+    tools = draws.transpose(1, 2, 0)
+    print_cells(name, str(len(draws)), *(cell for tool in tools for cell in cells(*tool)))
 
 
 def main() -> None:
@@ -70,18 +114,25 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("families", nargs="*", default=[*FAMILIES, *MIXTURES])
-    parser.add_argument("--draws", type=int, default=10)
-    parser.add_argument("--mixtures", type=int, default=100)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--draws", type=int, default=3)
+    parser.add_argument("--mixtures", type=int, default=15)
+    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--alone", action="store_true")
     arguments = parser.parse_args()
-    print("| Family | Draws | Right | Silent | ms | TensorLy right | ms | pyTensorlab right | ms |")
-    print("|---" * 9 + "|")
+    alone = arguments.alone
+    print_settings({OURS: NOTES[OURS]} if alone else NOTES)
+    header, times = ["Family", "Draws"], ["Median ms", "Total s"]
+    for tool in (OURS,) if alone else (OURS, *PEERS):
+        header += [f"{tool} right", "Silent" if tool == OURS else "At the first start", *times]
+    print_cells(*header)
+    print("|---" * len(header) + "|")
     everything = []
     with threadpool_limits(1):
-        measure("plain", range(1))
+        measure(planted("plain", 0), alone)
         for name in arguments.families:
             count = arguments.mixtures if name in MIXTURES else arguments.draws
-            everything.append(measure(name, range(arguments.first, arguments.first + count)))
+            seeds = range(arguments.first, arguments.first + count)
+            everything.append(np.array([measure(planted(name, seed), alone) for seed in seeds]))
             print_row(name, everything[-1])
     print_row("All", np.concatenate(everything))
 

@@ -13,13 +13,23 @@ from mpiparo.arrays import Array
 
 @dataclass(frozen=True)
 class Case:
-    """`make` gives the tensor, with NaN in its gaps. ALS peers make `sweeps`, if given."""
+    """`make` gives the tensor, with NaN in its gaps. The fields from `starts` on bind the peers.
+
+    A start ends after `sweeps` of ALS, or `steps` of Gauss-Newton. ALS also ends when a sweep
+    changes the relative error by less than `tol`.
+    """
 
     title: str
     make: Callable[[], Array]
     rank: int
     nonneg: bool = False
-    sweeps: int | None = None
+    starts: int = 3
+    sweeps: int = 1000
+    steps: int = 500
+    tol: float = 1e-8
+
+    def limits(self) -> str:
+        return f"starts={self.starts}, sweeps={self.sweeps}, steps={self.steps}, tol={self.tol:g}"
 
 
 def shipped_with_tensorly(name: str) -> Array:
@@ -30,12 +40,6 @@ def shipped_with_tensorly(name: str) -> Array:
 
 def indian_pines() -> Array:
     return shipped_with_tensorly("indian_pines")
-
-
-def _pines_with_gaps() -> Array:
-    tensor = indian_pines()
-    tensor[np.random.default_rng(0).random(tensor.shape) < 0.3] = np.nan
-    return tensor
 
 
 def _nway(name: str) -> Array:
@@ -50,18 +54,31 @@ def _planted(shape: tuple[int, ...], rank: int, collinearity: float | None = Non
 
 
 MEASURED = {
-    "pines": Case("Indian Pines, R=30", indian_pines, 30, sweeps=500),
+    "pines": Case("Indian Pines, R=30", indian_pines, 30, starts=1, sweeps=400, steps=200),
     "amino": Case("Amino acids, R=3", lambda: _nway("claus.mat"), 3),
     "serology": Case(
-        "COVID-19 serology, R=6", lambda: shipped_with_tensorly("covid19_serology"), 6
+        "COVID-19 serology, R=6", lambda: shipped_with_tensorly("covid19_serology"), 6, steps=200
     ),
-    "kinetic": Case("Kinetic fluorescence, R=4", lambda: shipped_with_tensorly("kinetic"), 4),
-    "planted": Case("300³, R=32, 20 dB", lambda: _planted((300,) * 3, 32), 32),
-    "collinear": Case("300³, R=32, 20 dB, cosines 0.9", lambda: _planted((300,) * 3, 32, 0.9), 32),
-    "order4": Case("50⁴, R=16, 20 dB", lambda: _planted((50,) * 4, 16), 16),
-    "sugar": Case("Sugar, R=4, 4% missing", lambda: _nway("sugar.mat"), 4),
-    "gaps": Case("Indian Pines, R=20, 30% hidden", _pines_with_gaps, 20),
-    "nonneg": Case("Indian Pines, R=20, nonnegative", indian_pines, 20, nonneg=True),
+    "kinetic": Case(
+        "Kinetic fluorescence, R=4",
+        lambda: shipped_with_tensorly("kinetic"),
+        4,
+        starts=2,
+        sweeps=500,
+        steps=200,
+    ),
+    "sugar": Case("Sugar, R=4, 4% missing", lambda: _nway("sugar.mat"), 4, starts=2, steps=100),
+    "planted": Case(
+        "150³, R=16, 20 dB", lambda: _planted((150,) * 3, 16), 16, sweeps=100, steps=50
+    ),
+    "collinear": Case(
+        "150³, R=16, 20 dB, cosines 0.9",
+        lambda: _planted((150,) * 3, 16, 0.9),
+        16,
+        starts=1,
+        sweeps=300,
+        steps=200,
+    ),
 }
 
 
@@ -85,7 +102,7 @@ HIGH_RANK = {
 
 
 def _matmul(m: int, n: int, p: int, rank: int) -> Case:
-    return Case(f"⟨{m},{n},{p}⟩, R={rank}", problems.matmul(m, n, p).tensor, rank)
+    return Case(f"⟨{m},{n},{p}⟩, R={rank}", problems.matmul(m, n, p).tensor, rank, tol=0)
 
 
 def exact_cases(name: str, count: int) -> list[Case]:
@@ -93,7 +110,8 @@ def exact_cases(name: str, count: int) -> list[Case]:
     if name != "blocks":
         return [_matmul(*map(int, name), EXACT_RANKS[name])]
     return [
-        Case("Collinear 5³, R=8", problems.collinear(rng=1000 + k).tensor, 8) for k in range(count)
+        Case("Collinear 5³, R=8", problems.collinear(rng=1000 + k).tensor, 8, tol=0)
+        for k in range(count)
     ]
 
 

@@ -1,16 +1,27 @@
 """High ranks, on convolution kernels of ResNet-18 (timm/resnet18.a1_in1k, from huggingface.co).
 
 python scripts/benchmarks/kernels.py steps     # PARO's overlap step beside the paper's
-python scripts/benchmarks/kernels.py peer      # the default beside TensorLy's 50 sweeps
+python scripts/benchmarks/kernels.py peer      # the default beside TensorLy, over 3 seeds
 python scripts/benchmarks/kernels.py methods   # error and Σw²/‖Y‖² against time
 """
 
 import argparse
+import dataclasses
 import tempfile
-import time
 
 import numpy as np
-from cases import HIGH_RANK
+from cases import HIGH_RANK, Case
+from contenders import (
+    OURS,
+    TIE,
+    Run,
+    mpiparo_with,
+    print_header,
+    print_rows,
+    print_settings,
+    run,
+    tensorly_als,
+)
 
 import mpiparo
 from mpiparo.arrays import Array
@@ -22,6 +33,9 @@ METHODS = {
     "`paro`": "paro",
     "`paro --step overlap`": mpiparo.Paro(step="overlap"),
 }
+# TensorLy's l2_reg, in units of a typical weight to the power 4/3, which makes it free of scale.
+# Of five values from 0.00015 to 0.045, this gave it the lowest error on the 64×64×9 kernel.
+RIDGE = 0.015
 
 
 def squares(weights: Array, tensor: Array) -> float:
@@ -38,23 +52,34 @@ def steps(tensor: Array, rank: int, _: argparse.Namespace) -> None:
     )
 
 
-def peer(tensor: Array, rank: int, _: argparse.Namespace) -> None:
-    from tensorly import cp_normalize, cp_to_tensor
-    from tensorly.decomposition import parafac
-
-    mpiparo.decompose(tensor, rank, max_iter=0)
-    began = time.perf_counter()
-    model = parafac(tensor, rank, n_iter_max=50, tol=0, init="random", random_state=0)
-    seconds = time.perf_counter() - began
-    goal = float(np.linalg.norm(tensor - cp_to_tensor(model)) / np.linalg.norm(tensor))
-    runs = [mpiparo.decompose(tensor, rank, target_error=goal, rng=seed) for seed in range(3)]
-    soon = np.median([run.history.seconds[-1] for run in runs])
-    print(
-        f"TensorLy: {goal:.4f} in {seconds:.3g} s, "
-        f"Σw² {squares(cp_normalize(model)[0], tensor):.3g}; "
-        f"mpiparo: there after {soon:.3g} s, {seconds / soon:.1f} times sooner, "
-        f"Σw² {squares(runs[0].weights, tensor):.3g}"
+def peer(tensor: Array, rank: int, arguments: argparse.Namespace) -> None:
+    """No tool converges in this time at such a rank, so both are stopped."""
+    case = Case("", np.empty, rank, sweeps=arguments.sweeps)
+    ridge = RIDGE * float(np.vdot(tensor, tensor) / rank) ** (2 / 3)
+    limit = max(arguments.seconds)
+    print_settings(
+        {
+            OURS: f"`decompose` with its defaults and `time_limit={limit:g}`.",
+            "TensorLy": f"`parafac(init='random', linesearch=True, l2_reg={ridge:.2g}, "
+            f"n_iter_max={case.sweeps})`. The ridge lowers its error as well as its weights.",
+        }
     )
+    tools = {OURS: mpiparo_with(time_limit=limit), "TensorLy": tensorly_als(True, l2_reg=ridge)}
+    for tool in tools.values():
+        run(tool, tensor[:12, :12], dataclasses.replace(case, rank=2), 0)
+    runs: dict[str, list[Run]] = {name: [] for name in tools}
+    early = []
+    for seed in range(arguments.seeds):
+        for name, tool in tools.items():
+            runs[name].append(run(tool, tensor, case, seed))
+        goal = runs["TensorLy"][-1].error * (1 + TIE)
+        early.append(run(mpiparo_with(target_error=goal, time_limit=limit), tensor, case, seed))
+    print_header("error", arguments.seeds)
+    print_rows(f"R={rank}", runs, ".4f")
+    print("\n| Model | Error | Σw²/‖Y‖² |\n|---|---|---|")
+    for name, ends in (runs | {"mpiparo, stopped at TensorLy's error": early}).items():
+        error, weights = np.median([(r.error, r.squares) for r in ends], axis=0)
+        print(f"| {name} | {error:.4f} | {weights:.3g} |", flush=True)
 
 
 def methods(tensor: Array, rank: int, arguments: argparse.Namespace) -> None:
@@ -84,10 +109,12 @@ def main() -> None:
     parser.add_argument("task", choices=tasks)
     parser.add_argument("cases", nargs="*", default=["256"], help=", ".join(HIGH_RANK))
     parser.add_argument("--seconds", type=float, nargs="+", default=[1, 3, 10])
+    parser.add_argument("--sweeps", type=int, default=50)
+    parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     for name in arguments.cases:
         case = HIGH_RANK[name]
-        print(case.title, flush=True)
+        print(case.title, end="\n\n", flush=True)
         tasks[arguments.task](case.make(), case.rank, arguments)
 
 

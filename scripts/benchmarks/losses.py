@@ -1,36 +1,65 @@
 """Losses and constraints, beside pyttb and TensorLy, on one thread.
 
-"Sooner" is a peer's run time over the time that mpiparo took to reach that peer's final objective.
+The columns of the comparisons are those of peers.py. The objective is half the deviance.
 
     python scripts/benchmarks/losses.py answers [FAMILY ...]   # the planted models of goals.py
-    python scripts/benchmarks/losses.py losses                 # beside gcp_opt and cp_apr
+    python scripts/benchmarks/losses.py peers                  # beside gcp_opt and cp_apr
     python scripts/benchmarks/losses.py constraints            # beside constrained_parafac
     python scripts/benchmarks/losses.py spikes                 # amino acids with outliers
 """
 
 import argparse
 import contextlib
+import dataclasses
+import importlib
 import io
 import logging
 import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
+from unittest import mock
 
 import goals
 import numpy as np
-from cases import MEASURED
+from cases import MEASURED, Case
+from contenders import (
+    OURS,
+    SETTINGS,
+    TIE,
+    Run,
+    Stopwatch,
+    best_of,
+    mpiparo_with,
+    print_header,
+    print_rows,
+    print_settings,
+    run,
+    run_starts,
+    tensorly_fit,
+)
 from scipy.special import xlogy
 from threadpoolctl import threadpool_limits
 
 import mpiparo
 from mpiparo.arrays import Array
 
-TIE = 1e-5
-# Left to its defaults, cp_apr goes on for many minutes.
-_MOST_SECONDS = 20
+STARTS = 3
+LBFGSB_STEPS = 1000
+# Left to converge, cp_apr goes on for many minutes.
+APR_SWEEPS = 30
+ADMM_SWEEPS = 1000
+PYTTB = {
+    "pyttb gcp_opt": (
+        f"`LBFGSB(maxiter={LBFGSB_STEPS})`, the best of {STARTS} random starts. It has one on the "
+        "bikes, where a start takes several times mpiparo's whole run."
+    ),
+    "pyttb cp_apr": (
+        f"`algorithm='mu', maxiters={APR_SWEEPS}` on the dense tensor, the best of {STARTS} random "
+        "starts. On the bikes `pdnr` and an `sptensor` were slower, and `pqnr` failed."
+    ),
+}
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -70,64 +99,84 @@ def _loss_cases() -> Iterator[tuple[str, Array, int, str]]:
     yield "Planted yes or no", 1.0 * (rng.logistic(size=logits.shape) < logits), 5, "bernoulli"
 
 
-def _pyttb(name: str, y: Array, rank: int, loss: str, seed: int) -> tuple[float, float]:
-    """Half the deviance of its model, and its seconds."""
+def _gcp_opt(y: Array, rank: int, loss: str, seed: int) -> Run:
     import pyttb
+    from pyttb.gcp.fg_setup import setup
     from pyttb.gcp.handles import Objectives
     from pyttb.gcp.optimizers import LBFGSB
 
     np.random.seed(seed)  # noqa: NPY002
     data = pyttb.tensor(y)
     kind = Objectives.POISSON if loss == "poisson" else Objectives.BERNOULLI_LOGIT
-    found, seconds = timed(
-        lambda: (
-            pyttb.cp_apr(data, rank, stoptime=_MOST_SECONDS)
-            if name == "cp_apr"
-            else pyttb.gcp_opt(data, rank, kind, LBFGSB())
-        )
-    )
-    x = found[0].full().data
-    if loss == "bernoulli":
-        return (np.logaddexp(0, x) - y * x).sum(), seconds
-    return (xlogy(y, y / np.maximum(x, 1e-10)) - y + x).sum(), seconds
+    function, gradient, bound = setup(kind, data)
+    saturated = (y - xlogy(y, y)).sum() if loss == "poisson" else 0
+
+    def noted(y: Array, x: Array) -> Array:
+        entries = function(y, x)
+        watch.note(entries.sum() - saturated)
+        return entries
+
+    watch = Stopwatch()
+    model = pyttb.gcp_opt(data, rank, (noted, gradient, bound), LBFGSB(maxiter=LBFGSB_STEPS))[0]
+    seconds = watch.read()
+    return Run(seconds, function(y, model.full().data).sum() - saturated, watch.curve)
 
 
-def losses(arguments: argparse.Namespace) -> None:
+def _cp_apr(y: Array, rank: int, _: str, seed: int) -> Run:
+    """It keeps no objectives, so its model is copied as each sweep begins, and measured later."""
+    import pyttb
+
+    module = importlib.import_module("pyttb.cp_apr")
+    calculate_pi, models = module.calculate_pi, []
+
+    def noted(data: Any, model: Any, rank: int, mode: int, order: int) -> Array:
+        if mode == 0:
+            models.append((watch.read(), model.copy()))
+        return calculate_pi(data, model, rank, mode, order)
+
+    def objective(model: Any) -> float:
+        x = model.full().data
+        return float((xlogy(y, y / np.maximum(x, 1e-10)) - y + x).sum())
+
+    np.random.seed(seed)  # noqa: NPY002
+    data = pyttb.tensor(y)
+    with mock.patch.object(module, "calculate_pi", noted):
+        watch = Stopwatch()
+        model = pyttb.cp_apr(data, rank, maxiters=APR_SWEEPS, printitn=0)[0]
+        seconds = watch.read()
+    return Run(seconds, objective(model), [(moment, objective(m)) for moment, m in models])
+
+
+def _ours(y: Array, rank: int, loss: str, seed: int) -> Run:
+    watch = Stopwatch()
+    fit = mpiparo.decompose(y, rank, loss=loss, rng=seed)
+    curve = zip(fit.history.seconds, np.maximum(fit.history.objective, fit.objective), strict=True)
+    return Run(watch.read(), fit.objective, list(curve))
+
+
+def peers(arguments: argparse.Namespace) -> None:
+    print_settings({OURS: SETTINGS[OURS]} | PYTTB)
+    print_header("objective", arguments.seeds)
+    seeds = range(arguments.first, arguments.first + arguments.seeds)
     for title, y, rank, loss in _loss_cases():
-        seeds = range(arguments.first, arguments.first + arguments.seeds)
-        methods = {"mpiparo": "auto", "`paro --step overlap`": mpiparo.Paro(step="overlap")}
-        ours = {
-            name: [
-                mpiparo.decompose(y, rank, loss=loss, method=m, rng=s, time_limit=10) for s in seeds
-            ]
-            for name, m in methods.items()
-        }
-        for name, fits in ours.items():
-            objective, seconds = np.median([(fit.objective, fit.seconds) for fit in fits], axis=0)
-            print(f"| {title}, R={rank} | {name} | {objective:,.0f} | {seconds:.3g} | | |")
-        for peer in ("gcp_opt", "cp_apr")[: 1 + (loss == "poisson")]:
-            runs = np.array([_pyttb(peer, y, rank, loss, seed) for seed in seeds])
-            sooner = [
-                np.median(
-                    [
-                        t / time_to(goal, f.history.objective, f)
-                        for (goal, t), f in zip(runs, fits, strict=True)
-                    ]
+        tools = {OURS: (_ours, 1), "pyttb gcp_opt": (_gcp_opt, 1 if "bikes" in title else STARTS)}
+        if loss == "poisson":
+            tools["pyttb cp_apr"] = _cp_apr, STARTS
+        for fit, _ in tools.values():
+            fit(y[:8, :8, :8], 2, loss, 0)
+        runs: dict[str, list[Run]] = {name: [] for name in tools}
+        for seed in seeds:
+            for name, (fit, starts) in tools.items():
+                runs[name].append(
+                    best_of(fit(y, rank, loss, seed * starts + k) for k in range(starts))
                 )
-                for fits in ours.values()
-            ]
-            objective, seconds = np.median(runs, axis=0)
-            print(
-                f"| | `{peer}` | {objective:,.0f} | {seconds:.3g} | "
-                f"{sooner[0]:.1f} | {sooner[1]:.1f} |",
-                flush=True,
-            )
+        print_rows(f"{title}, R={rank}, {loss}", runs, ",.0f")
 
 
 def _constraint_cases() -> Iterator[tuple[str, Array, int, dict[str, Any], dict[str, Any]]]:
     amino = MEASURED["amino"].make().reshape(5, 201, 61, order="F")
-    yield "nonneg", amino, 3, {"nonneg": True}, {"non_negative": True}
-    yield "unimodal", amino, 3, {"constraints": {1: "unimodal"}}, {"unimodality": {1: True}}
+    yield "nonneg", amino, 3, {}, {}
+    # Unimodality is left out: TensorLy's error stays above 0.29, even from a nonnegative fit.
     yield "smooth", amino, 3, {"constraints": {1: mpiparo.Smooth(1)}}, {"smoothness": {1: 1.0}}
     rng = np.random.default_rng(1000)
     factors = [rng.standard_normal((size, 6)) for size in (80, 70, 60)]
@@ -143,25 +192,27 @@ def _constraint_cases() -> Iterator[tuple[str, Array, int, dict[str, Any], dict[
 
 
 def constraints(arguments: argparse.Namespace) -> None:
-    from tensorly import cp_to_tensor
-    from tensorly.decomposition import constrained_parafac
-
+    settings = (
+        f"`constrained_parafac`, or `non_negative_parafac_hals` for nonneg, with "
+        f"`n_iter_max={ADMM_SWEEPS}`. The best of an `svd` start and {STARTS - 1} random ones. "
+        "Its smoothness is another penalty, and its sparsity counts over the whole factor."
+    )
+    print_settings({OURS: SETTINGS[OURS], "TensorLy": settings})
+    print_header("error", arguments.seeds)
+    seeds = range(arguments.first, arguments.first + arguments.seeds)
     for name, y, rank, ours, theirs in _constraint_cases():
-        rows = []
-        mpiparo.decompose(y, rank, max_iter=5, **ours)
-        for seed in range(arguments.first, arguments.first + arguments.seeds):
-            model, seconds = timed(
-                partial(constrained_parafac, y, rank, random_state=seed, **theirs)
-            )
-            error = np.linalg.norm(y - cp_to_tensor(model)) / np.linalg.norm(y)
-            fit = mpiparo.decompose(y, rank, rng=seed, **ours)
-            soon = time_to(error, fit.history.relative_error, fit)
-            rows.append((fit.relative_error, fit.seconds, error, seconds, seconds / soon))
-        print(
-            "| {} | {:.5f} | {:.2g} | {:.5f} | {:.2g} | {:.1f} |".format(
-                name, *np.median(rows, axis=0)
-            )
-        )
+        case = Case(name, np.empty, rank, nonneg=name == "nonneg", sweeps=ADMM_SWEEPS)
+        function = "non_negative_parafac_hals" if case.nonneg else "constrained_parafac"
+        starts = [
+            tensorly_fit(function, init, **theirs) for init in ["svd"] + ["random"] * (STARTS - 1)
+        ]
+        run(mpiparo_with(max_iter=5, **ours), y, case, 0)
+        run(starts[0], y, dataclasses.replace(case, sweeps=2), 0)
+        runs = {
+            OURS: [run(mpiparo_with(**ours), y, case, seed) for seed in seeds],
+            "TensorLy": [run_starts(starts, y, case, seed) for seed in seeds],
+        }
+        print_rows(name, runs, ".5f")
 
 
 def spikes(arguments: argparse.Namespace) -> None:
@@ -186,7 +237,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    tasks = {task.__name__: task for task in (answers, losses, constraints, spikes)}
+    tasks = {task.__name__: task for task in (answers, peers, constraints, spikes)}
     parser.add_argument("task", choices=tasks)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)

@@ -1,7 +1,9 @@
 """mpiparo's default beside TensorLy, pyttb and pyTensorlab, on measured and noisy tensors.
 
-Every tool is warmed up, and uses all CPUs. For each seed, "sooner" is a peer's run time over the
-time that mpiparo took to reach that peer's final error (to within 0.001%); the table has medians.
+Every tool is warmed up, and uses all CPUs. contenders.py has the peers' settings, and cases.py
+their limits. "The best" is the lowest error of any tool and seed. "At its final error" is when a
+tool first came within 0.001% of that, "mpiparo there" is when mpiparo did, and "Ratio" is the first
+over the second.
 
     python scripts/benchmarks/peers.py [CASE ...] [--seeds N] [--output FOLDER]
 """
@@ -9,58 +11,46 @@ time that mpiparo took to reach that peer's final error (to within 0.001%); the 
 import argparse
 import dataclasses
 import json
-import math
+import logging
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 from cases import MEASURED, Case
-from contenders import Run, ours, peers_for, run
+from contenders import (
+    OURS,
+    SETTINGS,
+    TIE,
+    Run,
+    mpiparo_with,
+    peers_for,
+    print_header,
+    print_rows,
+    print_settings,
+    run_starts,
+)
 
 Runs: TypeAlias = dict[str, list[Run]]
-
-OURS = "mpiparo"
-TIE = 1e-5
 
 
 def measure(case: Case, seeds: int) -> Runs:
     tensor = case.make()
-    contenders = {OURS: ours} | peers_for(tensor, case)
+    tools = {OURS: [mpiparo_with()]} | peers_for(tensor, case)
     sample = np.ascontiguousarray(tensor[(slice(0, 12),) * tensor.ndim])
-    for contender in contenders.values():
-        run(contender, sample, dataclasses.replace(case, rank=2, sweeps=10), 0)
-    runs: Runs = {name: [] for name in contenders}
+    for starts in tools.values():
+        run_starts(starts, sample, dataclasses.replace(case, rank=2, sweeps=10, steps=10), 0)
+    runs: Runs = {name: [] for name in tools}
     for seed in range(seeds):
-        for name, contender in contenders.items():
-            runs[name].append(run(contender, tensor, case, seed))
+        for name, starts in tools.items():
+            runs[name].append(run_starts(starts, tensor, case, seed))
     return runs
-
-
-def time_to(error: float, our_run: Run) -> float:
-    return next((time for time, e in our_run.curve if e <= error * (1 + TIE)), math.inf)
-
-
-def print_rows(case: Case, runs: Runs) -> None:
-    for name, theirs in runs.items():
-        error, seconds = np.median([(r.error, r.seconds) for r in theirs], axis=0)
-        reached = [time_to(r.error, our) for r, our in zip(theirs, runs[OURS], strict=True)]
-        sooner = np.median([r.seconds / time for r, time in zip(theirs, reached, strict=True)])
-        cells = (
-            [case.title, "", ""]
-            if name == OURS
-            else ["", f"{np.median(reached):.2g}", f"{sooner:.1f}"]
-        )
-        print(
-            f"| {cells[0]} | {name} | {error:.6f} | {seconds:.3g} | {cells[1]} | {cells[2]} |",
-            flush=True,
-        )
 
 
 def draw(results: dict[str, Runs], path: Path) -> None:
     """The error above the lowest that any tool found, against time."""
     from matplotlib.figure import Figure
 
-    columns = min(len(results), 3 if len(results) < 10 else 4)
+    columns = min(len(results), 3)
     rows = -(-(len(results) + 1) // columns)
     figure = Figure(figsize=(3.3 * columns, 2.6 * rows), layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False).ravel()
@@ -81,7 +71,7 @@ def draw(results: dict[str, Runs], path: Path) -> None:
         panel.axis("off")
     for name, colour in colours.items():
         panels[len(results)].plot([], [], "o-", color=colour, label=name)
-    panels[len(results)].legend(loc="center", title="one line or dot per seed", frameon=False)
+    panels[len(results)].legend(loc="center", title="one line per seed", frameon=False)
     figure.savefig(path, dpi=90)
 
 
@@ -105,18 +95,19 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("out/benchmarks"))
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    print("| Case | Tool | Final error | Seconds | mpiparo there after | Times sooner |")
-    print("|---|---|---|---|---|---|")
+    logging.disable()
+    print_settings(SETTINGS)
+    print_settings({MEASURED[name].title: MEASURED[name].limits() for name in arguments.cases})
+    print_header("error", arguments.seeds)
     for name in arguments.cases:
         try:
             runs = measure(MEASURED[name], arguments.seeds)
         except FileNotFoundError as error:
-            print(f"| {MEASURED[name].title} | skipped: no {error.filename} | | | | |")
+            print(f"| {MEASURED[name].title} | skipped: no {error.filename} | | | | | | |")
             continue
         (arguments.output / f"{name}.json").write_text(json.dumps(runs, default=dataclasses.asdict))
-        print_rows(MEASURED[name], runs)
-    if results := stored(arguments.output):
-        draw(results, arguments.output / "peers.png")
+        print_rows(MEASURED[name].title, runs)
+        draw(stored(arguments.output), arguments.output / "peers.png")
 
 
 if __name__ == "__main__":
