@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,14 +38,15 @@ from mpiparo.solvers.paro.solver import ParoSolver
 
 def loaded(options: FitOptions, world: Team) -> contextlib.AbstractContextManager[Distributed]:
     """The data, in a storage and a layout that the fit has room in. Collective."""
-    return distribute(options.data, world, functools.partial(Plan.bound, options))
+    weighted = world.broadcast(options.data.is_weighted)
+    return distribute(options.data, world, lambda shape: Plan.bound(options, shape, weighted))
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """`job` is what the recipe needs, and `reason` says why that led to the layout.
 
-    With a `screen`, the objective is that of the search for outliers, and a refit follows.
+    Where outliers are set aside, the objective is that of the screen for them, and a refit follows.
     """
 
     options: FitOptions
@@ -57,10 +57,12 @@ class Plan:
     reason: str
 
     @staticmethod
-    def bound(options: FitOptions, shape: Shape, has_gaps: bool = False) -> Job:
-        """What the fit needs, as far as is known before the data is read. Not collective."""
-        spec = options.spec
-        is_quadratic = spec.loss == SQUARES and not spec.weighted
+    def bound(options: FitOptions, shape: Shape, weighted: bool, has_gaps: bool = False) -> Job:
+        """What the fit needs, as far as is known before the data is read. Not collective.
+
+        Gaps show only later. To allow for them now would refuse complete tensors that have room.
+        """
+        is_quadratic = options.spec.loss == SQUARES and not weighted
         task = _task(options, options.constraints_for(shape), shape, 0.5 * has_gaps, is_quadratic)
         return _job(options, task, task.recipe())
 

@@ -1,0 +1,50 @@
+"""Memory is planned for the recipe that runs."""
+
+import numpy as np
+import pytest
+
+import mpiparo
+from mpiparo.fitting import plan
+from mpiparo.search.recipes import Task
+from tests.api.common import gaussian
+
+SHAPE = (13, 12, 11)
+WEIGHTS = {"entry_weights": np.arange(1, 12)}
+
+
+@pytest.fixture
+def jobs(monkeypatch):
+    """Each job that is planned, with the recipe that it was planned for."""
+    found, usual = [], plan._job
+    monkeypatch.setattr(
+        plan, "_job", lambda *given: found.append((usual(*given), given[2])) or found[-1][0]
+    )
+    return found
+
+
+@pytest.mark.parametrize(
+    ("rank", "options"),
+    [
+        (3, {}),
+        (3, WEIGHTS),
+        (101, WEIGHTS),
+        (101, {"loss": "huber"}),
+        (3, {"method": "paro"}),
+        (3, {"method": "gn", **WEIGHTS}),
+        (3, {"constraints": {0: "unimodal"}}),
+    ],
+)
+def test_the_plan_before_loading_is_that_of_the_run(jobs, rank, options):
+    found = mpiparo.decompose(gaussian(SHAPE), rank, max_iter=5, **options)
+    (before, _), (after, recipe) = jobs
+    assert before == after
+    assert set(found.history.stage[1:]) <= {stage.name for stage in recipe.stages}
+    assert after.residue == ("paro" in found.history.stage)
+
+
+def test_one_recipe_is_built_after_loading(monkeypatch):
+    tasks, usual = [], Task.recipe
+    monkeypatch.setattr(Task, "recipe", lambda task: tasks.append(task) or usual(task))
+    data = np.where(gaussian(SHAPE, 1) > 1, np.nan, gaussian(SHAPE))
+    mpiparo.decompose(data, 2, max_iter=5, **WEIGHTS)
+    assert [task.missing > 0 for task in tasks] == [False, True]
