@@ -1,13 +1,29 @@
-"""The direction of imports, and the public surface, to which things may only be added."""
+"""The separation of the parts, and the public surface, to which things may only be added."""
 
 import ast
+import functools
+import graphlib
+import importlib
 import inspect
 import operator
+import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mpiparo
+from mpiparo import defaults
+from mpiparo.data.core import Core
+from mpiparo.data.dense import Dense
+from mpiparo.data.tensor import TensorData
+from mpiparo.objective import losses
+from mpiparo.objective.datafit import Datafit
+from mpiparo.objective.losses import as_loss
+from mpiparo.objective.losses.squares import Loss
+from mpiparo.objective.objective import Objective
+from mpiparo.objective.penalty import Penalty
+from tests.api.common import gaussian, planted
 
 PACKAGE = Path(mpiparo.__file__).parent
 # A part may import only from itself and from earlier layers.
@@ -32,15 +48,42 @@ LAYERS = [
 HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
 
 
+SOURCES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        path.read_text("utf-8")
+    )
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+@functools.cache
+def imported_by(module):
+    """The dotted names that a module imports anywhere, for annotations too."""
+    names = []
+    for node in ast.walk(ast.parse(SOURCES[module])):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
+
+
 def imports(part):
-    """The dotted names that a part imports, anywhere in its files."""
-    for path in [*PACKAGE.glob(f"{part}.py"), *PACKAGE.glob(f"{part}/**/*.py")]:
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert not node.level, f"{path} has a relative import"
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    modules = [module for module in SOURCES if [*module.split("."), "__init__"][1] == part]
+    return [name for module in modules for name in imported_by(module)]
+
+
+def having(pattern):
+    """The module of each line that matches."""
+    lines = ((module, line) for module, text in SOURCES.items() for line in text.splitlines())
+    return [module.removeprefix("mpiparo.") for module, line in lines if re.search(pattern, line)]
+
+
+def descendants(kind):
+    for module in SOURCES.keys() - {"mpiparo.__main__"}:
+        importlib.import_module(module)
+    return {each for child in kind.__subclasses__() for each in (child, *descendants(child))}
 
 
 def test_every_part_has_a_layer():
@@ -67,6 +110,65 @@ def test_imports_point_downwards(part):
 def test_libraries_stay_in_their_layers(library, homes):
     users = {part for part in HEIGHT for name in imports(part) if name.split(".")[0] == library}
     assert set() < users <= homes
+
+
+def test_there_are_no_import_circles():
+    def home(name):
+        return name if name in SOURCES else name.rpartition(".")[0]
+
+    graph = {module: set(map(home, imported_by(module))) - {module} for module in SOURCES}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) >= SOURCES.keys()
+
+
+def test_only_data_asks_for_a_kind_of_data_or_objective():
+    kinds = {TensorData, Core, Datafit, Objective, Penalty, Loss}
+    names = {each.__name__ for kind in kinds for each in (kind, *descendants(kind))}
+    asking = having(rf"isinstance\(.*\b({'|'.join(names)})\b(?<!Smooth \| Sparse)")
+    assert 0 < len(asking) <= 5
+    assert all(module.startswith("data.") for module in asking)
+    # Nor may the property that tells a list from a box take the place of such tests.
+    assert not [module for module in having("is_listed") if module.startswith("solvers")]
+    assert len(having(r"\.is_listed")) <= 16
+
+
+def test_nothing_is_a_kind_of_dense_data():
+    assert descendants(Dense) == set()
+
+
+@pytest.mark.parametrize("name", defaults.LOSSES)
+def test_a_loss_is_its_file_and_its_name(name):
+    assert as_loss(name).name == name
+    assert type(as_loss(name)).__module__ == f"mpiparo.objective.losses.{name}"
+
+
+def test_a_new_loss_needs_no_other_change(tmp_path, monkeypatch):
+    """The example of docs/architecture.md, as it stands there."""
+    page = (PACKAGE.parent / "docs/architecture.md").read_text("utf-8")
+    name, code = re.search(r"# mpiparo/objective/losses/(\w+)\.py\n(.*?)```", page, re.S).groups()
+    (tmp_path / f"{name}.py").write_text(code, "utf-8")
+    monkeypatch.setattr(losses, "__path__", [*losses.__path__, str(tmp_path)])
+    monkeypatch.setattr(defaults, "LOSSES", (*defaults.LOSSES, name))
+    exact = planted((9, 8, 7), 2)
+    found = mpiparo.decompose(exact + 0.01 * gaussian(exact.shape), 2, loss=name)
+    assert np.abs(found.to_array() - exact).max() < 0.05
+    assert found.options["loss"] == name
+
+
+def test_few_files_name_a_per_entry_option():
+    assert 0 < len(set(having("entry_weights"))) <= 8
+
+
+def test_labels_are_matched_in_one_place():
+    assert having(r"def \w*(same_labels|are_same|positions_of)\b") == ["axes"] * 3
+    assert set(having(r"(isclose|allclose|array_equal)\(.*(\.values|labels|theirs)")) <= {
+        # These compare with 0, 1, 2, …, and not with another input's labels.
+        "objective.constraints.specs",
+    }
+
+
+def test_api_has_only_public_functions():
+    homes = {getattr(getattr(mpiparo, name), "__module__", "") for name in mpiparo.__all__}
+    assert {module for module in SOURCES if module.startswith("mpiparo.api.")} <= homes
 
 
 READING = "dataset modes read_as mask missing_value"

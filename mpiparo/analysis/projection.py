@@ -140,9 +140,8 @@ def project(
             for _ in range(_SCREENINGS * ("outlier_bounds" in options)):
                 bounds = Bounds(*options["outlier_bounds"])
                 far = bounds.exceeded(datafit, np.ones(model.rank), scorer.packed(scores))
-                scores = dataclasses.replace(
-                    scorer, datafit=without_outliers(datafit, far, loss)
-                ).best(scores)
+                kept = without_outliers(datafit, far, loss)
+                scores = dataclasses.replace(scorer, datafit=kept).best(scores)
             residuals = scorer.squared_errors(scores)
             errors = np.where(residuals > 0, np.sqrt(residuals / plain.slice_squares()[own]), 0)
         counts = plain.counts()[own]
@@ -158,7 +157,6 @@ def project(
     with np.errstate(all="ignore"):
         sizes = np.ldexp(np.sqrt(residuals / shares), datafit.data.exponent)
         strange = _fit_badly(model, mode, errors, sizes)
-    with np.errstate(all="ignore"):
         influence = leverage(
             model.factors[mode], np.where(model.weights > 0, scores / model.weights, 0)
         )

@@ -43,9 +43,8 @@ class Scorer:
             step *= 0.95 if self.datafit.loss.needs_positive_model else 1
             for _ in range(_MOST_HALVINGS):
                 after = self._objectives(scores + step)
-                if not (
-                    worse := self.datafit.data.agree(~(after <= before * (1 + _SETTLED)))
-                ).any():
+                worse = self.datafit.data.agree(~(after <= before * (1 + _SETTLED)))
+                if not worse.any():
                     break
                 step[:, worse] /= 2
             scores = np.where(worse, scores, scores + step)

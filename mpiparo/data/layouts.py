@@ -14,8 +14,9 @@ from mpiparo.errors import InputError
 from mpiparo.kernels.factor_team import is_high_rank
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.unfolding import DATA_ROOM, components_at_once, partial_size
-from mpiparo.solvers.paro.dense import ROOM
 
+# The share of a tensor that a node may spend on partial contractions of PARO's residue.
+RESIDUE_ROOM = 0.3
 # Up to this many entries, a copy for each process costs less than any cooperation.
 _SMALL = 2**20
 _BATCH_ENTRIES = 2**18
@@ -182,10 +183,10 @@ def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> flo
     )
     if by_component:
         sharers = crowd if machine.shared_memory else 1
-        own = partials(job.shape, ROOM * size / sharers, -(-job.rank // machine.processes))
+        own = partials(job.shape, RESIDUE_ROOM * size / sharers, -(-job.rank // machine.processes))
         working = max(working * job.newton, 2 * size * crowd / sharers + crowd * own)
     elif job.residue:
-        own = partials(block, ROOM * entries, job.rank)
+        own = partials(block, RESIDUE_ROOM * entries, job.rank)
         working = max(working * job.newton, crowd * (2 * entries + own))
     if job.core is not None:
         # Every process has the core, in double precision, and working copies of it.

@@ -1,4 +1,4 @@
-"""The thresholds that choose stages and end them. docs/benchmarks.md has what they are judged on."""
+"""The thresholds that choose stages and end them. docs/benchmarks.md has their trials."""
 
 # Choosing a recipe.
 

@@ -8,6 +8,7 @@ import numpy as np
 from mpiparo.arrays import Array, Box, chunks, share, whole
 from mpiparo.data.contractions import Contracting, Contractions
 from mpiparo.data.grid import balanced_grid
+from mpiparo.data.layouts import RESIDUE_ROOM
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import unpack
 from mpiparo.kernels.rebuild import model_tiles, squared_norms
@@ -18,8 +19,6 @@ from mpiparo.parallel.team import ALONE
 from mpiparo.parallel.threads import on_threads, threads_for
 from mpiparo.solvers.paro.residue import Residue, Update
 
-# The share of a tensor that a node may spend on partial contractions of the residue.
-ROOM = 0.3
 # The entrywise passes cost about as much as rebuilding this many components.
 _PASS_COST = 32
 # With fewer components for each, threads are of more use within BLAS.
@@ -77,7 +76,7 @@ class BlockResidue:
         _share_out(
             update,
             slice(0, rank),
-            lambda part: self._datafit.contract(self._residue, ROOM * part),
+            lambda part: self._datafit.contract(self._residue, RESIDUE_ROOM * part),
             size,
         )
 
@@ -159,7 +158,7 @@ class NodeResidue(BlockResidue):
         tensor, world, rank = self._tensor, self._nodes.world, outputs[0].shape[1]
 
         def target(part: float) -> Contractions:
-            room = ROOM * part * tensor.size / self._nodes.node.size
+            room = RESIDUE_ROOM * part * tensor.size / self._nodes.node.size
             capacity = components_at_once(tensor.shape, room)
             unfolding = Unfolding(self._whole[0], whole(tensor.shape), capacity)
             return Contractions(unfolding, ALONE, tensor.shape, 1 / self._datafit.norm)
