@@ -74,7 +74,7 @@ def of_swelling(objective: Objective, model: Model) -> list[str]:
 
 def of_local_minimum(objective: Objective, model: Model, error: float) -> list[str]:
     """A strong term in the residual is no cause for doubt, unless a component is being wasted."""
-    if model.rank == 1 or not _ROUNDING * objective.data.precision < error < math.inf:
+    if model.rank == 1 or not _ROUNDING * objective.precision < error < math.inf:
         return []
     packed = model.weights, pack_columns(model.factors)
     components = Components.of(objective, *packed)

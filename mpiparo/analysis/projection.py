@@ -183,11 +183,8 @@ def _blurred(model: Model, mode: int, plain: TensorData, scorer: Scorer, shares:
     def variances(grams: Array) -> Array:
         return np.linalg.inv(grams + 1e-12 * np.eye(model.rank)).diagonal(axis1=-2, axis2=-1)
 
-    datafit, ones, parts = (
-        GeneralLoss.of(plain.reweighted(None), SQUARES),
-        np.ones((1, model.rank)),
-        scorer.parts,
-    )
+    datafit = GeneralLoss.of(plain.reweighted(None), SQUARES)
+    ones, parts = np.ones((1, model.rank)), scorer.parts
     grams = datafit.equations(ones, parts, scorer.mode, datafit.scales(ones, pack(parts))).gram[0]
     own = variances(np.moveaxis(grams, -1, 0) if grams.ndim == 3 else grams)
     return np.asarray(own * shares[:, None] > _BLURRED**2 * variances(_gram(model, mode)))

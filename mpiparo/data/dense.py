@@ -93,7 +93,7 @@ class Dense(TensorData):
 
     def solves_by_index(self, rank: int) -> bool:
         """Whether, with gaps, each index's own normal equations are worth their cost."""
-        worth_it = rank * self.coverage.mean() <= 10 or self.size * rank**2 <= 2**26
+        worth_it = rank * self.observed_share <= 10 or self.size * rank**2 <= 2**26
         return worth_it and rank**2 * max(self.shape) <= max(2**20, self.size // 8)
 
     def grams(self, vectors: Sequence[Array]) -> Iterator[Array | Panels]:
@@ -114,7 +114,7 @@ class Dense(TensorData):
         if not self.has_gaps:
             return super().overlaps(vectors)
         if not self.solves_by_index(vectors.shape[1]):
-            return super().overlaps(vectors) * self.coverage.mean()
+            return super().overlaps(vectors) * self.observed_share
         pairs = [pairs_of(part) for part in unpack(vectors, self.shape)]
         gram = next(self.contract(self._mask()).mttkrp_sweep(pairs))
         return self.norm * as_square(np.vecdot(gram, pairs[0]))

@@ -78,9 +78,8 @@ class Distributed:
             if self.layout == "auto":
                 job = dataclasses.replace(job, starts=1)
             layout, reason = choose(job, self.machine, self.layout)
-        tensor = dataclasses.replace(
-            self.tensor, nodes=self.nodes if layout == "components" else None
-        )
+        nodes = self.nodes if layout == "components" else None
+        tensor = dataclasses.replace(self.tensor, nodes=nodes)
         is_copied = has_copies(job, layout, tensor.team.size)
         return tensor.with_copy() if is_copied else tensor, layout, reason
 

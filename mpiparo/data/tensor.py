@@ -110,6 +110,10 @@ class TensorData:
         """The observed share of each slice, packed: (ΣI_n,)."""
         return np.ones(sum(self.shape))
 
+    @functools.cached_property
+    def observed_share(self) -> float:
+        return self.coverage.mean()
+
     def counts(self) -> list[Array]:
         """The observed entries of each slice of each mode."""
         shape = self.full_shape
@@ -161,9 +165,8 @@ class TensorData:
 
     def values(self, box: Box) -> Array:
         """A box of the block in the data's units, with NaN where it is missing."""
-        return np.where(
-            self.seen(box), np.ldexp(self.block[box].astype(float), self.exponent), np.nan
-        )
+        measured = np.ldexp(self.block[box].astype(float), self.exponent)
+        return np.where(self.seen(box), measured, np.nan)
 
     def places(self, where: Array) -> list[Array]:
         """The indices of some of the block's entries, one array a mode."""
@@ -211,9 +214,8 @@ class TensorData:
 
     def without(self, entries: Array) -> Self:
         """With a weight of zero for some of the block's entries."""
-        return self.reweighted(
-            ~entries if self.entry_weights is None else self.entry_weights * ~entries
-        )
+        kept = ~entries
+        return self.reweighted(kept if self.entry_weights is None else self.entry_weights * kept)
 
     # MTTKRP and Gram matrices.
 

@@ -64,10 +64,9 @@ def _fit(
     identity = identity_of(distributed, options, restart) if restart else {}
     past = restart.recall(world, identity) if restart else Snapshot()
     refit, notes = take_refit(past), _notes(plan, past)
-    numbers = range(plan.options.starts)[
-        slice(world.index, None, world.size) if apart else slice(None)
-    ]
-    lines = plan.explain(distributed.machine) if world.size > 1 else []
+    numbers = range(plan.options.starts)
+    numbers = numbers[world.index :: world.size] if apart else numbers
+    lines = plan.explain(distributed.machine, world.size) if world.size > 1 else []
     lines += [f"Resuming from {restart.path}."] if restart and restart.stored else []
     for line in (*lines, *notes) if world.is_root else ():
         log.info("%s", line)

@@ -101,16 +101,13 @@ class Plan:
         options = self.options.with_spec(set_aside=False)
         return dataclasses.replace(self, options=options, objective=objective, recipe=task.recipe())
 
-    def explain(self, machine: Machine) -> list[str]:
+    def explain(self, machine: Machine, processes: int) -> list[str]:
         """How several processes are used. Not collective."""
         why = "each process runs its own starts" if self.layout == "starts" else self.reason
-        gains = self.objective.data.is_listed or gains_from_processes(
-            self.job, machine, self.layout
-        )
-        return [
-            f"Layout {self.layout} on {machine.processes} processes: {why}.",
-            *[NO_GAIN] * (not gains),
-        ]
+        lines = [f"Layout {self.layout} on {processes} processes: {why}."]
+        if self.objective.data.is_listed or gains_from_processes(self.job, machine, self.layout):
+            return lines
+        return [*lines, NO_GAIN]
 
 
 def _posed(datafit: Datafit, options: FitOptions, axes: Sequence[Axis]) -> tuple[Objective, Task]:

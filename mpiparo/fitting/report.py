@@ -90,18 +90,14 @@ def report(
     (error, own_error), axes = measured[finished.index(best)], distributed.axes
     standings = [own for _, own in measured] if is_plain else [start.error for start in finished]
     diagnostics = diagnose(datafit, model, error, starts, standings)
-    degenerate, packed = diagnostics.degenerate_components, pack_columns(model.factors)
-    curvature, found, notes = datafit.described(model.weights, packed)
-    penalty = objective.penalty
-    rates, more, support = (
-        penalty.described(model.weights, packed, curvature) if penalty else ({}, [], [])
-    )
+    degenerate = diagnostics.degenerate_components
+    remarks = objective.remarks(model.weights, pack_columns(model.factors))
 
     warnings = [*distributed.warnings, *_ending(objective, model, stop_reason, bool(degenerate))]
     warnings += fit_warnings.of_degeneracy(degenerate, objective.shrinks)
-    warnings += (
-        support if objective.shrinks else fit_warnings.of_thin_slices(data, model.rank, axes)
-    )
+    warnings += remarks.warnings
+    if not objective.shrinks:
+        warnings += fit_warnings.of_thin_slices(data, model.rank, axes)
     warnings += fit_warnings.of_wild_filling(datafit, model)
     # Among zeros a few slices hold most of the data by nature, and are no spikes or outliers.
     has_outliers = is_fit and not data.has_implicit_cells
@@ -131,8 +127,8 @@ def report(
         processes=distributed.world.size,
         seed=options["seed"],
         seconds=0.0,
-        options=options | found | rates | distributed.described(),
-        notes=(*distributed.notes, *notes, *more),
+        options=options | remarks.options | distributed.described(),
+        notes=(*distributed.notes, *remarks.notes),
         warnings=tuple(warnings),
     )
 

@@ -76,11 +76,10 @@ def _may_shrink(data: Distributed, options: FitOptions) -> bool:
 def _has_few_events(data: Distributed, options: FitOptions) -> bool:
     if options.spec.loss.degree:
         return False
-    tensor, counts = (
-        GeneralLoss.of(data.tensor.reweighted(None), options.spec.loss),
-        data.tensor.counts(),
-    )
-    events = counts[0].sum() * min(tensor.magnitude, 1 - tensor.magnitude)
+    datafit = GeneralLoss.of(data.tensor.reweighted(None), options.spec.loss)
+    counts = data.tensor.counts()
+    events = counts[0].sum() * min(datafit.magnitude, 1 - datafit.magnitude)
     unknowns = options.rank * (sum(np.count_nonzero(own) - 1 for own in counts) + 1)
+    are_few = events < _FEWEST_EVENTS * unknowns
     # Shares between 0 and 1 may stand for many trials each.
-    return data.world.broadcast(bool(tensor.noise.variance and events < _FEWEST_EVENTS * unknowns))
+    return data.world.broadcast(bool(are_few and datafit.noise.variance))

@@ -30,6 +30,15 @@ from mpiparo.rank1.target import Contractible
 FactorUpdate: TypeAlias = Callable[[int, Equations, Array], Array]
 
 
+@dataclass
+class Remarks:
+    """On a fitted model: what `project` must know later, and what the user should be told."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
 @dataclass(frozen=True, eq=False)
 class Datafit:
     """Models are in batches, as `TensorData` has them, unless a method speaks of one model.
@@ -125,10 +134,9 @@ class Datafit:
             block[box] = np.where(data.seen(box), self.loss.linearised(data.block[box]), x)
         return Dense(block, data.grid, data.team, self.norm)
 
-    def described(self, weights: Array, vectors: Array) -> tuple[float, dict[str, Any], list[str]]:
-        """For one fitted model: the loss's typical curvature in the data's units, what `project`
-        must know later, and notes for the user."""
-        return 1.0, {}, []
+    def remark(self, weights: Array, vectors: Array, remarks: Remarks) -> float:
+        """Add remarks on one model, and return the loss's typical curvature in the data's units."""
+        return 1.0
 
     def release(self) -> None:
         """Drop any working memory."""

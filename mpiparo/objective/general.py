@@ -8,7 +8,6 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -21,7 +20,7 @@ from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.kernels.rebuild import is_fortran, squared_norms
-from mpiparo.objective.datafit import Datafit, FactorUpdate
+from mpiparo.objective.datafit import Datafit, FactorUpdate, Remarks
 from mpiparo.objective.least_squares import least_squares
 from mpiparo.objective.losses.poisson import ListedPoisson
 from mpiparo.objective.losses.robust import robust_scales
@@ -183,15 +182,16 @@ class GeneralLoss(Datafit):
         sums = data.slice_sums((box, data.weighed(box, data.seen(box))) for box in data.tiles())
         return [own * (counts[0].sum() / self.total_weight) for own in sums]
 
-    def described(self, weights: Array, vectors: Array) -> tuple[float, dict[str, Any], list[str]]:
+    def remark(self, weights: Array, vectors: Array, remarks: Remarks) -> float:
         loss, exponent = self.loss, self.data.exponent
         curvature = math.ldexp(self.typical_curvature, (loss.degree - 2) * exponent)
+        remarks.notes += [_IN_LOGITS] * (not loss.degree)
         if not loss.threshold_in_scales:
-            return curvature, {}, [_IN_LOGITS] * (not loss.degree)
+            return curvature
         scale = math.ldexp(self.scales(weights[None], vectors[None]).item(), exponent)
-        threshold = loss.threshold_in_scales * scale
-        note = f"Huber's threshold came to {threshold:.4g}."
-        return curvature * scale, {"threshold": threshold}, [note]
+        remarks.options["threshold"] = threshold = loss.threshold_in_scales * scale
+        remarks.notes.append(f"Huber's threshold came to {threshold:.4g}.")
+        return curvature * scale
 
     @functools.cached_property
     def _tiles(self) -> list[Box]:

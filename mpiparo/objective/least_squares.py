@@ -203,7 +203,7 @@ class _ListedWithGaps(LeastSquares):
 
     def _roots(self, weights: Array, vectors: Array, squares: Array) -> Array:
         data = self.data
-        floor = 1e8 * data.precision * (1 + data.coverage.mean() * np.vecdot(weights, weights))
+        floor = 1e8 * data.precision * (1 + data.observed_share * np.vecdot(weights, weights))
         if data.team.largest(not (squares > floor).all())[0]:
             return self.errors(weights, vectors)
         return np.sqrt(squares)

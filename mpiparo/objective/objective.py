@@ -8,7 +8,7 @@ from mpiparo.arrays import Array, Shape
 from mpiparo.data.core import Core
 from mpiparo.data.tensor import TensorData
 from mpiparo.objective.constraints import Constraints, by_mode, restricted
-from mpiparo.objective.datafit import Datafit, FactorUpdate
+from mpiparo.objective.datafit import Datafit, FactorUpdate, Remarks
 from mpiparo.objective.least_squares import least_squares
 from mpiparo.objective.penalty import Penalty
 from mpiparo.objective.shrinkage import Shrinkage
@@ -34,10 +34,9 @@ class Objective:
         """With the penalty that a ridge, smooth modes and shrinkage call for."""
         if shrinks:
             return cls(datafit, constraints, Shrinkage.of(datafit, constraints, ridge))
-        is_penalised = ridge or any(rule.penalised for rule in constraints)
-        return cls(
-            datafit, constraints, Penalty(datafit, constraints, ridge) if is_penalised else None
-        )
+        if ridge or any(rule.penalised for rule in constraints):
+            return cls(datafit, constraints, Penalty(datafit, constraints, ridge))
+        return cls(datafit, constraints)
 
     @classmethod
     def plain(cls, data: TensorData, core: Core | None = None) -> Self:
@@ -50,9 +49,9 @@ class Objective:
 
     def on(self, data: TensorData) -> Self:
         """For the same data, arranged differently among the processes."""
-        return (
-            self if data is self.data else self.under(dataclasses.replace(self.datafit, data=data))
-        )
+        if data is self.data:
+            return self
+        return self.under(dataclasses.replace(self.datafit, data=data))
 
     def on_core(self, core: Core) -> Self:
         """For a stand-in, with errors as models have them on the data once they are lifted."""
@@ -66,6 +65,14 @@ class Objective:
     @property
     def shape(self) -> Shape:
         return self.datafit.data.shape
+
+    @property
+    def precision(self) -> float:
+        return self.datafit.data.precision
+
+    @property
+    def observed_share(self) -> float:
+        return self.datafit.data.observed_share
 
     @property
     def ridge(self) -> float:
@@ -122,3 +129,10 @@ class Objective:
             update = self.penalty.within(update, weights, vectors)
         weights, vectors, errors = self.datafit.sweep(weights, vectors, update)
         return weights, vectors, self.penalised(weights, vectors, errors)
+
+    def remarks(self, weights: Array, vectors: Array) -> Remarks:
+        """On one fitted model."""
+        curvature = self.datafit.remark(weights, vectors, found := Remarks())
+        if self.penalty:
+            self.penalty.remark(weights, vectors, found, curvature)
+        return found

@@ -5,7 +5,7 @@ component's size is shared among its vectors, and to the other modes it is just 
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from mpiparo.arrays import Array
 from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import unpack
 from mpiparo.objective.constraints import Constraints
-from mpiparo.objective.datafit import Datafit, FactorUpdate
+from mpiparo.objective.datafit import Datafit, FactorUpdate, Remarks
 from mpiparo.rank1.vectors import unit
 
 
@@ -49,12 +49,9 @@ class Penalty:
 
         return with_penalty
 
-    def described(
-        self, weights: Array, vectors: Array, curvature: float
-    ) -> tuple[dict[str, Any], list[str], list[str]]:
-        """For one fitted model, under a loss of this curvature: what `project` must know later,
-        notes for the user, and warnings."""
-        return {"penalty_rates": (curvature * self.rates(vectors[None])[0]).tolist()}, [], []
+    def remark(self, weights: Array, vectors: Array, remarks: Remarks, curvature: float) -> None:
+        """Add remarks on one model, under a loss of this curvature."""
+        remarks.options["penalty_rates"] = (curvature * self.rates(vectors[None])[0]).tolist()
 
     def _roughness(self, vectors: Array) -> list[Array]:
         parts = zip(self.constraints, unpack(vectors, self.datafit.data.shape), strict=True)

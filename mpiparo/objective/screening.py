@@ -80,7 +80,7 @@ class HeavyTailed(GeneralLoss):
     def replacing(cls, datafit: GeneralLoss) -> Self:
         """For the data of a robust loss."""
         data, least = datafit.data, datafit.loss.least_outlier
-        count, norm = data.coverage.mean() * data.size, _sane_norm(datafit)
+        count, norm = data.observed_share * data.size, _sane_norm(datafit)
         return cls(
             data,
             norm,

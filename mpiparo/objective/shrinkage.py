@@ -9,7 +9,7 @@ any sweep can lower. docs/methods.md has the formulas.
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from mpiparo.kernels import normal
 from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import unpack
 from mpiparo.objective.constraints import Constraints
-from mpiparo.objective.datafit import Datafit, FactorUpdate
+from mpiparo.objective.datafit import Datafit, FactorUpdate, Remarks
 from mpiparo.objective.penalty import Penalty
 
 _ROUNDS = 5
@@ -142,14 +142,15 @@ class Shrinkage(Penalty):
 
         return super().within(with_prior, weights, vectors)
 
-    def described(
-        self, weights: Array, vectors: Array, curvature: float
-    ) -> tuple[dict[str, Any], list[str], list[str]]:
+    def remark(self, weights: Array, vectors: Array, remarks: Remarks, curvature: float) -> None:
+        super().remark(weights, vectors, remarks, curvature)
         model = weights[None], vectors[None]
         found = self.posterior(*model, self.datafit.errors(*model))
         sizes, pull = np.maximum(weights**2, _TINY), curvature * found.noise / found.slope
-        rates = {"shrinkage_rates": [(pull / (sizes * own[0])).tolist() for own in found.variances]}
-        return super().described(weights, vectors, curvature)[0] | rates, [_NOTE], _warnings(found)
+        rates = [(pull / (sizes * own[0])).tolist() for own in found.variances]
+        remarks.options["shrinkage_rates"] = rates
+        remarks.notes.append(_NOTE)
+        remarks.warnings += _warnings(found)
 
     def _best_scales(self, equations: Equations, factor: Array, costs: Array) -> Array:
         """A factor for each component and its prior together.

@@ -59,7 +59,7 @@ class WhileInDoubt:
         state.record = state.best_error.copy()
         state.attempt += 1
         again = np.zeros(len(state), bool)
-        floor = np.where(endless, _BORDER_ERROR, 0) + 100 * objective.data.precision
+        floor = np.where(endless, _BORDER_ERROR, 0) + 100 * objective.precision
         if self.needs_confirming:
             floor = np.maximum(floor, _BORDER_ERROR)
         for start in np.flatnonzero(state.best_error > floor).tolist():
@@ -108,15 +108,13 @@ class UntilExact:
 
     def __call__(self, objective: Objective, state: State) -> Array:
         state.attempt += 1
-        exact = state.best_error < max(1e-7, 100 * objective.data.precision)
+        exact = state.best_error < max(1e-7, 100 * objective.precision)
         again = (state.attempt < self.attempts) & ~exact
         rank = state.weights.shape[1]
         for start in np.flatnonzero(again).tolist():
             heavy = np.argsort(-state.weights[start], kind="stable")[: -(-rank // 3)]
-            rng = state.generator(start)
-            state.vectors[start, heavy] = random_vectors(
-                rng, objective.data, len(heavy), objective.constraints
-            )
+            rng, rules = state.generator(start), objective.constraints
+            state.vectors[start, heavy] = random_vectors(rng, objective.data, len(heavy), rules)
             state.weights[start, heavy] = START_SIZE * rank**-0.5 * min(1, 10 * state.error[start])
         np.minimum(state.weights, 1, out=state.weights)
         return again

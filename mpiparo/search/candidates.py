@@ -20,11 +20,10 @@ def lifted(objective: Objective, vectors: Array) -> Array:
     """Under counts, without zeros: no sweep could explain a count where two modes have them."""
     if not objective.needs_positive_model:
         return vectors
-    floor = (
-        _LIFT * (objective.data.coverage > 0) / np.sqrt(np.repeat(objective.shape, objective.shape))
-    )
-    raised = projected(np.maximum(vectors, floor), objective.shape, objective.constraints)
-    return split_weights(raised, objective.shape)[1]
+    shape = objective.shape
+    floor = _LIFT * (objective.data.coverage > 0) / np.sqrt(np.repeat(shape, shape))
+    raised = projected(np.maximum(vectors, floor), shape, objective.constraints)
+    return split_weights(raised, shape)[1]
 
 
 def swept(objective: Objective, weights: Array, vectors: Array, sweeps: int = 2) -> list[Array]:
@@ -36,7 +35,7 @@ def swept(objective: Objective, weights: Array, vectors: Array, sweeps: int = 2)
         state = State.new(numbers, numbers, weights[part], vectors[part])
         if objective.is_quadratic:
             for _ in range(sweeps):
-                Sweeps().step(objective, state, None)
+                Sweeps[None]().step(objective, state, None)
         else:
             solver = DescentSolver()
             own = solver.begin(objective, state)

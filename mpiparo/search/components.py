@@ -55,7 +55,7 @@ class Components:
             inverse,
             losses=weights**2 / np.abs(inverse.diagonal()),
             likeness=np.partition(cosines, 1, axis=0)[1] * (1 - np.eye(len(gram))),
-            hidden=seen.diagonal() < _HIDDEN * objective.data.coverage.mean(),
+            hidden=seen.diagonal() < _HIDDEN * objective.observed_share,
             cancelling=cancelling(vectors, objective.shape),
         )
         return objective.agree(found)
@@ -78,15 +78,15 @@ def cancelling(vectors: Array, shape: Shape) -> Array:
 
 def runaway(objective: Objective, weights: Array, vectors: Array) -> Array:
     """The models of a batch in which a component that is larger than the data cancels another."""
-    large = weights * np.sqrt(objective.data.coverage.mean()) > 1
+    large = weights * np.sqrt(objective.observed_share) > 1
     return (large & cancelling(vectors, objective.shape)).any(axis=1)
 
 
 def diverging(objective: Objective, weights: Array, times: float = _DIVERGING) -> Array:
     """The models of a batch with a component far larger than the data."""
-    return weights.max(axis=1) * np.sqrt(objective.data.coverage.mean()) > times
+    return weights.max(axis=1) * np.sqrt(objective.observed_share) > times
 
 
 def swollen(objective: Objective, weights: Array) -> Array:
     """The models whose Σw² is several times the data's squared norm."""
-    return np.vecdot(weights, weights) * objective.data.coverage.mean() > _SWOLLEN
+    return np.vecdot(weights, weights) * objective.observed_share > _SWOLLEN

@@ -62,7 +62,7 @@ def leftover(
     residual = objective.datafit.residual(*model)
     probes = unpack(_probes(objective, model[1], rng, constraints)[None], objective.shape)
     # Without a ridge, a term would crowd into the slices with the fewest readings.
-    ridge = 0.1 * objective.data.coverage.mean()
+    ridge = 0.1 * objective.observed_share
     for sweep in range(_SWEEPS + _GUIDED_SWEEPS * bool(bases)):
         both = zip(residual.mttkrp_sweep(probes), objective.data.shares_seen(probes), strict=True)
         for mode, (contracted, seen) in enumerate(both):
@@ -109,7 +109,7 @@ def _measured(
 
 def is_thin(data: TensorData) -> bool:
     """Whether so few entries are observed that random vectors would crowd onto single ones."""
-    return bool(data.coverage.mean() < FEW_OBSERVED)
+    return bool(data.observed_share < FEW_OBSERVED)
 
 
 def noise_share(objective: Objective) -> float:
@@ -120,6 +120,4 @@ def noise_share(objective: Objective) -> float:
     """
     shape = [size for size in objective.data.full_shape if size > 1] or [1]
     freedom = sum(shape) - len(shape) + 1
-    return (
-        (1.6 + math.log(len(shape))) * freedom / (math.prod(shape) * objective.data.coverage.mean())
-    )
+    return (1.6 + math.log(len(shape))) * freedom / (math.prod(shape) * objective.observed_share)

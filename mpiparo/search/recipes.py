@@ -32,9 +32,8 @@ from mpiparo.solvers.svd import SvdSolver
 
 def outgrows_sweeps(shape: Shape, rank: int, constraints: Constraints) -> bool:
     """Under a loss a sweep has an R × R matrix for each index, and PARO has none."""
-    large = rank > tuning.MOST_BY_INDEX or rank**2 * max(shape) > max(
-        tuning.ROOM_BY_INDEX, math.prod(shape)
-    )
+    room = max(tuning.ROOM_BY_INDEX, math.prod(shape))
+    large = rank > tuning.MOST_BY_INDEX or rank**2 * max(shape) > room
     return large and not any(isinstance(rule, Orthogonal) for rule in constraints)
 
 
@@ -127,11 +126,8 @@ class Task:
         prelude: tuple[Stage, ...] = ()
         if self.entries is None and not self.shrinkage:
             cost = math.prod(self.shape) * (8 if self.has_loss else 3 if self.missing else 1)
-            misses, patience, until_gain = (
-                max(1, tuning.SPARE_SWEEPS // (cost * self.rank)),
-                6,
-                3e-5,
-            )
+            misses = max(1, tuning.SPARE_SWEEPS // (cost * self.rank))
+            patience, until_gain = 6, 3e-5
             finish, gives_up = DescentSolver(), is_futile
         else:
             cost = (self.shrinkage or self.entries or 1) * (128 if dear else 32)
@@ -187,11 +183,8 @@ class Task:
     def _descent(self, name: str, shape: Shape) -> Stage:
         # Far from the answer, as without an algebraic start, a stronger ridge avoids swamps.
         ridge = 0.02 if self._is_crowded else 1e-3
-        dearest = (
-            tuning.DEAREST_IF_FEW_GAPS
-            if 0 < self.missing < tuning.FEW_GAPS
-            else tuning.DEAREST_MASKED
-        )
+        has_few_gaps = 0 < self.missing < tuning.FEW_GAPS
+        dearest = tuning.DEAREST_IF_FEW_GAPS if has_few_gaps else tuning.DEAREST_MASKED
         newton = self._newton(shape, dearest, ridge=ridge, decay=0.9, negligible=1e-4, damping=0.03)
         return Stage(name, newton, at_most=500, until_gain=2e-5, swaps=Swaps())
 

@@ -76,12 +76,15 @@ class Search:
     def latest(self) -> dict[str, Any]:
         """What a callback is told of a start that moved last. Not collective."""
         stage, iteration, (error, _, _, gamma_r, own) = self._latest
-        found = {"stage": stage, "iteration": iteration, "relative_error": error}
-        found |= {
+        return {
+            "rank": self._recipe.rank,
+            "stage": stage,
+            "iteration": iteration,
+            "relative_error": error,
             "gamma_r": gamma_r,
             "objective": float(self._objective.datafit.value(np.array(own))),
+            "seconds": self._clock(),
         }
-        return found | {"rank": self._recipe.rank, "seconds": self._clock()}
 
     @property
     def busy(self) -> bool:
@@ -119,7 +122,7 @@ class Search:
         state.iteration += 1
         row = self._write(objective, state, self._names.index(stage.name))
         self._latest = stage.name, int(state.iteration[0]), row
-        count_idle(state, self._tolerance(index), objective.data.precision)
+        count_idle(state, self._tolerance(index), objective.precision)
         self._route(index)
 
     def snapshot(self) -> Snapshot:
@@ -264,9 +267,7 @@ class Search:
         The first entry that applies counts.
         """
         stage, limits, objective = self._stages[index], self._limits, self._objective_of(index)
-        settled = has_converged(
-            stage.solver, state, self._tolerance(index), objective.data.precision
-        )
+        settled = has_converged(stage.solver, state, self._tolerance(index), objective.precision)
         spent, diverged = state.steps >= stage.at_most, ~(state.error < 1e30)
         for is_futile in self._recipe.gives_up:
             spent |= is_futile(objective, state, index == self._last)
@@ -287,9 +288,8 @@ class Search:
 
     def _end_attempt(self, state: State) -> None:
         retry, first = self._recipe.retry, len(self._recipe.prepare)
-        again = (
-            retry(self._whole_objective_of(first), state) if retry else np.zeros(len(state), bool)
-        )
+        objective = self._whole_objective_of(first)
+        again = retry(objective, state) if retry else np.zeros(len(state), bool)
         if again.all() or not again.any():
             self._enter(first if again.any() else self._last, state)
         else:

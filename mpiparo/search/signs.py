@@ -33,8 +33,6 @@ def oriented(objective: Objective, weights: Array, vectors: Array) -> tuple[Arra
             out[...] = new / (length or 1.0)
         before, after = objective.errors(np.stack([weights, scaled]), np.stack([vectors, turned]))
         share = sum(shape[mode] for mode in modes) / objective.data.counts()[0].sum()
-        if objective.agree(
-            after**2 <= before**2 * (1 + 2 * share) + 1e4 * objective.data.precision
-        ):
+        if objective.agree(after**2 <= before**2 * (1 + 2 * share) + 1e4 * objective.precision):
             weights, vectors = scaled, turned
     return weights, vectors

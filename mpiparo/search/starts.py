@@ -54,13 +54,13 @@ def random_model(rng: np.random.Generator, objective: Objective, rank: int) -> t
     weights = np.full(rank, START_SIZE * rank ** (-1 if parallel else -0.5))
     vectors = random_vectors(rng, objective.data, rank, objective.constraints)
     few = FEW_OBSERVED if objective.shrinks else _VERY_FEW_OBSERVED
-    if objective.data.coverage.mean() < few and are_bounds(objective.constraints):
+    if objective.observed_share < few and are_bounds(objective.constraints):
         # Signed vectors would crowd onto single readings. Most such data has a mean to begin from.
         weights, vectors = np.full(rank, START_SIZE / rank), np.abs(vectors)
     if not objective.shrinks:
         return weights, vectors
     # Shrinkage would remove every component of a random model, before it had found its place.
-    ridge = _FIRST_RIDGE * objective.data.coverage.mean()
+    ridge = _FIRST_RIDGE * objective.observed_share
     ridged = Objective.of(objective.datafit, objective.constraints, ridge)
     weights, vectors, _ = swept(ridged, weights[None], vectors[None], _FIRST_SWEEPS)
     return objective.agree((weights[0], vectors[0]))

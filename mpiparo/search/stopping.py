@@ -102,8 +102,7 @@ def is_swelling(objective: Objective, state: State, is_last: bool) -> Array:
     """
     if not isinstance(state.own, Trust):
         return np.zeros(len(state), bool)
-    slow = (state.steps % tuning.WINDOW == 0) & (
-        state.error > (1 - tuning.WORTHWHILE) * state.earlier
-    )
+    slow = state.error > (1 - tuning.WORTHWHILE) * state.earlier
+    slow &= state.steps % tuning.WINDOW == 0
     begun = (state.steps > 0) | is_last
     return objective.agree(begun & slow & swollen(objective, state.weights))

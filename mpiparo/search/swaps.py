@@ -37,9 +37,8 @@ class Swaps:
         moved = (state.error < before) | self.counts_undone
         slow = moved & (state.error > (1 - _SLOW) * before)
         # Components that have run away would end the stage before it slowed down.
-        return (slow | diverging(objective, state.weights, _OUTGROWN)) & (
-            state.steps >= state.next_swap
-        )
+        outgrown = diverging(objective, state.weights, _OUTGROWN)
+        return (slow | outgrown) & (state.steps >= state.next_swap)
 
     def make(self, objective: Objective, state: State, due: Array) -> Array:
         """Try a swap for those starts, and say where one lowered the error."""
@@ -108,12 +107,7 @@ def _in_place(
     """Where columns are fixed or depend on one another, no component can leave for a while."""
     weights, vectors = (np.repeat(array[None], len(dropped), axis=0) for array in model)
     for k in range(len(dropped)):
-        redraw(
-            vectors[k],
-            dropped[k : k + 1],
-            found.vectors[None],
-            objective.shape,
-            objective.constraints,
-        )
+        which, fresh = dropped[k : k + 1], found.vectors[None]
+        redraw(vectors[k], which, fresh, objective.shape, objective.constraints)
         weights[k, dropped[k]] = np.clip(found.weight, 1e-6 * model[0].max(), model[0].max())
     return weights, vectors

@@ -43,13 +43,13 @@ class EpcSolver(Solver[Bound]):
         def update(_: int, equations: Equations, factor: Array) -> Array:
             gram, target = equations.gram, equations.target
             residual, shared = target - normal.times(gram, factor), gram.ndim == 3
-            gram = normal.shifted(gram, 100 * objective.data.precision)
+            gram = normal.shifted(gram, 100 * objective.precision)
             if not shared:
                 # Each index is then a system of its own, with one column.
                 gram = gram.transpose(0, 3, 1, 2)
                 residual, factor = residual.mT[..., None], factor.mT[..., None]
             s, basis = np.linalg.eigh(gram)
-            s = np.maximum(s, objective.data.precision)
+            s = np.maximum(s, objective.precision)
             slope = basis.mT @ residual
             room[...] += (np.vecdot(slope, slope) / s).reshape(starts, -1).sum(axis=1)
             best = basis.mT @ factor + slope / s[..., None]

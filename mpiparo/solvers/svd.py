@@ -52,7 +52,7 @@ class SvdSolver(Solver[Settling]):
         # No step is worse than the one before, although its error may be rounded upwards.
         state.best_error = np.full(len(state), np.inf)
         change = np.abs(state.weights - before).max(axis=1) / (state.weights[:, 0] + 1e-300)
-        own.still = (change < 50 * objective.data.precision) | (width == objective.shape[short])
+        own.still = (change < 50 * objective.precision) | (width == objective.shape[short])
 
     def room(self, shape: Shape, rank: int) -> int:
         return 3 * _width(shape, rank) * sum(shape)

@@ -50,11 +50,8 @@ class DescentSolver(Sweeps[Stride]):
     def moved(
         self, objective: Objective, state: State, own: Stride, mode: int, old: Array, best: Array
     ) -> Array:
-        return (
-            _inside(objective.constraints[mode], best, old)
-            if objective.needs_positive_model
-            else best
-        )
+        rule = objective.constraints[mode]
+        return _inside(rule, best, old) if objective.needs_positive_model else best
 
     def keep(
         self, state: State, own: Stride, weights: Array, vectors: Array, errors: Array

@@ -62,7 +62,7 @@ class AlsSolver(Sweeps[Momentum]):
         """The ridge is the noise's variance over that of each component's entries."""
         if not self.initial_ridge:
             return equations, 0.0
-        share, strength = objective.data.coverage.mean(), self.initial_ridge * _FADE**state.steps
+        share, strength = objective.observed_share, self.initial_ridge * _FADE**state.steps
         noise = strength * state.error**2 * old.shape[-1] / math.prod(objective.shape)
         # A component is judged by what it explains, so that hiding in the gaps gains nothing.
         seen = np.vecdot(equations.diagonal * old, old)

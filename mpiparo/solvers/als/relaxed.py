@@ -40,7 +40,7 @@ class RelaxedSolver(Sweeps[Ridge]):
     def damped(
         self, objective: Objective, state: State, own: Ridge, equations: Equations, old: Array
     ) -> tuple[Equations, Array]:
-        ridge = own.strength * np.minimum(state.error, 1) ** 2 * objective.data.coverage.mean()
+        ridge = own.strength * np.minimum(state.error, 1) ** 2 * objective.observed_share
         return equations, ridge[:, None]
 
     def moved(

@@ -29,7 +29,7 @@ class Sweeps(Solver[Own]):
     def step(self, objective: Objective, state: State, own: Own) -> None:
         data = objective.data
         # A pull towards the old factor makes Γ invertible, and biases nothing.
-        pull = 100 * data.precision * min(1, 100 * float(data.coverage.mean()))
+        pull = 100 * data.precision * min(1, 100 * data.observed_share)
         # Passes over a factor are cheap; these cost about a third of its MTTKRP.
         cells = math.prod(data.full_shape if data.spread else data.shape)
         passes = self.effort * min(max(cells // 250_000, 2), _MOST_PASSES)

@@ -63,7 +63,7 @@ class OverlapSolver(ParoSolver):
         moved = self._advance(objective, state, mu, measure=True)
         moved, allowed = objective.agree((moved, np.vecdot(own.overlaps, travelled)))
         # Within rounding of a solution, the ratio is noise.
-        ratio = moved / (allowed + (10 * objective.data.precision) ** 2)
+        ratio = moved / (allowed + (10 * objective.precision) ** 2)
         fell = state.error < error
         overshot = ~fell & ~(ratio <= own.caution) & (divisors.min(axis=1) < weights.shape[1])
         relief = 1 - _RELIEF / (1 + state.steps / _SETTLING)
