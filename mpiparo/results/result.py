@@ -1,15 +1,12 @@
 """What the library returns."""
 
-import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from mpiparo.analysis.diagnostics import Diagnostics, Start
-from mpiparo.analysis.outliers import leverage
 from mpiparo.analysis.projection import Projection, project
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.arrays import Array, format_bytes, format_shape, whole
@@ -25,8 +22,8 @@ from mpiparo.model import Model
 from mpiparo.parallel.resources import memory_limit
 from mpiparo.parallel.team import private_team
 from mpiparo.results import plots, summaries
+from mpiparo.results.record import FitRecord
 from mpiparo.results.result_file import write_result
-from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
 
 if TYPE_CHECKING:
@@ -36,7 +33,7 @@ _SURELY_FITS = 2**26
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(Model):
+class Result(FitRecord):
     """A fitted CP model and the record of its run. It unpacks as `weights, factors`.
 
     Attributes
@@ -63,30 +60,9 @@ class Result(Model):
         sought none.
     """
 
-    relative_error: float
-    objective: float = math.nan
-    n_iter: int
-    stop_reason: StopReason
-    history: History
-    starts: tuple[Start, ...]
-    diagnostics: Diagnostics
-    method: str
-    layout: str
-    processes: int
-    seed: int
-    seconds: float
-    options: dict[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    slice_errors: tuple[Array, ...] = ()
-    offsets: Mapping[int, Array] = field(default_factory=dict)
-    scales: Mapping[int, Array] = field(default_factory=dict)
-    set_aside: Array | None = None
-
-    @functools.cached_property
-    def leverage(self) -> tuple[Array, ...]:
-        """For each mode, each slice's influence on the model, from 0 to 1."""
-        return tuple(map(leverage, self.factors))
+    @property
+    def weighted(self) -> bool:
+        return bool(self.options.get("entry_weights"))
 
     def __len__(self) -> int:
         return 2
@@ -261,11 +237,16 @@ class Validation:
     halves: tuple[tuple[Model, Model], ...]
 
     def __repr__(self) -> str:
-        return summaries.of_validation(self)
+        return summaries.of_validation(
+            self.result, self.mode, self.congruence, self.match, self.verdict
+        )
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the halves' factors over one another; save it too, given a .png, .svg or .pdf."""
-        return _saved(plots.plot_halves(self), path)
+        figure = plots.plot_halves(
+            self.result, self.mode, self.congruence, self.halves, self.verdict
+        )
+        return _saved(figure, path)
 
 
 def _saved(figure: "Figure", path: PathLike | None) -> "Figure":

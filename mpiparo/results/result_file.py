@@ -1,11 +1,9 @@
 """The result file. docs/formats.md describes it."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import h5py
 import numpy as np
@@ -26,12 +24,10 @@ from mpiparo.formats.hdf5 import (
 from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.request import reading
 from mpiparo.model import Axis
+from mpiparo.results.record import FitRecord
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
 from mpiparo.version import VERSION
-
-if TYPE_CHECKING:
-    from mpiparo.results.result import Result
 
 FORMAT_VERSION = 2
 _SCALARS = ("relative_error", "objective", "n_iter", "method", "layout", "processes", "seconds")
@@ -42,14 +38,14 @@ def result_path(path: object) -> str:
     return hdf5_path(path, ", and use `export` for other formats")
 
 
-def write_result(fit: Result, path: PathLike) -> None:
+def write_result(fit: FitRecord, path: PathLike) -> None:
     """Write a result, replacing any file of that name."""
     image = hdf5_image(lambda file: _fill(file, fit))
     with replacing(result_path(path)) as draft:
         draft.write_bytes(image)
 
 
-def _fill(file: h5py.File, fit: Result) -> None:
+def _fill(file: h5py.File, fit: FitRecord) -> None:
     file.attrs.update({name: getattr(fit, name) for name in _SCALARS})
     file.attrs.update(
         format_version=FORMAT_VERSION,

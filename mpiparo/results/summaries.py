@@ -1,19 +1,14 @@
 """Results as a few lines of text."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiparo.analysis.ranks import RankSummary, measures
-from mpiparo.arrays import format_shape
+from mpiparo.arrays import Array, format_shape
 from mpiparo.errors import printable
 from mpiparo.model import Model
-
-if TYPE_CHECKING:
-    from mpiparo.results.result import Result, Validation
+from mpiparo.results.record import FitRecord
 
 _MOST_WEIGHTS = 8
 _MOST_NAMED = 12
@@ -43,22 +38,22 @@ def core_consistency(value: float, unit: str = "") -> str:
     return "below 0" if value < -0.05 else f"{value:z.1f}{unit}"
 
 
-def objective_words(fit: Result) -> str:
+def objective_words(fit: FitRecord) -> str:
     """What was minimised; nothing if that was just the relative error."""
     options = fit.options
     loss = options.get("loss", "squares").partition(":")[0]
     rough = any("smooth" in wish for own in options.get("constraints", {}).values() for wish in own)
     penalties = ["ridge"] * bool(options.get("ridge")) + ["roughness"] * rough
     penalties += ["shrinkage"] * bool(options.get("shrinkage"))
-    if loss == "squares" and not (options.get("entry_weights") or penalties):
+    if loss == "squares" and not (fit.weighted or penalties):
         return ""
-    words = f"{'weighted ' * bool(options.get('entry_weights'))}{loss} loss"
+    words = f"{'weighted ' * fit.weighted}{loss} loss"
     if count := 0 if fit.set_aside is None else len(fit.set_aside):
         words += f" without {count} outlier{'s' * (count > 1)}"
     return " + ".join([words, *penalties])
 
 
-def of_fit(fit: Result) -> str:
+def of_fit(fit: FitRecord) -> str:
     diagnostics = fit.diagnostics
     core = diagnostics.core_consistency
     rows = {
@@ -90,7 +85,7 @@ def of_fit(fit: Result) -> str:
     return _with_run(_title(fit), rows, fit)
 
 
-def _preparation(fit: Result) -> str:
+def _preparation(fit: FitRecord) -> str:
     dropped = sum(map(len, fit.options.get("exclude", {}).values()))
     steps = [f"{dropped} excluded"] * bool(dropped)
     steps += [f"centred across {mode_name(fit, mode)}" for mode in fit.offsets]
@@ -109,27 +104,29 @@ def slice_names(model: Model, mode: int, places: Sequence[int]) -> str:
     return ", ".join(names) + more + " (counted from 0)" * (labels is None)
 
 
-def of_validation(found: Validation) -> str:
-    fit, splits = found.result, len(found.congruence)
-    modes = [mode for mode in range(len(fit.shape)) if mode != found.mode]
+def of_validation(
+    fit: FitRecord, split_mode: int, congruence: Array, match: float, verdict: str
+) -> str:
+    splits = len(congruence)
+    modes = [mode for mode in range(len(fit.shape)) if mode != split_mode]
     names = [mode_name(fit, mode)[:20].rjust(8) for mode in modes]
     lines = [
         f"Split-half validation at rank {fit.rank}, over {splits} split{'s' * (splits > 1)} of "
-        f"{mode_name(fit, found.mode)}. The median congruence of the halves:",
+        f"{mode_name(fit, split_mode)}. The median congruence of the halves:",
         "  ".join(["component", *names]),
     ]
-    for component, row in enumerate(np.median(found.congruence[:, modes], axis=0).T):
+    for component, row in enumerate(np.median(congruence[:, modes], axis=0).T):
         cells = (f"{value:{len(name)}.3f}" for value, name in zip(row, names, strict=True))
         lines.append("  ".join([f"{component:9}", *cells]))
-    return printable("\n".join([*lines, f"Match {found.match:.3f}. {found.verdict}"]))
+    return printable("\n".join([*lines, f"Match {match:.3f}. {verdict}"]))
 
 
-def of_single_term(fit: Result) -> str:
+def of_single_term(fit: FitRecord) -> str:
     rows = {"weight": f"{fit.weights[0]:.11g}", "relative error": f"{fit.relative_error:.6g}"}
     return _with_run(f"Rank-1 approximation of a {format_shape(fit.shape)} tensor", rows, fit)
 
 
-def _with_run(title: str, rows: dict[str, str], fit: Result) -> str:
+def _with_run(title: str, rows: dict[str, str], fit: FitRecord) -> str:
     where = f", {fit.processes} processes ({fit.layout})" if fit.processes > 1 else ""
     rows["run"] = f"{fit.method}, seed {fit.seed}{where}"
     iterations = f"{fit.n_iter} iteration{'s' * (fit.n_iter != 1)}"
@@ -138,7 +135,7 @@ def _with_run(title: str, rows: dict[str, str], fit: Result) -> str:
     return printable(aligned(title, rows))
 
 
-def with_remarks(summary: str, fit: Result) -> str:
+def with_remarks(summary: str, fit: FitRecord) -> str:
     """The summary, then the notes and the warnings."""
     lines = [f"note: {text}" for text in fit.notes] + [f"warning: {text}" for text in fit.warnings]
     return printable("\n".join([summary, *lines]))

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 from mpiparo.results.summaries import aligned
 from mpiparo.schemes import writing
-from mpiparo.schemes.scheme import Scheme, better, height
+from mpiparo.schemes.proved import height
+from mpiparo.schemes.scheme import Scheme, better
 from mpiparo.search.stopping import StopReason
 
 # A hunt that has only schemes with other coefficients than −1, 0 and 1 gives up on smaller ones

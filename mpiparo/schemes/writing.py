@@ -1,12 +1,9 @@
 """A scheme as text: a summary, formulas, a Python module, and JSON."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from pathlib import PurePath
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +11,9 @@ from mpiparo.arrays import Array
 from mpiparo.checks import as_path
 from mpiparo.errors import InputError
 from mpiparo.results.summaries import aligned
+from mpiparo.schemes.proved import ProvedScheme
 from mpiparo.schemes.rows import denominator, with_integer_inputs
 from mpiparo.schemes.target import title
-
-if TYPE_CHECKING:
-    from mpiparo.schemes.scheme import Scheme
 
 MARK = "mpiparo_scheme"
 FORMAT_VERSION = 1
@@ -51,15 +46,15 @@ def _divide(x, divisor):
 '''
 
 
-def summary(scheme: Scheme) -> str:
+def summary(scheme: ProvedScheme) -> str:
     return aligned(heading(scheme), rows_of(scheme))
 
 
-def heading(scheme: Scheme) -> str:
+def heading(scheme: ProvedScheme) -> str:
     return f"Scheme of {scheme.rank} products for {title(scheme.tensor)}"
 
 
-def rows_of(scheme: Scheme) -> dict[str, str]:
+def rows_of(scheme: ProvedScheme) -> dict[str, str]:
     values = scheme.coefficients
     shown = ", ".join(map(str, values))
     if len(values) > _MOST_LISTED:
@@ -73,11 +68,11 @@ def rows_of(scheme: Scheme) -> dict[str, str]:
     }
 
 
-def formulas(scheme: Scheme) -> str:
+def formulas(scheme: ProvedScheme) -> str:
     return "\n".join(_lines(scheme, "({}) * ({})", "({}) / {}"))
 
 
-def python_source(scheme: Scheme) -> str:
+def python_source(scheme: ProvedScheme) -> str:
     a, b, c = _names(scheme)
     lines = _lines(scheme, "times({}, {})", "_divide({}, {})")
     body = [f"{_nested(a)} = a", f"{_nested(b)} = b", *lines, f"return {_nested(c.T)}"]
@@ -92,7 +87,7 @@ def python_source(scheme: Scheme) -> str:
     )
 
 
-def json_text(scheme: Scheme) -> str:
+def json_text(scheme: ProvedScheme) -> str:
     """With a row to a line."""
     head: dict[str, object] = {MARK: True, "format_version": FORMAT_VERSION, "rank": scheme.rank}
     tables = stored_rows(scheme)
@@ -107,7 +102,7 @@ def json_text(scheme: Scheme) -> str:
     return "{\n" + ",\n".join(parts) + "\n}\n"
 
 
-def stored_rows(scheme: Scheme) -> dict[str, list[list[int | str]]]:
+def stored_rows(scheme: ProvedScheme) -> dict[str, list[list[int | str]]]:
     named = {"u": scheme.u, "v": scheme.v, "w": scheme.w}
     return {name: [list(map(stored, row)) for row in rows] for name, rows in named.items()}
 
@@ -116,14 +111,14 @@ def stored(number: Fraction) -> int | str:
     return number.numerator if number.denominator == 1 else str(number)
 
 
-_WRITERS: dict[str, Callable[[Scheme], str]] = {
+_WRITERS: dict[str, Callable[[ProvedScheme], str]] = {
     ".json": json_text,
     ".py": python_source,
     ".txt": lambda scheme: f"{summary(scheme)}\n\n{formulas(scheme)}\n",
 }
 
 
-def writer_for(path: object) -> Callable[[Scheme], str]:
+def writer_for(path: object) -> Callable[[ProvedScheme], str]:
     name = as_path("the output", path)
     if (writer := _WRITERS.get(PurePath(name).suffix.lower())) is None:
         raise InputError(
@@ -133,7 +128,7 @@ def writer_for(path: object) -> Callable[[Scheme], str]:
     return writer
 
 
-def _names(scheme: Scheme) -> list[Array]:
+def _names(scheme: ProvedScheme) -> list[Array]:
     """The entries of a, b and c, counted from 1, in the order of the tensor's indices."""
     if scheme.sizes is None:
         modes = zip("abc", scheme.shape, strict=True)
@@ -151,7 +146,7 @@ def _nested(names: Array) -> str:
     return str(names.tolist()).replace("'", "")
 
 
-def _lines(scheme: Scheme, product: str, quotient: str) -> list[str]:
+def _lines(scheme: ProvedScheme, product: str, quotient: str) -> list[str]:
     """Only results are ever divided, and each once, so that integers can stay integers."""
     u, v, w = with_integer_inputs(scheme.u, scheme.v, scheme.w)
     a, b, c = _names(scheme)

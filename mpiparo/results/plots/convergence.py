@@ -20,6 +20,7 @@ from mpiparo.results.plots.style import (
     scale_to,
     whole_ticks,
 )
+from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import objective_words
 from mpiparo.search.records import History
 
@@ -27,13 +28,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import SubFigure
 
-    from mpiparo.results.result import Result
-
 _MOST_MARKERS = 40
 _STAGE_COLORS = (GREY, *(COLORS[index] for index in (5, 4, 2, 3, 6, 1, 0)))
 
 
-def draw_convergence(area: SubFigure, fit: Result) -> None:
+def draw_convergence(area: SubFigure, fit: FitRecord) -> None:
     """Fill part of a figure with the history and, if there were several, the starts."""
     history, several = fit.history, len(fit.starts) > 1
     has_gamma = bool(np.isfinite(history.gamma_r).any())

@@ -19,12 +19,11 @@ from mpiparo.results.plots.style import (
     printable,
     whole_ticks,
 )
+from mpiparo.results.record import FitRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import SubFigure
-
-    from mpiparo.results.result import Result
 
 _MOST_BARS = 64
 _MOST_UNNAMED_GROUPS = 8
@@ -40,7 +39,7 @@ def panel_grid(order: int) -> tuple[int, int]:
     return -(-(order + 1) // columns), columns
 
 
-def draw_factors(area: SubFigure, fit: Result) -> None:
+def draw_factors(area: SubFigure, fit: FitRecord) -> None:
     """Fill part of a figure with a panel per mode, the weights and a key."""
     order = len(fit.shape)
     rows, columns = panel_grid(order)
@@ -129,7 +128,7 @@ def _draw_heat_map(panel: Axes, positions: Positions, rows: Array) -> None:
     whole_ticks(panel.yaxis)
 
 
-def _draw_weights(panel: Axes, fit: Result) -> None:
+def _draw_weights(panel: Axes, fit: FitRecord) -> None:
     few = fit.rank <= len(COLORS)
     width = 0.7 if fit.rank <= 100 else 1.0
     panel.bar(range(fit.rank), fit.weights, width, color=COLORS[: fit.rank] if few else BLUE)

@@ -12,16 +12,15 @@ from mpiparo.results.plots.factors import draw_factors, panel_grid
 from mpiparo.results.plots.outliers import plot_outliers
 from mpiparo.results.plots.style import new_figure
 from mpiparo.results.plots.surfaces import plot_surfaces
+from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import core_consistency, objective_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mpiparo.results.result import Result
-
 
 def plot_fit(
-    fit: Result, kind: str = "summary", modes: object = None, components: object = None
+    fit: FitRecord, kind: str = "summary", modes: object = None, components: object = None
 ) -> Figure:
     """A figure of one of the kinds that `Result.plot` names."""
     if kind not in PLOT_KINDS:
@@ -59,7 +58,7 @@ def _chosen(name: str, value: object, count: int) -> list[int]:
     ]
 
 
-def _headline(fit: Result) -> str:
+def _headline(fit: FitRecord) -> str:
     shape = " × ".join(map(str, fit.shape))
     line = f"{shape} tensor at rank {fit.rank}: relative error {fit.relative_error:.4g}"
     if objective_words(fit):

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpiparo.model import Axis
+from mpiparo.arrays import Array
+from mpiparo.model import Axis, Model
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import COLORS, RED, SMALL, dress, new_figure, printable
+from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import mode_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from mpiparo.results.result import Validation
 
 _MOST_COMPONENTS = 12
 # The first half is drawn wide and underneath, so that both show where they agree.
@@ -25,20 +26,25 @@ _STYLES: tuple[dict[str, Any], ...] = (
 )
 
 
-def plot_halves(found: Validation) -> Figure:
+def plot_halves(
+    fit: FitRecord,
+    split_mode: int,
+    congruence: Array,
+    halves: Sequence[tuple[Model, Model]],
+    verdict: str,
+) -> Figure:
     """A row for each compared mode, and a column for each of the least alike components."""
-    fit = found.result
-    modes = [mode for mode in range(len(fit.shape)) if mode != found.mode]
-    typical = np.median(found.congruence, axis=0)
+    modes = [mode for mode in range(len(fit.shape)) if mode != split_mode]
+    typical = np.median(congruence, axis=0)
     shown = np.sort(np.argsort(typical[modes].min(axis=0))[:_MOST_COMPONENTS])
     width = max(7.0, 0.5 + 3 * len(shown))
     figure = new_figure(width, 1.1 + 2.4 * len(modes))
-    figure.suptitle(textwrap.fill(found.verdict, int(11.5 * width)), fontsize=11)
+    figure.suptitle(textwrap.fill(verdict, int(11.5 * width)), fontsize=11)
     panels = figure.subplots(len(modes), len(shown), squeeze=False, sharey="row")
     for row, mode in zip(panels, modes, strict=True):
         positions = Positions.of(fit.axes[mode] if fit.axes else Axis(), fit.shape[mode])
         for panel, r in zip(row, shown, strict=True):
-            for pair in found.halves:
+            for pair in halves:
                 for half, style in zip(pair, _STYLES, strict=True):
                     column = half.factors[mode][positions.order, r]
                     panel.plot(positions.x, column, **style)

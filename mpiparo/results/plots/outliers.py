@@ -20,20 +20,19 @@ from mpiparo.results.plots.style import (
     new_figure,
     printable,
 )
+from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import mode_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from mpiparo.results.result import Result
-
 _MOST_LABELLED = 12
 # Beside the clear outliers, so many of the slices that lie furthest out get their labels.
 _RUNNERS_UP = 2
 
 
-def plot_outliers(fit: Result, modes: Sequence[int]) -> Figure:
+def plot_outliers(fit: FitRecord, modes: Sequence[int]) -> Figure:
     if not fit.slice_errors:
         raise InputError(
             "this result is from a release that kept no errors of slices. Fit the data again, "
@@ -45,7 +44,7 @@ def plot_outliers(fit: Result, modes: Sequence[int]) -> Figure:
     return figure
 
 
-def _draw_mode(panel: Axes, fit: Result, mode: int) -> None:
+def _draw_mode(panel: Axes, fit: FitRecord, mode: int) -> None:
     x, y = fit.leverage[mode], 100 * fit.slice_errors[mode]
     clear = list(fit.diagnostics.outliers[mode]) if fit.diagnostics.outliers else []
     panel.plot(x, y, "o", color=BLUE, markersize=5, rasterized=len(x) > 5000)

@@ -11,13 +11,12 @@ from mpiparo.errors import InputError
 from mpiparo.model import Axis
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import SMALL, dress, new_figure, printable
+from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import mode_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from mpiparo.results.result import Result
 
 _MOST_PANELS, _MOST_ACROSS = 12, 4
 _MOST_CELLS = 1000
@@ -25,7 +24,7 @@ _LEVELS = 14
 
 
 def plot_surfaces(
-    fit: Result, modes: Sequence[int], components: Sequence[int], as_image: bool
+    fit: FitRecord, modes: Sequence[int], components: Sequence[int], as_image: bool
 ) -> Figure:
     """The first mode runs down an image and across a landscape. By default those of a landscape
     are the last two, and those of an image the first two."""
@@ -43,7 +42,9 @@ def plot_surfaces(
     return figure
 
 
-def _draw(panel: Axes, fit: Result, modes: Sequence[int], component: int, as_image: bool) -> None:
+def _draw(
+    panel: Axes, fit: FitRecord, modes: Sequence[int], component: int, as_image: bool
+) -> None:
     from matplotlib.ticker import MaxNLocator
 
     axes = fit.axes or (Axis(),) * len(fit.shape)
