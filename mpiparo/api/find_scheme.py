@@ -20,9 +20,10 @@ from mpiparo.kernels.packing import balance, pack
 from mpiparo.model import Model, normalized
 from mpiparo.parallel.resources import limited_threads
 from mpiparo.parallel.team import Team, check_same_everywhere
+from mpiparo.schemes.checkpoint import Stored
+from mpiparo.schemes.checkpoint import read_checkpoint as read_hunt
 from mpiparo.schemes.findings import Findings, SchemeSearch
-from mpiparo.schemes.hunt import SchemeProblem, SchemeRunner
-from mpiparo.schemes.hunt_file import Stored, read_hunt
+from mpiparo.schemes.runner import SchemeProblem, SchemeRunner
 from mpiparo.schemes.scheme import Scheme
 from mpiparo.schemes.scheme_file import is_scheme, load_scheme
 from mpiparo.schemes.target import Target, check_shape

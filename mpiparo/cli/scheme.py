@@ -18,8 +18,8 @@ from mpiparo.errors import InputError, Interrupted
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.readers.request import reading
 from mpiparo.schemes import writing
+from mpiparo.schemes.checkpoint import read_checkpoint
 from mpiparo.schemes.findings import SchemeSearch
-from mpiparo.schemes.hunt_file import read_hunt
 from mpiparo.schemes.scheme import Scheme
 from mpiparo.schemes.scheme_file import is_scheme, load_scheme
 from mpiparo.search.driver import Progress
@@ -55,14 +55,14 @@ def scheme(arguments: Namespace, console: Console) -> Exit:
 
 
 def describe(path: str) -> tuple[dict[str, Any], str] | None:
-    """The facts and the text of a scheme or of a hunt's checkpoint; None for other files."""
+    """The facts and the text of a scheme or of a search's checkpoint; None for other files."""
     if is_scheme(path):
         found = load_scheme(path)
         return {"kind": "scheme"} | _scheme_facts(found), f"{found!r}\n\n{found.formulas()}"
-    if (stored := read_hunt(path)) is None:
+    if (stored := read_checkpoint(path)) is None:
         return None
     rank, seed, shape = (stored.identity[key] for key in ("rank", "seed", "shape"))
-    search = stored.findings.report(rank, seed, len(stored.stations), stored.seconds, None)
+    search = stored.findings.report(rank, seed, len(stored.states), stored.seconds, None)
     text = f"Checkpoint of a search for a scheme of a {format_shape(shape)} tensor\n{search!r}"
     return {"kind": "scheme checkpoint", "shape": shape} | _facts(search), text
 
@@ -137,7 +137,7 @@ def _is_own_earlier_output(arguments: Namespace, path: str) -> bool:
     checkpoint = getattr(arguments, "checkpoint", "")
     if not (arguments.resume and Path(checkpoint).is_file() and Path(path).is_file()):
         return False
-    if (stored := read_hunt(checkpoint)) is None or stored.findings.best is None:
+    if (stored := read_checkpoint(checkpoint)) is None or stored.findings.best is None:
         return False
     with reading(path):
         return Path(path).read_bytes() == writing.writer_for(path)(stored.findings.best).encode()

@@ -1,4 +1,4 @@
-"""What a hunt has found: as its processes add it up, and as the user is told."""
+"""What a search has found: as its processes add it up, and as the user is told."""
 
 import dataclasses
 import math
@@ -11,7 +11,7 @@ from mpiparo.schemes.proved import height
 from mpiparo.schemes.scheme import Scheme, better
 from mpiparo.search.stopping import StopReason
 
-# A hunt that has only schemes with other coefficients than −1, 0 and 1 gives up on smaller ones
+# A search that has only schemes with other coefficients than −1, 0 and 1 gives up on smaller ones
 # after this many more solutions, or this many rounds on each process.
 PATIENT_SOLUTIONS, PATIENT_ROUNDS = 24, 600
 

@@ -12,7 +12,7 @@ from mpiparo.kernels.hessian import Hessian
 from mpiparo.kernels.packing import grams, pack, unpack
 from mpiparo.schemes.terms import Steps
 
-# The norm of a misfit that is only rounding.
+# The norm of a residual that is only rounding.
 EXACT = 1e-11
 # Conjugate gradients are cheaper than a factorisation beyond the first number of unknowns. Where
 # some entries are fixed they often stall, and so take over only at the second.
@@ -24,17 +24,19 @@ _WINDOW = 4
 LARGEST = 200.0
 
 
-def misfit(tensor: Array, terms: Array) -> Array:
+def residual(tensor: Array, terms: Array) -> Array:
     u, v, w = unpack(terms, tensor.shape)
     return tensor - (u.T[:, None] * v.T) @ w
 
 
-def _slope(left: Array, terms: Array) -> Array:
-    """Jᵀ times the misfit."""
-    u, v, w = unpack(terms, left.shape)
-    by_w = (w @ left.reshape(-1, left.shape[2]).T).reshape(len(w), *left.shape[:2])
+def _negative_gradient(difference: Array, terms: Array) -> Array:
+    """Jᵀ times the residual."""
+    u, v, w = unpack(terms, difference.shape)
+    by_w = (w @ difference.reshape(-1, difference.shape[2]).T).reshape(
+        len(w), *difference.shape[:2]
+    )
     pairs = (u[:, :, None] * v[:, None]).reshape(len(u), -1)
-    last = pairs @ left.reshape(pairs.shape[1], -1)
+    last = pairs @ difference.reshape(pairs.shape[1], -1)
     return pack([(by_w @ v[..., None])[..., 0], (u[:, None] @ by_w)[:, 0], last])
 
 
@@ -122,19 +124,22 @@ class _Descent:
 
     def __init__(self, tensor: Array, terms: Array, free: Array) -> None:
         self._tensor, self._unknowns = tensor, Unknowns(free, tensor.shape)
-        self.terms, self._left = terms, misfit(tensor, terms)
-        self.error = float(np.linalg.norm(self._left))
-        self._caution = 0.1
+        self.terms, self._difference = terms, residual(tensor, terms)
+        self.error = float(np.linalg.norm(self._difference))
+        self._damping_factor = 0.1
 
     def advance(self) -> None:
-        slope, damping = _slope(self._left, self.terms), self._caution * self.error + 1e-13
-        trial = self.terms + self._unknowns.step(self.terms, slope, damping)
-        left = misfit(self._tensor, trial)
-        if (error := float(np.linalg.norm(left))) < self.error:
-            self.terms, self._left, self.error = trial, left, error
-            self._caution /= 2
+        descent, damping = (
+            _negative_gradient(self._difference, self.terms),
+            self._damping_factor * self.error + 1e-13,
+        )
+        trial = self.terms + self._unknowns.step(self.terms, descent, damping)
+        difference = residual(self._tensor, trial)
+        if (error := float(np.linalg.norm(difference))) < self.error:
+            self.terms, self._difference, self.error = trial, difference, error
+            self._damping_factor /= 2
         else:
-            self._caution *= 8
+            self._damping_factor *= 8
 
 
 def refit(tensor: Array, terms: Array, free: Array) -> Steps[Array | None]:
@@ -164,6 +169,6 @@ def settled(tensor: Array, terms: Array) -> Steps[Array]:
 
 def pulled(tensor: Array, terms: Array, unknowns: Unknowns, goal: Array, pull: Array) -> Array:
     """One step on the squared error plus Σ pull·(x − goal)²."""
-    left = misfit(tensor, terms)
-    right = _slope(left, terms) + pull * (goal - terms)
-    return terms + unknowns.step(terms, right, pull + 0.02 * np.linalg.norm(left) + 1e-6)
+    difference = residual(tensor, terms)
+    right = _negative_gradient(difference, terms) + pull * (goal - terms)
+    return terms + unknowns.step(terms, right, pull + 0.02 * np.linalg.norm(difference) + 1e-6)

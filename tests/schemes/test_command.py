@@ -59,11 +59,11 @@ def test_info_refuses_a_wrong_scheme(run):
         assert message in err
 
 
-def test_a_hunt_in_pieces(run, facts):
+def test_a_search_in_pieces(run, facts):
     np.save("complex.npy", COMPLEX)
-    command = "scheme complex.npy --rank 3 --checkpoint hunt.h5 --resume -o s.json"
+    command = "scheme complex.npy --rank 3 --checkpoint search.h5 --resume -o s.json"
     assert run(f"{command} --time-limit 0").code == 75
-    assert facts("info hunt.h5").items() >= {"kind": "scheme checkpoint", "rounds": 1}.items()
+    assert facts("info search.h5").items() >= {"kind": "scheme checkpoint", "rounds": 1}.items()
     assert [facts(f"{command} --count {count}")["schemes"] for count in (1, 2)] == [1, 2]
     Path("s.json").write_text("someone else's")
     assert "exists already" in run(command).err

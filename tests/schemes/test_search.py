@@ -11,7 +11,7 @@ import pytest
 
 import mpiparo
 from mpiparo import InputError, find_scheme
-from mpiparo.schemes import findings, hunt, hunter
+from mpiparo.schemes import findings, runner, worker
 from tests.schemes.cases import (
     COMPLEX,
     DERIVATIVE,
@@ -28,12 +28,12 @@ from tests.schemes.cases import (
 @pytest.fixture(autouse=True)
 def _small_steps(monkeypatch):
     """A callback then sees every step, so that no outcome depends on the machine's speed."""
-    monkeypatch.setattr(hunt, "_SLICE_SECONDS", 0.0)
+    monkeypatch.setattr(runner, "SLICE_SECONDS", 0.0)
 
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(hunter, "PATIENT_SOLUTIONS", 2)
+    monkeypatch.setattr(worker, "PATIENT_SOLUTIONS", 2)
 
 
 @pytest.mark.parametrize(
@@ -68,13 +68,13 @@ def test_other_coefficients_are_accepted_after_a_while(impatient, tensor, rank):
 
 
 def test_count_keeps_the_fewest_additions(monkeypatch):
-    seen, exact_scheme = [], hunter.exact_scheme
+    seen, exact_scheme = [], worker.exact_scheme
 
     def watched(target, terms):
         seen.append((yield from exact_scheme(target, terms)))
         return seen[-1]
 
-    monkeypatch.setattr(hunter, "exact_scheme", watched)
+    monkeypatch.setattr(worker, "exact_scheme", watched)
     search = find_scheme((2, 2, 3), 11, count=6)
     additions = [scheme.additions for scheme in seen if scheme is not None and scheme.ternary]
     assert search.schemes == len(list(filter(None, seen))) == 6
@@ -150,7 +150,7 @@ def test_a_scheme_of_another_tensor_is_not_believed():
 
 @pytest.mark.parametrize("pause", [after(2), lambda s: s.schemes == 1], ids=["chains", "rounding"])
 def test_a_resumed_search_ends_as_an_unbroken_one(tmp_path, pause):
-    run = {"data": COMPLEX, "rank": 3, "count": 3, "checkpoint": tmp_path / "hunt.h5"}
+    run = {"data": COMPLEX, "rank": 3, "count": 3, "checkpoint": tmp_path / "search.h5"}
     assert find_scheme(**run, callback=pause).stop_reason == "callback"
     resumed, whole = find_scheme(**run, resume=True), find_scheme(**run, force=True)
     assert resumed.scheme.formulas() == whole.scheme.formulas()
@@ -176,7 +176,7 @@ def test_a_checkpoint_of_format_1_from_two_processes(tmp_path):
     ],
 )
 def test_a_checkpoint_of_another_search_is_left_alone(tmp_path, change, message):
-    path = tmp_path / "hunt.h5"
+    path = tmp_path / "search.h5"
     run = {"data": COMPLEX, "rank": 3, "checkpoint": path, "resume": True, "time_limit": 0}
     find_scheme(**run)
     before = path.read_bytes()

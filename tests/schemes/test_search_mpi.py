@@ -3,7 +3,7 @@
 import pytest
 
 from mpiparo import InputError, find_scheme
-from mpiparo.schemes.hunt_file import read_hunt
+from mpiparo.schemes.checkpoint import read_checkpoint
 from tests.parallel.conftest import folder, world  # noqa: F401
 from tests.schemes.cases import COMPLEX, after, assert_scheme_of
 
@@ -19,15 +19,15 @@ def test_every_process_gets_the_same_scheme(world):
 
 
 def test_processes_may_come_and_go_and_never_repeat_one_another(world, folder):
-    run = {"data": (2, 2, 2), "rank": 6, "checkpoint": "hunt.h5", "resume": True, "time_limit": 0}
+    run = {"data": (2, 2, 2), "rank": 6, "checkpoint": "search.h5", "resume": True, "time_limit": 0}
     for comm in world, None, world:
         if comm is not None or world.rank == 0:
             find_scheme(**run, comm=comm)
         world.Barrier()
-    stored = read_hunt("hunt.h5")
+    stored = read_checkpoint("search.h5")
     assert stored.findings.rounds == 2 * world.size + 1
-    assert [s.stream for s in stored.stations] == [0, *range(world.size, 2 * world.size - 1)]
-    assert len({station.chains.kept.tobytes() for station in stored.stations}) == world.size
+    assert [s.stream for s in stored.states] == [0, *range(world.size, 2 * world.size - 1)]
+    assert len({state.chains.kept.tobytes() for state in stored.states}) == world.size
 
 
 def test_one_process_stops_all(world):

@@ -1,4 +1,4 @@
-"""The checkpoint of a hunt. See docs/schemes.md."""
+"""The checkpoint of a search. See docs/schemes.md. The file calls a worker's state a station."""
 
 import dataclasses
 import json
@@ -15,8 +15,8 @@ from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.request import reading
 from mpiparo.schemes.chains import Chains
 from mpiparo.schemes.findings import Findings
-from mpiparo.schemes.hunter import Station
 from mpiparo.schemes.scheme_file import from_json
+from mpiparo.schemes.worker import WorkerState
 from mpiparo.schemes.writing import json_text
 
 FORMAT_VERSION = 1
@@ -27,16 +27,16 @@ _NUMBERS, _LISTS = ("stream", "turn", "record"), ("solved", "unprobed")
 
 @dataclass(frozen=True)
 class Stored:
-    """`identity` must be the same for a hunt to be resumed. `streams` counts those ever used."""
+    """`identity` must be the same for a search to be resumed. `streams` counts those ever used."""
 
     identity: dict[str, Any]
     findings: Findings
-    stations: Sequence[Station] = ()
+    states: Sequence[WorkerState] = ()
     streams: int = 0
     seconds: float = 0.0
 
 
-def write_hunt(path: str, stored: Stored) -> None:
+def write_checkpoint(path: str, stored: Stored) -> None:
     best = stored.findings.best
 
     def fill(file: h5py.File) -> None:
@@ -46,17 +46,17 @@ def write_hunt(path: str, stored: Stored) -> None:
         file.attrs["findings"] = json.dumps(vars(stored.findings) | {"best": None})
         if best is not None:
             file["scheme"] = json_text(best)
-        for index, station in enumerate(stored.stations):
+        for index, state in enumerate(stored.states):
             group = file.create_group(f"stations/{index}")
-            group.attrs.update({name: getattr(station, name) for name in _NUMBERS})
-            group.update({name: np.array(getattr(station, name)) for name in _LISTS})
-            group.update(vars(station.chains))
+            group.attrs.update({name: getattr(state, name) for name in _NUMBERS})
+            group.update({name: np.array(getattr(state, name)) for name in _LISTS})
+            group.update(vars(state.chains))
 
     with replacing(path) as draft:
         draft.write_bytes(hdf5_image(fill))
 
 
-def read_hunt(path: str) -> Stored | None:
+def read_checkpoint(path: str) -> Stored | None:
     """None if the file is something else. A stored scheme is verified again."""
     with reading(path):
         if detect(path) is not Format.HDF5:
@@ -69,13 +69,13 @@ def read_hunt(path: str) -> Stored | None:
             return Stored(
                 identity=json.loads(file.attrs["identity"]),
                 findings=Findings(**json.loads(file.attrs["findings"]) | {"best": best}),
-                stations=[_station(file[f"stations/{i}"]) for i in range(len(file["stations"]))],
+                states=[_state(file[f"stations/{i}"]) for i in range(len(file["stations"]))],
                 streams=int(file.attrs["streams"]),
                 seconds=float(file.attrs["seconds"]),
             )
 
 
-def _station(group: h5py.Group) -> Station:
+def _state(group: h5py.Group) -> WorkerState:
     fields = {name: group.attrs[name].item() for name in _NUMBERS}
     fields |= {name: list(group[name][()]) for name in _LISTS}
-    return Station(chains=Chains(*(group[name][()] for name in _CHAINS)), **fields)
+    return WorkerState(chains=Chains(*(group[name][()] for name in _CHAINS)), **fields)

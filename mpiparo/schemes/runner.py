@@ -1,4 +1,4 @@
-"""The loop of a hunt. The processes work apart, and meet often to pool their findings."""
+"""The loop of a search. The processes work apart, and meet often to pool their findings."""
 
 import dataclasses
 import time
@@ -10,17 +10,17 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.parallel.team import Team
 from mpiparo.schemes.chains import Chains
+from mpiparo.schemes.checkpoint import Stored, write_checkpoint
 from mpiparo.schemes.findings import Findings, SchemeSearch
-from mpiparo.schemes.hunt_file import Stored, write_hunt
-from mpiparo.schemes.hunter import Hunter, Station
 from mpiparo.schemes.target import Target
+from mpiparo.schemes.worker import Worker, WorkerState
 from mpiparo.search.control import SLICE_SECONDS, RunControl
 from mpiparo.search.stopping import StopReason
 
 
 @dataclass(frozen=True, kw_only=True)
 class SchemeProblem:
-    """What is hunted. With `start`, only solutions near those terms are tried."""
+    """What is searched for. With `start`, only solutions near those terms are tried."""
 
     target: Target
     rank: int
@@ -39,19 +39,19 @@ class SchemeRunner:
         self._findings = stored.findings
         self._began = control.began - stored.seconds
         # Streams are never used twice, so a process that joins repeats no earlier work.
-        streams = stored.streams + max(0, world.size - len(stored.stations))
+        streams = stored.streams + max(0, world.size - len(stored.states))
         self._stored = dataclasses.replace(stored, streams=streams)
-        if mine := stored.stations[world.index :: world.size]:
-            solved = [terms for station in mine for terms in station.solved]
-            self._station = dataclasses.replace(mine[0], solved=solved)
+        if mine := stored.states[world.index :: world.size]:
+            solved = [terms for state in mine for terms in state.solved]
+            self._state = dataclasses.replace(mine[0], solved=solved)
         else:
             chains = Chains.unborn(problem.rank, sum(problem.target.spans))
-            self._station = Station(streams - world.size + world.index, chains)
+            self._state = WorkerState(streams - world.size + world.index, chains)
 
     def run(self, checkpoint: str | None) -> SchemeSearch:
         world, problem = self._world, self._problem
-        hunter = Hunter(problem.target, self._station, problem.seed, world.size)
-        work = hunter.search() if problem.start is None else hunter.refine(problem.start)
+        worker = Worker(problem.target, self._state, problem.seed, world.size)
+        work = worker.search() if problem.start is None else worker.refine(problem.start)
         control = self._control.saving((lambda: self._save(checkpoint)) if checkpoint else None)
         while True:
             with world.together(), np.errstate(all="ignore"):
@@ -85,10 +85,10 @@ class SchemeRunner:
         stored = dataclasses.replace(
             self._stored,
             findings=self._findings,
-            stations=self._world.collect(self._station),
+            states=self._world.collect(self._state),
             seconds=time.monotonic() - self._began,
         )
-        self._world.on_root(lambda: write_hunt(path, stored))
+        self._world.on_root(lambda: write_checkpoint(path, stored))
 
     def _report(self, reason: StopReason | None) -> SchemeSearch:
         seconds = time.monotonic() - self._began

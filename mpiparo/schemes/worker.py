@@ -1,4 +1,4 @@
-"""One process's share of a hunt: it moves its chains, and makes their solutions exact."""
+"""One process's share of a search: it moves its chains, and makes their solutions exact."""
 
 import math
 from collections.abc import Iterator
@@ -18,12 +18,12 @@ from mpiparo.schemes.terms import Steps, balanced
 # The closest model so far is followed down its slope at intervals of this many turns.
 _PROBE_EVERY = 32
 _NOISE = 0.1, 0.6
-# Border rank: a term outweighs the whole tensor, and the misfit is far below a typical entry.
+# Border rank: a term outweighs the whole tensor, and the residual is far below a typical entry.
 _HEAVY, _CLOSE = 2.0, 0.1
 
 
 @dataclass
-class Station:
+class WorkerState:
     """All that a process needs to go on.
 
     Each turn has its own random numbers, from the seed and the `stream`. `solved` awaits rounding.
@@ -38,28 +38,28 @@ class Station:
     unprobed: list[Array] = field(default_factory=list)
 
 
-class Hunter:
-    """Its generators yield often. The station changes only along with the findings they yield."""
+class Worker:
+    """Its generators yield often. The state changes only along with the findings they yield."""
 
-    def __init__(self, target: Target, station: Station, seed: int, processes: int) -> None:
+    def __init__(self, target: Target, state: WorkerState, seed: int, processes: int) -> None:
         self._target, self._tensor = target, target.values
-        self._station, self._seed, self._processes = station, seed, processes
+        self._state, self._seed, self._processes = state, seed, processes
 
     def search(self) -> Iterator[Findings | None]:
-        station = self._station
-        landscape = Landscape(self._target, station.chains.kept.shape[1])
+        state = self._state
+        landscape = Landscape(self._target, state.chains.kept.shape[1])
         while True:
-            if station.solved:
-                findings = yield from self._examine(station.solved[0])
-                del station.solved[0]
-            elif station.unprobed and station.turn % _PROBE_EVERY == _PROBE_EVERY - 1:
-                terms = yield from newton.settled(self._tensor, station.unprobed[0])
+            if state.solved:
+                findings = yield from self._examine(state.solved[0])
+                del state.solved[0]
+            elif state.unprobed and state.turn % _PROBE_EVERY == _PROBE_EVERY - 1:
+                terms = yield from newton.settled(self._tensor, state.unprobed[0])
                 findings = self._verdict(terms)
-                station.solved += [terms] * self._is_solution(terms)
-                station.unprobed.clear()
+                state.solved += [terms] * self._is_solution(terms)
+                state.unprobed.clear()
             else:
                 findings = self._round(landscape)
-            station.turn += 1
+            state.turn += 1
             yield findings
 
     def refine(self, start: Array) -> Iterator[Findings | None]:
@@ -67,23 +67,23 @@ class Hunter:
         start = yield from newton.settled(self._tensor, start)
         yield self._verdict(start)
         while self._is_solution(start):
-            rng, first = self._rng(), self._station.turn == self._station.stream == 0
+            rng, first = self._rng(), self._state.turn == self._state.stream == 0
             noise = 0 if first else rng.uniform(*_NOISE) * rng.standard_normal(start.shape)
             findings = yield from self._examine(start + noise)
-            self._station.turn += 1
+            self._state.turn += 1
             yield findings + Findings(waited=(not findings.solutions) / PATIENT_SOLUTIONS)
 
     def _rng(self) -> np.random.Generator:
-        return np.random.default_rng([self._station.stream, self._station.turn, self._seed])
+        return np.random.default_rng([self._state.stream, self._state.turn, self._seed])
 
     def _round(self, landscape: Landscape) -> Findings:
-        station, error = self._station, math.inf
-        solved, errors = landscape.advance(station.chains, self._rng())
-        station.solved += map(landscape.restored, station.chains.trial[solved])
-        if errors.min() < station.record:
-            station.record = float(errors.min())
-            station.unprobed = [landscape.restored(station.chains.trial[errors.argmin()])]
-            error = self._verdict(station.unprobed[0]).error
+        state, error = self._state, math.inf
+        solved, errors = landscape.advance(state.chains, self._rng())
+        state.solved += map(landscape.restored, state.chains.trial[solved])
+        if errors.min() < state.record:
+            state.record = float(errors.min())
+            state.unprobed = [landscape.restored(state.chains.trial[errors.argmin()])]
+            error = self._verdict(state.unprobed[0]).error
         return Findings(rounds=1, waited=1 / (PATIENT_ROUNDS * self._processes), error=error)
 
     def _examine(self, terms: Array) -> Steps[Findings]:
@@ -103,11 +103,11 @@ class Hunter:
         )
 
     def _is_solution(self, terms: Array) -> bool:
-        exact = np.linalg.norm(newton.misfit(self._tensor, terms)) < newton.EXACT
+        exact = np.linalg.norm(newton.residual(self._tensor, terms)) < newton.EXACT
         return bool(exact and np.abs(terms).max() < newton.LARGEST)
 
     def _verdict(self, terms: Array) -> Findings:
-        error = float(np.linalg.norm(newton.misfit(self._tensor, terms)))
+        error = float(np.linalg.norm(newton.residual(self._tensor, terms)))
         norm = float(np.linalg.norm(self._tensor))
         heavy = split_weights(terms, self._tensor.shape)[0].max() > _HEAVY * norm
         close = error < _CLOSE * np.median(np.abs(self._tensor[self._tensor != 0]))
