@@ -31,12 +31,8 @@ def _decompose(commands: Any) -> None:
     flags.add_method(parser, 1).value("--init", "START", str, text)
     text = "stop everything when one start has this relative error"
     flags.add_running(parser).value("--target-error", "E", float, text)
-    group = Group(parser, "restart")
     text = "store the run here: periodically, on USR1, TERM and INT, and ahead of the time limit"
-    group.value("--checkpoint", "FILE", str, text)
-    text = f"default {defaults.CHECKPOINT_EVERY / 60:g}m"
-    group.value("--checkpoint-every", "DURATION", values.duration, text)
-    group.switch("--resume", "go on from the checkpoint, if there is one", default=False)
+    flags.add_restart(parser, text)
     flags.add_output(parser, "RESULT.h5", "where to save the result")
 
 
@@ -92,7 +88,7 @@ def _project(commands: Any) -> None:
     group.value("--mode", "N", int, "the model's mode of the samples (default 0)")
     group.reading()
     group.gaps()
-    group.entry_weights()
+    group.weights()
     flags.add_output(parser, "SCORES.csv", "where to save scores, errors and leverage")
 
 

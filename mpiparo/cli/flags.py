@@ -1,6 +1,8 @@
 """Groups of flags that several commands have. A flag that is not given stays out of the way."""
 
 import argparse
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 from mpiparo import defaults
@@ -9,6 +11,18 @@ from mpiparo.solvers.options import METHODS, RANK1_METHODS, SCHEDULES, STEPS, Pa
 
 # The keywords of `Group.reading`.
 READING = ("dataset", "modes", "read_as", "absent", "duplicates")
+# The flags under which a fit lowers something other than the relative error.
+OBJECTIVE = ("loss", "entry_weights", "ridge", "keep_outliers")
+# The arguments that name one file each, which no output may replace.
+KEPT_FILES = ("result", "mask", "entry_weights", "checkpoint")
+
+
+class _ByMode(argparse.Action):
+    """Gathers a flag that is repeated with MODE=LIST into a dict of lists."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        mode, words = values
+        vars(namespace).setdefault(self.dest, {}).setdefault(mode, []).extend(words)
 
 
 class Group:
@@ -65,9 +79,9 @@ class Group:
 
     def exclude(self) -> None:
         text = "samples to leave out, by label, as in a,b or '#3'; for another mode, 1=a,b"
-        self.value("--exclude", "NAMES", values.names_by_mode, text, action="append")
+        self.value("--exclude", "NAMES", values.names_by_mode, text, action=_ByMode)
 
-    def entry_weights(self) -> None:
+    def weights(self) -> None:
         self.value("--entry-weights", "FILE", str, "weights that broadcast to the data")
 
     def no_shared_memory(self) -> None:
@@ -83,35 +97,31 @@ def add_input(parser: argparse.ArgumentParser) -> Group:
     return group
 
 
-def add_preprocessing(parser: argparse.ArgumentParser) -> None:
-    group = Group(parser, "preprocessing")
-    group.exclude()
-    group.value("--center", "MODES", values.integers, "subtract the mean across these modes")
-    group.value("--scale", "MODES", values.integers, "give their slices a mean square of 1")
-
-
 def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     group = Group(parser, "method")
     group.choice("--method", METHODS, "default auto: ALS and Gauss-Newton, with further attempts")
     group.nonneg()
     group.seed()
     group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")
-    add_preprocessing(parser)
+    preprocessing = Group(parser, "preprocessing")
+    preprocessing.exclude()
+    preprocessing.value(
+        "--center", "MODES", values.integers, "subtract the mean across these modes"
+    )
+    preprocessing.value("--scale", "MODES", values.integers, "give their slices a mean square of 1")
     goal = Group(parser, "loss and constraints")
     text = f"{', '.join(defaults.LOSSES)}, or huber:THRESHOLD (default squares)"
     goal.value("--loss", "LOSS", str, text)
-    goal.entry_weights()
+    goal.weights()
     text = (
         "as in 1=unimodal,nonneg; also orthogonal, smooth:STRENGTH, sparse:SHARE and fixed:FILE. "
         "Repeat it for further modes"
     )
-    goal.value("--constrain", "MODE=LIST", values.constraint, text, action="append")
     goal.value(
-        "--ridge",
-        "R",
-        float,
-        "a penalty that keeps the weights small, as in 1e-3; 0 turns off shrinkage",
+        "--constrain", "MODE=LIST", values.constraint, text, action=_ByMode, dest="constraints"
     )
+    text = "a penalty that keeps the weights small, as in 1e-3; 0 turns off shrinkage"
+    goal.value("--ridge", "R", float, text)
     goal.switch("--keep-outliers", "minimise a robust loss over all entries, setting none aside")
     paro = Group(parser, "PARO, for the method paro, or to add it to auto on hard tensors")
     paro.choice("--step", STEPS, f"overlap is far quicker at high rank (default {Paro.step})")
@@ -142,6 +152,13 @@ def add_running(parser: argparse.ArgumentParser) -> Group:
     return stopping
 
 
+def add_restart(parser: argparse.ArgumentParser, help: str) -> None:
+    group, minutes = Group(parser, "restart"), defaults.CHECKPOINT_EVERY / 60
+    group.value("--checkpoint", "FILE", str, help)
+    group.value("--checkpoint-every", "DURATION", values.duration, f"default {minutes:g}m")
+    group.switch("--resume", "go on from the checkpoint, if there is one", default=False)
+
+
 def add_output(
     parser: argparse.ArgumentParser, metavar: str = "", help: str = "", required: bool = False
 ) -> Group:
@@ -159,9 +176,9 @@ def given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names if hasattr(arguments, name)}
 
 
-def by_mode(arguments: argparse.Namespace, name: str) -> dict[int, list[str]] | None:
-    """The words of a flag that is repeated with MODE=LIST."""
-    found: dict[int, list[str]] = {}
-    for mode, words in getattr(arguments, name, ()):
-        found.setdefault(mode, []).extend(words)
-    return found or None
+def keywords_for(function: Callable[..., Any], arguments: argparse.Namespace) -> dict[str, Any]:
+    """The given flags that are named like a library function's parameters.
+
+    So a new option needs only its flag and its parameter, under one name.
+    """
+    return given(arguments, *inspect.signature(function).parameters)

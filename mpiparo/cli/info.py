@@ -105,17 +105,12 @@ def _checkpoint(path: str, identity: dict[str, Any]) -> _Description:
 
 def _tensor(source: Source) -> _Description:
     size = math.prod(source.shape)
-    survey = (
-        _survey(source)
-        if (source.listing.count if source.listing else size) <= _LARGEST_SURVEY
-        else {}
-    )
+    count = source.listing.count if source.listing else size
+    survey = _survey(source) if count <= _LARGEST_SURVEY else {}
     rows = {"format": source.format} | ({"dataset": source.dataset} if source.dataset else {})
     rows["values"] = f"{source.dtype}; {format_bytes(8 * size)} in double precision"
     if source.listing:
-        rows["listed"] = (
-            f"{source.listing.count} entries ({100 * source.listing.count / size:.3g}%)"
-        )
+        rows["listed"] = f"{count} entries ({100 * count / size:.3g}%)"
     if survey:
         rows["range"] = f"{survey['minimum']:.6g} to {survey['maximum']:.6g}"
         rows["missing"] = f"{survey['missing']} ({100 * survey['missing'] / size:.3g}%)"
@@ -124,7 +119,7 @@ def _tensor(source: Source) -> _Description:
     known = {name: getattr(source, name) for name in names}
     known["mode_names"] = [axis.name for axis in source.axes] or [None] * len(source.shape)
     if source.listing:
-        known |= {"entries": source.listing.count, "absent": source.listing.absent}
+        known |= {"entries": count, "absent": source.listing.absent}
     text = summaries.aligned(f"Tensor of shape {format_shape(source.shape)}", rows)
     return {"kind": "tensor"} | known | survey, "\n".join([text, *source.notes])
 

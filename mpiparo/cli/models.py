@@ -6,18 +6,18 @@ from collections.abc import Callable
 from mpiparo.api.stored import load, load_scan, with_axes
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
-from mpiparo.cli.flags import given
+from mpiparo.cli.flags import keywords_for
+from mpiparo.cli.running import check_output
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_model
-from mpiparo.formats.files import check_writable
-from mpiparo.results.plots import picture_format
+from mpiparo.results.plots import picture_format, plot_fit
 from mpiparo.results.scan_file import scan_folder
 
 
 def plot(arguments: Namespace, console: Console) -> Exit:
     def draw() -> None:
         picture_format(arguments.output)
-        choices = given(arguments, "kind", "modes", "components")
+        choices = keywords_for(plot_fit, arguments)
         if scan_folder(arguments.result) is None:
             load(arguments.result).plot(arguments.output, **choices)
         elif choices:
@@ -32,14 +32,16 @@ def plot(arguments: Namespace, console: Console) -> Exit:
 
 def export(arguments: Namespace, console: Console) -> Exit:
     def write() -> None:
-        export_model(with_axes(arguments.result), arguments.output, **given(arguments, "format"))
+        export_model(
+            with_axes(arguments.result), arguments.output, getattr(arguments, "format", None)
+        )
 
     return _convert(arguments, console, write)
 
 
 def _convert(arguments: Namespace, console: Console, write: Callable[[], None]) -> Exit:
     output, world = arguments.output, console.world
-    world.on_root(lambda: check_writable(output, replace=arguments.force, keep=[arguments.result]))
+    world.on_root(lambda: check_output(arguments))
     world.on_root(write)
     console.say(f"Saved in {output}.")
     console.answer({"output": output})

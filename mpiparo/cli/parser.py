@@ -25,17 +25,10 @@ def build_parser() -> argparse.ArgumentParser:
     parser.epilog = f"{parser.epilog}\n{EXIT_CODES}"
     parser.add_argument("--version", action="version", version=f"mpiparo {VERSION}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for add in (
-        fit_flags.add_commands,
-        _convert,
-        _generate,
-        _reconstruct,
-        _looking,
-        _plan,
-        _doctor,
-    ):
+    fit_flags.add_commands(commands)
+    for add in _convert, _generate, _reconstruct, _looking, _plan, _doctor:
         add(commands)
-    scheme_flags.add_arguments(add_command(commands, *scheme_flags.COMMAND))
+    scheme_flags.add_commands(commands)
     return parser
 
 
@@ -149,6 +142,8 @@ def _plan(commands: Any) -> None:
     job.choice("--method", METHODS, "default paro")
     job.value("--starts", "N", int, "default 1")
     job.switch("--missing", "some entries are missing", default=False)
+    text = "the fit has entry weights, or a loss other than least squares"
+    job.switch("--weighted", text, default=False)
     job.value("--entries", "N", int, "for sparse data, its count of entries")
     job.dtype()
     group = Group(parser, "machine")

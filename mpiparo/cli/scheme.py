@@ -5,16 +5,16 @@ import re
 import time
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from mpiparo import defaults
 from mpiparo.api.find_scheme import find_scheme
 from mpiparo.arrays import format_shape
+from mpiparo.cli import running
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
-from mpiparo.cli.fit import _time_limit
-from mpiparo.cli.flags import given
-from mpiparo.errors import InputError, Interrupted
+from mpiparo.cli.flags import given, keywords_for
+from mpiparo.errors import InputError
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.readers.request import reading
 from mpiparo.schemes import writing
@@ -24,9 +24,7 @@ from mpiparo.schemes.scheme import Scheme
 from mpiparo.schemes.scheme_file import is_scheme, load_scheme
 from mpiparo.search.driver import Progress
 from mpiparo.search.signals import catching
-from mpiparo.search.stopping import UNFINISHED, StopReason
-
-_KEYWORDS = "count", "init", "rng", "dataset", "checkpoint", "checkpoint_every", "resume", "force"
+from mpiparo.search.stopping import UNFINISHED
 
 
 def scheme(arguments: Namespace, console: Console) -> Exit:
@@ -47,11 +45,7 @@ def scheme(arguments: Namespace, console: Console) -> Exit:
             console.say(f"Saved in {', '.join(saved)}." if saved else "Add -o FILE to keep it.")
         if paused:
             console.say(f"Stored in {checkpoint}. The same command with --resume goes on.")
-    if paused:
-        return Exit.RESUMABLE
-    if search.stop_reason is StopReason.INTERRUPTED:
-        return Exit.INTERRUPTED
-    return Exit.FINISHED if found else Exit.NOT_FOUND
+    return running.exit_code(paused, search.stop_reason, Exit.FINISHED if found else Exit.NOT_FOUND)
 
 
 def describe(path: str) -> tuple[dict[str, Any], str] | None:
@@ -69,19 +63,14 @@ def describe(path: str) -> tuple[dict[str, Any], str] | None:
 
 def _search(arguments: Namespace, console: Console) -> SchemeSearch:
     data = console.world.on_root(lambda: _sizes_or_path(arguments.input))
-    left = console.world.on_root(lambda: _time_limit(arguments, console))
+    left = console.world.on_root(lambda: running.seconds_left(arguments, console))
     limit = defaults.SCHEME_TIME_LIMIT if left is None else left
-    try:
-        return find_scheme(
-            data,
-            arguments.rank,
-            **given(arguments, *_KEYWORDS),
-            time_limit=limit,
-            callback=lambda search: _show(search, console, limit, arguments.began),
-            comm=console.world.comm,
-        )
-    except Interrupted as interruption:
-        return cast(SchemeSearch, interruption.result)
+    keywords: dict[str, Any] = keywords_for(find_scheme, arguments) | {
+        "time_limit": limit,
+        "callback": lambda search: _show(search, console, limit, arguments.began),
+        "comm": console.world.comm,
+    }
+    return running.outcome_of(lambda: find_scheme(data, **keywords))
 
 
 def _sizes_or_path(words: list[str]) -> list[int] | str:
@@ -99,9 +88,8 @@ def _show(search: SchemeSearch, console: Console, limit: float, began: float) ->
     if console.meter is None:
         return
     # The bar shows the share of the time that has passed.
-    console.meter.max_iter = int(
-        search.rounds * min(max(1, limit / (time.monotonic() - began)), 1e9)
-    )
+    stretch = min(max(1, limit / (time.monotonic() - began)), 1e9)
+    console.meter.max_iter = int(search.rounds * stretch)
     progress = Progress(
         rank=search.rank,
         iteration=search.rounds,
@@ -123,8 +111,7 @@ def _save(found: Scheme | None, paths: list[str]) -> None:
 
 
 def _check_outputs(arguments: Namespace) -> None:
-    if hasattr(arguments, "checkpoint_every") and not hasattr(arguments, "checkpoint"):
-        raise InputError("--checkpoint-every needs a file to write. Add --checkpoint FILE.")
+    running.check_checkpoint(arguments)
     others = [*arguments.input, *given(arguments, "init", "checkpoint").values()]
     for index, path in enumerate(arguments.output):
         writing.writer_for(path)

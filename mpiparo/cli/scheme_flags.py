@@ -1,10 +1,11 @@
 """The arguments of the scheme command."""
 
-import argparse
+from typing import Any
 
 from mpiparo import defaults
 from mpiparo.cli import flags, values
 from mpiparo.cli.flags import Group
+from mpiparo.cli.parsing import add_command
 
 _EXAMPLES = """
 mpiparo scheme 2 2 2 --rank 7 -o strassen.json -o strassen.py
@@ -12,10 +13,11 @@ mpiparo scheme quaternions.npy --rank 8 --count 20
 mpiparo scheme 3 3 3 --init result.h5 -o exact.json
 srun mpiparo scheme 4 4 4 --rank 49 --checkpoint hunt.h5 --resume -o scheme.json
 """
-COMMAND = "scheme", "scheme.scheme", "find an exact algorithm with few products", _EXAMPLES
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_commands(commands: Any) -> None:
+    summary = "find an exact algorithm with few products"
+    parser = add_command(commands, "scheme", "scheme.scheme", summary, _EXAMPLES)
     parser.usage = "%(prog)s (M N P | INPUT) --rank R [-o SCHEME.json] [options]"
     parser.epilog = f"{parser.epilog}\n\nThe exit code is 3 if no scheme was found."
     text = "the sizes of an M x N times N x P product, or a file with a small tensor of integers"
@@ -29,13 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     minutes = defaults.SCHEME_TIME_LIMIT / 60
     text = f"seconds, 90m, 2h or HH:MM:SS (default {minutes:g}m, or what is left of a SLURM job)"
     group.value("--time-limit", "DURATION", values.duration, text)
-    restart = Group(parser, "restart")
-    restart.value(
-        "--checkpoint", "FILE", str, "store the search here: periodically, and at its end"
-    )
-    minutes = defaults.CHECKPOINT_EVERY / 60
-    restart.value("--checkpoint-every", "DURATION", values.duration, f"default {minutes:g}m")
-    restart.switch("--resume", "go on from the checkpoint, if there is one", default=False)
+    flags.add_restart(parser, "store the search here: periodically, and at its end")
     output = flags.add_output(parser)
     text = "the coefficients (.json), a function (.py) or the formulas (.txt); may be repeated"
     output.value("-o --output", "FILE", str, text, action="append", default=[])

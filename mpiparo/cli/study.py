@@ -7,9 +7,9 @@ import mpiparo
 from mpiparo.cli import facts
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
-from mpiparo.cli.fit import fitting_keywords, input_paths
-from mpiparo.cli.flags import READING, given
-from mpiparo.formats.files import check_writable
+from mpiparo.cli.fit import fitting_keywords
+from mpiparo.cli.flags import keywords_for
+from mpiparo.cli.running import check_output
 from mpiparo.results.plots import picture_format
 
 
@@ -17,9 +17,9 @@ def validate(arguments: Namespace, console: Console) -> Exit:
     world, output = console.world, arguments.output
     if output is not None:
         world.on_root(lambda: picture_format(output))
-        _check_output(arguments, console)
-    keywords = fitting_keywords(arguments, console) | given(arguments, "mode", "splits")
-    found = mpiparo.split_half(arguments.input, arguments.rank, **keywords)
+    world.on_root(lambda: check_output(arguments))
+    keywords = fitting_keywords(mpiparo.split_half, arguments, console)
+    found = mpiparo.split_half(arguments.input, **keywords)
     console.warn(*found.result.warnings)
     if output is not None:
         with world.together():
@@ -34,10 +34,9 @@ def validate(arguments: Namespace, console: Console) -> Exit:
 
 def project(arguments: Namespace, console: Console) -> Exit:
     world, output = console.world, arguments.output
-    if output is not None:
-        _check_output(arguments, console)
+    world.on_root(lambda: check_output(arguments))
     result = world.on_root(lambda: mpiparo.load(arguments.result))
-    keywords = given(arguments, "mode", *READING, "mask", "missing_value", "entry_weights")
+    keywords = keywords_for(result.project, arguments)
     found = result.project(arguments.input, **keywords, comm=world.comm)
     console.warn(*found.warnings)
     if output is not None:
@@ -54,8 +53,3 @@ def project(arguments: Namespace, console: Console) -> Exit:
     # The remarks have gone to standard error already.
     console.answer(own, repr(dataclasses.replace(found, notes=(), warnings=())))
     return Exit.FINISHED
-
-
-def _check_output(arguments: Namespace, console: Console) -> None:
-    output, keep = arguments.output, input_paths(arguments)
-    console.world.on_root(lambda: check_writable(output, replace=arguments.force, keep=keep))

@@ -1,13 +1,14 @@
 """The commands that write tensors: generate and reconstruct."""
 
 from argparse import Namespace
+from collections.abc import Callable
 
 import mpiparo
 from mpiparo import problems
 from mpiparo.arrays import format_shape
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
-from mpiparo.cli.flags import READING, by_mode, given
+from mpiparo.cli.flags import given, keywords_for
 from mpiparo.data.distribution import surroundings
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_format, export_model
@@ -45,10 +46,11 @@ def _problem(arguments: Namespace) -> problems.Problem:
         if len(sizes) != 3:
             raise InputError(f"matmul got {len(sizes)} sizes. Give three, such as 2 3 2.")
         return problems.matmul(*sizes)
-    keywords = given(arguments, "rank", "snr", "rng", "collinearity", "nonneg", "cosines")
+    family: Callable[..., problems.Problem] = getattr(problems, arguments.family)
+    keywords = keywords_for(family, arguments)
     if hasattr(arguments, "shape"):
         keywords["shape"] = [size for part in arguments.shape for size in part]
-    return (problems.random if arguments.family == "random" else problems.collinear)(**keywords)
+    return family(**keywords)
 
 
 def _data_of(arguments: Namespace) -> dict[str, list[str]]:
@@ -68,15 +70,12 @@ def _result_of(arguments: Namespace) -> str:
 
 
 def reconstruct(arguments: Namespace, console: Console) -> Exit:
-    keywords = given(
-        arguments, "residual", "fill", "at", *READING, "mask", "missing_value", "dtype"
-    )
+    keywords = keywords_for(mpiparo.reconstruct, arguments)
     result = console.world.on_root(lambda: _result_of(arguments))
     if not hasattr(arguments, "result"):
         keywords |= {name: paths[:-1] for name, paths in _data_of(arguments).items()}
     output, comm = arguments.output, console.world.comm
-    keywords["exclude"] = by_mode(arguments, "exclude")
-    mpiparo.reconstruct(result, output, **keywords, force=arguments.force, comm=comm)
+    mpiparo.reconstruct(result, output, **keywords, comm=comm)
     console.say(f"Saved in {output}.")
     console.answer({"output": output})
     return Exit.FINISHED

@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import dataclasses
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -27,6 +29,25 @@ def test_help_has_examples_that_parse(run, command):
     examples = re.findall(r"mpiparo (.+)", out.split("examples:")[1])
     assert examples
     assert all(build_parser().parse_args(shlex.split(example)).handler for example in examples)
+
+
+def test_every_flag_of_a_fit_reaches_its_function():
+    """Flags are handed over by name, so one that is named otherwise would be lost in silence."""
+    own = {"help", "input", "result", "output", "force", "json", "quiet"}
+    own |= {field.name for field in dataclasses.fields(mpiparo.Paro)}
+    (commands,) = (action.choices for action in build_parser()._actions if action.choices)
+    functions = {
+        "decompose": mpiparo.decompose,
+        "scan": mpiparo.scan,
+        "validate": mpiparo.split_half,
+        "project": mpiparo.Result.project,
+        "rank1": mpiparo.best_rank1,
+        "reconstruct": mpiparo.reconstruct,
+        "scheme": mpiparo.find_scheme,
+    }
+    for command, function in functions.items():
+        flags = {action.dest for action in commands[command]._actions}
+        assert flags - own <= set(inspect.signature(function).parameters), command
 
 
 def test_version(run):
