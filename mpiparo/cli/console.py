@@ -31,6 +31,9 @@ class Console(logging.Handler):
         if self._talkative:
             self._write(text)
 
+    def say_saved(self, where: str | None, otherwise: str = "") -> None:
+        self.say(f"Saved in {where}." if where else otherwise)
+
     def warn(self, *texts: str) -> None:
         for text in texts if self.world.is_root else ():
             self._write(f"mpiparo: warning: {text}")

@@ -50,7 +50,7 @@ def scan(arguments: Namespace, console: Console) -> Exit:
         if found.stop_reason:
             remedy = "The same command with --resume goes on." if folder else "Allow more time."
             console.warn(f"the scan was cut short ({found.stop_reason}). {remedy}")
-        console.say(f"Saved in {folder}." if folder else "Add -o FOLDER to save every model.")
+        console.say_saved(folder, "Add -o FOLDER to save every model.")
     return running.exit_code(bool(folder and found.stop_reason), found.stop_reason)
 
 
@@ -114,9 +114,7 @@ def _is_own_earlier_output(arguments: Namespace) -> bool:
 
 
 def _save(result: Result, arguments: Namespace, console: Console) -> str | None:
-    if arguments.output is None:
-        console.say("The model is not saved. Add -o RESULT.h5 to keep it.")
-    else:
+    if arguments.output is not None:
         console.world.on_root(lambda: result.save(arguments.output))
-        console.say(f"Saved in {arguments.output}.")
+    console.say_saved(arguments.output, "The model is not saved. Add -o RESULT.h5 to keep it.")
     return arguments.output

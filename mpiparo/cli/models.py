@@ -43,6 +43,6 @@ def _convert(arguments: Namespace, console: Console, write: Callable[[], None]) 
     output, world = arguments.output, console.world
     world.on_root(lambda: check_output(arguments))
     world.on_root(write)
-    console.say(f"Saved in {output}.")
+    console.say_saved(output)
     console.answer({"output": output})
     return Exit.FINISHED

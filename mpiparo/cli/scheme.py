@@ -42,7 +42,7 @@ def scheme(arguments: Namespace, console: Console) -> Exit:
             facts = _facts(search) | {"outputs": saved, "checkpoint": checkpoint}
             console.answer(facts, found.formulas() if found else None)
         if found:
-            console.say(f"Saved in {', '.join(saved)}." if saved else "Add -o FILE to keep it.")
+            console.say_saved(", ".join(saved), "Add -o FILE to keep it.")
         if paused:
             console.say(f"Stored in {checkpoint}. The same command with --resume goes on.")
     return running.exit_code(paused, search.stop_reason, Exit.FINISHED if found else Exit.NOT_FOUND)

@@ -25,7 +25,7 @@ def validate(arguments: Namespace, console: Console) -> Exit:
         with world.together():
             if world.is_root:
                 found.plot(output)
-    console.say(f"Saved in {output}." if output else "Add -o PICTURE.png to see the halves.")
+    console.say_saved(output, "Add -o PICTURE.png to see the halves.")
     own = {name: getattr(found, name) for name in ("mode", "match", "passed", "verdict")}
     own |= {"congruence": found.congruence.tolist(), "output": output}
     console.answer(facts.of_fit(found.result) | own, repr(found))
@@ -46,7 +46,7 @@ def project(arguments: Namespace, console: Console) -> Exit:
         f"The model's own samples have an error of {result.relative_error:.3g} together, and a "
         f"leverage of at most {highest:.3g}."
     )
-    console.say(f"Saved in {output}." if output else "Add -o SCORES.csv to keep the scores.")
+    console.say_saved(output, "Add -o SCORES.csv to keep the scores.")
     names = "labels", "scores", "relative_errors", "leverage"
     own = {name: getattr(found, name).tolist() for name in names}
     own |= {"notes": found.notes, "warnings": found.warnings, "output": output}

@@ -76,6 +76,6 @@ def reconstruct(arguments: Namespace, console: Console) -> Exit:
         keywords |= {name: paths[:-1] for name, paths in _data_of(arguments).items()}
     output, comm = arguments.output, console.world.comm
     mpiparo.reconstruct(result, output, **keywords, comm=comm)
-    console.say(f"Saved in {output}.")
+    console.say_saved(output)
     console.answer({"output": output})
     return Exit.FINISHED

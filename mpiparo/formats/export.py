@@ -33,10 +33,6 @@ def export_format(path: PathLike, format: str | None = None) -> str:
     return format
 
 
-def _axes(model: Model) -> tuple[Axis, ...]:
-    return model.axes or (Axis(),) * len(model.factors)
-
-
 def _plain(values: Array) -> Array:
     """Labels as fixed-width strings, which need no pickle."""
     return values.astype(str) if values.dtype.kind not in "iuf" else values
@@ -105,8 +101,8 @@ def _write_csv(model: Model, path: Path) -> None:
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         csv.writer(file).writerow(MODEL_COLUMNS)
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        weights = model.weights.tolist()
-        for mode, (factor, axis) in enumerate(zip(model.factors, _axes(model), strict=True)):
+        weights, axes = model.weights.tolist(), model.axes or (Axis(),) * len(model.factors)
+        for mode, (factor, axis) in enumerate(zip(model.factors, axes, strict=True)):
             name = inert(axis.name or "")
             labels = [""] * len(factor) if axis.values is None else _plain(axis.values).tolist()
             for index, (label, row) in enumerate(zip(labels, factor.tolist(), strict=True)):

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
+from mpiparo.kernels.khatri_rao import khatri_rao
 
 # The fibres of a block, unless a mode has more indices than that.
 _BLOCK = 2**14
@@ -152,10 +153,8 @@ class Fibres:
         ]
 
     def _khatri_rao(self, factors: Sequence[Array]) -> Array:
-        def times(first: Array, second: Array) -> Array:
-            return (first[:, None] * second).reshape(-1, first.shape[1])
-
-        return functools.reduce(times, (factors[mode] for mode in self._column_modes))
+        columns = [factors[mode][None] for mode in self._column_modes]
+        return khatri_rao(columns, (slice(None),) * len(columns))[0]
 
     def _reduce_rows(self, partials: Any, factors: Sequence[Array], mode: int) -> Array:
         total = np.zeros((self.sizes[mode], factors[mode - 1].shape[1]))

@@ -15,7 +15,7 @@ import numpy as np
 from mpiparo.arrays import Array, Shape
 from mpiparo.kernels import normal
 from mpiparo.kernels.factor_team import SOLO, FactorTeam
-from mpiparo.kernels.packing import inner, pack, product_except, unpack
+from mpiparo.kernels.packing import inner, pack, product_except, spans, unpack
 from mpiparo.kernels.panels import Panels
 
 
@@ -33,12 +33,8 @@ class Hessian:
     def __init__(
         self, factors: Array, shape: Shape, shift: Array, factor_team: FactorTeam = SOLO
     ) -> None:
-        self._shape, self._shift, self._factor_team, self._rank = (
-            shape,
-            shift,
-            factor_team,
-            factors.shape[1],
-        )
+        self._shape, self._shift, self._rank = shape, shift, factors.shape[1]
+        self._factor_team = factor_team
         self._mine, self._factors = factor_team.mine(self._rank), unpack(factors, shape)
         self._grams = [factor[:, self._mine] @ factor.mT for factor in self._factors]
         modes = range(len(shape))
@@ -128,11 +124,9 @@ class Hessian:
         """This member's rows of the diagonal blocks' inverses."""
         if self._factor_team is SOLO:
             return [normal.inverse(block) for block in self._blocks]
-        products, inverses = (
-            [Panels.gram(factor, self._factor_team) for factor in self._factors],
-            [],
-        )
+        products = [Panels.gram(factor, self._factor_team) for factor in self._factors]
         columns = np.eye(self._rank)[None, :, self._mine].repeat(len(self._shift), axis=0)
+        inverses = []
         for mode in range(len(products)):
             block = functools.reduce(operator.mul, products[:mode] + products[mode + 1 :])
             inverses.append(block.factorised(self._shift).solve(columns).mT)
@@ -143,14 +137,13 @@ class Hessian:
         return self._couplings[n, m][:, None] * self._factors[n].mT[:, :, None, :]
 
     def _add_blocks(self, system: Array, modes: list[int]) -> None:
-        edges = np.cumsum([0, *(self._shape[mode] for mode in modes)])
-        spans = dict(zip(modes, itertools.starmap(slice, itertools.pairwise(edges)), strict=True))
-        for mode, span in spans.items():
+        runs = dict(zip(modes, spans(tuple(self._shape[mode] for mode in modes)), strict=True))
+        for mode, span in runs.items():
             diagonal = np.einsum("biris->birs", system[:, span, :, span])
             diagonal += self._blocks[mode][:, None]
         for n, m in itertools.permutations(modes, 2):
             columns = self._factors[m][:, None, :, :, None]
-            system[:, spans[n], :, spans[m]] += self._link(n, m)[:, :, :, None] * columns
+            system[:, runs[n], :, runs[m]] += self._link(n, m)[:, :, :, None] * columns
 
 
 def _ratio(numerator: Array, denominator: Array, where: Array) -> Array:

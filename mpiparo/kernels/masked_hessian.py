@@ -6,14 +6,13 @@ mode only the unknowns of one index are coupled, so the longest mode is cheap to
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.kernels import normal
+from mpiparo.kernels import normal, packing
 from mpiparo.kernels.packing import unpack
 
 
@@ -109,8 +108,7 @@ def _numbering(shape: Shape, rank: int) -> tuple[Array, dict[int, slice]]:
     long, places = int(np.argmax(shape)), np.arange(rank * sum(shape)).reshape(rank, -1)
     runs = dict(enumerate(unpack(places, shape)))
     runs[long] = runs.pop(long).T
-    edges = itertools.pairwise(itertools.accumulate((run.size for run in runs.values()), initial=0))
-    spans = dict(zip(runs, itertools.starmap(slice, edges), strict=True))
+    spans = dict(zip(runs, packing.spans(tuple(run.size for run in runs.values())), strict=True))
     return np.concatenate([run.ravel() for run in runs.values()]), spans
 
 

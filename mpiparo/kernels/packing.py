@@ -10,14 +10,15 @@ from mpiparo.arrays import Array, Shape
 
 
 @functools.lru_cache(maxsize=256)
-def _spans(shape: Shape) -> tuple[slice, ...]:
+def spans(shape: Shape) -> tuple[slice, ...]:
+    """Consecutive runs of these lengths."""
     edges = [0, *itertools.accumulate(shape)]
     return tuple(itertools.starmap(slice, itertools.pairwise(edges)))
 
 
 def unpack(packed: Array, shape: Shape) -> list[Array]:
     """One view (…, I_n) per mode."""
-    return [packed[..., span] for span in _spans(shape)]
+    return [packed[..., span] for span in spans(shape)]
 
 
 def pack(vectors: Sequence[Array]) -> Array:
@@ -27,7 +28,7 @@ def pack(vectors: Sequence[Array]) -> Array:
 
 def lengths(packed: Array, shape: Shape) -> Array:
     """The length of each mode's vector, (…, N)."""
-    return np.sqrt(np.add.reduceat(packed * packed, [span.start for span in _spans(shape)], -1))
+    return np.sqrt(np.add.reduceat(packed * packed, [span.start for span in spans(shape)], -1))
 
 
 def spread(per_mode: Array, shape: Shape) -> Array:

@@ -6,7 +6,7 @@ diagonal, and under it its own share of the other rows. So nobody forms a whole 
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -46,9 +46,7 @@ class Panels:
         return cls(size, factor_team, parts)
 
     def __mul__(self, other: Self) -> Self:
-        return type(self)(
-            self.size, self.factor_team, list(map(np.multiply, self.parts, other.parts))
-        )
+        return replace(self, parts=list(map(np.multiply, self.parts, other.parts)))
 
     def whole(self) -> Array:
         matrix = np.empty((len(self.parts[0]), self.size, self.size))

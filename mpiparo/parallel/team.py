@@ -134,10 +134,8 @@ class Team:
         """Send each process its run of a matrix's rows; the counts are by process."""
         if self.comm is None:
             return rows
-        found, width = (
-            np.empty((received.sum(), *rows.shape[1:]), rows.dtype),
-            math.prod(rows.shape[1:]),
-        )
+        found = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        width = math.prod(rows.shape[1:])
         self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [found, received * width])
         return found
 

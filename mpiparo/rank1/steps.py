@@ -13,8 +13,6 @@ from mpiparo.rank1.roro import roro_step
 from mpiparo.rank1.target import Target
 from mpiparo.rank1.vectors import unit
 
-__all__ = ["STEPS", "Step", "als_step", "r1lm_step", "roro_step"]
-
 Unit: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 Step: TypeAlias = Callable[[Target, Sequence[Array]], tuple[Array, list[Array]]]
 

@@ -13,11 +13,11 @@ from mpiparo.errors import InputError, log
 from mpiparo.formats.export import inert
 from mpiparo.formats.hints import KEEP_DUPLICATES, Hints
 from mpiparo.formats.readers import name_of, open_tensor
+from mpiparo.formats.readers.axes import counted
 from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.plain import plain_table
 from mpiparo.formats.readers.request import reading
 from mpiparo.formats.readers.tables.columns import Column, Table, titles
-from mpiparo.formats.readers.tables.levels import levels_of
 from mpiparo.formats.readers.tables.stated import find_column
 from mpiparo.model import Axis, Model
 
@@ -60,18 +60,11 @@ def _in_table(table: Table, model: Model, dataset: str | None, hints: Hints) -> 
     table = _below_names(table, {inert(str(axis.name)) for axis in ours})
     columns = _mode_columns(table, model, dataset, hints)
     for column in columns:
-        if column.gaps.any():
-            raise InputError(
-                f"{table.at(int(column.gaps[column.codes].argmax()))} has no coordinate under "
-                f"{column.title}. Fill in every mode on every row."
-            )
+        table.refuse_gaps(column, "Fill in every mode on every row.")
     numbered = all(axis.values is not None and axis.values.dtype.kind in "iuf" for axis in ours)
     if not (table.headed or numbered or any(column.textual for column in columns)):
         return _counted(table, columns, model.shape)
-    found = [
-        levels_of(_as_typed(c.labels), c.title, hints.read_as, semicolons=table.semicolons)
-        for c in columns
-    ]
+    found = [table.levels(_as_typed(c.labels), c.title, hints.read_as) for c in columns]
     axes = [Axis(_typed(c.name), own.values) for c, own in zip(columns, found, strict=True)]
     indices = [own.ranks[c.codes] for c, own in zip(columns, found, strict=True)]
     rule = "labels" if all(axis.values is not None for axis in ours) else "labels or indices from 0"
@@ -139,12 +132,6 @@ def _as_typed(labels: Array) -> Array:
 
 def _by_labels(model: Model, shape: Shape, axes: Sequence[Axis], indices: list[Array]) -> Array:
     """Numbers stand for positions where there are no labels."""
-    ours, theirs = (
-        tuple(
-            Axis(axis.name, np.arange(size) if axis.values is None else axis.values)
-            for axis, size in zip(*pair, strict=True)
-        )
-        for pair in ((named_axes(model), model.shape), (axes, shape))
-    )
+    ours, theirs = counted(named_axes(model), model.shape), counted(axes, shape)
     modes, rows = matched(Model(model.weights, model.factors, ours), shape, theirs)
     return np.stack([rows[k][indices[k]] for k in np.argsort(modes)], axis=1)

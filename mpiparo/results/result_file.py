@@ -21,7 +21,7 @@ from mpiparo.formats.hdf5 import (
     storable,
     storable_text,
 )
-from mpiparo.formats.readers.detect import Format, detect
+from mpiparo.formats.readers.detect import marked_hdf5
 from mpiparo.formats.readers.request import reading
 from mpiparo.model import Axis
 from mpiparo.results.record import FitRecord
@@ -60,10 +60,7 @@ def _fill(file: h5py.File, fit: FitRecord) -> None:
     file["weights"] = fit.weights
     for mode, factor in enumerate(fit.factors):
         file[f"factors/{mode}"] = factor
-    by_mode = {
-        "slice_errors": dict(enumerate(fit.slice_errors)),
-        "leverage": dict(enumerate(fit.leverage)),
-    }
+    by_mode = {name: dict(enumerate(getattr(fit, name))) for name in ("slice_errors", "leverage")}
     for name, arrays in (by_mode | {"offsets": fit.offsets, "scales": fit.scales}).items():
         for mode, array in arrays.items():
             file[f"{name}/{mode}"] = array
@@ -84,12 +81,8 @@ def _fill(file: h5py.File, fit: FitRecord) -> None:
 
 def is_result(path: PathLike) -> bool:
     """Whether a file claims to be a result."""
-    name = os.fsdecode(path)
-    with reading(name):
-        if detect(name) is not Format.HDF5:
-            return False
-        with open_hdf5(name) as file:
-            return "format_version" in file.attrs and "weights" in file
+    with marked_hdf5(os.fsdecode(path), "format_version") as file:
+        return file is not None and "weights" in file
 
 
 def read_result(path: PathLike) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 from mpiparo.analysis.ranks import RankSummary, measures
 from mpiparo.arrays import Array, format_shape
 from mpiparo.errors import printable
+from mpiparo.formats.readers.request import some
 from mpiparo.model import Model
 from mpiparo.results.record import FitRecord
 
@@ -99,9 +100,8 @@ def mode_name(model: Model, mode: int) -> str:
 def slice_names(model: Model, mode: int, places: Sequence[int]) -> str:
     """By the labels that `exclude` takes, or else by their positions."""
     labels = model.axes[mode].values if model.axes else None
-    names = [str(place if labels is None else labels[place]) for place in places[:_MOST_NAMED]]
-    more = f" and {len(places) - len(names)} more" if len(places) > len(names) else ""
-    return ", ".join(names) + more + " (counted from 0)" * (labels is None)
+    names = [str(place if labels is None else labels[place]) for place in places]
+    return some(names, _MOST_NAMED) + " (counted from 0)" * (labels is None)
 
 
 def of_validation(

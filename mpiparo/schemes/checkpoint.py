@@ -10,9 +10,8 @@ import h5py
 import numpy as np
 
 from mpiparo.formats.files import replacing
-from mpiparo.formats.hdf5 import check_version, hdf5_image, open_hdf5
-from mpiparo.formats.readers.detect import Format, detect
-from mpiparo.formats.readers.request import reading
+from mpiparo.formats.hdf5 import check_version, hdf5_image
+from mpiparo.formats.readers.detect import marked_hdf5
 from mpiparo.schemes.chains import Chains
 from mpiparo.schemes.findings import Findings
 from mpiparo.schemes.scheme_file import from_json
@@ -58,21 +57,18 @@ def write_checkpoint(path: str, stored: Stored) -> None:
 
 def read_checkpoint(path: str) -> Stored | None:
     """None if the file is something else. A stored scheme is verified again."""
-    with reading(path):
-        if detect(path) is not Format.HDF5:
+    with marked_hdf5(path, _MARK) as file:
+        if file is None:
             return None
-        with open_hdf5(path) as file:
-            if _MARK not in file.attrs:
-                return None
-            check_version(path, file.attrs["format_version"], FORMAT_VERSION)
-            best = from_json(file["scheme"][()], path) if "scheme" in file else None
-            return Stored(
-                identity=json.loads(file.attrs["identity"]),
-                findings=Findings(**json.loads(file.attrs["findings"]) | {"best": best}),
-                states=[_state(file[f"stations/{i}"]) for i in range(len(file["stations"]))],
-                streams=int(file.attrs["streams"]),
-                seconds=float(file.attrs["seconds"]),
-            )
+        check_version(path, file.attrs["format_version"], FORMAT_VERSION)
+        best = from_json(file["scheme"][()], path) if "scheme" in file else None
+        return Stored(
+            identity=json.loads(file.attrs["identity"]),
+            findings=Findings(**json.loads(file.attrs["findings"]) | {"best": best}),
+            states=[_state(file[f"stations/{i}"]) for i in range(len(file["stations"]))],
+            streams=int(file.attrs["streams"]),
+            seconds=float(file.attrs["seconds"]),
+        )
 
 
 def _state(group: h5py.Group) -> WorkerState:

@@ -102,10 +102,8 @@ class Unknowns:
 
 def _iterative_step(terms: Array, shape: Shape, right: Array, shifts: Array, free: Array) -> Array:
     """By conjugate gradients, with the diagonal blocks as the preconditioner."""
-    hessian, gram = (
-        Hessian(terms[None], shape, np.zeros((1, len(terms)))),
-        grams(unpack(terms, shape)),
-    )
+    hessian = Hessian(terms[None], shape, np.zeros((1, len(terms))))
+    gram = grams(unpack(terms, shape))
     ridge = np.diag(shifts.mean(axis=1) + 1e-9)
     inverses = [np.linalg.inv(gram[mode - 1] * gram[mode - 2] + ridge) for mode in range(3)]
 
@@ -124,19 +122,17 @@ class _Descent:
 
     def __init__(self, tensor: Array, terms: Array, free: Array) -> None:
         self._tensor, self._unknowns = tensor, Unknowns(free, tensor.shape)
-        self.terms, self._difference = terms, residual(tensor, terms)
-        self.error = float(np.linalg.norm(self._difference))
+        self.terms, self._residual = terms, residual(tensor, terms)
+        self.error = float(np.linalg.norm(self._residual))
         self._damping_factor = 0.1
 
     def advance(self) -> None:
-        descent, damping = (
-            _negative_gradient(self._difference, self.terms),
-            self._damping_factor * self.error + 1e-13,
-        )
+        descent = _negative_gradient(self._residual, self.terms)
+        damping = self._damping_factor * self.error + 1e-13
         trial = self.terms + self._unknowns.step(self.terms, descent, damping)
         difference = residual(self._tensor, trial)
         if (error := float(np.linalg.norm(difference))) < self.error:
-            self.terms, self._difference, self.error = trial, difference, error
+            self.terms, self._residual, self.error = trial, difference, error
             self._damping_factor /= 2
         else:
             self._damping_factor *= 8

@@ -64,10 +64,8 @@ class _Draft:
         while refused.sum() < _MOST_FAILURES and (candidates := movable & ~refused & allowed).any():
             goals = _nearest(self.terms, values)
             distance = np.where(candidates, np.abs(self.terms - goals), np.inf)
-            place, before = (
-                np.unravel_index(distance.argmin(), goals.shape),
-                (self.terms, self.free),
-            )
+            place = np.unravel_index(distance.argmin(), goals.shape)
+            before = self.terms, self.free
             if (yield from self.fix(place, goals[place])):
                 still = yield from self._movable(values)
                 # A choice that forces an irrational value on another entry leads nowhere.

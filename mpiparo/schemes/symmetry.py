@@ -5,12 +5,11 @@ A tensor T stays the same under matrices exp(E₀), exp(E₁), exp(E₂) on its 
 A → PAQ⁻¹, B → QBS⁻¹, C → PCS⁻¹. A numerical solution is a sparse one seen in such random bases.
 """
 
-import itertools
-
 import numpy as np
 import scipy.linalg
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.kernels.packing import spans
 from mpiparo.schemes.newton import null_space
 from mpiparo.schemes.terms import Steps, balanced, slices
 
@@ -21,12 +20,12 @@ _STRETCH = 1.5
 
 def generators(tensor: Array) -> Array:
     """A basis (D, ΣI, ΣI) of those E, as block diagonal matrices that multiply terms' rows."""
-    edges = np.cumsum([0, *tensor.shape])
+    width = sum(tensor.shape)
     null = np.linalg.qr(null_space(_normal_matrix(tensor)))[0].T
-    basis = np.zeros((len(null), edges[-1], edges[-1]))
+    basis = np.zeros((len(null), width, width))
     blocks = np.split(null, np.cumsum(np.square(tensor.shape))[:-1], axis=1)
-    for (first, last), block in zip(itertools.pairwise(edges), blocks, strict=True):
-        basis[:, first:last, first:last] = block.reshape(-1, last - first, last - first).mT
+    for span, size, block in zip(spans(tensor.shape), tensor.shape, blocks, strict=True):
+        basis[:, span, span] = block.reshape(-1, size, size).mT
     return basis
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
+from mpiparo.axes import as_iso
 from mpiparo.formats.readers.request import Entry
 from mpiparo.model import Axis
 
@@ -31,7 +32,7 @@ def axis_values(values: Any, size: int) -> Array | None:
     if values.dtype.kind in "iuf":
         return values.astype(values.dtype.newbyteorder("="))
     if values.dtype.kind == "M":
-        return np.datetime_as_string(values, unit="auto")
+        return as_iso(values)
     return np.array([as_text(value) for value in values])
 
 
@@ -39,6 +40,14 @@ def informative(axes: Iterable[Axis]) -> tuple[Axis, ...]:
     """The axes, or none at all if they say nothing."""
     axes = tuple(axes)
     return axes if any(axis.name or axis.values is not None for axis in axes) else ()
+
+
+def counted(axes: Iterable[Axis], shape: Shape) -> tuple[Axis, ...]:
+    """The axes, with 0, 1, 2, … on those that have no labels."""
+    return tuple(
+        Axis(axis.name, np.arange(size) if axis.values is None else axis.values)
+        for axis, size in zip(axes, shape, strict=True)
+    )
 
 
 def loose_axes(

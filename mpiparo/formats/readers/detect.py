@@ -10,11 +10,15 @@ import stat
 import struct
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import h5py
+
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import open_hdf5
+from mpiparo.formats.readers.request import reading
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HEAD = 1 << 14
@@ -91,6 +95,25 @@ def detect(path: str) -> Format:
         if head.startswith(signatures):
             raise InputError(f"{path} is {what}.")
     return Format.TEXT
+
+
+@contextlib.contextmanager
+def unzipped(path: str) -> Iterator[tuple[Any, bool]]:
+    """A file's content, and whether it is gzipped."""
+    with Path(path).open("rb") as raw:
+        zipped = raw.peek(2).startswith(b"\x1f\x8b")
+        yield gzip.GzipFile(fileobj=raw) if zipped else raw, zipped
+
+
+@contextlib.contextmanager
+def marked_hdf5(path: str, mark: str) -> Iterator[h5py.File | None]:
+    """The open file, if it is HDF5 with this attribute. What fails within counts as damage."""
+    with reading(path):
+        if detect(path) is not Format.HDF5:
+            yield None
+            return
+        with open_hdf5(path) as file:
+            yield file if mark in file.attrs else None
 
 
 def _of_folder(folder: Path) -> Format:

@@ -39,10 +39,8 @@ def listed_source(
         absent=request.hints.absent or absent,
         has_gaps=bool(np.isnan(values).any()),
     )
-    merges = [f"Merged {len(entries[1]) - len(values)} duplicate entries."] * (
-        len(values) < len(entries[1])
-    )
-    details["notes"] = (*details.get("notes", ()), *merges)
+    if merges := len(entries[1]) - len(values):
+        details["notes"] = (*details.get("notes", ()), f"Merged {merges} duplicate entries.")
     return listing_source(request, shape, listing, format, dtype, **details)
 
 
@@ -55,11 +53,8 @@ def listing_source(
     def dense() -> Array:
         request.check_fits(shape, advice=_ADVICE)
         indices, values = listing.read(slice(0, listing.count))
-        array = (
-            np.full(shape, np.nan, values.dtype)
-            if listing.absent == "missing"
-            else np.zeros(shape, values.dtype)
-        )
+        kind = values.dtype
+        array = np.zeros(shape, kind) if listing.absent == "zero" else np.full(shape, np.nan, kind)
         array[tuple(indices)] = values
         return array
 
@@ -91,6 +86,13 @@ def merged(
         sums = np.add.reduceat(np.where(known, values, 0), firsts)
         values = sums / (counts if rule == "mean" else np.sign(counts))
     return [index[order[firsts]] for index in indices], values
+
+
+def absent_for(fill: Any, name: str) -> str:
+    """What the unlisted entries of pydata's sparse arrays are, from their fill value."""
+    if fill == fill and fill != 0:
+        raise InputError(f"{name} has the fill value {fill}. Give one of 0, or of NaN.")
+    return "zero" if fill == 0 else "missing"
 
 
 def check_inside(indices: Sequence[Array], shape: Shape, name: str) -> None:

@@ -13,7 +13,7 @@ from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.axes import loose_axes
 from mpiparo.formats.readers.detect import Format
-from mpiparo.formats.readers.listed import check_inside, listed_source
+from mpiparo.formats.readers.listed import absent_for, check_inside, listed_source
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, damaged, not_a_tensor, plausibility
 from mpiparo.formats.readers.samples.families import chosen_source
@@ -74,18 +74,13 @@ def _scipy_sparse(request: Request) -> Source:
     return listed_source(request, found.shape, ([*found.coords], found.data), "sparse .npz")
 
 
-def _coordinates(archive: "Archive", request: Request) -> Source:
+def _coordinates(archive: Archive, request: Request) -> Source:
     """What `save_npz` of SciPy or of pydata's `sparse` makes of coordinates."""
     has = archive.entries.__contains__
     indices = [*archive["coords"]] if has("coords") else [archive["row"], archive["col"]]
-    shape, fill = (
-        tuple(archive["shape"].tolist()),
-        archive["fill_value"] if has("fill_value") else 0,
-    )
-    if fill == fill and fill != 0:
-        raise InputError(f"{request.name} has the fill value {fill}. Give one of 0, or of NaN.")
+    shape = tuple(archive["shape"].tolist())
+    absent = absent_for(archive["fill_value"] if has("fill_value") else 0, request.name)
     check_inside(indices, shape, request.name)
-    absent = "zero" if fill == 0 else "missing"
     return listed_source(request, shape, (indices, archive["data"]), "sparse .npz", absent)
 
 
@@ -94,15 +89,13 @@ def open_npz(request: Request, stack: ExitStack) -> Source:
     with zipfile.ZipFile(request.name) as file:
         archive = Archive(file, request)
         entries = archive.entries
-        if request.dataset is None and {"weights", "factor_0"} <= entries.keys():
+        # Only without a choice of the user's do the names tell what the whole file is.
+        names = set(entries) if request.dataset is None else set()
+        if {"weights", "factor_0"} <= names:
             raise not_a_tensor(request.name)
-        if request.dataset is None and {"indices", "indptr", "format"} <= entries.keys():
+        if {"indices", "indptr", "format"} <= names:
             return _scipy_sparse(request)
-        if (
-            request.dataset is None
-            and {"data", "shape"} < entries.keys()
-            and entries.keys() & {"coords", "row"}
-        ):
+        if {"data", "shape"} < names and names & {"coords", "row"}:
             return _coordinates(archive, request)
         for name, entry in entries.items():
             if len(entries) == 1 or name == request.dataset:

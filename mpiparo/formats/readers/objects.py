@@ -9,11 +9,11 @@ import h5py
 import numpy as np
 
 from mpiparo.arrays import Array, Box
-from mpiparo.axes import as_iso
+from mpiparo.axes import plain_labels
 from mpiparo.errors import InputError
 from mpiparo.formats.readers import hdf5
 from mpiparo.formats.readers.axes import axis_values
-from mpiparo.formats.readers.listed import check_inside, listed_source
+from mpiparo.formats.readers.listed import absent_for, check_inside, listed_source
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, not_a_tensor
 from mpiparo.formats.readers.samples.families import chosen_source
@@ -51,8 +51,7 @@ def object_source(data: Any, request: Request, stack: ExitStack) -> Source:
 
 
 def _as_labels(values: Any) -> Array | None:
-    labels = None if values is None else np.asarray(values)
-    return as_iso(labels) if labels is not None and labels.dtype.kind == "M" else labels
+    return None if values is None else plain_labels(np.asarray(values))
 
 
 def _has(data: object, *names: str) -> bool:
@@ -61,10 +60,10 @@ def _has(data: object, *names: str) -> bool:
 
 def _from_sparse(data: Any, request: Request) -> Source:
     """SciPy's, or pydata's, whose `fill_value` says what is absent."""
-    fill = getattr(data, "fill_value", 0)
-    if fill == fill and fill != 0:
-        raise InputError(f"{request.name} has the fill value {fill}. Give one of 0, or of NaN.")
-    entries, absent = ([*data.coords], data.data), "zero" if fill == 0 else "missing"
+    absent, entries = (
+        absent_for(getattr(data, "fill_value", 0), request.name),
+        ([*data.coords], data.data),
+    )
     return listed_source(request, tuple(map(int, data.shape)), entries, "sparse array", absent)
 
 

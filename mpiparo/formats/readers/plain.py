@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mpiparo.arrays import Array
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.numbers import is_numeral
@@ -60,11 +59,7 @@ def _between_spaces(words: Words) -> Table | None:
         return None
     with contextlib.suppress(InputError):
         grid = words.grid(len(first))
-        columns = [_column(values, position) for position, values in enumerate(grid.T)]
+        columns = [Column.of_numbers(values, position) for position, values in enumerate(grid.T)]
         known = document.notes, words.line_of_row, "line"
         return Table(document.name, columns, len(grid), *known, headed=False)
     return None
-
-
-def _column(values: Array, position: int) -> Column:
-    return Column("", position, lambda: values, lambda: np.unique(values, return_inverse=True))

@@ -89,14 +89,12 @@ class Request:
                 "Leave out --dataset."
             )
 
-    def choose(
-        self, entries: Mapping[str, Entry], *, stackable: bool = False
-    ) -> tuple[str, tuple[str, ...]]:
+    def choose(self, entries: Mapping[str, Entry]) -> tuple[str, tuple[str, ...]]:
         """The name of the array to read, checked, and a note if it was picked among several."""
         if not entries:
             raise InputError(f"{self.name} holds no arrays. Give a file with a tensor in it.")
         if self.dataset is None:
-            name = self._only_plausible(entries, stackable)
+            name = self._only_plausible(entries)
         elif (name := self.dataset.removeprefix("/")) not in entries:
             raise InputError(
                 f"{self.name} has no array {self.dataset!r}. "
@@ -110,7 +108,7 @@ class Request:
             f"among {len(entries)} arrays; --dataset chooses another.",
         )
 
-    def _only_plausible(self, entries: Mapping[str, Entry], stackable: bool) -> str:
+    def _only_plausible(self, entries: Mapping[str, Entry]) -> str:
         best = max(map(plausibility, entries.values()))
         rivals = {name: entry for name, entry in entries.items() if plausibility(entry) == best}
         if len(entries) > 1 and best == 0:
@@ -119,7 +117,7 @@ class Request:
                 f"{_listing(entries)}. Give a file with a tensor in it."
             )
         if len(rivals) > 1:
-            other = "; or, if each is a sample, add --read-as samples" * (stackable and best > 1)
+            other = "; or, if each is a sample, add --read-as samples" * (best > 1)
             raise InputError(
                 f"{self.name} holds several arrays that could be the tensor: "
                 f"{_listing(rivals)}. Choose one with --dataset{other}."
@@ -138,8 +136,12 @@ def plausibility(entry: Entry) -> int:
 def _listing(entries: Mapping[str, Entry]) -> str:
     names = sorted(entries, key=lambda name: -plausibility(entries[name]))
     shown = [f"{name} ({format_shape(entries[name].shape) or 'scalar'})" for name in names]
-    more = f" and {len(shown) - _MOST_LISTED} more" if len(shown) > _MOST_LISTED else ""
-    return ", ".join(shown[:_MOST_LISTED]) + more
+    return some(shown, _MOST_LISTED)
+
+
+def some(names: list[str], most: int = 5) -> str:
+    """The first few names, for a message."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def not_a_tensor(name: str, found: str = "a CP model") -> InputError:

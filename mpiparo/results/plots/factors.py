@@ -14,6 +14,7 @@ from mpiparo.results.plots.style import (
     COLORS,
     GREY,
     INK,
+    KEY,
     SMALL,
     dress,
     printable,
@@ -150,13 +151,5 @@ def _draw_weights(panel: Axes, fit: FitRecord) -> None:
 def _draw_key(area: SubFigure, rank: int) -> None:
     from matplotlib.patches import Patch
 
-    area.legend(
-        handles=[Patch(color=COLORS[index], label=f"component {index}") for index in range(rank)],
-        loc="outside upper center",
-        ncols=rank,
-        frameon=False,
-        fontsize=SMALL,
-        handlelength=1,
-        handletextpad=0.4,
-        columnspacing=1,
-    )
+    patches = [Patch(color=COLORS[index], label=f"component {index}") for index in range(rank)]
+    area.legend(handles=patches, loc="outside upper center", ncols=rank, handlelength=1, **KEY)

@@ -43,18 +43,14 @@ def plot_halves(
     panels = figure.subplots(len(modes), len(shown), squeeze=False, sharey="row")
     for row, mode in zip(panels, modes, strict=True):
         positions = Positions.of(fit.axes[mode] if fit.axes else Axis(), fit.shape[mode])
+        name = printable(mode_name(fit, mode), 40)
         for panel, r in zip(row, shown, strict=True):
             for pair in halves:
                 for half, style in zip(pair, _STYLES, strict=True):
                     column = half.factors[mode][positions.order, r]
                     panel.plot(positions.x, column, **style)
             title = f"Component {r}: {typical[mode, r]:.3f}"
-            dress(
-                panel,
-                printable(mode_name(fit, mode), 40),
-                "loading" if r == shown[0] else "",
-                title,
-            )
+            dress(panel, name, "loading" if r == shown[0] else "", title)
             positions.mark(panel)
     figure.supxlabel("Blue and red are the two halves of each split.", fontsize=SMALL)
     return figure

@@ -22,6 +22,12 @@ GREY = "#888888"
 SMALL = 9
 # Properties of any text that may come from a user, in which `$` is only a dollar sign.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+KEY: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": SMALL,
+    "handletextpad": 0.4,
+    "columnspacing": 1,
+}
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -78,12 +84,9 @@ def _key_above(panel: Axes) -> None:
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=count,
-        frameon=False,
-        fontsize=SMALL,
         borderaxespad=0,
         handlelength=1.2,
-        handletextpad=0.4,
-        columnspacing=1,
+        **KEY,
     )
     for text in legend.get_texts():
         text.set(**LITERAL)

@@ -1,17 +1,14 @@
 """Stacks of images: TIFF, NIfTI and MINC."""
 
 import dataclasses
-import gzip
 import logging
 from contextlib import ExitStack
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from mpiparo.arrays import Array, Box, extent, whole
 from mpiparo.formats.readers.axes import informative
-from mpiparo.formats.readers.detect import nifti_version
+from mpiparo.formats.readers.detect import nifti_version, unzipped
 from mpiparo.formats.readers.extras import library
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, damaged
@@ -60,8 +57,9 @@ def _listen(name: str, stack: ExitStack) -> list[logging.LogRecord]:
 def open_nifti(request: Request, stack: ExitStack) -> Source:
     """Open a NIfTI file, for reading by boxes unless it is gzipped."""
     request.expect_one_array()
-    file, zipped = _opened(request.name, stack)
+    file, zipped = stack.enter_context(unzipped(request.name))
     version, paired = nifti_version(file.read(352)) or (1, False)
+    # nibabel goes by a file's name, and we by its content.
     with library("nibabel", request, "a NIfTI image") as nibabel:
         _listen("nibabel.global", stack)
         kind = getattr(nibabel, f"Nifti{version}{'Pair' if paired else 'Image'}")
@@ -94,7 +92,7 @@ def open_minc(request: Request, stack: ExitStack) -> Source:
     """Load a MINC 1 or 2 image, in which every slice has a scale of its own."""
     if request.dataset not in (None, "image", "minc-2.0/image/0/image"):
         request.expect_one_array()
-    file, _ = _opened(request.name, stack)
+    file, _ = stack.enter_context(unzipped(request.name))
     classic = file.read(3) == b"CDF"
     with library("nibabel", request, "a MINC image") as nibabel:
         kind = nibabel.Minc1Image if classic else nibabel.Minc2Image
@@ -103,10 +101,3 @@ def open_minc(request: Request, stack: ExitStack) -> Source:
         request.check(Entry(image.shape, np.dtype(float)))
         request.check_fits(image.shape)
         return array_source(image.get_fdata(), "MINC")
-
-
-def _opened(path: str, stack: ExitStack) -> tuple[Any, bool]:
-    """nibabel goes by a file's name, and we by its content."""
-    raw = stack.enter_context(Path(path).open("rb"))  # noqa: SIM115
-    zipped = raw.peek(2).startswith(b"\x1f\x8b")
-    return stack.enter_context(gzip.GzipFile(fileobj=raw)) if zipped else raw, zipped

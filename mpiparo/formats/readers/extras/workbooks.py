@@ -10,8 +10,8 @@ from typing import Any
 
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.extras import library
-from mpiparo.formats.readers.request import Request
-from mpiparo.formats.readers.samples import Item, Sample, all_of, load_samples, some
+from mpiparo.formats.readers.request import Request, some
+from mpiparo.formats.readers.samples import Item, Sample, all_of, load_samples
 from mpiparo.formats.readers.samples.families import COMPANION
 from mpiparo.formats.readers.samples.stacking import stacked
 from mpiparo.formats.readers.text import sheet_source

@@ -109,11 +109,11 @@ def _entry(dataset: h5py.Dataset) -> Entry:
 def _chosen(group: h5py.Group, request: Request, stack: ExitStack) -> tuple[Source, _Opened]:
     """The source, and the last dataset that went into it."""
     _refuse_results(group, request.name)
-    finder, opened = links.Finder(group, request, stack), list[_Opened]()
-    entries = {name: _entry(dataset) for name, dataset in finder.datasets()}
+    datasets, opened = links.find_datasets(group, request.dataset, stack), list[_Opened]()
+    entries = {name: _entry(dataset) for name, dataset in datasets.items()}
 
     def open(name: str) -> Source:
-        source, last = _describe(finder.dataset(name), name, request)
+        source, last = _describe(datasets[name], name, request)
         opened[:] = [last]
         return source
 

@@ -15,7 +15,6 @@ import h5py
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import open_hdf5
 from mpiparo.formats.readers.axes import as_text
-from mpiparo.formats.readers.request import Request
 
 # netCDF 4 stores a variable so if it is named like a dimension but is not its coordinate.
 _NON_COORDINATE = "_nc4_non_coord_"
@@ -43,9 +42,8 @@ def follow(group: h5py.Group, path: str, stack: ExitStack, depth: int = 0) -> An
         if not isinstance(item, h5py.Group) or depth > _MOST_LINKS:
             return None
         hidden = _NON_COORDINATE + part
-        item = _member(
-            item, hidden if item.id.links.exists(hidden.encode()) else part, stack, depth
-        )
+        name = hidden if item.id.links.exists(hidden.encode()) else part
+        item = _member(item, name, stack, depth)
     return item
 
 
@@ -68,49 +66,38 @@ def _member(group: h5py.Group, name: Any, stack: ExitStack, depth: int) -> Any:
     return item
 
 
-class Finder:
-    """The arrays below a group, by the names that `dataset` takes."""
+def find_datasets(top: h5py.Group, wanted: str | None, stack: ExitStack) -> dict[str, h5py.Dataset]:
+    """The arrays below a group, by the names that `dataset` takes.
 
-    def __init__(self, group: h5py.Group, request: Request, stack: ExitStack) -> None:
-        self._group, self._request, self._stack = group, request, stack
-        self._found: dict[str, h5py.Dataset] = {}
+    If one is `wanted`, only that, which spares a large file the walk.
+    """
+    if wanted and isinstance(named := follow(top, wanted, stack), h5py.Dataset):
+        return {wanted.removeprefix("/"): named}
+    seen = {top}
 
-    def dataset(self, name: str) -> h5py.Dataset:
-        return self._found[name]
-
-    def datasets(self) -> Iterator[tuple[str, h5py.Dataset]]:
-        """The one that is asked for, which spares a large file the walk; or else all."""
-        wanted = self._request.dataset
-        named = follow(self._group, wanted, self._stack) if wanted else None
-        if wanted and isinstance(named, h5py.Dataset):
-            self._found[wanted.removeprefix("/")] = named
-        else:
-            self._walk(self._group, "", {self._group})
-        return iter(self._found.items())
-
-    def _walk(self, group: h5py.Group, prefix: str, seen: set[Any]) -> None:
+    def walk(group: h5py.Group, prefix: str) -> Iterator[tuple[str, h5py.Dataset]]:
         for key in group:
             # Within a whole file, what a soft link leads to has a name of its own.
             soft = isinstance(group.get(key, getlink=True), h5py.SoftLink)
-            if soft and self._group.name == "/" and group.file == self._group.file:
+            if soft and top.name == "/" and group.file == top.file:
                 continue
-            item, name = (
-                self._reach(group, key),
-                prefix + as_text(key).removeprefix(_NON_COORDINATE),
-            )
-            if item is None or item in seen:
+            if (item := _reach(group, key, wanted, stack)) is None or item in seen:
                 continue
             seen.add(item)
+            name = prefix + as_text(key).removeprefix(_NON_COORDINATE)
             if isinstance(item, h5py.Group):
-                self._walk(item, f"{name}/", seen)
+                yield from walk(item, f"{name}/")
             elif isinstance(item, h5py.Dataset) and not (item.ndim == 1 and item.is_scale):
-                self._found[name] = item
+                yield name, item
 
-    def _reach(self, group: h5py.Group, key: Any) -> Any:
-        """A broken link may have led to the data, so nothing else may be taken in its place."""
-        try:
-            return _member(group, key, self._stack, 0)
-        except BrokenLinkError as error:
-            if self._request.dataset:
-                return None
-            raise BrokenLinkError(f"{error} Or name another array with --dataset.") from error
+    return dict(walk(top, ""))
+
+
+def _reach(group: h5py.Group, key: Any, wanted: str | None, stack: ExitStack) -> Any:
+    """A broken link may have led to the data, so nothing else may be taken in its place."""
+    try:
+        return _member(group, key, stack, 0)
+    except BrokenLinkError as error:
+        if wanted:
+            return None
+        raise BrokenLinkError(f"{error} Or name another array with --dataset.") from error

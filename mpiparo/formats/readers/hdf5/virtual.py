@@ -126,18 +126,11 @@ def _slabs(space: Any, shape: Shape) -> list[_Slab]:
     if not space.is_regular_hyperslab():
         blocks = space.get_select_hyper_blocklist().tolist()
         return [[(a, 1, 1, b - a + 1) for a, b in zip(*block, strict=True)] for block in blocks]
-    sides = zip(*space.get_regular_hyperslab(), shape, strict=True)
-    return [
-        [
-            (
-                start,
-                step,
-                min(count, max(0, -((start - size) // step))),
-                min(n, max(0, size - start)),
-            )
-            for start, step, count, n, size in sides
-        ]
-    ]
+    slab = []
+    for start, step, count, length, size in zip(*space.get_regular_hyperslab(), shape, strict=True):
+        room = max(0, size - start)
+        slab.append((start, step, min(count, -(-room // step)), min(length, room)))
+    return [slab]
 
 
 def _within(side: tuple[int, int, int, int], span: slice) -> Array:

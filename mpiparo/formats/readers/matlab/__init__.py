@@ -23,16 +23,12 @@ _OBJECT_ADVICE = "In MATLAB, save the numbers as a plain array, such as double(X
 
 def open_v4(request: Request, stack: ExitStack) -> Source:
     """Load the tensor in a file of version 4."""
-    return _loaded(
-        _with_conventions(v4.list_variables(request.name), request), request, Format.MATLAB4
-    )
+    return _loaded(v4.list_variables(request.name), request, Format.MATLAB4)
 
 
 def open_v5(request: Request, stack: ExitStack) -> Source:
     """Load the tensor in a file of version 5."""
-    return _loaded(
-        _with_conventions(v5.list_variables(request.name), request), request, Format.MATLAB5
-    )
+    return _loaded(v5.list_variables(request.name), request, Format.MATLAB5)
 
 
 def open_v73(request: Request, stack: ExitStack) -> Source:
@@ -77,17 +73,18 @@ def _with_conventions(variables: Variables, request: Request) -> Variables:
 
 
 def _loaded(variables: Variables, request: Request, format: Format) -> Source:
+    variables = _with_conventions(variables, request)
     return _chosen(variables, request, lambda name: _load(variables, name, request, format))
 
 
 def _load(variables: Variables, name: str, request: Request, format: Format) -> Source:
     entry, load, _, listed = variables[name]
     axes, notes = conventions.find_axes(variables, name)
+    details: dict[str, Any] = {"dataset": name, "axes": axes, "notes": notes}
     if listed:
-        details: dict[str, Any] = {"dataset": name, "axes": axes, "notes": notes}
         return listed_source(request, entry.shape, listed(), format.value, **details)
     request.check_fits(entry.shape, entry.dtype.itemsize)
-    return array_source(load(), format.value, dataset=name, axes=axes, notes=notes)
+    return array_source(load(), format.value, **details)
 
 
 def _chosen(variables: Variables, request: Request, open: Callable[[str], Source]) -> Source:

@@ -1,6 +1,5 @@
 """What MATLAB toolboxes mean by certain groups of fields."""
 
-import functools
 import itertools
 import math
 import operator
@@ -34,9 +33,8 @@ def _sptensor(subs: Variable, vals: Variable, shape: Shape, request: Request) ->
             raise damaged(request.name, "a subscript of its sptensor is out of range")
         return [*indices.T.astype(np.intp) - 1], vals.load().ravel()
 
-    return Variable(
-        Entry(shape, np.result_type(vals.entry.dtype, float)), EMPTY.load, listed=listed
-    )
+    entry = Entry(shape, np.result_type(vals.entry.dtype, float))
+    return Variable(entry, EMPTY.load, listed=listed)
 
 
 def fold(variables: Variables) -> Variables:
@@ -46,14 +44,12 @@ def fold(variables: Variables) -> Variables:
         shape = _stated_shape(variables, name) if len(entry.shape) == 2 and not listed else ()
         rows = itertools.accumulate(shape, operator.mul)
         if len(shape) > 2 and math.prod(shape) == math.prod(entry.shape) and entry.shape[0] in rows:
-            folded[name] = Variable(
-                entry._replace(shape=shape), functools.partial(_fold, load, shape)
-            )
+            folded[name] = _folded(load, entry._replace(shape=shape))
     return folded
 
 
-def _fold(load: Callable[[], Array], shape: Shape) -> Array:
-    return load().reshape(shape, order="F")
+def _folded(load: Callable[[], Array], entry: Entry) -> Variable:
+    return Variable(entry, lambda: load().reshape(entry.shape, order="F"))
 
 
 def _stated_shape(variables: Variables, name: str) -> Shape:

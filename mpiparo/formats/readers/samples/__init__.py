@@ -7,8 +7,6 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
 from mpiparo.arrays import Array, whole
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.request import Request
@@ -107,17 +105,3 @@ def natural_key(name: str) -> tuple[list[str | int], str]:
     """Sorts s2 before s10."""
     parts = re.split(r"(\d+)", name.casefold())
     return [int(part) if k % 2 else part for k, part in enumerate(parts)], name
-
-
-def some(names: list[str], most: int = 5) -> str:
-    """The first few names, for a message."""
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
-
-
-def counted(sample: Sample) -> Sample:
-    """The sample, with 0, 1, 2, … on the axes that have no labels."""
-    axes = (
-        axis if axis.values is not None else Axis(axis.name, np.arange(size))
-        for axis, size in zip(sample.axes, sample.values.shape, strict=True)
-    )
-    return sample._replace(axes=tuple(axes))

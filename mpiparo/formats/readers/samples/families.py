@@ -35,10 +35,10 @@ def chosen_source(
     With `any_names`, three or more matrices of one shape are samples unless their names say not.
     """
     wanted, asked = (request.dataset or "").strip("/"), "samples" in request.hints.read_as
-    within = [
-        name for name in entries if wanted and wanted not in entries and _lies_in(name, wanted)
-    ]
-    if inside := {name: entries[name] for name in within}:
+    names_a_group = wanted and wanted not in entries
+    if inside := {
+        n: entry for n, entry in entries.items() if names_a_group and _lies_in(n, wanted)
+    }:
         entries, request = inside, dataclasses.replace(request, dataset=None)
     if request.dataset is None and (members := _family(entries, asked, any_names)):
         for name in members:
@@ -52,7 +52,7 @@ def chosen_source(
         ]
         note = f"Took {members[0]!r} to {members[-1]!r} for samples; --dataset chooses one array."
         return stacked(samples, request, (note,))
-    name, notes = request.choose(entries, stackable=True)
+    name, notes = request.choose(entries)
     source = open(name)
     return dataclasses.replace(source, notes=notes + source.notes)
 

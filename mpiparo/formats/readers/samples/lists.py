@@ -10,18 +10,10 @@ import numpy as np
 
 from mpiparo.errors import InputError
 from mpiparo.formats.files import paths_in
-from mpiparo.formats.readers.axes import informative
+from mpiparo.formats.readers.axes import counted, informative
 from mpiparo.formats.readers.objects import labelled_vector
-from mpiparo.formats.readers.request import Request, not_a_tensor
-from mpiparo.formats.readers.samples import (
-    Item,
-    Opener,
-    Sample,
-    counted,
-    folders,
-    load_sample,
-    some,
-)
+from mpiparo.formats.readers.request import Request, not_a_tensor, some
+from mpiparo.formats.readers.samples import Item, Opener, Sample, folders, load_sample
 from mpiparo.formats.readers.samples.families import COMPANION
 from mpiparo.formats.readers.samples.stacking import stacked
 from mpiparo.formats.source import Source
@@ -50,35 +42,32 @@ def listed_source(data: Any, request: Request, open: Opener) -> Source:
     if not isinstance(data, Mapping):
         if len(paths := paths_in(data)) == len(data):
             return folders.files_source(paths, request, open)
-        items = [
-            (f"item {k} of {request.name}", _own_name(item), item) for k, item in enumerate(data)
-        ]
+        items = [Item(x, f"item {k} of {request.name}", _own_name(x)) for k, x in enumerate(data)]
     else:
         by_name = {str(key): item for key, item in data.items()}
         if request.dataset in by_name:
-            whole = dataclasses.replace(request, dataset=None)
-            name = request.describe(request.dataset)
-            return _load(by_name[request.dataset], name, None, whole, open).in_memory()
+            item = Item(by_name[request.dataset], request.describe(request.dataset), None)
+            return _load(item, dataclasses.replace(request, dataset=None), open).in_memory()
         _check_keys(list(by_name), request)
         if all(isinstance(item, list) and item and np.isscalar(item[0]) for item in data.values()):
             raise InputError(
                 f"{request.name} is a dict of lists, not of matrices. If those are the columns of "
                 "a table, give pandas.DataFrame(data)."
             )
-        items = [(request.describe(str(key)), str(key), item) for key, item in data.items()]
-    samples = [_load(item, name, label, request, open) for name, label, item in items]
-    if not all(hasattr(item, "iloc") for *_, item in items):
+        items = [Item(x, request.describe(str(key)), str(key)) for key, x in data.items()]
+    samples = [_load(item, request, open) for item in items]
+    if not all(hasattr(item.data, "iloc") for item in items):
         return stacked(samples, request)
     # pandas' default index is a label like any other, once rows have been dropped or shuffled.
-    source = stacked([counted(sample) for sample in samples], request)
+    source = stacked([s._replace(axes=counted(s.axes, s.values.shape)) for s in samples], request)
     return dataclasses.replace(source, axes=informative(map(_uncounted, source.axes)))
 
 
-def _load(item: Any, name: str, label: str | None, request: Request, open: Opener) -> Sample:
-    if vector := labelled_vector(item, name):
-        return Sample.of(name, label, vector)
-    path = os.fsdecode(item) if isinstance(item, str | os.PathLike) else None
-    return load_sample(Item(item, path or name, label), request, open)
+def _load(item: Item, request: Request, open: Opener) -> Sample:
+    if vector := labelled_vector(item.data, item.name):
+        return Sample.of(item.name, item.label, vector)
+    path = os.fsdecode(item.data) if isinstance(item.data, str | os.PathLike) else None
+    return load_sample(item._replace(name=path or item.name), request, open)
 
 
 def _own_name(item: object) -> str | None:

@@ -15,7 +15,6 @@ from mpiparo.formats.readers.request import Entry, Request
 from mpiparo.formats.readers.tables import matrices, stated, totals
 from mpiparo.formats.readers.tables.columns import Column, Table, is_monotonic, titles, without
 from mpiparo.formats.readers.tables.inferred import inferred_plan
-from mpiparo.formats.readers.tables.levels import levels_of
 from mpiparo.formats.readers.tables.plan import TablePlan
 from mpiparo.formats.source import Entries, Source
 from mpiparo.model import Axis
@@ -51,8 +50,7 @@ def _counting_rows(table: Table, request: Request) -> TablePlan | None:
     named = [stated.find_column(table, name) for name in request.hints.modes]
     if request.hints.duplicates != "sum" or set(named) != set(table.columns):
         return None
-    ones = np.ones(table.rows)
-    counts = Column("count", len(named), lambda: ones, lambda: np.unique(ones, return_inverse=True))
+    counts = Column.of_numbers(np.ones(table.rows), len(named), "count")
     return TablePlan([column for column in named if column], [counts])
 
 
@@ -111,14 +109,8 @@ def _wide_source(
 
 
 def _mode(table: Table, column: Column, alone: bool, request: Request) -> _Mode:
-    if column.gaps.any():
-        raise InputError(
-            f"{table.at(int(column.gaps[column.codes].argmax()))} has no coordinate under "
-            f"{column.title}. Fill in every mode on every row; remove units, totals and remarks."
-        )
-    values, ranks, notes = levels_of(
-        column.labels, column.title, request.hints.read_as, semicolons=table.semicolons
-    )
+    table.refuse_gaps(column, "Fill in every mode on every row; remove units, totals and remarks.")
+    values, ranks, notes = table.levels(column.labels, column.title, request.hints.read_as)
     table.notes.extend(column.remarks + notes)
     indices = ranks[column.codes]
     if alone and len(values) == table.rows and _keeps_order(table, indices):
@@ -136,9 +128,7 @@ def _header(table: Table, plan: TablePlan, request: Request) -> _Mode:
     names = np.array([column.name for column in plan.values])
     if not table.headed or names.tolist() == list(map(str, places)):
         return Axis(name), places
-    values, ranks, notes = levels_of(
-        names, "the header", request.hints.read_as, semicolons=table.semicolons
-    )
+    values, ranks, notes = table.levels(names, "the header", request.hints.read_as)
     if min(len(values), len(set(names))) < len(names):
         if table.in_memory or request.hints.form == "matrix":
             return Axis(name, names), places

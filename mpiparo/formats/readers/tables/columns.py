@@ -3,15 +3,16 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import is_date
 from mpiparo.formats.readers.numbers import is_missing, is_numeral, to_number, to_numbers
-from mpiparo.formats.readers.tables.levels import spelled_alike
+from mpiparo.formats.readers.tables.levels import Levels, levels_of, spelled_alike
 
 _MOST_NAMED = 6
 
@@ -34,6 +35,10 @@ class Column:
     position: int
     numbers: Callable[[], Array]
     distinct: Callable[[], tuple[Array, Array]]
+
+    @classmethod
+    def of_numbers(cls, values: Array, position: int, name: str = "") -> "Column":
+        return cls(name, position, lambda: values, lambda: np.unique(values, return_inverse=True))
 
     @functools.cached_property
     def _cells(self) -> tuple[Array, Array, list[str]]:
@@ -120,6 +125,11 @@ class Column:
         return self.size == len(self.codes) and not self.gaps.any()
 
     @property
+    def recurs(self) -> bool:
+        """Whether its labels recur often enough for a mode of a long table."""
+        return self.size <= 2 * len(self.codes) / 3
+
+    @property
     def headed_by_label(self) -> bool:
         """Whether its name is a number or a date, as in a wide table."""
         number = to_number(self.name)
@@ -167,6 +177,14 @@ class Table:
         """A row, as messages name it."""
         return f"{self.unit} {self.line_of(row)} of {self.name}"
 
+    def levels(self, labels: Array, what: str, read_as: Sequence[str]) -> Levels:
+        return levels_of(labels, what, read_as, semicolons=self.semicolons)
+
+    def refuse_gaps(self, mode: Column, advice: str) -> None:
+        if mode.gaps.any():
+            row = int(mode.gaps[mode.codes].argmax())
+            raise InputError(f"{self.at(row)} has no coordinate under {mode.title}. {advice}")
+
     def of_rows(self, rows: Array) -> "Table":
         """The table with only these rows."""
         return dataclasses.replace(
@@ -188,6 +206,11 @@ def without(columns: Sequence[Column], *others: Sequence[Column]) -> list[Column
     """The columns that are in none of the other lists."""
     excluded = {column for group in others for column in group}
     return [column for column in columns if column not in excluded]
+
+
+def in_order(columns: Iterable[Column]) -> list[Column]:
+    """The columns as they stand in their table."""
+    return sorted(columns, key=lambda column: column.position)
 
 
 def is_monotonic(values: Array) -> bool:

@@ -5,7 +5,7 @@ import re
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys, matrices, stated
-from mpiparo.formats.readers.tables.columns import Column, Table, without
+from mpiparo.formats.readers.tables.columns import Column, Table, in_order, without
 from mpiparo.formats.readers.tables.plan import TablePlan, undecided
 
 # Below this share of its grid, a table may have further modes that tell no rows apart.
@@ -118,11 +118,11 @@ def _refuse_further_modes(table: Table, plan: TablePlan, rest: list[Column]) -> 
     further = [
         column
         for column in rest
-        if 1 < column.size <= 2 * table.rows / 3 and not column.gaps.any()
+        if column.size > 1 and column.recurs and not column.gaps.any()
         if filled < (keys.DENSE if column.textual else 0.5)
     ]
     if further:
-        modes = sorted(plan.modes + further, key=lambda column: column.position)
+        modes = in_order(plan.modes + further)
         raise undecided(table, plan, TablePlan(modes, plan.values, plan.wide))
 
 
@@ -132,7 +132,7 @@ def _with_constants(modes: list[Column], rest: list[Column], value: Column) -> l
     constant = [c for c in rest if c.size == 1 and c.position < end and not c.gaps.any()]
     numbers = [column for column in constant if not column.textual]
     kept = numbers if len(modes) + len(numbers) >= 3 else constant
-    return sorted(modes + kept, key=lambda column: column.position)
+    return in_order(modes + kept)
 
 
 def _wide(table: Table, others: list[Column], values: list[Column]) -> TablePlan:
@@ -211,7 +211,7 @@ def _refuse_doubts(table: Table, plan: TablePlan, further: list[Column], named: 
     if not keys.tell_apart(modes) or any(column.gaps.any() for column in modes):
         return  # The rows at fault are named when the tensor is made.
     if further and not named:
-        both = sorted([*further, value], key=lambda column: column.position)
+        both = in_order([*further, value])
         raise undecided(table, plan, TablePlan(modes, both, wide=True))
     fractional = not value.whole and not matrices.LABEL_NAMES.fullmatch(value.name)
     sure = named or fractional or value.name.lower() in matrices.VALUE_NAMES

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mpiparo.formats.readers.memory import positions
-from mpiparo.formats.readers.tables.columns import Column, without
+from mpiparo.formats.readers.tables.columns import Column, in_order, without
 
 # Every subset of the candidates may be tried.
 _MOST_CANDIDATES = 12
@@ -91,12 +91,12 @@ def firm_keys(columns: Sequence[Column], rows: int, last: Column | None) -> list
 
     `last` is the column that holds the values by custom, and is a mode only on firm evidence.
     """
-    usable = [c for c in columns if 1 < c.size <= 2 * rows / 3 and not c.gaps.any()]
+    usable = [c for c in columns if c.size > 1 and c.recurs and not c.gaps.any()]
     usable = sorted(usable, key=lambda column: not column.textual)[: 2 * _MOST_CANDIDATES]
-    usable = _without_twins(sorted(usable, key=lambda column: column.position))
+    usable = _without_twins(in_order(usable))
     usable = sorted(usable, key=lambda column: not column.textual)[:_MOST_CANDIDATES]
     found: list[list[Column]] = []
-    for key in _subsets(sorted(usable, key=lambda column: column.position), rows, last):
+    for key in _subsets(in_order(usable), rows, last):
         if found and cells(key) > _RIVAL_CELLS * cells(found[0]):
             break
         if (found and last in key and not is_firm(key)) or any(

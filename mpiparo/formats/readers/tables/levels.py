@@ -24,9 +24,7 @@ class Levels(NamedTuple):
     notes: list[str]
 
 
-def levels_of(
-    labels: Array, what: str, read_as: Sequence[str] = (), *, semicolons: bool = False
-) -> Levels:
+def levels_of(labels: Array, what: str, read_as: Sequence[str] = (), *, semicolons: bool) -> Levels:
     """Numbers and dates in order, each once however it is spelled; other labels as they come."""
     if labels.dtype.kind != "U":
         return _sorted(labels, [])
@@ -63,9 +61,9 @@ def spelled_alike(labels: Array, what: str) -> Levels | None:
     return levels if len(levels.values) < len(labels) else None
 
 
-def in_own_order(labels: Array, what: str, read_as: Sequence[str] = ()) -> Array:
+def in_own_order(labels: Array, what: str) -> Array:
     """A value for each label, without sorting or merging them."""
-    levels = levels_of(labels, what, read_as, semicolons=True)
+    levels = levels_of(labels, what, semicolons=True)
     return levels.values[levels.ranks] if len(levels.values) == len(labels) else labels
 
 

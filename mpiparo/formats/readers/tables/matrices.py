@@ -51,18 +51,18 @@ def _leads(column: Column, table: Table) -> bool:
 def evident_matrix(table: Table, request: Request) -> TablePlan | None:
     """The reading as a matrix, unless the table could well be a long one."""
     plan = plain_matrix(table, [])
-    values, rows = plan.values, table.rows
+    values = plan.values
     worded = [c for c in without(table.columns, values, plan.modes) if c.textual]
     labelled = bool(plan.modes) and plan.modes[0] not in stated.row_numbers(table)
     lenient = table.in_memory or request.expects_matrix
     if len(values) < 2 or (worded and not labelled):
         return None
     if labelled:
-        repeating = [column for column in values[:-1] if column.size <= 2 * rows / 3]
+        repeating = [column for column in values[:-1] if column.recurs]
         alike = len({column.whole for column in values if column.size > 1}) < 2 and not worded
         evident = not repeating or alike or len(values) > MOST_COLUMNS or (lenient and not worded)
         return plan if evident else None
-    if _could_be_long(values, rows, lenient):
+    if _could_be_long(values, table.rows, lenient):
         return None
     if table.in_memory and plan.modes:
         return plan
@@ -90,7 +90,7 @@ def _could_be_long(columns: list[Column], rows: int, lenient: bool) -> bool:
     *leading, last = columns
     if len(leading) < 2:
         return False
-    if sum(c.size <= 2 * rows / 3 and bool(LABEL_NAMES.fullmatch(c.name)) for c in columns) > 1:
+    if sum(c.recurs and bool(LABEL_NAMES.fullmatch(c.name)) for c in columns) > 1:
         return True
     whole = all(column.whole for column in leading)
     if whole and not last.whole:
@@ -100,7 +100,7 @@ def _could_be_long(columns: list[Column], rows: int, lenient: bool) -> bool:
     if whole:
         named = last.name.lower() in VALUE_NAMES
         return not lenient or named or keys.look_like_coordinates(leading)
-    repeating = [column for column in leading if column.size <= 2 * rows / 3]
+    repeating = [column for column in leading if column.recurs]
     gridded = len(repeating) > 1 and keys.cells(repeating) <= 4 * rows
     return gridded or last.size > 2 * max(column.size for column in leading)
 

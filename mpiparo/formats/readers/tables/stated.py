@@ -8,7 +8,15 @@ from mpiparo.errors import InputError
 from mpiparo.formats.readers.numbers import is_numeral
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys
-from mpiparo.formats.readers.tables.columns import Column, Table, stem, stem_of, titles, without
+from mpiparo.formats.readers.tables.columns import (
+    Column,
+    Table,
+    in_order,
+    stem,
+    stem_of,
+    titles,
+    without,
+)
 from mpiparo.formats.readers.tables.plan import TablePlan, flag_value, undecided
 
 _MOST_LISTED = 20
@@ -84,7 +92,7 @@ def measurements(
     if len(varying) < 2 and len(modes) > 1 and not series:
         return varying, describing
     # In a wide table a variable may well be zero throughout, but not one among the modes.
-    roles = sorted([*modes, *varying], key=lambda column: column.position)
+    roles = in_order([*modes, *varying])
     remarks = [
         column
         for column in without(numeric, varying, series)

@@ -108,7 +108,7 @@ def _decided(
 ) -> Source | None:
     """Settle whole numbers before a last column. `named` says that a comment names the columns."""
     rows, values = len(grid), grid[np.isfinite(grid[:, -1]), -1]
-    modes = [_column(grid[:, k], k) for k in range(grid.shape[1] - 1)]
+    modes = [Column.of_numbers(grid[:, k], k) for k in range(grid.shape[1] - 1)]
     if not (spelled or (values != np.floor(values)).any() or keys.look_like_coordinates(modes)):
         if request.expects_matrix:
             return None
@@ -124,10 +124,6 @@ def _decided(
         table = f"a {shape} long table, whose absent entries are missing (--read-as long)"
         raise _undecided(request, read, table)
     return read()
-
-
-def _column(values: Array, position: int) -> Column:
-    return Column("", position, lambda: values, lambda: np.unique(values, return_inverse=True))
 
 
 def _undecided(request: Request, read: Callable[[], Source], other: str) -> InputError:

@@ -1,16 +1,15 @@
 """A text file as a string, whatever its compression, encoding and line ends."""
 
 import codecs
-import gzip
 import io
 import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 from mpiparo.arrays import format_bytes
 from mpiparo.errors import InputError
+from mpiparo.formats.readers.detect import unzipped
 from mpiparo.formats.readers.request import Request, damaged
 
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
@@ -83,20 +82,16 @@ def plain(text: str) -> str:
 
 
 def _read_bytes(request: Request) -> bytearray:
-    with Path(request.name).open("rb") as raw:
-        zipped = raw.peek(2).startswith(b"\x1f\x8b")
-        file = gzip.GzipFile(fileobj=raw) if zipped else raw
+    limit = request.memory_limit
+    with unzipped(request.name) as (file, zipped):
         data = bytearray(file.read(_BLOCK))
         _refuse_binary(bytes(data[:4096]), request.name, zipped=zipped)
         while block := file.read(_BLOCK):
             data += block
-            if request.memory_limit is not None and len(data) > max(
-                request.memory_limit, _SMALL_BYTES
-            ):
+            if limit is not None and len(data) > max(limit, _SMALL_BYTES):
                 raise InputError(
-                    f"{request.name} is more text than fits in the "
-                    f"{format_bytes(request.memory_limit)} of memory available. "
-                    "Save the tensor as HDF5 or .npy, which are read in parts."
+                    f"{request.name} is more text than fits in the {format_bytes(limit)} of memory "
+                    "available. Save the tensor as HDF5 or .npy, which are read in parts."
                 )
     return data
 

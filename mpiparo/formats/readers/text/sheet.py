@@ -34,11 +34,6 @@ class Sheet:
         if not self.rows:
             raise InputError(f"{document.name} has a header but no data. Copy or save it again.")
 
-    def title(self, column: int) -> str:
-        """A column, as messages name it."""
-        names = self.layout.names
-        return repr(names[column]) if names and names[column] else f"column {column + 1}"
-
     def line_of(self, row: int) -> int:
         """The number of the line that holds a row of data."""
         return next(itertools.islice(self._rows(), row, None))[0]
