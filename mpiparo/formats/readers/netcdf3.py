@@ -105,8 +105,13 @@ class _File:
         data = self._bytes(self._count() * dtype.itemsize)
         return data if dtype.kind == "S" else np.frombuffer(data, dtype)
 
+    def _dimension(self) -> tuple[str, int]:
+        if (number := self._count()) >= len(self._dimensions):
+            raise damaged(self._file.name, f"its header names the unknown dimension {number}")
+        return self._dimensions[number]
+
     def _variable(self) -> _Variable:
-        dimensions = [self._dimensions[self._count()] for _ in range(self._count())]
+        dimensions = [self._dimension() for _ in range(self._count())]
         attributes, dtype = self._attributes(), self._type()
         self._count()  # The size in bytes, which overflows for large variables.
         offset = int.from_bytes(self._bytes(4 if self._version == 1 else 8))

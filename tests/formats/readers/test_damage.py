@@ -1,13 +1,16 @@
 """Damaged input is read or refused; nothing else is raised, and nothing hangs."""
 
-import contextlib
 import csv
+import traceback
+import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import mpiparo
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_model
 from mpiparo.formats.models import read_model
@@ -96,6 +99,14 @@ def test_jumbled_text(path, start):
     check()
 
 
+def assert_no_bug_of_ours(error):
+    """Libraries raise what they like, but our own parsers must name the damage themselves."""
+    while (error := error.__cause__) is not None:
+        place = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+        if place.is_relative_to(Path(mpiparo.__file__).parent):
+            assert isinstance(error, InputError | OSError | MemoryError | zlib.error), repr(error)
+
+
 @pytest.mark.parametrize("format", ["netcdf3-records", "npy", "npz", "mat-struct", "mat-cell"])
 def test_damaged_binary_files(path, format):
     WRITERS[format](path, TENSOR)
@@ -104,7 +115,25 @@ def test_damaged_binary_files(path, format):
     @given(st.integers(0, len(data) - 1), st.integers(0, 255))
     def check(place, byte):
         path.write_bytes(edited(data, [(place, 1, bytes([byte]))]))
-        with contextlib.suppress(InputError):
+        try:
             check_tensor(path)
+        except InputError as error:
+            assert_no_bug_of_ours(error)
 
     check()
+
+
+@pytest.mark.parametrize(
+    ("format", "place", "byte", "message"),
+    [
+        ("netcdf3-records", 71, 0, "unknown dimension"),
+        ("mat-struct", 140, 0, "lacks its flags"),
+        ("mat-struct", 140, 127, "lacks the length"),
+        ("mat-cell", 258, 16, "array has 24 entries"),
+    ],
+)
+def test_damage_is_named(path, format, place, byte, message):
+    WRITERS[format](path, TENSOR)
+    path.write_bytes(edited(path.read_bytes(), [(place, 1, bytes([byte]))]))
+    with pytest.raises(InputError, match=message):
+        check_tensor(path)

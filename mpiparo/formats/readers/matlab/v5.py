@@ -6,6 +6,7 @@ of elements, each a type, a length and data padded to 8 bytes. An array is an el
 elements: flags, sizes, name, then contents.
 """
 
+import functools
 import math
 import zlib
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mpiparo.arrays import Array, Shape
+from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.formats.readers.matlab.variable import (
     EMPTY,
     OPAQUE,
@@ -87,6 +88,12 @@ class _Stream:
     def numbers(self) -> Array:
         return self.element()[1]
 
+    def number(self, what: str) -> int:
+        """The first number of the next element."""
+        if not len(numbers := self.numbers()) or not np.isfinite(numbers[0]):
+            raise damaged(self.place.path, f"an array lacks {what}")
+        return int(numbers[0])
+
     def _read(self, count: int) -> bytearray:
         data = bytearray()
         for part in self._take(count):
@@ -145,7 +152,7 @@ def _list_array(stream: _Stream, name: str | None, variables: Variables) -> int:
     if length == 0:
         variables[name or ""] = EMPTY
         return end
-    flags = int(stream.numbers()[0])
+    flags = stream.number("its flags")
     kind = flags & 0xFF
     shape = () if kind == _CLASSDEF else tuple(map(int, stream.numbers().astype(np.uint32)))
     own_name = stream.numbers().tobytes().decode("latin-1")
@@ -165,7 +172,8 @@ def _members(stream: _Stream, kind: int, name: str, count: int) -> Iterator[str]
         return (f"{name}{{{index + 1}}}" for index in range(count))
     if kind == _OBJECT:
         stream.numbers()  # The name of the class.
-    width, names = int(stream.numbers()[0]), stream.numbers().tobytes().decode("latin-1")
+    width = stream.number("the length of its fields' names")
+    names = stream.numbers().tobytes().decode("latin-1")
     fields = [names[at : at + width].partition("\0")[0] for at in range(0, len(names), width or 1)]
     owners = (f"{name}({index + 1})" if count > 1 else name for index in range(count))
     return (f"{owner}.{field}" for owner in (owners if fields else ()) for field in fields)
@@ -177,7 +185,7 @@ def _leaf(stream: _Stream, flags: int, shape: Shape, *, small: bool) -> Variable
         raise damaged(place.path, f"it names the unknown class {kind}")
     dtype = np.dtype(complex if flags & _COMPLEX else bool if flags & _LOGICAL else _CLASSES[kind])
     entry = Entry(shape, dtype)
-    decode = {_CHAR: _text, _SPARSE: _sparse}.get(kind, _dense)
+    decode = {_CHAR: _text, _SPARSE: _sparse}.get(kind, functools.partial(_dense, place.path))
     # Small arrays are read in passing: coming back would inflate all that precedes them again.
     if small and kind != _SPARSE:
         contents = stream.element()
@@ -196,9 +204,11 @@ def _leaf(stream: _Stream, flags: int, shape: Shape, *, small: bool) -> Variable
 _Elements = Callable[[], tuple[int, Array]]
 
 
-def _dense(entry: Entry, element: _Elements) -> Array:
+def _dense(path: str, entry: Entry, element: _Elements) -> Array:
+    if len(values := element()[1]) != math.prod(entry.shape):
+        raise damaged(path, f"a {format_shape(entry.shape)} array has {len(values)} entries")
     # MATLAB stores whole numbers in the narrowest type that holds them, whatever their class.
-    return element()[1].astype(entry.dtype, copy=False).reshape(entry.shape, order="F")
+    return values.astype(entry.dtype, copy=False).reshape(entry.shape, order="F")
 
 
 def _sparse(entry: Entry, element: _Elements) -> Array:
