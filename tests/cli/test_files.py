@@ -109,13 +109,13 @@ def test_exports_can_be_described_converted_and_rebuilt(run, facts, result, targ
     ("words", "magic"),
     [
         ("result.h5 -o picture.png", b"\x89PNG"),
-        ("result.h5 --kind convergence -o picture.svg", b"<?xml"),
+        ("result.h5 --kind outliers --modes 0,2 -o picture.svg", b"<?xml"),
         ("scan -o picture.pdf", b"%PDF"),
     ],
 )
 @pytest.mark.usefixtures("result")
 def test_plot(facts, data, words, magic):
-    mpiparo.scan(data, [1, 2], output="scan", starts=1, held_out=0)
+    mpiparo.scan(data, [1, 2], output="scan", starts=1, held_out=0, max_iter=3)
     assert Path(facts(f"plot {words}")["output"]).read_bytes().startswith(magic)
 
 

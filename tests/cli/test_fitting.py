@@ -70,7 +70,7 @@ def test_gaps(facts, data, flags):
     np.save("mask.npy", mask)
     np.save("holed.npy", np.where(mask, data, -1e30))
     np.savez("both.npz", whole=data, gappy=np.where(mask, data, np.nan))
-    facts(f"decompose {flags} --rank 2 -o result.h5")
+    facts(f"decompose {flags} --rank 2 --max-iter 5 -o result.h5")
     assert_sound(mpiparo.load("result.h5"), data, mask)
 
 
@@ -152,12 +152,13 @@ def test_scan(run, facts, data):
     assert [mpiparo.RankSummary(**row) for row in told["rows"]] == list(expected.rows)
     assert (told["suggested_rank"], told["rank"], told["complete"]) == (2, 2, True)
     assert facts("info scan").items() >= {"kind": "scan", "rows": told["rows"]}.items()
-    assert run(f"scan data.npy {flags} -o scan --force --quiet")[:2] == (0, f"{expected}\n")
     assert run("info scan/scan.json").out == f"{expected}\n"
+    again = run("scan data.npy --ranks 1 --starts 1 --held-out 0 -o scan --force --quiet")
+    assert again[:2] == (0, f"{mpiparo.load_scan('scan')}\n") != (0, f"{expected}\n")
 
 
 def test_a_scan_out_of_time_is_resumable(run, facts):
-    command = "scan data.npy --ranks 1-2 -o scan --resume"
+    command = "scan data.npy --ranks 1-2 --starts 2 -o scan --resume"
     assert run(f"{command} --time-limit 0").code == 75
     assert facts("info scan").items() >= {"complete": False, "suggested_rank": None}.items()
     assert run("plot scan -o scan.png").code == 2

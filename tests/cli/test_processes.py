@@ -36,12 +36,14 @@ def test_help_imports_nothing_heavy(installed, command):
     assert not imported & {"numpy", "scipy", "h5py", "mpi4py"}
 
 
-@pytest.mark.parametrize(
-    "command", ["mpiparo decompose data.npy --rank 2 --starts 2 -o result.h5", "python script.py"]
-)
-def test_one_process_needs_neither_mpi_nor_extras(installed, command):
-    Path("script.py").write_text("import mpiparo; mpiparo.scan('data.npy', [1], output='scan')")
-    imported = imports_of(command, installed)
+def test_one_process_needs_neither_mpi_nor_extras(installed):
+    script = """
+    import mpiparo.cli
+    mpiparo.scan("data.npy", [1], output="scan")
+    raise SystemExit(mpiparo.cli.main("decompose data.npy --rank 2 --starts 2 -o out.h5".split()))
+    """
+    Path("script.py").write_text(textwrap.dedent(script))
+    imported = imports_of("python script.py", installed)
     assert "numpy" in imported
     assert not imported & {"mpi4py", "matplotlib", "tensorly", "pyttb", "xarray", "pandas"}
 

@@ -53,7 +53,9 @@ def test_a_terminal_has_a_bar_that_fills_and_vanishes(monkeypatch, columns):
 
 
 def test_the_bar_counts_several_starts():
-    assert "2 of 3 starts done" in on_a_terminal(f"{COMMAND} --starts 3 --layout slabs")
+    assert "2 of 3 starts done" in on_a_terminal(
+        f"{COMMAND} --starts 3 --layout slabs --max-iter 10"
+    )
 
 
 def test_a_quiet_terminal_stays_blank():

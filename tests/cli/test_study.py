@@ -16,8 +16,7 @@ def test_prepare_validate_and_project(run, facts, tmp_path):
     told, result = facts("project fit.h5 new.npy -o scores.csv"), mpiparo.load("fit.h5")
     np.testing.assert_allclose(told["scores"], (result.weights * result.factors[0])[:2], atol=1e-2)
     assert run("project fit.h5 new.npy -o new.npy --force").code == 2
-    assert run("plot fit.h5 --kind outliers --modes 0,2 -o outliers.png").code == 0
-    assert {"halves.png", "scores.csv", "outliers.png"} <= {p.name for p in tmp_path.iterdir()}
+    assert {"halves.png", "scores.csv"} <= {p.name for p in tmp_path.iterdir()}
 
 
 def test_outliers_are_counted_or_kept(facts, data):

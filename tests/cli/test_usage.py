@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import mpiparo
 from mpiparo.cli import values
 from mpiparo.cli.parser import build_parser
+from tests.api.common import planted
 
 COMMANDS = [
     *("", "decompose", "scan", "rank1", "reconstruct", "info", "plot", "export", "plan", "doctor"),
@@ -149,12 +150,19 @@ REFUSALS = {
 }
 
 
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    path = tmp_path_factory.mktemp("refusals") / "result.h5"
+    mpiparo.decompose(planted((6, 5, 7), 2, 0.05), 2, max_iter=0).save(path)
+    return path.read_bytes()
+
+
 @pytest.mark.parametrize(("command", "message"), REFUSALS.items(), ids=list(REFUSALS))
-def test_a_refusal_is_one_line_and_changes_no_file(run, data, command, message):
+def test_a_refusal_is_one_line_and_changes_no_file(run, stored, command, message):
     def files():
         return {path: path.is_dir() or path.read_bytes() for path in Path().rglob("*")}
 
-    mpiparo.decompose(data, 2, max_iter=0).save("result.h5")
+    Path("result.h5").write_bytes(stored)
     Path("empty.h5").touch()
     before = files()
     code, out, err = run(command and f"{command} --quiet --json")

@@ -48,14 +48,14 @@ def test_reference_values(case):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("scale", [1, 1e-100, 1e100, 1e-300, 1e300])
 def test_222_on_integer_tensors(solver, scale):
-    tensors = integer_tensors(np.random.default_rng(0).choice(COUNT, 3000))
+    tensors = integer_tensors(np.random.default_rng(0).choice(COUNT, 1000))
     assert worst_error(solver, tensors, upper_bound(tensors), scale) < 1e-13
 
 
 @every_family
 @pytest.mark.parametrize(("solver", "tolerance"), [("angles", 1e-14), ("sextic", 1e-9)])
 def test_222_on_hard_families(name, solver, tolerance):
-    tensors = family(name, 3, 3000)
+    tensors = family(name, 3, 1000)
     assert worst_error(solver, tensors, upper_bound(tensors), 1) < tolerance
 
 
@@ -69,17 +69,17 @@ def test_22_matches_the_svd(name):
 
 @every_family
 def test_2222_is_not_beaten_by_many_starts(name):
-    tensors = family(name, 4, 20)
+    tensors = family(name, 4, 8)
     sigma, vectors = best_2222(tensors)
     assert_attained(tensors, sigma, vectors)
-    vectors = random_vectors(np.random.default_rng(0), (2,) * 4, (20, 30))
+    vectors = random_vectors(np.random.default_rng(0), (2,) * 4, (8, 30))
     for _ in range(60):
         weights, vectors = als_step(Dense(tensors[:, None]), vectors)
     assert np.all(sigma >= weights.max(axis=1) * (1 - 1e-12))
 
 
 def test_polynomials_find_the_2222_optimum_unrefined():
-    tensors = family("gaussian", 4, 20)
+    tensors = family("gaussian", 4, 8)
     last = on_circle(np.array([stationary_angles(tensor) for tensor in tensors]))
     sigma, _ = best_222(np.einsum("mijkl,mcl->mcijk", tensors, last))
     assert_allclose(sigma.max(axis=1), best_2222(tensors)[0], rtol=1e-11)

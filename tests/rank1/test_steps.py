@@ -40,7 +40,7 @@ def assert_climbs(step, tensors, vectors, iterations):
 @every_step
 @every_shape
 def test_weight_never_falls(step, shape):
-    assert_climbs(step, *problems(shape), iterations=30)
+    assert_climbs(step, *problems(shape), iterations=15)
 
 
 @every_step

@@ -39,7 +39,6 @@ def impatient(monkeypatch):
 @pytest.mark.parametrize(
     ("tensor", "rank"),
     [
-        pytest.param(matmul(2, 2, 3), 11, id="223"),
         pytest.param(matmul(3, 3, 3), 23, id="333"),
         pytest.param(COMPLEX, 3, id="complex"),
         pytest.param(polynomials(2), 3, id="karatsuba"),
@@ -76,6 +75,7 @@ def test_count_keeps_the_fewest_additions(monkeypatch):
 
     monkeypatch.setattr(worker, "exact_scheme", watched)
     search = find_scheme((2, 2, 3), 11, count=6)
+    assert_scheme_of(matmul(2, 2, 3), search.scheme)
     additions = [scheme.additions for scheme in seen if scheme is not None and scheme.ternary]
     assert search.schemes == len(list(filter(None, seen))) == 6
     assert search.scheme.additions == min(additions) < max(additions)

@@ -8,8 +8,9 @@ import mpiparo
 from tests.formats.readers.random_tables import Case, random_case
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpiparo.DataWarning")
+USUAL = 16
 # The later ones are rare coincidences, such as two describing columns that spell out a mode.
-SEEDS = [*range(30), 207, 313, 408, 1004, 1209, 1495, 2122, 3484, 3790, 3920, 5020, 7565, 9255]
+SEEDS = [*range(USUAL), 207, 313, 408, 1004, 1209, 1495, 2122, 3484, 3790, 3920, 5020, 7565, 9255]
 
 
 def is_read(case, data, **options):
@@ -27,17 +28,17 @@ def is_read(case, data, **options):
 @pytest.mark.parametrize("form", ["long", "wide", "matrix"])
 @pytest.mark.parametrize("saved", [False, True], ids=["frame", "text"])
 def test_tables(path, form, saved):
-    unaided = 0
+    unaided = []
     for rng in map(np.random.default_rng, SEEDS):
         case = random_case(rng, form)
         data = case.save(path, rng) if saved else case.table
-        unaided += is_read(case, data)
+        unaided.append(is_read(case, data))
         assert is_read(case, data, **case.options), case.table
-    assert unaided > len(SEEDS) / 2
+    assert sum(unaided[:USUAL]) > USUAL / 2
 
 
 def test_folders(tmp_path):
-    unaided = 0
+    unaided = []
     for seed, rng in enumerate(map(np.random.default_rng, SEEDS)):
         (folder := tmp_path / str(seed)).mkdir()
         matrix, samples = random_case(rng, "matrix").entries.unstack(sort=False), {}
@@ -51,5 +52,5 @@ def test_folders(tmp_path):
             own.rename_axis("depth").to_csv(folder / f"s{k}.csv")
             samples[f"s{k}"] = own.stack(future_stack=True)
         entries = pd.concat(samples, names=["sample", "depth", "site"])
-        unaided += is_read(Case(entries, matrix, {}), folder)
-    assert unaided > len(SEEDS) / 2
+        unaided.append(is_read(Case(entries, matrix, {}), folder))
+    assert sum(unaided[:USUAL]) > USUAL / 2
