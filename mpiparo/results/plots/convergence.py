@@ -1,14 +1,12 @@
 """The course of a fit: error and γR by iteration and stage, and where each start ended."""
 
-from __future__ import annotations
-
 import itertools
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiparo.analysis.diagnostics import Start
 from mpiparo.analysis.ranks import STABLE
+from mpiparo.results.plots.annotations import Axes, SubFigure
 from mpiparo.results.plots.style import (
     BLUE,
     COLORS,
@@ -23,10 +21,6 @@ from mpiparo.results.plots.style import (
 from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import objective_words
 from mpiparo.search.records import History
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import SubFigure
 
 _MOST_MARKERS = 40
 _STAGE_COLORS = (GREY, *(COLORS[index] for index in (5, 4, 2, 3, 6, 1, 0)))

@@ -1,13 +1,10 @@
 """A model's factors and weights: curves or bars for a few components, heat maps for many."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
 from mpiparo.model import Axis
+from mpiparo.results.plots.annotations import Axes, SubFigure
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import (
     BLUE,
@@ -21,10 +18,6 @@ from mpiparo.results.plots.style import (
     whole_ticks,
 )
 from mpiparo.results.record import FitRecord
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import SubFigure
 
 _MOST_BARS = 64
 _MOST_UNNAMED_GROUPS = 8

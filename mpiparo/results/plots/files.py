@@ -1,16 +1,11 @@
 """Writing pictures."""
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike, replacing
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from mpiparo.results.plots.annotations import Figure
 
 _FORMATS = ("png", "svg", "pdf")
 _DOTS_PER_INCH = 150

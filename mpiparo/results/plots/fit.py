@@ -1,12 +1,9 @@
 """The pictures of one fit."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 from mpiparo.checks import listed, whole_number
 from mpiparo.defaults import PLOT_KINDS
 from mpiparo.errors import InputError
+from mpiparo.results.plots.annotations import Figure
 from mpiparo.results.plots.convergence import draw_convergence
 from mpiparo.results.plots.factors import draw_factors, panel_grid
 from mpiparo.results.plots.outliers import plot_outliers
@@ -14,9 +11,6 @@ from mpiparo.results.plots.style import new_figure
 from mpiparo.results.plots.surfaces import plot_surfaces
 from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import core_consistency, objective_words
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def plot_fit(

@@ -1,22 +1,18 @@
 """The factors of a validation's halves, drawn over one another."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.model import Axis, Model
+from mpiparo.results.plots.annotations import Figure
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import COLORS, RED, SMALL, dress, new_figure, printable
 from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import mode_name
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_COMPONENTS = 12
 # The first half is drawn wide and underneath, so that both show where they agree.

@@ -1,14 +1,13 @@
 """Each slice's error against its leverage."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mpiparo.analysis.outliers import HIGH_LEVERAGE
 from mpiparo.errors import InputError
+from mpiparo.results.plots.annotations import Axes, Figure
 from mpiparo.results.plots.style import (
     BLUE,
     GREY,
@@ -22,10 +21,6 @@ from mpiparo.results.plots.style import (
 )
 from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import mode_name
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_LABELLED = 12
 # Beside the clear outliers, so many of the slices that lie furthest out get their labels.

@@ -1,9 +1,6 @@
 """Where a mode's indices lie along a horizontal axis, and how that axis is labelled."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,11 +8,8 @@ from mpiparo.arrays import Array
 from mpiparo.axes import plain_labels
 from mpiparo.formats.readers.dates import as_datetimes
 from mpiparo.model import Axis
+from mpiparo.results.plots.annotations import Axes, Ruler
 from mpiparo.results.plots.style import LITERAL, printable, whole_ticks
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis as Ruler
 
 _MOST_LABELS, _MOST_ROWS = 20, 12
 _LONGEST_LABEL = 20
@@ -41,7 +35,7 @@ class Positions:
     dated: bool = False
 
     @classmethod
-    def of(cls, axis: Axis, size: int) -> Positions:
+    def of(cls, axis: Axis, size: int) -> "Positions":
         indices = np.arange(size)
         if axis.values is None:
             return cls(indices, indices)

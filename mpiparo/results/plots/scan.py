@@ -1,16 +1,14 @@
 """The picture of a scan: the evidence for each rank, and the suggestion."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiparo.analysis.ranks import SOUND_CORE, STABLE, RankSummary, measures
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
+from mpiparo.results.plots.annotations import Axes, Figure
 from mpiparo.results.plots.style import (
     BLUE,
     GREEN,
@@ -24,10 +22,6 @@ from mpiparo.results.plots.style import (
     scale_to,
     whole_ticks,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_TICKS = 12
 

@@ -1,18 +1,12 @@
 """What all pictures share: the figure, colours, the look of a panel and the treatment of text."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
+from mpiparo.results.plots.annotations import Axes, Figure, Ruler
 
 # After Okabe and Ito, whose colours stay distinct to colour-blind readers.
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#777777")
@@ -33,13 +27,13 @@ KEY: dict[str, Any] = {
 def new_figure(width: float, height: float) -> Figure:
     """A figure, sized in inches, that belongs to no window."""
     try:
-        from matplotlib.figure import Figure
+        import matplotlib.figure
     except ImportError as error:
         raise InputError(
             "plotting needs matplotlib, which is not installed. Install the extra with "
             '`pip install ".[plot]"` in your clone of mpiparo.'
         ) from error
-    return Figure(figsize=(width, height), layout="constrained")
+    return matplotlib.figure.Figure(figsize=(width, height), layout="constrained")
 
 
 def printable(text: object, longest: int) -> str:
@@ -69,7 +63,7 @@ def dress(panel: Axes, xlabel: str, ylabel: str, title: str = "", *, keyed: bool
     panel.tick_params(which="both", labelsize=SMALL)
 
 
-def whole_ticks(axis: Axis) -> None:
+def whole_ticks(axis: Ruler) -> None:
     """Put ticks on whole numbers only."""
     from matplotlib.ticker import MaxNLocator
 
@@ -92,7 +86,7 @@ def _key_above(panel: Axes) -> None:
         text.set(**LITERAL)
 
 
-def _decimal_ticks(axis: Axis) -> None:
+def _decimal_ticks(axis: Ruler) -> None:
     """Label a short logarithmic axis 0.1, 0.2, 0.5 and so on."""
     from matplotlib.ticker import LogLocator, NullFormatter
 

@@ -1,22 +1,16 @@
 """Components over two modes: as landscapes with contours, or as images."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpiparo.errors import InputError
 from mpiparo.model import Axis
+from mpiparo.results.plots.annotations import Axes, Figure
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import SMALL, dress, new_figure, printable
 from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import mode_name
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_PANELS, _MOST_ACROSS = 12, 4
 _MOST_CELLS = 1000
