@@ -1,11 +1,9 @@
 """The result file. docs/formats.md describes it."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import h5py
 import numpy as np
@@ -23,15 +21,13 @@ from mpiparo.formats.hdf5 import (
     storable,
     storable_text,
 )
-from mpiparo.formats.readers.detect import Format, detect
+from mpiparo.formats.readers.detect import marked_hdf5
 from mpiparo.formats.readers.request import reading
 from mpiparo.model import Axis
+from mpiparo.results.record import FitRecord
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
 from mpiparo.version import VERSION
-
-if TYPE_CHECKING:
-    from mpiparo.results.result import Result
 
 FORMAT_VERSION = 2
 _SCALARS = ("relative_error", "objective", "n_iter", "method", "layout", "processes", "seconds")
@@ -42,14 +38,14 @@ def result_path(path: object) -> str:
     return hdf5_path(path, ", and use `export` for other formats")
 
 
-def write_result(fit: Result, path: PathLike) -> None:
+def write_result(fit: FitRecord, path: PathLike) -> None:
     """Write a result, replacing any file of that name."""
     image = hdf5_image(lambda file: _fill(file, fit))
     with replacing(result_path(path)) as draft:
         draft.write_bytes(image)
 
 
-def _fill(file: h5py.File, fit: Result) -> None:
+def _fill(file: h5py.File, fit: FitRecord) -> None:
     file.attrs.update({name: getattr(fit, name) for name in _SCALARS})
     file.attrs.update(
         format_version=FORMAT_VERSION,
@@ -64,10 +60,7 @@ def _fill(file: h5py.File, fit: Result) -> None:
     file["weights"] = fit.weights
     for mode, factor in enumerate(fit.factors):
         file[f"factors/{mode}"] = factor
-    by_mode = {
-        "slice_errors": dict(enumerate(fit.slice_errors)),
-        "leverage": dict(enumerate(fit.leverage)),
-    }
+    by_mode = {name: dict(enumerate(getattr(fit, name))) for name in ("slice_errors", "leverage")}
     for name, arrays in (by_mode | {"offsets": fit.offsets, "scales": fit.scales}).items():
         for mode, array in arrays.items():
             file[f"{name}/{mode}"] = array
@@ -88,12 +81,8 @@ def _fill(file: h5py.File, fit: Result) -> None:
 
 def is_result(path: PathLike) -> bool:
     """Whether a file claims to be a result."""
-    name = os.fsdecode(path)
-    with reading(name):
-        if detect(name) is not Format.HDF5:
-            return False
-        with open_hdf5(name) as file:
-            return "format_version" in file.attrs and "weights" in file
+    with marked_hdf5(os.fsdecode(path), "format_version") as file:
+        return file is not None and "weights" in file
 
 
 def read_result(path: PathLike) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 import argparse
 import contextlib
+import dataclasses
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -13,6 +15,7 @@ from hypothesis import strategies as st
 import mpiparo
 from mpiparo.cli import values
 from mpiparo.cli.parser import build_parser
+from tests.api.common import planted
 
 COMMANDS = [
     *("", "decompose", "scan", "rank1", "reconstruct", "info", "plot", "export", "plan", "doctor"),
@@ -27,6 +30,25 @@ def test_help_has_examples_that_parse(run, command):
     examples = re.findall(r"mpiparo (.+)", out.split("examples:")[1])
     assert examples
     assert all(build_parser().parse_args(shlex.split(example)).handler for example in examples)
+
+
+def test_every_flag_of_a_fit_reaches_its_function():
+    """Flags are handed over by name, so one that is named otherwise would be lost in silence."""
+    own = {"help", "input", "result", "output", "force", "json", "quiet"}
+    own |= {field.name for field in dataclasses.fields(mpiparo.Paro)}
+    (commands,) = (action.choices for action in build_parser()._actions if action.choices)
+    functions = {
+        "decompose": mpiparo.decompose,
+        "scan": mpiparo.scan,
+        "validate": mpiparo.split_half,
+        "project": mpiparo.Result.project,
+        "rank1": mpiparo.best_rank1,
+        "reconstruct": mpiparo.reconstruct,
+        "scheme": mpiparo.find_scheme,
+    }
+    for command, function in functions.items():
+        flags = {action.dest for action in commands[command]._actions}
+        assert flags - own <= set(inspect.signature(function).parameters), command
 
 
 def test_version(run):
@@ -128,12 +150,19 @@ REFUSALS = {
 }
 
 
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    path = tmp_path_factory.mktemp("refusals") / "result.h5"
+    mpiparo.decompose(planted((6, 5, 7), 2, 0.05), 2, max_iter=0).save(path)
+    return path.read_bytes()
+
+
 @pytest.mark.parametrize(("command", "message"), REFUSALS.items(), ids=list(REFUSALS))
-def test_a_refusal_is_one_line_and_changes_no_file(run, data, command, message):
+def test_a_refusal_is_one_line_and_changes_no_file(run, stored, command, message):
     def files():
         return {path: path.is_dir() or path.read_bytes() for path in Path().rglob("*")}
 
-    mpiparo.decompose(data, 2, max_iter=0).save("result.h5")
+    Path("result.h5").write_bytes(stored)
     Path("empty.h5").touch()
     before = files()
     code, out, err = run(command and f"{command} --quiet --json")

@@ -1,30 +1,23 @@
 """A model's factors and weights: curves or bars for a few components, heat maps for many."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
 from mpiparo.model import Axis
+from mpiparo.results.plots.annotations import Axes, SubFigure
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import (
     BLUE,
     COLORS,
     GREY,
     INK,
+    KEY,
     SMALL,
     dress,
     printable,
     whole_ticks,
 )
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import SubFigure
-
-    from mpiparo.results.result import Result
+from mpiparo.results.record import FitRecord
 
 _MOST_BARS = 64
 _MOST_UNNAMED_GROUPS = 8
@@ -40,7 +33,7 @@ def panel_grid(order: int) -> tuple[int, int]:
     return -(-(order + 1) // columns), columns
 
 
-def draw_factors(area: SubFigure, fit: Result) -> None:
+def draw_factors(area: SubFigure, fit: FitRecord) -> None:
     """Fill part of a figure with a panel per mode, the weights and a key."""
     order = len(fit.shape)
     rows, columns = panel_grid(order)
@@ -129,7 +122,7 @@ def _draw_heat_map(panel: Axes, positions: Positions, rows: Array) -> None:
     whole_ticks(panel.yaxis)
 
 
-def _draw_weights(panel: Axes, fit: Result) -> None:
+def _draw_weights(panel: Axes, fit: FitRecord) -> None:
     few = fit.rank <= len(COLORS)
     width = 0.7 if fit.rank <= 100 else 1.0
     panel.bar(range(fit.rank), fit.weights, width, color=COLORS[: fit.rank] if few else BLUE)
@@ -151,13 +144,5 @@ def _draw_weights(panel: Axes, fit: Result) -> None:
 def _draw_key(area: SubFigure, rank: int) -> None:
     from matplotlib.patches import Patch
 
-    area.legend(
-        handles=[Patch(color=COLORS[index], label=f"component {index}") for index in range(rank)],
-        loc="outside upper center",
-        ncols=rank,
-        frameon=False,
-        fontsize=SMALL,
-        handlelength=1,
-        handletextpad=0.4,
-        columnspacing=1,
-    )
+    patches = [Patch(color=COLORS[index], label=f"component {index}") for index in range(rank)]
+    area.legend(handles=patches, loc="outside upper center", ncols=rank, handlelength=1, **KEY)

@@ -1,18 +1,12 @@
 """What all pictures share: the figure, colours, the look of a panel and the treatment of text."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.figure import Figure
+from mpiparo.results.plots.annotations import Axes, Figure, Ruler
 
 # After Okabe and Ito, whose colours stay distinct to colour-blind readers.
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#777777")
@@ -22,18 +16,24 @@ GREY = "#888888"
 SMALL = 9
 # Properties of any text that may come from a user, in which `$` is only a dollar sign.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+KEY: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": SMALL,
+    "handletextpad": 0.4,
+    "columnspacing": 1,
+}
 
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure, sized in inches, that belongs to no window."""
     try:
-        from matplotlib.figure import Figure
+        import matplotlib.figure
     except ImportError as error:
         raise InputError(
             "plotting needs matplotlib, which is not installed. Install the extra with "
             '`pip install ".[plot]"` in your clone of mpiparo.'
         ) from error
-    return Figure(figsize=(width, height), layout="constrained")
+    return matplotlib.figure.Figure(figsize=(width, height), layout="constrained")
 
 
 def printable(text: object, longest: int) -> str:
@@ -63,7 +63,7 @@ def dress(panel: Axes, xlabel: str, ylabel: str, title: str = "", *, keyed: bool
     panel.tick_params(which="both", labelsize=SMALL)
 
 
-def whole_ticks(axis: Axis) -> None:
+def whole_ticks(axis: Ruler) -> None:
     """Put ticks on whole numbers only."""
     from matplotlib.ticker import MaxNLocator
 
@@ -78,18 +78,15 @@ def _key_above(panel: Axes) -> None:
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=count,
-        frameon=False,
-        fontsize=SMALL,
         borderaxespad=0,
         handlelength=1.2,
-        handletextpad=0.4,
-        columnspacing=1,
+        **KEY,
     )
     for text in legend.get_texts():
         text.set(**LITERAL)
 
 
-def _decimal_ticks(axis: Axis) -> None:
+def _decimal_ticks(axis: Ruler) -> None:
     """Label a short logarithmic axis 0.1, 0.2, 0.5 and so on."""
     from matplotlib.ticker import LogLocator, NullFormatter
 
