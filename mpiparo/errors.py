@@ -48,8 +48,15 @@ def mark_shared(error: BaseException) -> BaseException:
     return error
 
 
+def some(names: Sequence[object], most: int = 5) -> str:
+    """The first few names, as in "a, b, c" or "a, b and 3 more"."""
+    return ", ".join(map(str, names[:most])) + f" and {len(names) - most} more" * (
+        len(names) > most
+    )
+
+
 def in_words(items: Sequence[object], word: str = "and", most: int = 12, count: int = 0) -> str:
-    """As in "a, b and 3 more". `count` is that of all items, if only the first are given."""
+    """As in "a, b and c". `count` is that of all items, if only the first are given."""
     names, count = [str(item) for item in items[:most]], count or len(items)
     if count > most:
         names.append(f"{count - most} more")

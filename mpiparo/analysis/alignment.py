@@ -9,7 +9,7 @@ from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.axes import are_same, plain_labels, positions_of
 from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.data.selection import Positions
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, some
 from mpiparo.model import Axis, Model
 
 _MOST_NAMED = 4
@@ -52,8 +52,8 @@ class Alignment:
         modes, rows = matched(model, tuple(sizes), theirs, mode)
         notes = [
             f"The new data lacks {lacking} of the labels of {_name(model, own)}."
-            for own, some in zip(modes, rows, strict=True)
-            if own != mode and (lacking := model.shape[own] - len(np.unique(some)))
+            for own, kept in zip(modes, rows, strict=True)
+            if own != mode and (lacking := model.shape[own] - len(np.unique(kept)))
         ]
         for n, places in surplus.items():
             rows[n] = np.insert(rows[n], np.subtract(places, range(len(places))), rows[n][0])
@@ -130,10 +130,9 @@ def _matched_rows(
     rows = positions_of(theirs, ours)
     if strangers := theirs[rows < 0].tolist():
         raise InputError(
-            f"the model has no {', '.join(map(str, strangers[:_MOST_NAMED]))}"
-            f"{f' and {len(strangers) - _MOST_NAMED} more' * (len(strangers) > _MOST_NAMED)} in "
-            f"{name}, whose labels run from {ours[0]} to {ours[-1]}. Leave those out of the new "
-            "data, or bring it to the model's axis."
+            f"the model has no {some(strangers, _MOST_NAMED)} in {name}, whose labels run from "
+            f"{ours[0]} to {ours[-1]}. Leave those out of the new data, or bring it to the model's "
+            "axis."
         )
     if len(np.unique(ours)) < len(ours):
         raise InputError(f"the labels of {name} repeat. Give them in the model's own order.")

@@ -20,7 +20,7 @@ from mpiparo.data.layouts import Job, dense_job
 from mpiparo.data.options import DataOptions
 from mpiparo.data.preprocessing import Preprocessing, hide, preprocess
 from mpiparo.data.tensor import TensorData
-from mpiparo.errors import InputError, log, printable
+from mpiparo.errors import InputError, log, printable, some
 from mpiparo.formats.export import inert
 from mpiparo.formats.files import PathLike, replacing
 from mpiparo.kernels.packing import pack
@@ -201,9 +201,7 @@ def _fit_badly(model: Model, mode: int, errors: Array, residuals: Array) -> Arra
 
 def _doubts(labels: Array, unknown: Array, strange: Array) -> list[str]:
     def named(chosen: Array) -> str:
-        names = [str(label) for label in labels[chosen][:_MOST_NAMED]]
-        more = f" and {chosen.sum() - len(names)} more" * bool(chosen.sum() > len(names))
-        return f"sample{'s' * (len(names) > 1)} {', '.join(names)}{more}"
+        return f"sample{'s' * int(chosen.sum() > 1)} {some(list(labels[chosen]), _MOST_NAMED)}"
 
     found = []
     if unknown.any():

@@ -20,8 +20,7 @@ from mpiparo.kernels.packing import balance, pack_columns
 from mpiparo.model import Model, normalized
 from mpiparo.parallel.resources import limited_threads
 from mpiparo.parallel.team import Team, check_same_everywhere
-from mpiparo.schemes.checkpoint import Stored
-from mpiparo.schemes.checkpoint import read_checkpoint as read_hunt
+from mpiparo.schemes.checkpoint import Stored, read_checkpoint
 from mpiparo.schemes.findings import Findings, SchemeSearch
 from mpiparo.schemes.runner import SchemeProblem, SchemeRunner
 from mpiparo.schemes.scheme import Scheme
@@ -94,7 +93,7 @@ def find_scheme(
         def prepare() -> tuple[SchemeProblem, Stored]:
             problem, stored = _begin(_target(data, dataset), rank, init, seed, count)
             kind, keep = "a checkpoint of `mpiparo scheme`", filter(_is_path, (data, init))
-            if path and (past := to_resume(path, read_hunt, kind, keywords, keep)):
+            if path and (past := to_resume(path, read_checkpoint, kind, keywords, keep)):
                 check_identity(path, past.identity, stored.identity)
                 stored = past
             return problem, stored
@@ -141,7 +140,7 @@ def _target(data: Any, dataset: str | None) -> Target:
 def _begin(
     target: Target, rank: int | None, init: Any, seed: int, count: int
 ) -> tuple[SchemeProblem, Stored]:
-    """The hunt before any work. A given scheme counts as found, if it is one for this tensor."""
+    """The search before any work. A given scheme counts as found, if it is one for this tensor."""
     init = load_scheme(init) if is_scheme(init) else init
     start = None if init is None else _terms(target, init)
     if start is None:

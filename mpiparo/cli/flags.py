@@ -105,24 +105,25 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     group.value("--starts", "N", int, f"keep the best of N starts (default {starts})")
     preprocessing = Group(parser, "preprocessing")
     preprocessing.exclude()
-    preprocessing.value(
-        "--center", "MODES", values.integers, "subtract the mean across these modes"
-    )
+    text = "subtract the mean across these modes"
+    preprocessing.value("--center", "MODES", values.integers, text)
     preprocessing.value("--scale", "MODES", values.integers, "give their slices a mean square of 1")
-    goal = Group(parser, "loss and constraints")
+    objective = Group(parser, "loss and constraints")
     text = f"{', '.join(defaults.LOSSES)}, or huber:THRESHOLD (default squares)"
-    goal.value("--loss", "LOSS", str, text)
-    goal.weights()
+    objective.value("--loss", "LOSS", str, text)
+    objective.weights()
     text = (
         "as in 1=unimodal,nonneg; also orthogonal, smooth:STRENGTH, sparse:SHARE and fixed:FILE. "
         "Repeat it for further modes"
     )
-    goal.value(
+    objective.value(
         "--constrain", "MODE=LIST", values.constraint, text, action=_ByMode, dest="constraints"
     )
     text = "a penalty that keeps the weights small, as in 1e-3; 0 turns off shrinkage"
-    goal.value("--ridge", "R", float, text)
-    goal.switch("--keep-outliers", "minimise a robust loss over all entries, setting none aside")
+    objective.value("--ridge", "R", float, text)
+    objective.switch(
+        "--keep-outliers", "minimise a robust loss over all entries, setting none aside"
+    )
     paro = Group(parser, "PARO, for the method paro, or to add it to auto on hard tensors")
     paro.choice("--step", STEPS, f"overlap is far quicker at high rank (default {Paro.step})")
     paro.choice("--rank1", RANK1_METHODS, f"solver of the subproblems (default {Paro.rank1})")

@@ -92,12 +92,12 @@ def _checkpoint(path: str, identity: dict[str, Any]) -> _Description:
         "starts": f"{done} of {identity['starts']} done",
     }
     rules = identity.get("constraints", {}).items()
-    goal = {
+    objective = {
         "loss": identity.get("loss", "squares").removeprefix("squares"),
         "constraints": "; ".join(f"{mode}={','.join(own)}" for mode, own in rules),
         "ridge": identity.get("ridge"),
     }
-    rows |= {name: str(value) for name, value in goal.items() if value}
+    rows |= {name: str(value) for name, value in objective.items() if value}
     title = f"Checkpoint of rank {identity['rank']} for a {format_shape(identity['shape'])} tensor"
     known = {"kind": "checkpoint", "seconds": snapshot.seconds} | identity | progress
     return known, summaries.aligned(title, rows)

@@ -15,7 +15,7 @@ INPUT = (
 )
 EXIT_CODES = """
 exit codes:
-  0 finished, 1 unexpected failure, 2 bad usage or input,
+  0 finished, 1 unexpected failure, 2 bad usage or input, 3 no scheme found,
   75 checkpointed and resumable, 130 interrupted"""
 
 

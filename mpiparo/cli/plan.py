@@ -116,7 +116,7 @@ def _job(arguments: Namespace, method: str) -> Job:
         method=as_method(method),
         starts=whole_number("starts", getattr(arguments, "starts", 1), 1),
     )
-    return Plan.bound(options, shape, getattr(arguments, "weighted", False), arguments.missing)
+    return Plan.bound(options, shape, arguments.weighted, arguments.missing)
 
 
 def _machine(arguments: Namespace) -> Machine:

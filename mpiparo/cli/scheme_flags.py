@@ -11,7 +11,7 @@ _EXAMPLES = """
 mpiparo scheme 2 2 2 --rank 7 -o strassen.json -o strassen.py
 mpiparo scheme quaternions.npy --rank 8 --count 20
 mpiparo scheme 3 3 3 --init result.h5 -o exact.json
-srun mpiparo scheme 4 4 4 --rank 49 --checkpoint hunt.h5 --resume -o scheme.json
+srun mpiparo scheme 4 4 4 --rank 49 --checkpoint search.h5 --resume -o scheme.json
 """
 
 

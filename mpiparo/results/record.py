@@ -1,6 +1,5 @@
 """The fields of a result, on which its file, its summary and its pictures depend."""
 
-import abc
 import functools
 import math
 from collections.abc import Mapping
@@ -16,7 +15,7 @@ from mpiparo.search.stopping import StopReason
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FitRecord(Model, abc.ABC):
+class FitRecord(Model):
     """A fitted model and the record of its run. `Result` describes the fields to users."""
 
     relative_error: float
@@ -43,8 +42,3 @@ class FitRecord(Model, abc.ABC):
     def leverage(self) -> tuple[Array, ...]:
         """For each mode, each slice's influence on the model, from 0 to 1."""
         return tuple(map(leverage, self.factors))
-
-    @property
-    @abc.abstractmethod
-    def weighted(self) -> bool:
-        """Whether the fit gave the entries weights of their own."""

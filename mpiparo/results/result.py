@@ -60,10 +60,6 @@ class Result(FitRecord):
         sought none.
     """
 
-    @property
-    def weighted(self) -> bool:
-        return bool(self.options.get("entry_weights"))
-
     def __len__(self) -> int:
         return 2
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from mpiparo.analysis.ranks import RankSummary, measures
 from mpiparo.arrays import Array, format_shape
-from mpiparo.errors import printable
-from mpiparo.formats.readers.request import some
+from mpiparo.errors import printable, some
 from mpiparo.model import Model
+from mpiparo.objective.spec import was_weighted
 from mpiparo.results.record import FitRecord
 
 _MOST_WEIGHTS = 8
@@ -46,9 +46,9 @@ def objective_words(fit: FitRecord) -> str:
     rough = any("smooth" in wish for own in options.get("constraints", {}).values() for wish in own)
     penalties = ["ridge"] * bool(options.get("ridge")) + ["roughness"] * rough
     penalties += ["shrinkage"] * bool(options.get("shrinkage"))
-    if loss == "squares" and not (fit.weighted or penalties):
+    if loss == "squares" and not (was_weighted(fit.options) or penalties):
         return ""
-    words = f"{'weighted ' * fit.weighted}{loss} loss"
+    words = f"{'weighted ' * was_weighted(fit.options)}{loss} loss"
     if count := 0 if fit.set_aside is None else len(fit.set_aside):
         words += f" without {count} outlier{'s' * (count > 1)}"
     return " + ".join([words, *penalties])

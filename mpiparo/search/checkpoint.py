@@ -24,7 +24,7 @@ from mpiparo.formats.hdf5 import (
     read_box,
     storable,
 )
-from mpiparo.formats.readers.detect import Format, detect
+from mpiparo.formats.readers.detect import marked_hdf5
 from mpiparo.formats.readers.request import reading
 from mpiparo.formats.tensor_file import Spread, write_hdf5
 from mpiparo.parallel.team import Team
@@ -114,14 +114,11 @@ def to_resume(
 def read_identity(path: PathLike) -> dict[str, Any] | None:
     """The data and options that a checkpoint belongs to; None if the file is something else."""
     name = os.fsdecode(path)
-    with reading(name):
-        if detect(name) is not Format.HDF5:
+    with marked_hdf5(name, _MARK) as file:
+        if file is None:
             return None
-        with open_hdf5(name) as file:
-            if _MARK not in file.attrs:
-                return None
-            check_version(name, file.attrs["format_version"], FORMAT_VERSION)
-            return json.loads(file.attrs["identity"])
+        check_version(name, file.attrs["format_version"], FORMAT_VERSION)
+        return json.loads(file.attrs["identity"])
 
 
 def check_identity(path: PathLike, stored: dict[str, Any], wanted: dict[str, Any]) -> None:

@@ -1,9 +1,12 @@
 """Memory is planned for the recipe that runs."""
 
+import json
+
 import numpy as np
 import pytest
 
 import mpiparo
+from mpiparo import cli
 from mpiparo.fitting import plan
 from mpiparo.search.recipes import Task
 from tests.api.common import gaussian
@@ -48,3 +51,14 @@ def test_one_recipe_is_built_after_loading(monkeypatch):
     data = np.where(gaussian(SHAPE, 1) > 1, np.nan, gaussian(SHAPE))
     mpiparo.decompose(data, 2, max_iter=5, **WEIGHTS)
     assert [task.missing > 0 for task in tasks] == [False, True]
+
+
+def test_the_command_plans_the_residue_of_a_weighted_fit(capsys):
+    needs = []
+    for more in ["--missing"], ["--weighted"]:
+        words = "plan --shape 500x500x500 --rank 120 --nodes 4 --processes-per-node 4 --method auto"
+        assert cli.main([*words.split(), "--json", *more]) == 0
+        needs.append(
+            json.loads(capsys.readouterr().out)["layouts"]["components"]["memory_per_node"]
+        )
+    assert needs[0] < 2 * 8 * 500**3 < needs[1]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiparo.arrays import Shape, format_bytes, format_shape
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, some
 from mpiparo.formats.hints import NO_HINTS, Hints
 from mpiparo.parallel.team import ALONE, Team
 
@@ -137,11 +137,6 @@ def _listing(entries: Mapping[str, Entry]) -> str:
     names = sorted(entries, key=lambda name: -plausibility(entries[name]))
     shown = [f"{name} ({format_shape(entries[name].shape) or 'scalar'})" for name in names]
     return some(shown, _MOST_LISTED)
-
-
-def some(names: list[str], most: int = 5) -> str:
-    """The first few names, for a message."""
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def not_a_tensor(name: str, found: str = "a CP model") -> InputError:

@@ -8,9 +8,9 @@ from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, some
 from mpiparo.formats.readers.extras import library
-from mpiparo.formats.readers.request import Request, some
+from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.samples import Item, Sample, all_of, load_samples
 from mpiparo.formats.readers.samples.families import COMPANION
 from mpiparo.formats.readers.samples.stacking import stacked

@@ -6,9 +6,9 @@ import os
 import re
 from pathlib import Path
 
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, some
 from mpiparo.formats.files import is_own_output
-from mpiparo.formats.readers.request import Request, some
+from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.samples import Item, Opener, Sample, all_of, load_samples, natural_key
 from mpiparo.formats.readers.samples.alignment import shared
 from mpiparo.formats.readers.samples.stacking import stacked

@@ -8,11 +8,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, some
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.readers.axes import counted, informative
 from mpiparo.formats.readers.objects import labelled_vector
-from mpiparo.formats.readers.request import Request, not_a_tensor, some
+from mpiparo.formats.readers.request import Request, not_a_tensor
 from mpiparo.formats.readers.samples import Item, Opener, Sample, folders, load_sample
 from mpiparo.formats.readers.samples.families import COMPANION
 from mpiparo.formats.readers.samples.stacking import stacked

@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from mpiparo.arrays import format_shape
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, some
 from mpiparo.formats.readers.axes import informative
 from mpiparo.formats.readers.memory import array_source
-from mpiparo.formats.readers.request import Entry, Request, some
+from mpiparo.formats.readers.request import Entry, Request
 from mpiparo.formats.readers.samples import Sample
 from mpiparo.formats.readers.samples.alignment import aligned, oriented
 from mpiparo.formats.source import Source
