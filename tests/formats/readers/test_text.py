@@ -5,6 +5,7 @@ import gzip
 import numpy as np
 import pytest
 
+import mpiparo
 from tests.formats.readers.common import AXES, TENSOR, assert_refused, axes_of, load, noted
 from tests.formats.readers.writers import TEXT
 
@@ -130,3 +131,12 @@ def test_dialects(path, text, expected, note):
 def test_refusals(path, text, message):
     path.write_text(text)
     assert_refused(path, message, memory_limit=2**30)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4])
+def test_frostt_with_sizes_is_no_labelled_matrix(tmp_path, count):
+    rows = [f"{k + 1} {k + 2} 1 {k + 0.5}\n" for k in range(count)]
+    (path := tmp_path / "few.tns").write_text("".join([f"3 {count}\n4 5 6\n", *rows]))
+    found = mpiparo.read(path).values
+    assert found.shape == (4, 5, 6)
+    assert [found[k, k + 1, 0] for k in range(count)] == [k + 0.5 for k in range(count)]

@@ -5,7 +5,8 @@ from contextlib import ExitStack
 
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.text import toolbox
-from mpiparo.formats.readers.text.bare import read_coordinates
+from mpiparo.formats.readers.text.bare import is_declared, read_coordinates
+from mpiparo.formats.readers.text.coordinates import take_sizes
 from mpiparo.formats.readers.text.document import Document, read_document
 from mpiparo.formats.readers.text.instruments import find_matrix
 from mpiparo.formats.readers.text.table import read_table
@@ -21,8 +22,11 @@ def open_source(request: Request, stack: ExitStack) -> Source:
     if heading := toolbox.take_heading(words):
         request.expect_one_array()
         return toolbox.read_tensor(words, heading, request)
+    # A few coordinates below their sizes would look like a labelled matrix.
+    has_sizes = is_declared(request) and take_sizes(Words(document))
     return (
-        _labelled_matrix(document, request)
+        (has_sizes and read_coordinates(document, request))
+        or _labelled_matrix(document, request)
         or read_coordinates(document, request)
         or read_table(document, request)
     )

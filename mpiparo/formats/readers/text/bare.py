@@ -24,19 +24,24 @@ _MOST_TITLE_LINES = 5
 _GLANCE = 50
 
 
+def is_declared(request: Request) -> bool:
+    """Whether the user or the file's name says that it holds coordinates."""
+    named = re.search(r"\.tns(\.gz)?$", request.name.lower())
+    return request.hints.form == "coordinates" or bool(named)
+
+
 def read_coordinates(document: Document, request: Request) -> Source | None:
     """The tensor in a FROSTT file; None if the text is to be read as a table."""
     hints, words = request.hints, Words(document)
     if hints.form not in (None, "coordinates") or (hints.modes and not hints.borrowed):
         return None
-    declared = hints.form == "coordinates" or re.search(r"\.tns(\.gz)?$", request.name.lower())
     if not _skip_title(words, bool(hints.form)):
         return None
     titled = words.line > 0
     first = next(words.rows(words.line))
     if sizes := coordinates.take_sizes(words):
         source = toolbox.read_sparse(words, *sizes, 1, request, "FROSTT")
-    elif declared:
+    elif is_declared(request):
         source = coordinates.read_frostt(words, words.grid(len(first[1])), request)
     elif request.dataset or (found := _if_coordinates(words, first[0], request)) is None:
         return None
