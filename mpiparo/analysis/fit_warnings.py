@@ -131,7 +131,7 @@ def of_thin_slices(tensor: TensorData, rank: int, axes: Sequence[Axis]) -> list[
     if not thin:
         return []
     return [
-        f"there are fewer readings than the rank ({rank}) in {in_words(thin, most=4)}, counted "
+        f"there are fewer entries than the rank ({rank}) in {in_words(thin, most=4)}, counted "
         "from 0. The factors' rows there are not determined; drop those slices, or lower the rank."
     ]
 
@@ -164,12 +164,11 @@ def of_wild_filling(datafit: Datafit, model: Model) -> list[str]:
     if not max(filled_high - high, low - filled_low) > margin:
         return []
     ends = datafit.to_data_units(np.array([filled_low, filled_high, low, high]) / datafit.norm)
-    return [
-        "the model's values in the gaps run from {:.3g} to {:.3g}, far outside the data's {:.3g} "
-        "to {:.3g}, so do not use them. Try a lower rank, or --nonneg if the data allow it.".format(
-            *ends
-        )
-    ]
+    warning = (
+        "the imputed values run from {:.3g} to {:.3g}, far outside the data's {:.3g} to {:.3g}, "
+        "so do not use them. Try a lower rank, or --nonneg if the data allow it."
+    )
+    return [warning.format(*ends)]
 
 
 def _ends(values: Array) -> tuple[float, float]:

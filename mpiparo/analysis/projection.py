@@ -206,7 +206,7 @@ def _doubts(labels: Array, unknown: Array, strange: Array) -> list[str]:
     found = []
     if unknown.any():
         found.append(
-            f"there are too few readings of {named(unknown)} where some components lie, so those "
+            f"there are too few entries of {named(unknown)} where some components lie, so those "
             "scores are NaN."
         )
     if strange.any():

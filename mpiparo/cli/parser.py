@@ -95,7 +95,7 @@ def _reconstruct(commands: Any) -> None:
     parser.add_argument("result", metavar="RESULT", nargs="?", help="a result or an export")
     text = "write this data less the model"
     parser.add_argument("--residual", metavar="DATA", nargs="+", help=text)
-    text = "write this data, the model in its gaps"
+    text = "write this data, with missing entries imputed"
     parser.add_argument("--fill", metavar="DATA", nargs="+", help=text)
     text = "write only the entries that this file lists, in its order, as CSV or .npy"
     parser.add_argument("--at", metavar="FILE", help=text)

@@ -193,9 +193,9 @@ def _warnings(posterior: Posterior) -> list[str]:
         )
     if posterior.fitted_share[0] > _OVERFITTED and posterior.errors[0] > _NEARLY_EXACT:
         found.append(
-            f"the model has used up {posterior.fitted_share[0]:.0%} of the readings' degrees of "
-            "freedom. There may be too few entries for this rank, so distrust the values in the "
-            "gaps. Try a lower rank."
+            f"the model has used up {posterior.fitted_share[0]:.0%} of the data's degrees of "
+            "freedom. There may be too few entries for this rank, so distrust the imputed "
+            "values. Try a lower rank."
         )
     return found
 

@@ -75,7 +75,7 @@ def of_fit(fit: FitRecord) -> str:
     if any(axis.name for axis in fit.axes):
         rows["modes"] = ", ".join(axis.name or "-" for axis in fit.axes)
     if steps := _preparation(fit):
-        rows["prepared"] = steps
+        rows["preprocessing"] = steps
     for mode, places in enumerate(diagnostics.outliers):
         if places:
             rows[f"outliers in {mode_name(fit, mode)}"] = slice_names(fit, mode, places)

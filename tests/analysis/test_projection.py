@@ -74,7 +74,7 @@ def test_a_stranger_and_an_empty_sample_stand_out():
     assert found.relative_errors[[0, 2]].max() < 1e-9 < 0.8 < found.relative_errors[1]
     assert found.leverage[0] < 1 < found.leverage[2]
     assert np.isnan(found.scores[3]).all()
-    assert "too few readings" in repr(found)
+    assert "too few entries" in repr(found)
 
 
 def test_modes_and_labels_are_matched_by_name(labelled):
@@ -168,7 +168,7 @@ def test_a_score_is_unknown_if_its_component_lies_in_the_gaps():
     lost = np.abs(result.factors[1][:4]).max(axis=0).argmin()
     own[0, lost] = np.nan
     np.testing.assert_allclose(found.scores, own, atol=1e-3)
-    assert "too few readings of sample 0 " in found.warnings[0]
+    assert "too few entries of sample 0 " in found.warnings[0]
 
 
 @pytest.mark.parametrize("unit", [1, 1e-150, 1e150])

@@ -68,7 +68,7 @@ def test_a_best_term_may_be_one_entry():
 def test_a_slice_with_fewer_readings_than_the_rank():
     data = planted(SHAPE, 3, 0.01)
     data[4].flat[2:] = data[5].flat[3:] = np.nan
-    warning = next(w for w in mpiparo.decompose(data, 3).warnings if "fewer readings" in w)
+    warning = next(w for w in mpiparo.decompose(data, 3).warnings if "fewer entries" in w)
     assert "in slice 4 of mode 0, counted" in warning
 
 
@@ -77,7 +77,7 @@ def test_wild_values_in_the_gaps(corner, warned):
     a = np.r_[corner, np.ones(9)]
     data = 1e-20 * np.einsum("i,j,k->ijk", a, a, np.linspace(1, 2, 6))
     data[0, 0] = np.nan
-    warnings = [w for w in mpiparo.decompose(data, 1).warnings if "in the gaps" in w]
+    warnings = [w for w in mpiparo.decompose(data, 1).warnings if "imputed values run" in w]
     assert len(warnings) == warned
     assert all("from 4e-18 to 8e-18, far outside the data's 1e-20 to 4e-19" in w for w in warnings)
 

@@ -38,8 +38,8 @@ def holes_of(dataset: h5py.Dataset, what: str, packing: Packing) -> Holes:
         return Holes()
     share = f"{math.prod(grid) - count} of the {math.prod(grid)} chunks" if count else "the entries"
     if fill == 0:
-        warning = f"{share} of {what} were never written, and count as zeros. If they are gaps, "
-        return Holes(warnings=(warning + "give --mask or --missing-value 0.",))
+        warning = f"{share} of {what} were never written, and count as zeros. If they are "
+        return Holes(warnings=(warning + "missing entries, give --mask or --missing-value 0.",))
     written = _written(dataset, grid, count)
 
     def absent(box: Box, stored: Array) -> Array:
