@@ -42,8 +42,14 @@ def our_starts(cases: list[Case], starts: int) -> tuple[list[bool], float]:
 def peer_starts(peer: str, cases: list[Case], starts: int) -> tuple[list[bool], float]:
     run(PEERS[peer], np.random.default_rng(0).random((4, 4, 4)), Case("", np.empty, 2, sweeps=5), 0)
     turns = [dataclasses.replace(cases[k % len(cases)], sweeps=5000) for k in range(starts)]
-    runs = [run(PEERS[peer], case.make(), case, seed) for seed, case in enumerate(turns)]
-    return [is_exact(r.error, r.weight) for r in runs], sum(r.seconds for r in runs)
+    outcomes, began = [], time.perf_counter()
+    for seed, case in enumerate(turns):
+        try:
+            found = run(PEERS[peer], case.make(), case, seed)
+            outcomes.append(is_exact(found.error, found.weight))
+        except np.linalg.LinAlgError:
+            outcomes.append(False)
+    return outcomes, time.perf_counter() - began
 
 
 def print_row(title: str, tool: str, outcomes: list[bool], seconds: float) -> None:
