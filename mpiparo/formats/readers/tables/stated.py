@@ -63,6 +63,12 @@ def row_numbers(table: Table) -> list[Column]:
     return unnamed + [c for c in first if counting and c.unique and c.counts]
 
 
+def beside_index(table: Table) -> list[Column]:
+    """The columns, but for a first one without a heading: the index that pandas and R add."""
+    first, *rest = table.columns
+    return rest if not first.name and rest and all(c.name for c in rest) else table.columns
+
+
 def headed_values(columns: list[Column]) -> list[Column]:
     """The run of columns that numbers or dates head, if there are at least two."""
     places = [place for place, column in enumerate(columns) if column.headed_by_label]
@@ -156,7 +162,7 @@ def stated_plan(table: Table, chosen: list[Column], request: Request) -> TablePl
         raise _no_column(table, strange[0], "--modes")
     if len({*modes, *chosen}) < len(modes) + len(chosen):
         raise InputError("--modes and --dataset name one column twice. Give each its own.")
-    rest, form = without(table.columns, modes), request.hints.form
+    rest, form = without(beside_index(table), modes), request.hints.form
     headed = headed_values(rest) if form != "long" else []
     values = chosen or headed or (named_value(rest) if form != "wide" else [])
     measured, describing = measurements(table, modes, without(rest, values))
