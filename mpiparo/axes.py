@@ -4,6 +4,8 @@ Instruments write one wavelength in single precision here, and rounded there. So
 same label if they are near in relation both to their size and to the axis's smallest step.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mpiparo.arrays import Array
@@ -21,6 +23,22 @@ def plain_labels(values: Array) -> Array:
     return as_iso(values) if values.dtype.kind == "M" else values
 
 
+def as_labels(texts: Sequence[str]) -> Array:
+    """Texts of one width; or objects, where a long one would make all take its room."""
+    lengths = list(map(len, texts))
+    is_uneven = len(texts) * max(lengths, default=0) > 2**18 + 8 * sum(lengths)
+    return np.array(texts, object if is_uneven else str)
+
+
+def are_texts(labels: Array) -> bool:
+    return labels.dtype.kind in "UO"
+
+
+def _as_texts(labels: Array) -> Array:
+    is_own = labels.dtype == object and all(isinstance(label, str) for label in labels.flat)
+    return labels if is_own else plain_labels(labels).astype(str, copy=False)
+
+
 def are_numbers(*labels: Array) -> bool:
     return all(each.dtype.kind in "iuf" for each in labels)
 
@@ -32,7 +50,7 @@ def smallest_step(labels: Array) -> float:
 def same_labels(ours: Array, theirs: Array, step: float | None = None) -> Array:
     """Where two arrays have the same label. The `step` is by default the smallest of `ours`."""
     if not are_numbers(ours, theirs):
-        return plain_labels(ours).astype(str) == plain_labels(theirs).astype(str)
+        return np.asarray(_as_texts(ours) == _as_texts(theirs))
     if "f" not in (ours.dtype.kind, theirs.dtype.kind):
         return ours == theirs
     a, b = ours.astype(float), theirs.astype(float)
@@ -51,14 +69,13 @@ def are_same(ours: Array, theirs: Array) -> bool:
 
 def positions_of(wanted: Array, labels: Array) -> Array:
     """Where each wanted label is among a mode's labels; −1 where it is not."""
-    keys, sought = (
-        each if are_numbers(wanted, labels) else plain_labels(each).astype(str)
-        for each in (labels, wanted)
-    )
-    order = np.argsort(keys, kind="stable")
-    after = np.searchsorted(keys[order], sought)
+    if not are_numbers(wanted, labels):
+        places = dict(zip(_as_texts(labels)[::-1].tolist(), range(len(labels))[::-1], strict=True))
+        return np.array([places.get(text, -1) for text in _as_texts(wanted).tolist()], np.intp)
+    order = np.argsort(labels, kind="stable")
+    after = np.searchsorted(labels[order], wanted)
     below, above = order[np.maximum(after - 1, 0)], order[np.minimum(after, len(order) - 1)]
-    step = smallest_step(keys) if are_numbers(keys) else None
+    step = smallest_step(labels)
     return np.select(
-        [same_labels(keys[at], sought, step) for at in (above, below)], [above, below], -1
+        [same_labels(labels[at], wanted, step) for at in (above, below)], [above, below], -1
     )

@@ -7,7 +7,7 @@ import secrets
 import sys
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpiparo.errors import InputError
 
@@ -26,6 +26,13 @@ _NOT_HDF5 = (
     ".svg",
     ".pdf",
 )
+
+
+class Prefixed(NamedTuple):
+    """The "a" of a typed "a=b,c": a mode's name, unless the `unsplit` words are all labels."""
+
+    mode: str
+    unsplit: tuple[str, ...]
 
 
 def whole_number(name: str, value: object, least: int, most: float = sys.maxsize) -> int:

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, Shape, whole
+from mpiparo.arrays import Array, Box, Shape, format_bytes, format_shape, whole
 from mpiparo.checks import MOST_MODES, as_seed, listed, real_number, whole_number
 from mpiparo.data.hashing import uniform
 from mpiparo.errors import InputError
 from mpiparo.kernels.rebuild import full_tensor
 from mpiparo.model import Model, normalized
+from mpiparo.parallel.resources import memory_limit
 
 __all__ = ["Problem", "collinear", "matmul", "random"]
 
@@ -49,6 +50,7 @@ def matmul(m: int, n: int, p: int) -> Problem:
     columns. The planted model is the schoolbook rule, of rank mnp.
     """
     m, n, p = (whole_number("a matrix size", size, 1) for size in (m, n, p))
+    _check_size((m * n, n * p, m * p), m * n * p)
     i, j, k = np.indices((m, n, p)).reshape(3, -1)
     modes = (m * n, i * n + j), (n * p, j * p + k), (m * p, k * m + i)
     return Problem(Model(np.ones(m * n * p), [np.eye(size)[:, rows] for size, rows in modes]))
@@ -69,7 +71,7 @@ def random(
     `collinearity`, any two columns of a factor have that cosine, and the weights are 1.
     """
     sizes, seed = _checked_shape(shape), as_seed(rng)
-    rank = whole_number("rank", rank, 1)
+    _check_size(sizes, rank := whole_number("rank", rank, 1))
     generator = np.random.default_rng(seed)
     if collinearity is None:
         draw = generator.random if nonneg else generator.standard_normal
@@ -92,7 +94,7 @@ def collinear(
     In each mode, the columns of a block share one cosine, drawn uniformly between `cosines`.
     """
     sizes, seed = _checked_shape(shape), as_seed(rng)
-    rank = whole_number("rank", rank, 2)
+    _check_size(sizes, rank := whole_number("rank", rank, 2))
     generator = np.random.default_rng(seed)
     ends = sorted(real_number("a cosine", cosine, 0) for cosine in listed(cosines) or ())
     if len(ends) != 2 or ends[1] > 1:
@@ -110,6 +112,15 @@ def _checked_shape(shape: Sequence[int]) -> Shape:
     if not 2 <= len(sizes) <= MOST_MODES:
         raise InputError(f"the shape is {shape!r}. Give the sizes of 2 to {MOST_MODES} modes.")
     return tuple(whole_number("a mode's size", size, 1) for size in sizes)
+
+
+def _check_size(shape: Shape, rank: int) -> None:
+    if (size := 8 * rank * sum(shape)) > (room := memory_limit().size):
+        raise InputError(
+            f"the factors of a {format_shape(shape)} tensor of rank {rank} would take "
+            f"{format_bytes(size)}, more than the {format_bytes(room)} of memory. Give smaller "
+            "sizes, or a lower rank."
+        )
 
 
 def _equiangular(rng: np.random.Generator, size: int, count: int, cosine: float) -> Array:

@@ -30,7 +30,7 @@ PACKAGE = Path(mpiparo.__file__).parent
 LAYERS = [
     {"arrays", "defaults", "errors", "version"},
     {"axes", "checks", "kernels", "model", "rank1"},
-    {"parallel"},
+    {"naming", "parallel"},
     {"formats"},
     {"data"},
     {"objective", "problems"},
@@ -184,7 +184,7 @@ SIGNATURES = {
     ),
     "scan": ("data ranks", f"{FITTING} held_out split_half output resume force callback comm"),
     "split_half": ("data rank mode", f"{FITTING} splits comm"),
-    "Result.project": ("self new mode", f"{READING} entry_weights comm"),
+    "Result.project": ("self new mode", f"{READING} {LISTING} entry_weights exclude comm"),
     "Result.at": ("self indices", ""),
     "Projection.save": ("self path", ""),
     "Validation.plot": ("self path", ""),
@@ -192,7 +192,7 @@ SIGNATURES = {
         "data",
         "method init starts nonneg rng max_iter tol dataset modes read_as dtype comm",
     ),
-    "epc": ("data model", f"slack max_iter tol {READING} comm"),
+    "epc": ("data model", f"slack max_iter tol {READING} {LISTING} comm"),
     "reconstruct": ("model path", f"residual fill at exclude {READING} {LISTING} dtype force comm"),
     "factor_match_score": ("first second", "consider_weights"),
     "read": ("data", "dataset modes read_as missing_value"),
@@ -202,10 +202,11 @@ SIGNATURES = {
     "Huber": ("threshold", ""),
     "Smooth": ("strength", ""),
     "Sparse": ("share", ""),
-    "Fixed": ("matrix", ""),
+    "Fixed": ("matrix", "units"),
     "find_scheme": (
         "data rank",
-        "count init rng time_limit dataset checkpoint checkpoint_every resume force callback comm",
+        "count init rng time_limit dataset checkpoint checkpoint_every resume force callback comm "
+        f"modes read_as {LISTING}",
     ),
     "load_scheme": ("path", ""),
     "Scheme": ("tensor u v w", ""),
@@ -227,9 +228,9 @@ ATTRIBUTES = {
     "Model": "weights factors axes shape rank",
     "Result": "weights factors axes shape rank relative_error n_iter stop_reason history starts "
     "diagnostics method layout processes seed seconds options notes warnings to_array to_tensorly "
-    "to_pyttb objective leverage slice_errors offsets scales",
-    "Projection": "scores relative_errors leverage labels notes",
-    "Validation": "mode congruence match passed verdict result halves",
+    "to_pyttb objective leverage slice_errors offsets scales set_aside shared",
+    "Projection": "scores relative_errors leverage labels notes scales",
+    "Validation": "mode congruence match passed verdict result halves stop_reason",
     "Rank1": "weight vectors relative_error result",
     "Scan": "rows results suggested_rank reason stop_reason",
     "RankSummary": "rank relative_error core_consistency stability held_out_error degenerate "

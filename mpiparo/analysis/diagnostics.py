@@ -129,6 +129,8 @@ def _core_consistency(datafit: Datafit, model: Model) -> tuple[float | None, str
     """The value, or the reason why there is none."""
     tensor, loss = datafit.data, datafit.loss
     if not datafit.is_quadratic:
+        if loss == SQUARES and not tensor.is_weighted:
+            return None, "it is not computed for missing entries among implicit zeros"
         what = "entry weights" if loss == SQUARES else f"the {loss.name} loss"
         return None, f"its least-squares core has no meaning under {what}"
     # One process decides, lest rounding send only some of them into the sum.

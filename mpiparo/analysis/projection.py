@@ -9,31 +9,31 @@ from typing import Any
 
 import numpy as np
 
-from mpiparo.analysis.alignment import Alignment
 from mpiparo.analysis.outliers import leverage
 from mpiparo.analysis.scoring import Scorer
 from mpiparo.arrays import Array, Shape
 from mpiparo.axes import plain_labels
-from mpiparo.checks import as_path, whole_number
+from mpiparo.checks import as_path
 from mpiparo.data.distribution import distribute
-from mpiparo.data.layouts import Job, dense_job
+from mpiparo.data.frame import Frame
+from mpiparo.data.layouts import Job
 from mpiparo.data.options import DataOptions
-from mpiparo.data.preprocessing import Preprocessing, hide, preprocess
 from mpiparo.data.tensor import TensorData
-from mpiparo.errors import InputError, log, printable, some
+from mpiparo.errors import InputError, printable, some
 from mpiparo.formats.export import inert
 from mpiparo.formats.files import PathLike, replacing
 from mpiparo.kernels.packing import pack
-from mpiparo.model import Axis, Model
-from mpiparo.objective.general import GeneralLoss
+from mpiparo.model import Model
+from mpiparo.naming import Mode, mode_title
+from mpiparo.objective.evaluation import entry_by_entry
 from mpiparo.objective.losses import as_loss, check_data
 from mpiparo.objective.losses.huber import Huber
 from mpiparo.objective.losses.squares import SQUARES, Loss
-from mpiparo.objective.screening import Bounds, without_outliers
+from mpiparo.objective.screening import Bounds
 from mpiparo.objective.spec import was_weighted
 from mpiparo.parallel.team import Team
+from mpiparo.search.refusals import needs_dense
 
-_SCREENINGS = 2
 _MOST_SHOWN = 20
 _MOST_SCORES_SHOWN = 6
 _MOST_NAMED = 8
@@ -51,7 +51,7 @@ class Projection:
     Attributes
     ----------
     scores
-        (samples, R), on the scale of `weights * factors[mode]`; NaN where a sample's readings
+        (samples, R), on the scale of `weights * factors[mode]`; NaN where a sample's entries
         do not determine a score.
     relative_errors
         Each sample's ‖y − x‖/‖y‖, after any centring and scaling.
@@ -59,6 +59,8 @@ class Projection:
         How far each lies from the model's own samples, whose leverage is at most 1.
     labels
         The samples' names, or their positions.
+    scales
+        What each sample was divided by, if the model scales within their mode; otherwise None.
     notes, warnings
         How the samples were read, and whose scores to beware of.
     """
@@ -67,6 +69,7 @@ class Projection:
     relative_errors: Array
     leverage: Array
     labels: Array
+    scales: Array | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -99,52 +102,58 @@ class Projection:
 
 def project(
     model: Model,
-    preprocessing: Preprocessing,
+    frame: Frame,
     options: Mapping[str, Any],
     data: DataOptions,
-    mode: int,
+    key: Mode,
     world: Team,
 ) -> Projection:
-    """`options` are those of the model's result. Collective."""
-    weighted = world.broadcast(data.is_weighted)
+    """`frame` and `options` are those of the model's result. Collective."""
+    weighted, steps = world.broadcast(data.is_weighted), frame.preprocessing
     with world.together():
-        mode = whole_number("mode", mode, 0, len(model.shape) - 1)
-        loss, nonneg = _terms(options, mode, weighted)
+        mode = frame.number("--mode", key)
+        loss, nonneg = _terms(options, mode)
     if len(model.shape) == 2 and getattr(data.tensor, "ndim", 0) == 1:
         data = dataclasses.replace(data, tensor=np.expand_dims(np.asanyarray(data.tensor), mode))
 
-    def job(shape: Shape) -> Job:
-        return dense_job(shape, model.rank, "project", masked=True)
+    def job(new: Frame) -> Job:
+        has_weights = weighted or "weights" in new.shared or "weights_column" in new.reading
+        if was_weighted(options) and not has_weights:
+            raise InputError(
+                "the model was fitted with entry weights that its samples do not share. Give "
+                "--entry-weights for the new samples too."
+            )
+        dense = needs_dense([f"--loss {loss.name}", *["--center"] * bool(steps.offsets)])
+        return Job(shape=new.shape, rank=model.rank, residue=False, masked=True, needs_dense=dense)
 
-    data = dataclasses.replace(data, samples=(len(model.shape), mode))
-    with distribute(data, world, job) as found:
-        excluded = {int(n): places for n, places in options.get("exclude", {}).items()}
+    alike: dict[str, Any] = {"center": list(steps.offsets), "scale": list(steps.scales)}
+    with distribute(
+        dataclasses.replace(data, like=frame, samples=mode, **alike), world, job
+    ) as found:
+        plain = found.tensor
         with world.together():
-            alignment = Alignment.of(model, mode, found.tensor.shape, found.axes, excluded)
-            plain = hide(found.tensor, alignment.surplus)
             check_data(plain, loss)
-        for note in alignment.notes if world.is_root else ():
-            log.info("%s", note)
-        plain, own = preprocess(plain, *alignment.steps(preprocessing))[0], alignment.samples
-        datafit = GeneralLoss.of(plain, loss)
+        datafit = entry_by_entry(plain, loss)
         rates = np.array(options.get("penalty_rates", np.zeros(model.rank)))
         centre = np.zeros(model.rank)
         if "shrinkage_rates" in options:
             pulls = np.array(options["shrinkage_rates"][mode])
             typical = datafit.from_data_units(model.weights) * model.factors[mode].mean(axis=0)
             rates, centre = rates + pulls, typical * pulls / (rates + pulls)
-        parts = [f.T[None] for f in alignment.factors(model)]
-        scorer = Scorer(datafit, parts, own, rates, centre, nonneg)
+        parts = [f[found.rows.get(n, ...)].T[None] for n, f in enumerate(model.factors)]
+        parts[mode] = np.zeros((1, model.rank, plain.shape[mode]))
+        scorer = Scorer(datafit, parts, mode, rates, centre, nonneg)
         with np.errstate(all="ignore"):
-            scores = scorer.best()
-            for _ in range(_SCREENINGS * ("outlier_bounds" in options)):
-                bounds = Bounds(*options["outlier_bounds"])
-                far = bounds.exceeded(datafit, np.ones(model.rank), scorer.packed(scores))
-                kept = without_outliers(datafit, far, loss)
-                scores = dataclasses.replace(scorer, datafit=kept).best(scores)
+            if "outlier_bounds" in options:
+                usual = np.median(model.factors[mode], axis=0) * datafit.from_data_units(
+                    model.weights
+                )
+                scores = scorer.screened(Bounds(*options["outlier_bounds"]), usual)
+            else:
+                scores = scorer.best()
             residuals = scorer.squared_errors(scores)
-            errors = np.where(residuals > 0, np.sqrt(residuals / plain.slice_squares()[own]), 0)
-        counts = plain.counts()[own]
+            errors = np.where(residuals > 0, np.sqrt(residuals / plain.slice_squares()[mode]), 0)
+        counts = plain.counts()[mode]
         shares = counts / (math.prod(model.shape) / model.shape[mode])
         thin = counts < (1 if rates.all() else model.rank)
         unknown = np.repeat(thin[:, None], model.rank, axis=1)
@@ -152,7 +161,7 @@ def project(
             unknown |= _blurred(model, mode, plain, scorer, shares)
     scores = datafit.to_data_units(scores.T)
     scores[unknown], errors[thin] = np.nan, np.nan
-    values = (found.axes[own] if found.axes else Axis()).values
+    values = found.frame.axis(mode).values
     labels = np.arange(len(scores)) if values is None else plain_labels(values)
     with np.errstate(all="ignore"):
         sizes = np.ldexp(np.sqrt(residuals / shares), datafit.data.exponent)
@@ -166,8 +175,13 @@ def project(
             relative_errors=errors,
             leverage=influence,
             labels=labels,
-            notes=(*found.notes, *alignment.notes),
-            warnings=(*found.warnings, *_doubts(labels, unknown.sum(axis=1) > 0, strange)),
+            scales=found.frame.preprocessing.scales.get(mode),
+            notes=found.notes,
+            warnings=(
+                *found.warnings,
+                *_of_preprocessing(frame, mode, found.frame.shape),
+                *_doubts(labels, unknown.sum(axis=1) > 0, strange),
+            ),
         )
     )
 
@@ -183,7 +197,7 @@ def _blurred(model: Model, mode: int, plain: TensorData, scorer: Scorer, shares:
     def variances(grams: Array) -> Array:
         return np.linalg.inv(grams + 1e-12 * np.eye(model.rank)).diagonal(axis1=-2, axis2=-1)
 
-    datafit = GeneralLoss.of(plain.reweighted(None), SQUARES)
+    datafit = entry_by_entry(plain.reweighted(None), SQUARES)
     ones, parts = np.ones((1, model.rank)), scorer.parts
     grams = datafit.equations(ones, parts, scorer.mode, datafit.scales(ones, pack(parts))).gram[0]
     own = variances(np.moveaxis(grams, -1, 0) if grams.ndim == 3 else grams)
@@ -197,6 +211,22 @@ def _fit_badly(model: Model, mode: int, errors: Array, residuals: Array) -> Arra
     weights = model.weights / peak
     size = peak * np.sqrt(weights @ _gram(model) @ weights / model.shape[mode])
     return np.asarray((errors > _FAR * usual) & (residuals > _FAR * usual * size))
+
+
+def _of_preprocessing(model: Frame, mode: int, shape: Shape) -> list[str]:
+    """Some steps are measured within each sample, and so anew for a new one."""
+    steps, found = model.preprocessing, []
+    if mode in steps.scales:
+        found.append(
+            "the model scales each sample to one size, so the scores show proportions and not "
+            "amounts. Multiply each row by its entry of `scales`, or fit without scaling that mode."
+        )
+    if lacking := [n for n in steps.offsets if n != mode and shape[n] < model.shape[n]]:
+        found.append(
+            f"the model centres across {mode_title(lacking[0], model.axes)}, of which the new data "
+            "lacks some labels. Its means then differ, and so the scores may be wrong."
+        )
+    return found
 
 
 def _doubts(labels: Array, unknown: Array, strange: Array) -> list[str]:
@@ -217,17 +247,13 @@ def _doubts(labels: Array, unknown: Array, strange: Array) -> list[str]:
     return found
 
 
-def _terms(options: Mapping[str, Any], mode: int, weighted: bool) -> tuple[Loss, bool]:
+def _terms(options: Mapping[str, Any], mode: int) -> tuple[Loss, bool]:
     """The loss, and whether the scores are nonnegative."""
     specs = options.get("constraints", {}).get(str(mode), [])
     if ties := [spec.partition(":")[0] for spec in specs if spec != "nonneg"]:
         raise InputError(
             f"mode {mode} of the model is {ties[0]}, which ties its samples to one another, so new "
             "ones have no scores by themselves. Project along another mode, or fit all together."
-        )
-    if was_weighted(options) and not weighted:
-        raise InputError(
-            "the model was fitted with entry weights. Give --entry-weights for the new samples too."
         )
     loss = as_loss(
         Huber(options["threshold"]) if "threshold" in options else options.get("loss", "squares")

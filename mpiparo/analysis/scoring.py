@@ -4,6 +4,7 @@ Each row is a convex problem of its own. It takes Newton steps, which are shorte
 falls; under least squares the first step is the answer.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +13,14 @@ from mpiparo.arrays import Array
 from mpiparo.kernels import normal
 from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import pack
+from mpiparo.objective.evaluation import entry_by_entry
 from mpiparo.objective.general import GeneralLoss
 from mpiparo.objective.losses.squares import SQUARES
+from mpiparo.objective.screening import Bounds, without_outliers
 
 _MOST_STEPS, _MOST_HALVINGS = 300, 20
+_ROUGH_STEPS = 15
+_BLOCK_PIVOTS = 5
 _SETTLED = 1e-11
 
 
@@ -30,11 +35,11 @@ class Scorer:
     centre: Array
     nonneg: bool
 
-    def best(self, start: Array | None = None) -> Array:
+    def best(self, start: Array | None = None, steps: int = _MOST_STEPS) -> Array:
         scores: Array = np.zeros(self.parts[self.mode].shape[1:]) if start is None else start
         if self.datafit.loss.needs_positive_model:
             scores += 1 / (len(scores) * np.sqrt(scores.shape[1]))
-        for _ in range(_MOST_STEPS):
+        for _ in range(steps):
             step = self._newton(scores) - scores
             if self.datafit.loss == SQUARES:
                 return scores + step
@@ -50,10 +55,35 @@ class Scorer:
             scores = np.where(worse, scores, scores + step)
             if self.datafit.data.agree((worse | (after >= before * (1 - _SETTLED))).all()):
                 break
+        if self.datafit.loss.needs_positive_model:
+            # Shortened steps never quite reach zero.
+            scores[scores < _SETTLED * scores.max(axis=0)] = 0
         return scores
+
+    def screened(self, bounds: Bounds, usual: Array) -> Array:
+        """The best without outliers: those of a fit to all entries, or of the `usual` scores where
+        that leaves fewer. A convex loss can follow outliers that lie where one component does."""
+        data, found, first = self.datafit.data, [], self.best(steps=_ROUGH_STEPS)
+        for own in first, np.repeat(usual[:, None], first.shape[1], axis=1):
+            own = self._without_outliers(bounds, own).best(own, _ROUGH_STEPS)
+            far = self._far(bounds, own)
+            found.append((data.slice_sums((b, far[b]) for b in data.tiles())[self.mode], own))
+        (count, scores), (other_count, others) = found
+        scores = np.where(data.agree(other_count < count), others, scores)
+        return self._without_outliers(bounds, scores).best(scores)
+
+    def _without_outliers(self, bounds: Bounds, scores: Array) -> "Scorer":
+        kept = without_outliers(self.datafit, self._far(bounds, scores), self.datafit.loss)
+        return dataclasses.replace(self, datafit=kept)
+
+    def _far(self, bounds: Bounds, scores: Array) -> Array:
+        return bounds.exceeded(self.datafit, np.ones(len(scores)), self.packed(scores))
 
     def squared_errors(self, scores: Array) -> Array:
         datafit, ones = self.datafit, np.ones((1, len(scores)))
+        if datafit.data.has_implicit_cells:
+            plain = entry_by_entry(datafit.data.reweighted(None), SQUARES)
+            return np.maximum(2 * plain.slice_losses(ones[0], self.packed(scores))[self.mode], 0)
         tiles = datafit.model_tiles(ones, pack(self._with(scores)), float)
         residuals = (
             (box, datafit.data.subtract(box, datafit.loss.expected(x), x)[0] ** 2)
@@ -101,12 +131,28 @@ class Scorer:
 
 
 def _nonnegative(gram: Array, target: Array) -> Array:
+    """By block principal pivoting, for all samples at once. The few that cycle go one by one."""
+    found, rank = normal.solve(gram, target), target.shape[1]
+    left, free = np.flatnonzero((found[0] < 0).any(axis=0)), found > 0
+    for step in range(_BLOCK_PIVOTS + 2 * rank):
+        if not len(left):
+            return found
+        own, right, chosen = gram[..., left], target[..., left], free[..., left]
+        matrix = own * (chosen[:, None] & chosen[:, :, None] | np.eye(rank, dtype=bool)[..., None])
+        found[..., left] = x = normal.solve(matrix, right * chosen) * chosen
+        rounding = 1e-13 * (normal.times(np.abs(own), np.abs(x)) + np.abs(right))
+        wrong = np.where(chosen, x < 0, right - normal.times(own, x) > rounding)
+        # One exchange at a time cannot cycle, but for rounding.
+        free[..., left] ^= wrong if step < _BLOCK_PIVOTS else wrong & (wrong.cumsum(axis=1) == 1)
+        left = left[wrong[0].any(axis=0)]
+    for sample in left:
+        found[0, :, sample] = _one_by_nnls(gram[0, :, :, sample], target[0, :, sample])
+    return found
+
+
+def _one_by_nnls(gram: Array, target: Array) -> Array:
     from scipy.optimize import nnls
 
-    found = normal.solve(gram, target)
-    for sample in np.flatnonzero((found[0] < 0).any(axis=0)):
-        values, vectors = np.linalg.eigh(gram[0, :, :, sample])
-        roots = np.sqrt(np.maximum(values, 1e-16 * values[-1]))
-        right = target[0, :, sample] @ vectors / roots
-        found[0, :, sample] = nnls((vectors * roots).T, right, maxiter=100 * len(roots))[0]
-    return found
+    values, vectors = np.linalg.eigh(gram)
+    roots = np.sqrt(np.maximum(values, 1e-16 * values[-1]))
+    return nnls((vectors * roots).T, target @ vectors / roots, maxiter=100 * len(roots))[0]

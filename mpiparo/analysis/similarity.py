@@ -1,12 +1,13 @@
 """How alike two CP models are, whatever the order, signs and scaling of their components."""
 
-from collections.abc import Iterable
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
+from mpiparo.formats.models import read_model
 
 
 class _Components(NamedTuple):
@@ -20,9 +21,7 @@ class _Components(NamedTuple):
         return tuple(len(matrix) for matrix in self.columns)
 
 
-def factor_match_score(
-    first: Iterable[Any], second: Iterable[Any], *, consider_weights: bool = True
-) -> float:
+def factor_match_score(first: object, second: object, *, consider_weights: bool = True) -> float:
     """The similarity of two CP models, from 0 to 1 (the same components).
 
     Two components with norms v and w score (1 − |v − w| / max(v, w)) ∏_n |cos θ_n|, where θ_n is
@@ -36,7 +35,8 @@ def factor_match_score(
     Parameters
     ----------
     first, second
-        Models that unpack as `weights, factors`: (R,) or None, and one (I_n, R) matrix per mode.
+        Results, other packages' models, or files of them; pairs `(weights, factors)`, whose weights
+        may be None; or lists of factor matrices.
     consider_weights
         If false, the weights are ignored and only the directions of the columns count.
 
@@ -79,7 +79,7 @@ def _best_pairing(scores: Array) -> Array:
     return scores[linear_sum_assignment(scores, maximize=True)]
 
 
-def _components(model: Iterable[Any], which: str, consider_weights: bool) -> _Components:
+def _components(model: object, which: str, consider_weights: bool) -> _Components:
     weights, factors = _checked(model, which)
     columns, scales = [], [np.abs(weights) if consider_weights else np.ones(len(weights))]
     for factor in factors:
@@ -92,7 +92,18 @@ def _components(model: Iterable[Any], which: str, consider_weights: bool) -> _Co
         return _Components(np.log(scales).sum(axis=0), columns)
 
 
-def _checked(model: Iterable[Any], which: str) -> tuple[Array, list[Array]]:
+def _checked(model: Any, which: str) -> tuple[Array, list[Array]]:
+    try:
+        return _unpacked(model, which)
+    except InputError as refusal:
+        try:
+            weights, factors = read_model(model)
+        except InputError as other:
+            raise (other if isinstance(model, str | os.PathLike) else refusal) from None
+        return weights, factors
+
+
+def _unpacked(model: Any, which: str) -> tuple[Array, list[Array]]:
     try:
         weights, factors = model
         factors = [_real(factor) for factor in factors]

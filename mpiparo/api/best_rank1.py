@@ -14,6 +14,7 @@ from mpiparo.data.options import DataOptions
 from mpiparo.fitting.options import Modes, Rng, as_nonneg
 from mpiparo.fitting.single_term import Rank1Options, fit_single_term
 from mpiparo.formats.hints import Words
+from mpiparo.naming import Mode, as_mode
 from mpiparo.parallel.team import check_same_everywhere, private_team
 from mpiparo.results.result import Rank1
 
@@ -22,7 +23,7 @@ def best_rank1(
     data: object,
     *,
     method: str = "auto",
-    init: str | Sequence[int] = "auto",
+    init: str | Sequence[Mode] = "auto",
     starts: int | None = None,
     nonneg: Modes = False,
     rng: Rng = 0,
@@ -67,7 +68,7 @@ def best_rank1(
     with private_team(comm) as world:
         seed = world.on_root(lambda: as_seed(rng))
         with world.together():
-            order = tuple(whole_number("a mode of init", mode, 0) for mode in listed(init) or ())
+            order = tuple(as_mode("a mode of init", mode) for mode in listed(init) or ())
             settings = Rank1Options(
                 method=method,
                 init=order or str(init),

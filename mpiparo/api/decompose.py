@@ -1,5 +1,6 @@
 """CP decomposition, and the correction of a model."""
 
+import dataclasses
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,25 +8,24 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo import defaults
-from mpiparo.api.stored import fitted_under
-from mpiparo.arrays import Shape
 from mpiparo.checks import real_number
 from mpiparo.data.distribution import distribute
-from mpiparo.data.layouts import Job, dense_job
+from mpiparo.data.layouts import dense_job
 from mpiparo.data.options import DataOptions
 from mpiparo.errors import InputError
 from mpiparo.fitting.correction import correct
 from mpiparo.fitting.fit import fit
-from mpiparo.fitting.options import FitOptions, Modes, Rng, as_limits, check_model_shape
+from mpiparo.fitting.options import FitOptions, Modes, Rng, as_limits
 from mpiparo.fitting.plan import loaded
 from mpiparo.fitting.restart import Restart
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
-from mpiparo.formats.models import read_model
-from mpiparo.model import Model
+from mpiparo.naming import Mode
 from mpiparo.objective.losses.huber import Huber
 from mpiparo.objective.losses.squares import SQUARES
+from mpiparo.objective.spec import was_weighted
 from mpiparo.parallel.team import private_team
+from mpiparo.results.origin import Origin
 from mpiparo.results.result import Result
 from mpiparo.search.control import controlled
 from mpiparo.search.driver import Callback
@@ -40,11 +40,11 @@ def decompose(
     nonneg: Modes = False,
     loss: str | Huber = "squares",
     entry_weights: object = None,
-    constraints: Mapping[int, object] | None = None,
+    constraints: Mapping[Any, object] | None = None,
     ridge: float | None = None,
     keep_outliers: bool = False,
-    center: Sequence[int] | None = None,
-    scale: Sequence[int] | None = None,
+    center: Mode | Sequence[Mode] | None = None,
+    scale: Mode | Sequence[Mode] | None = None,
     exclude: object = None,
     init: object = "auto",
     rng: Rng = 0,
@@ -81,12 +81,14 @@ def decompose(
     method
         "auto", "paro", "als" or "gn"; or `Auto`, `Paro`, `Als` or `GaussNewton` with settings.
     nonneg
-        True keeps every factor nonnegative, and a list of modes only theirs.
+        True keeps every factor nonnegative, and a list of modes only theirs. Here and below, a
+        mode is its name or its number from 0.
     loss
         "squares", "poisson" for counts, "bernoulli" for yes or no; or against outliers "huber",
         a `Huber`, or "absolute". "poisson" keeps every factor nonnegative.
     entry_weights
-        An array or a file that broadcasts to the data. The fit minimises Σ w ℓ(y, x).
+        An array or a file that broadcasts to the data; or for listed entries one weight each, as a
+        vector or the name of a table's column. The fit minimises Σ w ℓ(y, x).
     constraints
         By mode: "nonneg", "unimodal", "orthogonal", a `Smooth`, `Sparse` or `Fixed`; or a list.
     ridge
@@ -103,6 +105,7 @@ def decompose(
     init
         How the first start is made: "auto", "random", "svd", "epc", or a model or its file.
         "auto" is algebraic under the default method. Further starts are random; "epc" corrects all.
+        A model is cut, centred and scaled as the data is.
     rng
         A seed, a NumPy generator to draw one from, or None for a fresh one.
     starts
@@ -129,7 +132,7 @@ def decompose(
     storage
         Whether listed entries are held "sparse" or "dense"; by default whichever costs less.
     mask
-        An array or a file, true where the data is observed.
+        An array or a file that broadcasts to the data, true where the data is observed.
     missing_value
         A number that marks missing entries.
     dtype
@@ -184,6 +187,8 @@ def epc(
     dataset: str | None = None,
     modes: Words = None,
     read_as: Words = None,
+    absent: str | None = None,
+    duplicates: str | None = None,
     mask: object = None,
     missing_value: float | None = None,
     comm: Any = None,
@@ -193,27 +198,37 @@ def epc(
     It minimises Σ w_r² while the error stays within `slack` times the model's own, and so undoes
     components that have grown large by cancelling one another. `model` is a result, another
     package's model, or a file. It stops when a sweep lowers Σ w_r² by less than the share `tol`.
-    The other arguments are those of `decompose`.
+    The data is read, cut and preprocessed as a result's own was. The other arguments are those of
+    `decompose`.
     """
     source, began = DataOptions.among(locals(), data), time.monotonic()
     with private_team(comm) as world:
-        start = world.on_root(lambda: _correctable(model))
+        origin = world.on_root(lambda: _correctable(model))
         with world.together():
             asked = real_number("slack", slack, 1), as_limits(max_iter, tol)
-
-        def job(shape: Shape) -> Job:
-            check_model_shape(start, shape, "the model to correct")
-            return dense_job(shape, start.rank, "epc")
-
-        with distribute(source, world, job) as distributed:
-            return correct(distributed, start, *world.broadcast(asked), began)
-
-
-def _correctable(model: object) -> Model:
-    loss, preprocessing = fitted_under(model)
-    if loss != SQUARES or preprocessing.offsets or preprocessing.scales:
-        raise InputError(
-            "epc does not support a result with another loss, --center or --scale. "
-            "Fit again with --ridge, which also keeps the weights small."
+        steps = origin.frame.preprocessing
+        source = dataclasses.replace(
+            source, like=origin.frame, center=list(steps.offsets), scale=list(steps.scales)
         )
-    return read_model(model)
+        with distribute(
+            source, world, lambda f: dense_job(f.shape, origin.model.rank, "epc")
+        ) as on:
+            return correct(on, origin.model, *world.broadcast(asked), began)
+
+
+def _correctable(model: object) -> Origin:
+    origin = Origin.of(model)
+    options = origin.options
+    present = {
+        f"--loss {origin.loss.name}": origin.loss != SQUARES,
+        "--entry-weights": was_weighted(options),
+        "--nonneg": options.get("nonneg"),
+        "--constrain": options.get("constraints"),
+    }
+    if lost := [name for name in present if present[name]]:
+        raise InputError(
+            f"epc does not support a result with {lost[0]}, which the correction would not keep. "
+            "Fit again with --ridge, which also keeps the weights small; or give the model as "
+            "(weights, factors) to correct it under plain least squares."
+        )
+    return origin

@@ -11,9 +11,11 @@ import numpy as np
 from mpiparo import defaults
 from mpiparo.arrays import Array, format_shape, whole
 from mpiparo.checks import as_path, as_seed, listed, whole_number
+from mpiparo.data.options import DataOptions
 from mpiparo.errors import InputError, log
 from mpiparo.fitting.options import Rng
 from mpiparo.formats.files import PathLike
+from mpiparo.formats.hints import Words
 from mpiparo.formats.models import read_model
 from mpiparo.formats.readers import open_tensor
 from mpiparo.kernels.packing import balance, pack_columns
@@ -43,6 +45,10 @@ def find_scheme(
     rng: Rng = 0,
     time_limit: float | None = defaults.SCHEME_TIME_LIMIT,
     dataset: str | None = None,
+    modes: Words = None,
+    read_as: Words = None,
+    absent: str | None = None,
+    duplicates: str | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_every: float = defaults.CHECKPOINT_EVERY,
     resume: bool = False,
@@ -91,7 +97,9 @@ def find_scheme(
         _check_same_sizes(world, data)
 
         def prepare() -> tuple[SchemeProblem, Stored]:
-            problem, stored = _begin(_target(data, dataset), rank, init, seed, count)
+            problem, stored = _begin(
+                _target(DataOptions.among(keywords, data)), rank, init, seed, count
+            )
             kind, keep = "a checkpoint of `mpiparo scheme`", filter(_is_path, (data, init))
             if path and (past := to_resume(path, read_checkpoint, kind, keywords, keep)):
                 check_identity(path, past.identity, stored.identity)
@@ -120,19 +128,21 @@ def _check_same_sizes(world: Team, data: object) -> None:
     check_same_everywhere(world, {"the product": first if data is None else sizes})
 
 
-def _target(data: Any, dataset: str | None) -> Target:
+def _target(options: DataOptions) -> Target:
+    data, dataset, hints = options.tensor, options.dataset, options.hints
     if sizes := _sizes(data):
         if len(sizes) != 3:
             raise InputError(f"got {len(sizes)} matrix sizes. Give three, such as 2 3 2.")
-        if dataset is not None:
-            raise InputError("--dataset is for a file, and matrix sizes were given. Leave it out.")
+        if idle := [*["dataset"] * (dataset is not None), *hints.described()]:
+            flag = f"--{idle[0].replace('_', '-')}"
+            raise InputError(f"{flag} is for a file, and matrix sizes were given. Leave it out.")
         return Target.of_product(*(whole_number("a matrix size", size, 1) for size in sizes))
     if is_scheme(data):
         raise InputError(f"{data} is a scheme. Give sizes or a tensor, and this file as --init.")
     name = os.fsdecode(data) if _is_path(data) else "the input"
-    with open_tensor(data, dataset=dataset, memory_limit=_LARGEST_READ) as source:
+    with open_tensor(data, dataset=dataset, hints=hints, memory_limit=_LARGEST_READ) as source:
         for note in source.notes:
-            log.info(note)
+            log.info("%s", note)
         check_shape(source.shape, name)
         return Target.of(source.read(whole(source.shape)), name)
 

@@ -17,12 +17,15 @@ from mpiparo.fitting.scanning import scan_ranks
 from mpiparo.fitting.splitting import Splitter
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
+from mpiparo.naming import Mode
 from mpiparo.objective.losses.huber import Huber
 from mpiparo.parallel.team import check_same_everywhere
 from mpiparo.results.result import Scan
 from mpiparo.search.control import controlled
 from mpiparo.search.driver import Callback
 from mpiparo.solvers.options import Method
+
+_MOST_RANKS = 10_000
 
 
 def scan(
@@ -33,16 +36,16 @@ def scan(
     nonneg: Modes = False,
     loss: str | Huber = "squares",
     entry_weights: object = None,
-    constraints: Mapping[int, object] | None = None,
+    constraints: Mapping[Any, object] | None = None,
     ridge: float | None = None,
     keep_outliers: bool = False,
-    center: Sequence[int] | None = None,
-    scale: Sequence[int] | None = None,
+    center: Mode | Sequence[Mode] | None = None,
+    scale: Mode | Sequence[Mode] | None = None,
     exclude: object = None,
     rng: Rng = 0,
     starts: int = defaults.SCAN_STARTS,
     held_out: float = defaults.HELD_OUT,
-    split_half: int | bool = False,
+    split_half: Mode | bool = False,
     max_iter: int = defaults.MAX_ITER,
     tol: float = defaults.TOL,
     time_limit: float | None = None,
@@ -105,6 +108,8 @@ def scan(
 
 
 def _checked_ranks(ranks: object) -> list[int]:
+    if isinstance(ranks, range) and ranks[_MOST_RANKS:]:
+        raise InputError(f"ranks is {ranks!r}. Give at most {_MOST_RANKS} ranks.")
     if not (items := listed(ranks)):
         raise InputError(f"ranks is {ranks!r}. Give some ranks, such as range(1, 7).")
     return sorted({whole_number("a rank", rank, 1) for rank in items})

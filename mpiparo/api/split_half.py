@@ -1,7 +1,7 @@
 """Split-half validation."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import DTypeLike
 
@@ -11,11 +11,14 @@ from mpiparo.errors import InputError
 from mpiparo.fitting.fit import fit
 from mpiparo.fitting.options import FitOptions, Modes, Rng
 from mpiparo.fitting.plan import loaded
+from mpiparo.fitting.revalidation import as_result, check_fitted_to, remembered
 from mpiparo.fitting.splitting import Splitter
+from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
+from mpiparo.naming import Mode, as_mode
 from mpiparo.objective.losses.huber import Huber
 from mpiparo.parallel.team import check_same_everywhere
-from mpiparo.results.result import Validation
+from mpiparo.results.result import Result, Validation
 from mpiparo.search.control import controlled
 from mpiparo.search.stopping import UNFINISHED
 from mpiparo.solvers.options import Method
@@ -23,19 +26,19 @@ from mpiparo.solvers.options import Method
 
 def split_half(
     data: object,
-    rank: int,
-    mode: int = 0,
+    rank: int | Result | PathLike,
+    mode: Mode = 0,
     *,
     splits: int = defaults.SPLITS,
     method: str | Method = "auto",
     nonneg: Modes = False,
     loss: str | Huber = "squares",
     entry_weights: object = None,
-    constraints: Mapping[int, object] | None = None,
+    constraints: Mapping[Any, object] | None = None,
     ridge: float | None = None,
     keep_outliers: bool = False,
-    center: Sequence[int] | None = None,
-    scale: Sequence[int] | None = None,
+    center: Mode | Sequence[Mode] | None = None,
+    scale: Mode | Sequence[Mode] | None = None,
     exclude: object = None,
     rng: Rng = 0,
     starts: int = 1,
@@ -59,29 +62,53 @@ def split_half(
 
     Parameters
     ----------
+    rank
+        Or a result of this data, or its file. The arguments that are left at their defaults are
+        then those of its fit.
     mode
         The mode of the samples.
     splits
         How many times they are split: into every other sample, and then at random.
 
     The other arguments are those of `decompose`. Each half is centred and scaled by itself.
+    A time limit keeps the splits that were finished, and so does the `Interrupted` of a Ctrl-C.
     """
     keywords = dict(locals())
     with controlled(keywords, resumable=False) as (world, control):
+        if whole := world.on_root(lambda: as_result(rank)):
+            keywords |= world.on_root(lambda: remembered(cast(Result, whole), _given(keywords)))
         options = FitOptions.check(world, keywords)
         with world.together():
-            mode, splits = whole_number("mode", mode, 0), whole_number("splits", splits, 1)
+            mode = as_mode("mode", mode)
+            splits = whole_number("splits", splits, 1, defaults.MOST_SPLITS)
         check_same_everywhere(world, {"mode": mode, "splits": splits})
         with loaded(options, world) as distributed:
             splitter = Splitter.of(distributed, options, mode, splits)
-            whole = fit(distributed, options, control, None)
+            is_stopped = False
+            if whole is None:
+                whole = fit(distributed, options, control, None)
+                is_stopped = whole.stop_reason in UNFINISHED
+            with world.together():
+                check_fitted_to(whole, distributed.frame)
         del distributed
-        is_stopped = whole.stop_reason in UNFINISHED
         found = None if is_stopped else splitter.validate(whole, options, control)
-        control.raise_if_interrupted(world, whole)
+        control.raise_if_interrupted(world, found or whole)
         with world.together():
             if found is None:
                 raise InputError(
-                    "the time limit came before all halves were fitted. Allow more time."
+                    "the time limit came before the halves of any split were fitted. "
+                    "Allow more time."
                 )
     return found
+
+
+def _given(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are not left at their defaults."""
+    plain = {"nonneg": False, "keep_outliers": False, "loss": "squares"}
+    return {
+        name: value
+        for name, value in keywords.items()
+        if not (
+            name == "rank" or value is None or (name in plain and str(value) == str(plain[name]))
+        )
+    }

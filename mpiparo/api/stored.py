@@ -1,32 +1,27 @@
 """Stored results, and the tensors that they stand for."""
 
+import dataclasses
 import functools
 import math
-import os
+from collections.abc import Mapping
 from typing import Any
 
 from numpy.typing import DTypeLike
 
 from mpiparo.analysis.ranks import RankSummary
-from mpiparo.arrays import Shape
 from mpiparo.checks import as_path
 from mpiparo.data.distribution import distribute, surroundings
+from mpiparo.data.frame import Frame
 from mpiparo.data.layouts import Job, dense_job
 from mpiparo.data.options import DataOptions
-from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.errors import InputError
-from mpiparo.fitting.options import check_model_shape
-from mpiparo.formats.files import PathLike, check_writable
+from mpiparo.formats.files import PathLike, check_writable, paths_in
 from mpiparo.formats.hints import Hints, Words
-from mpiparo.formats.models import read_model
 from mpiparo.formats.tensor_file import write_tensor
-from mpiparo.kernels.rebuild import entries_at
-from mpiparo.model import Model
-from mpiparo.objective.losses import as_loss
-from mpiparo.objective.losses.squares import SQUARES, Loss
 from mpiparo.parallel.team import private_team
 from mpiparo.results.entries import write_entries
-from mpiparo.results.places import places_in
+from mpiparo.results.origin import Origin
+from mpiparo.results.place_files import places_in
 from mpiparo.results.reconstruction import (
     check_range,
     check_room,
@@ -37,7 +32,7 @@ from mpiparo.results.reconstruction import (
     tensor_path,
 )
 from mpiparo.results.result import Result, Scan
-from mpiparo.results.result_file import is_result, read_result
+from mpiparo.results.result_file import read_result
 from mpiparo.results.scan_file import model_path, read_table, scan_folder
 
 
@@ -86,13 +81,14 @@ def reconstruct(
     fill
         The data. Write it as it is, with the model's values where it is missing.
     at
-        Write only some entries: (n, N) indices from 0, or a table of labels or indices, or any
+        Write only some entries: as for `Result.at`, or a table of labels or indices, or any
         input that lists entries. `path` gets their values, in the same order, if it ends in .npy,
         and otherwise CSV with their indices or labels too.
     force
         Replace an existing file.
 
-    The other arguments are those of `decompose`.
+    The data is read and cut as a result's own was. The other arguments are those of `decompose`,
+    and replace what the result remembers.
     """
     # `dtype` is the output's.
     data = DataOptions.among(
@@ -103,7 +99,7 @@ def reconstruct(
             world.on_root(lambda: _write_entries(model, path, at, data, force))
             return
 
-        def prepare() -> tuple[Model, str, bool, bool]:
+        def prepare() -> tuple[Origin, str, bool, bool]:
             if residual is not None and fill is not None:
                 raise InputError("--residual and --fill exclude each other. Give one of them.")
             reading = dataset, modes, read_as, mask, missing_value, exclude, absent, duplicates
@@ -113,31 +109,31 @@ def reconstruct(
                 tensor_path(path), replace=force, keep=data.paths + DataOptions(model).paths
             )
             precision = DataOptions(None, dtype=dtype).checked().dtype
-            found = with_axes(model)
-            check_room(path, found.shape, precision)
-            check_range(entry_bound(found), precision)
-            return found, precision, data.tensor is not None, residual is not None
+            origin = Origin.of(model)
+            remedy = "Ask for the entries that you need, with --at."
+            check_room(path, origin.model.shape, precision, remedy)
+            check_range(entry_bound(origin.model), precision)
+            return origin, precision, data.tensor is not None, residual is not None
 
-        found, precision, with_data, subtract = world.on_root(prepare)
-        loss, preprocessing = world.on_root(lambda: fitted_under(model))
-        fitted = functools.partial(model_entries, found, preprocessing)
+        origin, precision, with_data, subtract = world.on_root(prepare)
+        found = origin.model
+        fitted = functools.partial(model_entries, found, origin.frame.preprocessing)
         spread = functools.partial(spread_over, world, found.shape, precision)
         if not with_data:
             with surroundings(world):
                 write_tensor(path, world, spread(fitted), found.axes)
             return
 
-        def job(shape: Shape) -> Job:
-            check_model_shape(found, shape, "the result")
-            return dense_job(shape, 1, "--residual" if subtract else "--fill")
+        def job(frame: Frame) -> Job:
+            return dense_job(frame.shape, 1, "--residual" if subtract else "--fill")
 
-        with distribute(data, world, job) as distributed:
+        with distribute(dataclasses.replace(data, like=origin.frame), world, job) as distributed:
             with world.together():
                 check_range(
                     math.ldexp(distributed.tensor.norm, distributed.tensor.exponent), precision
                 )
             entries = functools.partial(
-                combined_entries, fitted, loss, distributed.tensor, subtract
+                combined_entries, fitted, origin.loss, distributed.tensor, subtract
             )
             write_tensor(path, world, spread(entries), found.axes or distributed.axes)
 
@@ -149,26 +145,12 @@ def _write_entries(
         given is not None for given in (data.tensor, data.mask, data.missing_value, data.exclude)
     ):
         raise InputError("--at takes no data to compare with. Leave out --at, or that data.")
-    keep = DataOptions(at).paths + DataOptions(model).paths
+    keep = DataOptions(model).paths + (
+        [] if isinstance(at, list | tuple | Mapping) else paths_in(at)
+    )
     check_writable(as_path("the output", path), replace=force, keep=keep)
-    found, hints = with_axes(model), Hints.of(data.modes, data.read_as, None, data.duplicates)
-    places = places_in(at, found, data.dataset, hints)
-    values = entries_at(found.weights, found.factors, places)
-    write_entries(path, found, places, fitted_under(model)[1].restore_at(values, places))
-
-
-def fitted_under(model: object) -> tuple[Loss, Preprocessing]:
-    """The loss and the preprocessing of a result; least squares and none for any other model."""
-    if isinstance(model, str | os.PathLike) and is_result(model):
-        model = load(model)
-    if not isinstance(model, Result):
-        return SQUARES, Preprocessing()
-    return as_loss(model.options.get("loss", "squares")), Preprocessing(model.offsets, model.scales)
-
-
-def with_axes(model: object) -> Model:
-    """Any model, with the names and labels of its modes if it is a result."""
-    if isinstance(model, str | os.PathLike) and is_result(model):
-        model = load(model)
-    weights, factors = read_model(model)
-    return Model(weights, factors, model.axes if isinstance(model, Model) else ())
+    origin = Origin.of(model)
+    dates = [word for word in origin.frame.reading.get("read_as", ()) if word.endswith("-first")]
+    hints = Hints.of(data.modes, data.read_as or dates or None, None, data.duplicates)
+    places = places_in(at, origin.frame, data.dataset, hints)
+    write_entries(path, origin.frame, places, places.values(origin.model, origin.frame))

@@ -6,11 +6,12 @@ from argparse import Namespace
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, Shape, format_shape, within
+from mpiparo.arrays import Array, Box, format_shape, within
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import READING, given
 from mpiparo.data.distribution import distribute
+from mpiparo.data.frame import Frame
 from mpiparo.data.layouts import Job, dense_job
 from mpiparo.data.options import DataOptions
 from mpiparo.data.tensor import TensorData
@@ -51,10 +52,10 @@ def convert(arguments: Namespace, console: Console) -> Exit:
     return Exit.FINISHED
 
 
-def _job(output: str, shape: Shape) -> Job:
+def _job(output: str, frame: Frame) -> Job:
     if output.lower().endswith(".npy"):
-        return dense_job(shape, 1, "a .npy file")
-    return Job(shape=shape, rank=1, residue=False)
+        return dense_job(frame.shape, 1, "a .npy file")
+    return Job(shape=frame.shape, rank=1, residue=False)
 
 
 def _write_sparse(output: str, tensor: TensorData, axes: tuple[Axis, ...], dtype: str) -> None:
@@ -67,7 +68,7 @@ def _write_sparse(output: str, tensor: TensorData, axes: tuple[Axis, ...], dtype
     columns = [column(index, kind) for index in tensor.places(np.ones(len(values), bool))]
     attributes = {
         "shape": tensor.shape,
-        "absent": "missing" if tensor.has_gaps else "zero",
+        "absent": "zero" if tensor.has_implicit_cells else "missing",
         "has_gaps": bool(tensor.team.largest(int(np.isnan(values).sum()))[0]),
     }
     write_listed(output, tensor.team, [*columns, column(values, dtype)], attributes, axes)

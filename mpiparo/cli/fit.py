@@ -110,7 +110,8 @@ def _is_own_earlier_output(arguments: Namespace) -> bool:
     if not is_result(arguments.output) or (identity := read_identity(paths[0])) is None:
         return False
     options = mpiparo.load(arguments.output).options
-    return all(options.get(name) == value for name, value in identity.items() if name != "shape")
+    names = identity.keys() - {"shape", "smooth_axes"}
+    return all(options.get(name) == identity[name] for name in names)
 
 
 def _save(result: Result, arguments: Namespace, console: Console) -> str | None:

@@ -51,7 +51,7 @@ def _scan(commands: Any) -> None:
     group = flags.add_method(parser, defaults.SCAN_STARTS)
     group.value("--held-out", "F", float, text)
     text = "add each rank's split-half match, for the samples of this mode (default 0)"
-    group.value("--split-half", "MODE", int, text, nargs="?", const=0)
+    group.value("--split-half", "MODE", values.optional_mode, text, nargs="?", const=0)
     flags.add_running(parser)
     output = flags.add_output(parser, "FOLDER", "where to save the table and every model")
     output.switch("--resume", "go on with the scan in that folder, if any", default=False)
@@ -64,11 +64,14 @@ def _validate(commands: Any) -> None:
     """
     summary = "see whether halves of the samples give the same components"
     parser = add_command(commands, "validate", "study.validate", summary, examples)
-    parser.usage = "%(prog)s INPUT... --rank R [-o PICTURE] [options]"
+    parser.usage = "%(prog)s INPUT... (--rank R | --model RESULT) [-o PICTURE] [options]"
     parser.add_argument("input", metavar="INPUT", nargs="+", help=INPUT)
-    parser.add_argument("--rank", metavar="R", type=int, required=True, help="number of components")
+    what = parser.add_mutually_exclusive_group(required=True)
+    what.add_argument("--rank", metavar="R", type=int, help="number of components")
+    text = "validate this result of that input, with its own reading, loss and constraints"
+    what.add_argument("--model", metavar="RESULT", dest="result", help=text)
     group = Group(parser, "splitting")
-    group.value("--mode", "N", int, "the mode of the samples (default 0)")
+    group.value("--mode", "MODE", values.mode, "the mode of the samples (default 0)")
     group.value("--splits", "N", int, f"how many times to split them (default {defaults.SPLITS})")
     flags.add_input(parser)
     flags.add_method(parser, 1)
@@ -85,10 +88,11 @@ def _project(commands: Any) -> None:
     parser.add_argument("result", metavar="RESULT", help="the model")
     parser.add_argument("input", metavar="NEW", nargs="+", help="the new samples, or just one")
     group = Group(parser, "input")
-    group.value("--mode", "N", int, "the model's mode of the samples (default 0)")
+    group.value("--mode", "MODE", values.mode, "the model's mode of the samples (default 0)")
     group.reading()
     group.gaps()
     group.weights()
+    group.exclude()
     flags.add_output(parser, "SCORES.csv", "where to save scores, errors and leverage")
 
 
@@ -106,7 +110,9 @@ def _rank1(commands: Any) -> None:
     group.dtype()
     group.choice("--method", ("auto", *RANK1_METHODS), "default auto: seek the global optimum")
     text = f"{', '.join(defaults.RANK1_INITS)}, or an order of the modes such as 2,0,1"
-    group.value("--init", "START", lambda s: values.integers(s) if s[:1].isdigit() else s, text)
+    group.value(
+        "--init", "START", lambda s: values.modes(s) if s[:1].isdigit() or "," in s else s, text
+    )
     group.value("--starts", "N", int, "random starts to add (default: by the method and shape)")
     group.nonneg()
     group.seed()

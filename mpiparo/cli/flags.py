@@ -43,11 +43,8 @@ class Group:
     def sizes(self, name: str, help: str, **more: Any) -> None:
         self.value(name, "IxJxK", values.sizes, help, nargs="+", **more)
 
-    def dataset(self) -> None:
-        self.value("--dataset", "NAME", str, "the array or sheet to take, or the column of values")
-
     def reading(self) -> None:
-        self.dataset()
+        self.value("--dataset", "NAME", str, "the array or sheet to take, or the column of values")
         self.value("--modes", "A,B,C", str, "the columns of a table that are its modes, in order")
         text = "settle a doubtful reading: long, wide, matrix, coordinates, samples, day-first, ..."
         self.value("--read-as", "WORDS", str, text)
@@ -68,8 +65,8 @@ class Group:
         self.value("--seed", "N", int, "seed of the random choices (default 0)", dest="rng")
 
     def nonneg(self) -> None:
-        text = "keep factors nonnegative: all, or those of the modes listed from 0, as in 0,2"
-        self.value("--nonneg", "MODES", values.modes, text, nargs="?", const=True)
+        text = "keep factors nonnegative: all, or those of some modes, by name or as in 0,2"
+        self.value("--nonneg", "MODES", values.optional_modes, text, nargs="?", const=True)
 
     def gaps(self) -> None:
         self.value("--mask", "FILE", str, "a tensor that is true or 1 where the data is observed")
@@ -78,11 +75,16 @@ class Group:
         )
 
     def exclude(self) -> None:
-        text = "samples to leave out, by label, as in a,b or '#3'; for another mode, 1=a,b"
+        text = "samples to leave out, by label, as in a,b or '#3'; for another mode, MODE=a,b"
         self.value("--exclude", "NAMES", values.names_by_mode, text, action=_ByMode)
 
     def weights(self) -> None:
-        self.value("--entry-weights", "FILE", str, "weights that broadcast to the data")
+        self.value(
+            "--entry-weights",
+            "FILE",
+            str,
+            "weights that broadcast to the data, or a table's column",
+        )
 
     def no_shared_memory(self) -> None:
         text = "make every process a node of its own"
@@ -106,14 +108,15 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     preprocessing = Group(parser, "preprocessing")
     preprocessing.exclude()
     text = "subtract the mean across these modes"
-    preprocessing.value("--center", "MODES", values.integers, text)
-    preprocessing.value("--scale", "MODES", values.integers, "give their slices a mean square of 1")
+    preprocessing.value("--center", "MODES", values.modes, text)
+    preprocessing.value("--scale", "MODES", values.modes, "give their slices a mean square of 1")
     objective = Group(parser, "loss and constraints")
     text = f"{', '.join(defaults.LOSSES)}, or huber:THRESHOLD (default squares)"
     objective.value("--loss", "LOSS", str, text)
     objective.weights()
     text = (
-        "as in 1=unimodal,nonneg; also orthogonal, smooth:STRENGTH, sparse:SHARE and fixed:FILE. "
+        "as in 1=unimodal,nonneg; also orthogonal, smooth:STRENGTH, sparse:SHARE and fixed:FILE, "
+        "with units:data if that is to be centred and scaled. "
         "Repeat it for further modes"
     )
     objective.value(

@@ -3,13 +3,14 @@
 from argparse import Namespace
 from collections.abc import Callable
 
-from mpiparo.api.stored import load, load_scan, with_axes
+from mpiparo.api.stored import load, load_scan
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import keywords_for
 from mpiparo.cli.running import check_output
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_model
+from mpiparo.results.origin import Origin
 from mpiparo.results.plots import picture_format, plot_fit
 from mpiparo.results.scan_file import scan_folder
 
@@ -32,9 +33,13 @@ def plot(arguments: Namespace, console: Console) -> Exit:
 
 def export(arguments: Namespace, console: Console) -> Exit:
     def write() -> None:
-        export_model(
-            with_axes(arguments.result), arguments.output, getattr(arguments, "format", None)
-        )
+        origin = Origin.of(arguments.result)
+        export_model(origin.model, arguments.output, getattr(arguments, "format", None))
+        if origin.frame.preprocessing:
+            console.warn(
+                "the export is the model of the centred or scaled data. The offsets and scales "
+                "are only in the result; `reconstruct` gives the data's own units."
+            )
 
     return _convert(arguments, console, write)
 

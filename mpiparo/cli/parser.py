@@ -117,7 +117,7 @@ def _looking(commands: Any) -> None:
     output = flags.add_output(parser, "PICTURE", ".png, .svg or .pdf", required=True)
     output.choice("--kind", defaults.PLOT_KINDS, "what to draw of a result (default summary)")
     text = "for outliers, the modes to show; for a landscape or an image, its two modes"
-    output.value("--modes", "LIST", values.integers, text)
+    output.value("--modes", "LIST", values.modes, text)
     output.value("--components", "LIST", values.integers, "those of a landscape or an image")
 
     examples = "mpiparo export result.h5 -o model.mat\nmpiparo export result.h5 -o loadings.csv"

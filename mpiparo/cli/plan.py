@@ -11,6 +11,7 @@ from mpiparo.checks import real_number, whole_number
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import given
+from mpiparo.data.frame import Frame
 from mpiparo.data.layouts import (
     NO_GAIN,
     Estimate,
@@ -116,7 +117,7 @@ def _job(arguments: Namespace, method: str) -> Job:
         method=as_method(method),
         starts=whole_number("starts", getattr(arguments, "starts", 1), 1),
     )
-    return Plan.bound(options, shape, arguments.weighted, arguments.missing)
+    return Plan.bound(options, Frame(shape), arguments.weighted, arguments.missing)
 
 
 def _machine(arguments: Namespace) -> Machine:

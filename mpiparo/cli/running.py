@@ -1,5 +1,6 @@
 """What the commands share around their work: outputs, time limits, interruptions and exits."""
 
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -55,6 +56,11 @@ def outcome_of(work: Callable[[], T]) -> T:
         return work()
     except Interrupted as interruption:
         return interruption.result
+
+
+def wait_for_output(console: Console) -> None:
+    """Lest a process die of a signal that it has put off, and take process 0 with it."""
+    console.world.on_root(sys.stdout.flush)
 
 
 def exit_code(resumable: bool, reason: StopReason | None, otherwise: Exit = Exit.FINISHED) -> Exit:

@@ -29,7 +29,7 @@ from mpiparo.search.stopping import UNFINISHED
 
 def scheme(arguments: Namespace, console: Console) -> Exit:
     checkpoint, world = getattr(arguments, "checkpoint", None), console.world
-    with catching(resumable=checkpoint is not None, as_program=True):
+    with catching(resumable=checkpoint is not None, as_program=True, salvages=True):
         world.on_root(lambda: _check_outputs(arguments))
         search = _search(arguments, console)
         found, saved = search.scheme, arguments.output if search.scheme else []
@@ -45,6 +45,7 @@ def scheme(arguments: Namespace, console: Console) -> Exit:
             console.say_saved(", ".join(saved), "Add -o FILE to keep it.")
         if paused:
             console.say(f"Stored in {checkpoint}. The same command with --resume goes on.")
+        running.wait_for_output(console)
     return running.exit_code(paused, search.stop_reason, Exit.FINISHED if found else Exit.NOT_FOUND)
 
 

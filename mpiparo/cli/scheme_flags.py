@@ -24,7 +24,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("input", metavar="M N P | INPUT", nargs="+", help=text)
     parser.add_argument("--rank", metavar="R", type=int, default=None, help="number of products")
     group = Group(parser, "search")
-    group.dataset()
+    group.reading()
     group.value("--count", "N", int, "keep the best of N schemes (default 1)")
     group.value("--init", "FILE", str, "make this result exact, and search no further")
     group.seed()

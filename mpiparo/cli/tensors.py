@@ -1,5 +1,6 @@
 """The commands that write tensors: generate and reconstruct."""
 
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 
@@ -10,11 +11,11 @@ from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import given, keywords_for
 from mpiparo.data.distribution import surroundings
-from mpiparo.errors import InputError
+from mpiparo.errors import DataWarning, InputError
 from mpiparo.formats.export import export_format, export_model
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.tensor_file import write_tensor
-from mpiparo.results.reconstruction import spread_over, tensor_path
+from mpiparo.results.reconstruction import check_room, spread_over, tensor_path
 
 
 def generate(arguments: Namespace, console: Console) -> Exit:
@@ -25,9 +26,12 @@ def generate(arguments: Namespace, console: Console) -> Exit:
         if truth is not None:
             export_format(truth)
             check_writable(truth, replace=arguments.force, keep=[arguments.output])
-        return _problem(arguments)
+        problem = _problem(arguments)
+        check_room(arguments.output, problem.shape, dtype, "Give smaller sizes.")
+        return problem
 
-    problem, dtype = world.on_root(prepare), getattr(arguments, "dtype", "float64")
+    dtype = getattr(arguments, "dtype", "float64")
+    problem = world.on_root(prepare)
     with surroundings(world):
         write_tensor(
             arguments.output, world, spread_over(world, problem.shape, dtype, problem.tensor)
@@ -75,7 +79,10 @@ def reconstruct(arguments: Namespace, console: Console) -> Exit:
     if not hasattr(arguments, "result"):
         keywords |= {name: paths[:-1] for name, paths in _data_of(arguments).items()}
     output, comm = arguments.output, console.world.comm
-    mpiparo.reconstruct(result, output, **keywords, comm=comm)
+    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+        mpiparo.reconstruct(result, output, **keywords, comm=comm)
+    texts = [str(each.message) for each in caught or () if each.category is DataWarning]
+    console.warn(*texts)
     console.say_saved(output)
-    console.answer({"output": output})
+    console.answer({"output": output} | ({"warnings": texts} if texts else {}))
     return Exit.FINISHED

@@ -2,11 +2,16 @@
 
 import argparse
 import csv
+import os
 import re
+
+from mpiparo.checks import Prefixed
+from mpiparo.defaults import CONSTRAINTS
 
 _NUMBER = r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _MOST_LISTED = 10_000
+_LAST_CONSTRAINT = re.compile(rf",\s*((?:{'|'.join(CONSTRAINTS)}|units)(?::[^,]*)?)\s*$")
 
 
 def _refusal(text: str, wanted: str) -> argparse.ArgumentTypeError:
@@ -42,11 +47,38 @@ def integers(text: str) -> list[int]:
     return numbers
 
 
-def modes(text: str) -> list[int]:
-    """The modes after --nonneg, which takes a file's name for them if that comes next."""
-    if not text.strip()[:1].isdecimal() or "." in text:
+def modes(text: str) -> list[int | str]:
+    """Numbers, ranges and names. A name with a comma is put in double quotes."""
+    found: list[int | str] = []
+    for part in _items(text) or [""]:
+        found += integers(part) if re.fullmatch(r"[-+\d\s.]*", part) else [part.strip()]
+    return found
+
+
+def mode(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"\s*[-+]?\d{1,9}\s*", text) else text
+
+
+def optional_modes(text: str) -> list[int | str]:
+    """For a flag that may stand alone, and so takes a file's name for modes if that comes next."""
+    _refuse_file(text)
+    return modes(text)
+
+
+def optional_mode(text: str) -> int | str:
+    _refuse_file(text)
+    return mode(text)
+
+
+def _refuse_file(text: str) -> None:
+    if ("." in text or "/" in text) and os.path.lexists(text):
         raise _refusal(text, "modes counted from 0, such as 0,2, or put the input before this flag")
-    return integers(text)
+
+
+def _items(text: str) -> list[str]:
+    """Between commas. A line break, which CSV would end a row at, is part of its item."""
+    row = next(csv.reader([text.replace("\n", "\0n").replace("\r", "\0r")], skipinitialspace=True))
+    return [item.replace("\0n", "\n").replace("\0r", "\r") for item in row]
 
 
 def sizes(text: str) -> list[int]:
@@ -57,17 +89,25 @@ def sizes(text: str) -> list[int]:
     return [int(part) for part in parts]
 
 
-def constraint(text: str) -> tuple[int, list[str]]:
-    """A mode and its constraints, from 1=unimodal,nonneg. A fixed factor's path runs to the end."""
-    if not (found := re.fullmatch(r"\s*(\d{1,9})\s*=(.*?)(fixed:.*)?", text, re.DOTALL)):
-        raise _refusal(text, "a mode counted from 0 and its constraints, such as 1=unimodal")
-    words = [word.strip() for word in found[2].split(",") if word.strip()]
-    return int(found[1]), [*words, found[3]] if found[3] else words or [""]
+def constraint(text: str) -> tuple[int | str, list[str]]:
+    """A mode and its constraints, from 1=unimodal,nonneg.
+
+    A fixed factor's path may have commas, so it runs up to the next constraint.
+    """
+    if not (found := re.fullmatch(r"([^=]+)=(.*?)(?:fixed:(.*))?", text, re.DOTALL)):
+        raise _refusal(text, "a mode and its constraints, such as 1=unimodal")
+    words, path = found[2].split(","), found[3]
+    while path and not os.path.lexists(path) and (last := _LAST_CONSTRAINT.search(path)):
+        words, path = [*words, last[1]], path[: last.start()]
+    words = [word.strip() for word in words if word.strip()]
+    return mode(found[1].strip()), words + [f"fixed:{path}"] * (path is not None) or [""]
 
 
-def names_by_mode(text: str) -> tuple[int, list[str]]:
-    """A mode and labels, from a,b or 1=a,b. A label with a comma is put in double quotes."""
-    found = re.fullmatch(r"(?:(\d{1,9})=)?(.+)", text)
-    if not found:
+def names_by_mode(text: str) -> tuple[int | Prefixed, list[str]]:
+    """A mode and labels, from a,b or MODE=a,b. A label with a comma is put in double quotes."""
+    if not text:
         raise _refusal(text, "labels or positions, such as a,b or 1=a,b")
-    return int(found[1] or 0), next(csv.reader([found[2]], skipinitialspace=True))
+    if not (found := re.fullmatch(r'([^=",]+)=(.+)', text, re.DOTALL)):
+        return 0, _items(text)
+    is_number = re.fullmatch(r"\d{1,9}", found[1])
+    return int(found[1]) if is_number else Prefixed(found[1], tuple(_items(text))), _items(found[2])

@@ -53,6 +53,9 @@ class Dense(TensorData):
     def places(self, where: Array) -> list[Array]:
         return [index + side.start for index, side in zip(np.nonzero(where), self.box, strict=True)]
 
+    def along(self, mode: int, values: Array) -> Array:
+        return values[self.box[mode]].reshape(-1, *(1,) * (len(self.shape) - mode - 1))
+
     def model_tiles(
         self, weights: Array, vectors: Array, dtype: DTypeLike | None = None, turn: Turn = (0, 1)
     ) -> Iterator[tuple[Box, Array]]:

@@ -2,37 +2,35 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpiparo.arrays import Shape, format_shape
+from mpiparo.arrays import Array, format_shape
 from mpiparo.checks import MOST_MODES
+from mpiparo.data.companions import check_shape
 from mpiparo.data.dense import Dense
-from mpiparo.data.grid import balanced_grid
+from mpiparo.data.frame import Frame
+from mpiparo.data.inputs import Inputs, opened
 from mpiparo.data.layouts import Job, Machine, choose, has_copies
-from mpiparo.data.loading import load
-from mpiparo.data.opening import Input
-from mpiparo.data.options import DataOptions, opened, sparse_obstacle
-from mpiparo.data.preprocessing import Preprocessing, check_modes, preprocess
-from mpiparo.data.selection import Positions
-from mpiparo.data.sparse_loading import load_sparse
-from mpiparo.data.storage import is_kept_sparse, sparse_layout
+from mpiparo.data.options import DataOptions
+from mpiparo.data.preprocessing import check_centring, preprocess
+from mpiparo.data.storing import in_storage
 from mpiparo.data.tensor import TensorData
-from mpiparo.data.weighting import are_only_gaps, read_weights
+from mpiparo.defaults import PREPROCESSING
 from mpiparo.errors import DataWarning, InputError, log
-from mpiparo.formats.hints import NO_HINTS, Hints
+from mpiparo.formats.hints import Hints
 from mpiparo.kernels.packing import unpack
 from mpiparo.model import Axis
 from mpiparo.parallel import resources
 from mpiparo.parallel.launch import launched_on_host
 from mpiparo.parallel.nodes import Nodes, find_nodes
-from mpiparo.parallel.team import ALONE, Team, check_same_everywhere
+from mpiparo.parallel.team import Team, check_same_everywhere
 
 _MOST_NAMED = 10
-_KEPT_SPARSE = "Only the listed entries are held."
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,28 +42,39 @@ class Distributed:
     nodes: Nodes
     machine: Machine
     layout: str
-    axes: tuple[Axis, ...]
+    frame: Frame
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    hints: Hints = NO_HINTS
-    excluded: Positions = dataclasses.field(default_factory=dict)
-    preprocessing: Preprocessing = dataclasses.field(default_factory=Preprocessing)
+    hints: Hints
+    # For new samples, the model's rows in the modes where they are not simply all of them.
+    rows: Mapping[int, Array]
     # That of the data as it was read, if it has been changed since.
     raw_checksum: str | None = None
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return self.frame.axes
 
     def checksum(self) -> str:
         return (self.raw_checksum or self.tensor.checksum()) + self.tensor.checksum_of_weights()
 
     def described(self) -> dict[str, Any]:
-        """The keywords that were given for reading and preparing it, for a result's options."""
-        steps = {
-            "exclude": {str(mode): places for mode, places in self.excluded.items()},
-            "center": list(self.preprocessing.offsets),
-            "scale": list(self.preprocessing.scales),
-            "storage": self.tensor.is_listed and "sparse",
-            "dtype": self.tensor.block.dtype.name,
-        }
-        return self.hints.described() | {name: value for name, value in steps.items() if value}
+        """How it was read and preprocessed, for a result's options."""
+        storage = {"storage": "sparse"} if self.tensor.is_listed else {}
+        found = self.hints.described() | self.frame.described() | storage
+        return found | {"dtype": self.tensor.block.dtype.name}
+
+    def preprocessed(self, center: list[int], scale: list[int]) -> "Distributed":
+        """Offsets and scales that the frame has are used, and the others are measured."""
+        if not (center or scale):
+            return self
+        # Means are rounded differently on other process counts, and a checkpoint must not mind.
+        raw = f"{self.tensor.checksum()} {center} {scale}"
+        tensor, steps = preprocess(self.tensor, center, scale, self.frame.preprocessing)
+        notes, frame = self.notes, dataclasses.replace(self.frame, preprocessing=steps)
+        if any(np.isnan(offsets).any() for offsets in steps.offsets.values()):
+            notes += ("Some fibres have no data to centre by. The model's values there are NaN.",)
+        return dataclasses.replace(self, tensor=tensor, frame=frame, raw_checksum=raw, notes=notes)
 
     def arranged(self, job: Job) -> tuple[TensorData, str, str]:
         """The tensor for a job, its layout, and the reason for that.
@@ -86,9 +95,9 @@ class Distributed:
 
 @contextlib.contextmanager
 def distribute(
-    data: DataOptions, world: Team, job_for: Callable[[Shape], Job]
+    data: DataOptions, world: Team, job_for: Callable[[Frame], Job]
 ) -> Iterator[Distributed]:
-    """Load a tensor, once `job_for` has accepted its shape and the job is known to fit."""
+    """Load a tensor, once `job_for` has accepted its frame and the job is known to fit."""
     with world.together():
         data, hints = data.checked(), data.hints
     hints = world.broadcast(hints)
@@ -99,8 +108,6 @@ def distribute(
     check_same_everywhere(world, plain | {"shared_memory": bool(data.shared_memory)})
     with surroundings(world, data.shared_memory, data.layout) as (nodes, machine):
         found = _read(data, hints, world, nodes, machine, job_for)
-        if data.center or data.scale:
-            found = _preprocessed(found, data)
         warnings = found.warnings
         if data.samples is None:
             warnings += _empty_slices(found.tensor, found.axes)
@@ -141,65 +148,37 @@ def _read(
     world: Team,
     nodes: Nodes,
     machine: Machine,
-    job_for: Callable[[Shape], Job],
+    job_for: Callable[[Frame], Job],
 ) -> Distributed:
-    with opened(data, hints, world, machine) as (tensor, mask, weighting, dropped):
-        source, notes = tensor.source, _announce(tensor, mask)
+    with opened(data, hints, world, resources.largest_whole_read(machine.memory)) as inputs:
+        source, frame, notes = inputs.tensor.source, inputs.frame, _announce(inputs)
         with world.together():
-            check_modes(data.center, data.scale, source.shape)
-            job = _job(tensor, data, job_for, weighted=weighting is not None)
-            obstacle = sparse_obstacle(data, source, job, mask is not None, weighting is not None)
-            room = resources.largest_whole_read(machine.memory)
-            sparse = is_kept_sparse(source.listing, source.shape, data.storage, obstacle, room)
-            if sparse and source.listing:
-                job = dataclasses.replace(job, masked=job.masked or source.listing.absent != "zero")
-                layout = sparse_layout(job, source.listing.count, machine, data.layout)
-            else:
-                layout = choose(job, machine, data.layout)[0]
-        if sparse:
-            team = ALONE if layout == "starts" else world
-            listed = load_sparse(tensor, dropped, data.missing_value, data.dtype, team)
-            known = source.axes, (*notes, _KEPT_SPARSE), source.warnings, hints, dropped
-            return Distributed(listed, world, nodes, machine, layout, *known)
-        if source.listing and data.center and source.listing.absent == "zero":
-            notes += ("Centring fills in the zeros, so the data is held dense.",)
-        apart = layout == "starts"
-        team, layout = (ALONE, "starts") if apart else (world, data.layout)
-        grid, weights = balanced_grid(source.shape, team.size), None
-        if weighting is not None:
-            weights = read_weights(weighting, tensor, grid, grid.box(team.index), data.dtype)
-        to_change = bool(data.center or data.scale or data.samples)
-        loaded = load(tensor, mask, data.missing_value, data.dtype, grid, team, weights, to_change)
-        if weights is not None and not are_only_gaps(weights, tensor):
-            loaded = loaded.reweighted(weights)
-        found = source.axes, notes, source.warnings, hints, dropped
-        return Distributed(loaded, world, nodes, machine, layout, *found)
-
-
-def _preprocessed(found: Distributed, data: DataOptions) -> Distributed:
-    # Means are rounded differently on other process counts, and a checkpoint must not mind.
-    raw = f"{found.tensor.checksum()} {data.center} {data.scale}"
-    tensor, preprocessing = preprocess(found.tensor, data.center, data.scale)
-    notes = found.notes
-    if any(np.isnan(offsets).any() for offsets in preprocessing.offsets.values()):
-        notes += ("Some fibres have no data to centre by. The model's values there are NaN.",)
-    return dataclasses.replace(
-        found, tensor=tensor, preprocessing=preprocessing, raw_checksum=raw, notes=notes
+            center, scale = (frame.numbers(f"--{k}", getattr(data, k)) for k in PREPROCESSING)
+            check_centring([n for n in center if n not in frame.preprocessing.offsets], frame.shape)
+            job = _job(inputs, data, job_for)
+            for name, companion in inputs.companions.items():
+                check_shape(name, companion, inputs.tensor)
+        tensor, layout, shared, remarks = in_storage(inputs, data, job, machine)
+    frame, warnings = dataclasses.replace(frame, shared=shared), source.warnings + _doubts(inputs)
+    found = Distributed(
+        tensor, world, nodes, machine, layout, frame, notes + remarks, warnings, hints, inputs.rows
     )
+    return found.preprocessed(center, scale)
 
 
-def _job(tensor: Input, data: DataOptions, job_for: Callable[[Shape], Job], weighted: bool) -> Job:
-    if (order := len(tensor.source.shape)) > MOST_MODES:
+def _job(inputs: Inputs, data: DataOptions, job_for: Callable[[Frame], Job]) -> Job:
+    if (order := len(inputs.frame.shape)) > MOST_MODES:
         raise InputError(
-            f"{tensor.name} has {order} modes, and {MOST_MODES} is the limit. "
+            f"{inputs.tensor.name} has {order} modes, and {MOST_MODES} is the limit. "
             "Drop the modes of size 1."
         )
-    job = job_for(tensor.source.shape)
-    itemsize = np.dtype(data.dtype).itemsize
-    return dataclasses.replace(job, itemsize=itemsize, masked=job.masked or weighted)
+    job, itemsize = job_for(inputs.frame), np.dtype(data.dtype).itemsize
+    masked = job.masked or "weights" in inputs.companions
+    return dataclasses.replace(job, itemsize=itemsize, masked=masked)
 
 
-def _announce(tensor: Input, mask: Input | None) -> tuple[str, ...]:
+def _announce(inputs: Inputs) -> tuple[str, ...]:
+    tensor, mask = inputs.tensor, inputs.companions.get("mask")
     source = tensor.source
     notes = source.notes + tuple(f"Mask: {note}" for note in (mask.source.notes if mask else ()))
     if tensor.team.is_root:
@@ -207,6 +186,19 @@ def _announce(tensor: Input, mask: Input | None) -> tuple[str, ...]:
         for line in (f"Reading {tensor.name}: {shape}, {source.dtype}, {source.format}.", *notes):
             log.info("%s", line)
     return notes
+
+
+def _doubts(inputs: Inputs) -> tuple[str, ...]:
+    weights = inputs.companions.get("weights")
+    listing = weights.source.listing if weights else None
+    if not listing or listing.absent == "one" or inputs.frame.reading.get("absent") != "zero":
+        return ()
+    if listing.count >= math.prod(inputs.frame.shape):
+        return ()
+    return (
+        "the entries that the weights do not list have no weight, so those zeros count as missing. "
+        "To keep them, give the weights as a vector or a column, with one for each listed entry.",
+    )
 
 
 def _empty_slices(tensor: TensorData, axes: tuple[Axis, ...]) -> tuple[str, ...]:

@@ -31,8 +31,9 @@ def holding_out(
     with world.together():
         if tensor.has_implicit_cells:
             groups, hidden = _speckles(tensor, share, seed)
-            pairs = zip(groups, tensor.places(tensor.seen()), strict=True)
-            kept = ~hidden[sum(own[index] for own, index in pairs) % len(hidden)]
+            pairs = zip(groups, tensor.places(np.ones(tensor.block.shape, bool)), strict=True)
+            covered = hidden[sum(own[index] for own, index in pairs) % len(hidden)]
+            kept = ~covered
         elif tensor.is_listed and not by_list_position:
             places = tensor.places(np.ones(tensor.block.shape, bool))
             kept = uniform_at(tensor.shape, places, seed) >= share
@@ -48,9 +49,9 @@ def holding_out(
     rest = dataclasses.replace(tensor, block=block, norm=norm)
     if not isinstance(rest, Sparse):
         return dataclasses.replace(rest, observed=kept)
-    if rest.has_gaps:
+    if not rest.among_zeros:
         return rest.with_gaps(kept)
-    return Speckled(**vars(rest), groups=groups, hidden=hidden)
+    return Speckled.of(rest, groups, hidden, covered)
 
 
 def _speckles(tensor: TensorData, share: float, seed: int) -> tuple[list[Array], Array]:

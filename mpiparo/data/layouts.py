@@ -39,6 +39,7 @@ NO_GAIN = (
 class Job:
     """A decomposition. `residue` says whether PARO runs on the full tensor; `core` is Tucker's.
 
+    `by_index` says that each index has an R × R system of its own, however large that is.
     `needs_dense` names what rules out sparse storage, for each meaning of absent entries.
     """
 
@@ -48,6 +49,7 @@ class Job:
     residue: bool = True
     newton: bool = False
     masked: bool = False
+    by_index: bool = False
     starts: int = 1
     core: Shape | None = None
     needs_dense: Mapping[str, str] = dataclasses.field(default_factory=dict)
@@ -192,9 +194,12 @@ def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> flo
         # Every process has the core, in double precision, and working copies of it.
         copies = max(4 * math.prod(job.core), 3 * half_done(job.shape, job.core))
         working = max(working, crowd * (entries / 2 + copies * 8 / job.itemsize))
+    # The report on any model compares its components in pairs.
+    working = max(working, crowd * job.rank**2 * (len(job.shape) + 1) * 8 / job.itemsize)
     squares = (
         job.rank**2 * (len(job.shape) + 3) * (len(job.shape) if job.newton else not job.residue)
     )
+    squares += job.by_index * 2 * job.rank**2 * max(job.shape)
     factors = 8 * (job.rank * sum(job.shape) * (16 if job.newton else 6) + squares)
     data = entries * (job.itemsize + job.masked)
     return working * job.itemsize + crowd * (data + factors + 6 * TILE * job.itemsize)

@@ -1,14 +1,15 @@
 """From an open input to the tensor that solvers see: checked, masked and scaled. Collective."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, extent, format_shape, tiles, whole, within
+from mpiparo.arrays import Array, Box, extent, tiles, whole, within
 from mpiparo.data.dense import Dense
 from mpiparo.data.grid import Grid
-from mpiparo.data.opening import Input, check_labels
+from mpiparo.data.opening import Input
 from mpiparo.errors import InputError
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.parallel.team import Team
@@ -21,28 +22,25 @@ _LARGEST_NORM_EXPONENT = 1010
 
 def load(
     data: Input,
-    mask: Input | None,
     missing_value: float | None,
     dtype: str,
     grid: Grid,
     team: Team,
-    weights: Array | None = None,
+    companions: Collection[Array] = (),
     to_change: bool = False,
 ) -> Dense:
     """Read this process's block. `team` holds the tensor: all who read, or each of them alone.
 
-    Entries are missing where the block's `weights` are zero. A block `to_change` is never the
-    caller's own array.
+    Entries are missing where one of the block's `companions` is zero. A block `to_change` is never
+    the caller's own array.
     """
-    complete = mask is None and missing_value is None and (weights is None or weights.all())
+    complete = missing_value is None and all(own.all() for own in companions)
     block = _borrowed(data, dtype) if complete and not to_change else None
     observed, exponent = None, 0
     if block is None:
         reader = _BlockReader(data, grid, grid.box(team.index), missing_value, dtype)
-        if mask is not None:
-            reader.apply(mask)
-        if weights is not None:
-            reader.hide(grid.box(team.index), weights == 0)
+        for own in companions:
+            reader.hide(grid.box(team.index), own == 0)
         if exponent := safe_exponent(reader.read(0), dtype):
             reader.read(exponent)
         block, observed = reader.block, reader.gaps()
@@ -93,21 +91,6 @@ class _BlockReader:
         self._observed: Array | None = None
         with data.team.together():
             self.block = np.empty(extent(box), dtype)
-
-    def apply(self, mask: Input) -> None:
-        """Leave out the entries where the mask is false."""
-        with mask.team.together():
-            _check_alike(self._data, mask)
-
-        def take(box: Box, values: Array) -> None:
-            if ((values != 0) & (values != 1) & (values == values)).any():
-                raise InputError(
-                    f"{mask.name} holds values other than 0 and 1. "
-                    "Give a mask that is true or 1 where observed, and false or 0 elsewhere."
-                )
-            self.hide(box, values != 1)
-
-        mask.visit(self._grid, take)
 
     def read(self, exponent: int) -> float:
         """Fill the block with the data over 2**exponent; return the data's largest magnitude."""
@@ -164,12 +147,3 @@ class _BlockReader:
             f"{self._data.name} is infinite at index ({position}), counted from 0. Correct such "
             "entries, or mark them as missing with NaN, a mask or --missing-value."
         )
-
-
-def _check_alike(data: Input, mask: Input) -> None:
-    if mask.source.shape != data.source.shape:
-        raise InputError(
-            f"{mask.name} is {format_shape(mask.source.shape)}, but {data.name} is "
-            f"{format_shape(data.source.shape)}. Give a mask of the same shape as the tensor."
-        )
-    check_labels(data, mask, "a mask")

@@ -34,6 +34,9 @@ class Input:
     local: bool
     joint: bool
 
+    def with_source(self, source: Source) -> "Input":
+        return dataclasses.replace(self, source=source)
+
     def visit(self, grid: Grid, take: Callable[[Box, Array], None]) -> None:
         """Pass `take` the pieces of this process's block. A grid of one block gives all a copy."""
         team, source = self.team, self.source

@@ -1,31 +1,30 @@
-"""What users give as data, and the inputs that it opens into."""
+"""What users give as data: a tensor, how to read it, and where to put it."""
 
-import contextlib
 import dataclasses
-import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.checks import as_float, listed, one_of, whole_number
-from mpiparo.data.layouts import Job, Machine
-from mpiparo.data.opening import Input, open_input
-from mpiparo.data.selection import Positions, as_one_sample, excluded, without
-from mpiparo.data.weighting import with_all_modes
+from mpiparo.checks import as_float, one_of
+from mpiparo.data.frame import Frame
 from mpiparo.errors import InputError
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.hints import Hints, Words
-from mpiparo.formats.source import Source
-from mpiparo.parallel import resources
-from mpiparo.parallel.team import Team
+from mpiparo.naming import as_modes
+
+COMPANIONS = {"mask": "mask", "weights": "entry_weights"}
 
 
 @dataclass(frozen=True, eq=False)
 class DataOptions:
-    """A tensor, how to read it, and where to put it."""
+    """Data that is `like` a model's is read as that was, and aligned with the model.
+
+    New `samples` lie along that mode of it, which is then not aligned. A `reading` is one that a
+    `Frame` has remembered.
+    """
 
     tensor: object
     _: dataclasses.KW_ONLY
@@ -44,8 +43,9 @@ class DataOptions:
     absent: str | None = None
     duplicates: str | None = None
     storage: str = "auto"
-    # For new samples: a model's count of modes, and the one that a lone sample lacks.
-    samples: tuple[int, int] | None = None
+    like: Frame | None = None
+    reading: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    samples: int | None = None
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any], tensor: object) -> Self:
@@ -63,13 +63,23 @@ class DataOptions:
         missing = as_float(self.missing_value)
         if missing is None and self.missing_value is not None:
             raise InputError(f"missing_value is {self.missing_value!r}. Give a number.")
+        reading = self.like.reading if self.like else self.reading
+        missing = reading.get("missing_value") if missing is None else missing
         if not isinstance(self.dataset, str | None):
             raise InputError(f"dataset is {self.dataset!r}. Give the name of an array.")
         dtype = one_of("dtype", dtype, defaults.DTYPES)
         steps: dict[str, Any] = {
-            name: _modes(name, getattr(self, name)) for name in ("center", "scale")
+            name: as_modes(f"a mode of {name}", getattr(self, name))
+            for name in defaults.PREPROCESSING
         }
-        return dataclasses.replace(self, dtype=dtype, missing_value=missing, **steps)
+        return dataclasses.replace(
+            self, dtype=dtype, missing_value=missing, reading=reading, **steps
+        )
+
+    @property
+    def companions(self) -> dict[str, object]:
+        """The inputs that go with the tensor, entry by entry."""
+        return {name: getattr(self, keyword) for name, keyword in COMPANIONS.items()}
 
     @property
     def is_weighted(self) -> bool:
@@ -83,62 +93,3 @@ class DataOptions:
     def paths(self) -> list[str]:
         """The files and folders that no output may replace."""
         return [*paths_in(self.tensor), *paths_in(self.mask), *paths_in(self.entry_weights)]
-
-
-def _modes(name: str, value: object) -> list[int]:
-    modes = [] if value is None else listed(value)
-    return sorted(
-        {whole_number(f"a mode of {name}", m, 0) for m in ([value] if modes is None else modes)}
-    )
-
-
-@contextlib.contextmanager
-def opened(
-    data: DataOptions, hints: Hints, world: Team, machine: Machine
-) -> Iterator[tuple[Input, Input | None, Input | None, Positions]]:
-    """The tensor, its mask and its weights, less the slices that are then named."""
-    limit = resources.largest_whole_read(machine.memory)
-    opening = functools.partial(open_input, team=world, memory_limit=limit)
-    with contextlib.ExitStack() as stack:
-        tensor = stack.enter_context(opening(data.tensor, dataset=data.dataset, hints=hints))
-        shape, dropped = (
-            tensor.source.shape,
-            world.on_root(lambda: excluded(data.exclude, tensor.source)),
-        )
-
-        def selected(given: Input) -> Input:
-            if data.samples and len(given.source.shape) == len(shape) == data.samples[0] - 1:
-                return as_one_sample(given, data.samples[1])
-            return without(given, dropped, shape, numbered=given is tensor)
-
-        def companion(given: object, role: str) -> Input | None:
-            if not world.broadcast(given is not None):
-                return None
-            borrowed = dataclasses.replace(hints, borrowed=True, absent=None, duplicates=None)
-            return selected(
-                stack.enter_context(opening(given, dataset=None, hints=borrowed, role=role))
-            )
-
-        with world.together():
-            weights = with_all_modes(data.entry_weights, tensor.source)
-        mask, weighting = companion(data.mask, "the mask"), companion(weights, "the weights")
-        yield selected(tensor), mask, weighting, dropped
-
-
-def sparse_obstacle(
-    data: DataOptions, source: Source, job: Job, masked: bool, weighted: bool
-) -> str | None:
-    """What rules out sparse storage, if anything does."""
-    if source.listing is None:
-        return None
-    gaps = source.listing.has_gaps or data.missing_value is not None
-    present = {
-        "--center, which fills in every entry,": data.center,
-        "--scale": data.scale,
-        "--mask": masked,
-        "--entry-weights": weighted,
-        "a missing entry among zeros": gaps and source.listing.absent == "zero",
-    }
-    return next(
-        (name for name in present if present[name]), job.needs_dense.get(source.listing.absent)
-    )

@@ -24,6 +24,21 @@ class Preprocessing:
     offsets: Mapping[int, Array] = field(default_factory=dict)
     scales: Mapping[int, Array] = field(default_factory=dict)
 
+    def __bool__(self) -> bool:
+        return bool(self.offsets or self.scales)
+
+    def changes(self, mode: int) -> str | None:
+        """The step that makes a mode's loadings differ from those of the data as it was read."""
+        return "--scale" if mode in self.scales else "--center" if mode in self.offsets else None
+
+    def of_factor(self, mode: int, factor: Array) -> Array:
+        """What becomes of a mode's loadings, if they are in the data's units."""
+        if mode in self.offsets:
+            centred = factor - factor.mean(axis=0)
+            # All that is left of a constant column is rounding.
+            factor = centred * (np.abs(centred).max(axis=0) > 1e-13 * np.abs(factor).max(axis=0))
+        return factor / self.scales[mode][:, None] if mode in self.scales else factor
+
     def restore(self, values: Array, box: Box) -> Array:
         """Turn a box of prepared values into the data's units, in place."""
         for mode, scales in self.scales.items():
@@ -49,13 +64,7 @@ def _along(values: Array, mode: int, order: int) -> Array:
     return values.reshape(-1, *(1,) * (order - mode - 1))
 
 
-def check_modes(center: Sequence[int], scale: Sequence[int], shape: Sequence[int]) -> None:
-    for flag, modes in ("--center", center), ("--scale", scale):
-        if modes and max(modes) >= len(shape):
-            raise InputError(
-                f"{flag} names mode {max(modes)}, which a tensor of {len(shape)} modes does not "
-                f"have. Count the modes from 0 to {len(shape) - 1}."
-            )
+def check_centring(center: Sequence[int], shape: Sequence[int]) -> None:
     if lone := [mode for mode in center if shape[mode] == 1]:
         raise InputError(
             f"mode {lone[0]} has one index, so centring across it would leave nothing. "
@@ -79,8 +88,8 @@ def preprocess(
         _clear_constant_slices(tensor, scale, raw)
     for mode in scale:
         scales[mode] = known.scales[mode] if mode in known.scales else _sizes(tensor, mode)
-        divisors = np.ldexp(scales[mode], -tensor.exponent)[tensor.box[mode]]
-        np.divide(tensor.block, _along(divisors, mode, len(tensor.shape)), out=tensor.block)
+        divisors = tensor.along(mode, np.ldexp(scales[mode], -tensor.exponent))
+        np.divide(tensor.block, divisors, out=tensor.block)
         tensor = dataclasses.replace(tensor, exponent=0)
     norm = norm_of(tensor.block, tensor.team)
     tensor = dataclasses.replace(tensor, norm=norm or 1.0, is_zero=not norm)
@@ -101,14 +110,6 @@ def _centred(tensor: TensorData, mode: int, offsets: Array) -> TensorData:
     if np.isnan(offsets).any():
         tensor = _only(tensor, ~np.isnan(own))
     np.subtract(block, own, out=block, where=tensor.seen())
-    return tensor
-
-
-def hide(tensor: TensorData, slices: Mapping[int, Sequence[int]]) -> TensorData:
-    """Make gaps of some slices of some modes. `preprocess` then puts the norm right."""
-    for mode, places in slices.items():
-        kept = ~np.isin(np.arange(tensor.shape[mode]), places)
-        tensor = _only(tensor, _along(kept[tensor.box[mode]], mode, len(tensor.shape)))
     return tensor
 
 

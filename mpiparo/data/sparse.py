@@ -72,23 +72,29 @@ class Sparse(TensorData):
     ----------
     fibres, rows
         The entries' places, counted within each mode's needed rows; and who has those rows.
+    among_zeros
+        Whether the unlisted entries are zeros, each of weight 1. Otherwise they are missing.
     shares
-        The coverage, if unlisted entries are missing. None if they are zeros.
+        The coverage, if any entries are missing.
     row_grams
         By mode, an order of the entries for the indices' Gram matrices; made on first use.
     """
 
     fibres: Fibres
     rows: Sequence[Rows]
+    among_zeros: bool = True
     shares: Array | None = None
     row_grams: dict[int, RowGrams] = field(default_factory=dict)
     is_listed = True
 
     def with_gaps(self, observed: Array | None) -> Self:
-        """With unlisted entries missing, and those that are not `observed`, which must be zero."""
-        box = (slice(0, len(self.block)),)
-        counts = self.slice_sums([(box, np.ones(1) if observed is None else observed)])
-        shares = pack([count / (self.size / len(count)) for count in counts])
+        """With the entries missing that are not `observed`, which must be zero."""
+        box, seen = (slice(0, len(self.block)),), np.ones(1) if observed is None else observed
+        # Among zeros a slice is full but for its gaps.
+        full = float(self.among_zeros)
+        counts = self.slice_sums([(box, seen - full)])
+        shares = pack([full + count / (self.size / len(count)) for count in counts])
+        shares[shares < full * 1e-12] = 0
         return dataclasses.replace(self, observed=observed, shares=shares)
 
     @functools.cached_property
@@ -109,7 +115,7 @@ class Sparse(TensorData):
 
     @property
     def has_implicit_cells(self) -> bool:
-        return self.shares is None
+        return self.among_zeros
 
     @functools.cached_property
     def coverage(self) -> Array:
@@ -131,6 +137,9 @@ class Sparse(TensorData):
 
     def places(self, where: Array) -> list[Array]:
         return [self.indices(mode)[where] for mode in range(len(self.shape))]
+
+    def along(self, mode: int, values: Array) -> Array:
+        return values[self.indices(mode)]
 
     def fetched(self, vectors: Sequence[Array], start: int, unused: int = -1) -> list[Array]:
         """One model's needed rows, as the kernels take them."""
@@ -170,7 +179,7 @@ class Sparse(TensorData):
 
     def grams(self, vectors: Sequence[Array]) -> Iterator[Array]:
         modes, grams = range(len(vectors)), {}
-        if self.has_gaps:
+        if not self.among_zeros:
             yield from (self.weighted_grams(self._observed, vectors, mode) for mode in modes)
             return
         for mode in modes:
@@ -179,7 +188,7 @@ class Sparse(TensorData):
             yield functools.reduce(operator.mul, (g for n, g in grams.items() if n != mode))
 
     def overlaps(self, vectors: Array) -> Array:
-        if not self.has_gaps:
+        if self.among_zeros:
             return super().overlaps(vectors)
         parts, mode = unpack(vectors, self.shape), int(np.argmin(self.shape))
         return normal.between(self.weighted_grams(self._observed, parts, mode), parts[mode])
@@ -210,4 +219,4 @@ class Sparse(TensorData):
 
     def _checksum_of(self, values: Array, salt: Array | None = None) -> str:
         places = map(self.indices, range(len(self.shape)))
-        return super()._checksum_of(values, place_bits(places, self.has_gaps + 1))
+        return super()._checksum_of(values, place_bits(places, 2 - self.among_zeros))

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, chunks, share
+from mpiparo.data.companions import are_only_gaps
 from mpiparo.data.grid import Grid
 from mpiparo.data.loading import safe_exponent, scaling
 from mpiparo.data.opening import Input
 from mpiparo.data.rows import Rows
-from mpiparo.data.selection import Positions
 from mpiparo.data.sparse import Sparse
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.memory import positions
@@ -21,14 +21,20 @@ _PIECE = 2**20
 
 
 def load_sparse(
-    data: Input, dropped: Positions, missing_value: float | None, dtype: str, team: Team
+    data: Input, missing_value: float | None, dtype: str, team: Team, to_change: bool
 ) -> Sparse:
-    """`team` holds the tensor: all who read, or each of them alone."""
+    """`team` holds the tensor: all who read, or each of them alone.
+
+    A second column of values has their weights. Values `to_change` are never the input's own.
+    """
     world, shape, listing = data.team, data.source.shape, data.source.listing
     assert listing is not None
-    count, (indices, values) = _own_entries(data, dropped, team)
+    count, (indices, values) = _own_entries(data, team)
+    values, weights = values.T if values.ndim == 2 else (values, None)
     with world.together():
         observed = ~np.isnan(values)
+        if weights is not None:
+            observed &= weights != 0
         if missing_value is not None:
             observed &= values != missing_value
         values = values if observed.all() else np.where(observed, values, 0)
@@ -40,28 +46,33 @@ def load_sparse(
     with world.together():
         if listing.absent == "missing" and not some:
             raise InputError(f"every entry of {data.name} is missing. Check the data.")
-        block = np.ascontiguousarray(np.ldexp(values, -exponent) if exponent else values, dtype)
+        values = np.ldexp(values, -exponent) if exponent else values
+        block = np.array(values, dtype, order="C", copy=to_change or None)
         rows, local = zip(
             *(_needed(*both, team) for both in zip(indices, shape, strict=True)), strict=True
         )
         fibres = Fibres(local, [len(own.needed) for own in rows], int(np.argmax(shape)))
     grid, scaled = Grid((count,), (team.size,)), scaling(data, block, team, exponent)
-    tensor = Sparse(block, grid, team, fibres=fibres, rows=rows, **scaled)
-    return tensor if listing.absent == "zero" else tensor.with_gaps(observed if lacking else None)
+    among_zeros = listing.absent == "zero"
+    tensor = Sparse(block, grid, team, fibres=fibres, rows=rows, among_zeros=among_zeros, **scaled)
+    if weights is not None and not are_only_gaps(weights, world):
+        tensor = tensor.reweighted(weights.astype(dtype))
+    if among_zeros and not lacking:
+        return tensor
+    return tensor.with_gaps(observed if lacking else None)
 
 
-def _own_entries(data: Input, dropped: Positions, team: Team) -> tuple[int, Entries]:
+def _own_entries(data: Input, team: Team) -> tuple[int, Entries]:
     """The count of all entries, and an equal share of them."""
     world, listing, found = data.team, data.source.listing, []
     assert listing is not None
-    if data.source.sliceable and data.local and not dropped:
+    if data.source.sliceable and data.local:
         with world.together():
             found.append(listing.read(team.mine(listing.count)))
         return listing.count, found[0]
     with world.together():
         if world.is_root:
-            everything = _without(listing.read(slice(0, listing.count)), dropped)
-            found.append(_sorted(everything, data.source.shape))
+            found.append(_sorted(listing.read(slice(0, listing.count)), data.source.shape))
     count = world.broadcast(len(found[0][1]) if found else 0)
     if world.size == 1:
         return count, found[0]
@@ -77,15 +88,6 @@ def _own_entries(data: Input, dropped: Positions, team: Team) -> tuple[int, Entr
     return count, (indices, values)
 
 
-def _without(entries: Entries, dropped: Positions) -> Entries:
-    indices, values = entries
-    for mode, places in dropped.items():
-        kept = ~np.isin(indices[mode], places)
-        indices, values = [index[kept] for index in indices], values[kept]
-        indices[mode] = indices[mode] - np.searchsorted(places, indices[mode])
-    return indices, values
-
-
 def _sorted(entries: Entries, shape: Shape) -> Entries:
     """By the longest mode, and then by those after it, which is how `Fibres` is quickest."""
     (indices, values), first = entries, int(np.argmax(shape))
@@ -94,7 +96,7 @@ def _sorted(entries: Entries, shape: Shape) -> Entries:
         return entries
     order = np.argsort(places)
     del places
-    return [index.take(order) for index in indices], values.take(order)
+    return [index.take(order) for index in indices], values.take(order, axis=0)
 
 
 def _needed(index: Array, size: int, team: Team) -> tuple[Rows, Array]:

@@ -7,7 +7,8 @@ the hidden cells is then a cyclic convolution of the groups' own sums.
 
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 
@@ -27,6 +28,16 @@ class Speckled(Sparse):
     groups: Sequence[Array]
     hidden: Array
     has_hidden_cells = True
+
+    @classmethod
+    def of(cls, data: Sparse, groups: Sequence[Array], hidden: Array, covered: Array) -> Self:
+        """The listed entries that are `covered` become like any other hidden zero."""
+        data = data.reweighted(
+            np.where(covered, 1, data.weighed(..., 1)) if data.is_weighted else None
+        )
+        own = {field.name: getattr(data, field.name) for field in fields(data)}
+        own["observed"] = None if data.observed is None else data.observed | covered
+        return cls(**own, groups=groups, hidden=hidden)
 
     def overlaps(self, vectors: Array) -> Array:
         spectra = [self._spectrum(n, p, p) for n, p in enumerate(unpack(vectors, self.shape))]

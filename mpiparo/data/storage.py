@@ -10,6 +10,8 @@ from mpiparo.formats.source import Listing
 # A sweep costs about as much for a listed entry as for ten cells of a dense tensor.
 DENSEST = 0.1
 _FEWEST_CELLS = 2**20
+# For each index of an entry, while lists are joined.
+_BYTES_TO_LIST = 64
 # Sparse products reach about this share of a dense one's speed.
 _SPARSE_SPEED = 0.1
 
@@ -34,6 +36,12 @@ def is_kept_sparse(
         )
     thin = cells > _FEWEST_CELLS and listing.count < DENSEST * cells
     return not obstacle and (wish == "sparse" or thin or not fits)
+
+
+def most_listed(shape: Shape, wish: str, room: int) -> float:
+    """How many of its zeros a list may come to hold, before it had better be dense or refused."""
+    cells, limit = math.prod(shape), room / (_BYTES_TO_LIST * len(shape))
+    return limit if wish == "sparse" or 8 * cells > room else min(limit, DENSEST * cells)
 
 
 def sparse_estimate(job: Job, entries: int, machine: Machine, layout: str) -> Estimate:

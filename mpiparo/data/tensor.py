@@ -172,6 +172,10 @@ class TensorData:
         """The indices of some of the block's entries, one array a mode."""
         raise NotImplementedError
 
+    def along(self, mode: int, values: Array) -> Array:
+        """One value for each index of a mode, as an array that broadcasts to the block."""
+        raise NotImplementedError
+
     def model_tiles(
         self, weights: Array, vectors: Array, dtype: DTypeLike | None = None, turn: Turn = (0, 1)
     ) -> Iterator[tuple[Box, Array]]:
@@ -203,7 +207,7 @@ class TensorData:
     def is_weighted(self) -> bool:
         return self.entry_weights is not None
 
-    def weighed(self, box: Box, values: Array | float) -> Array:
+    def weighed(self, box: Box | EllipsisType, values: Array | float) -> Array:
         """Values for a box, times the entries' weights; zero where data is missing."""
         if self.entry_weights is not None:
             values = values * self.entry_weights[box]
@@ -217,7 +221,7 @@ class TensorData:
         kept = ~entries
         return self.reweighted(kept if self.entry_weights is None else self.entry_weights * kept)
 
-    # MTTKRP and Gram matrices.
+    # MTTKRP and Gram matrices. With implicit cells, those without weights take gaps for zeros.
 
     @functools.cached_property
     def contractions(self) -> Contracting:
@@ -263,7 +267,7 @@ class TensorData:
     def shares_seen(self, vectors: Sequence[Array]) -> Iterator[Array]:
         """Yield, mode by mode, the share of each unit term's squared norm within each slice that
         falls on observed entries: (B, K, I_n), or (1,) if it is all."""
-        if not self.has_gaps:
+        if self.has_implicit_cells or not self.has_gaps:
             yield from itertools.repeat(np.ones(1), len(vectors))
             return
         squares = [vector**2 for vector in vectors]

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from mpiparo.data.tensor import TensorData
-from mpiparo.objective.general import GeneralLoss, under_loss
+from mpiparo.objective.evaluation import entry_by_entry, under_loss
+from mpiparo.objective.general import GeneralLoss
 from mpiparo.objective.losses.poisson import FLOOR
 from mpiparo.objective.losses.squares import SQUARES, Loss
 from mpiparo.objective.screening import HeavyTailed
@@ -41,7 +42,7 @@ def _mean_loss(whole: TensorData, training: TensorData | None, loss: Loss, found
 
     def datafit(data: TensorData) -> GeneralLoss:
         # Outliers would rule any convex loss, and each rank sets other entries aside.
-        plain = GeneralLoss.of(data, loss)
+        plain = entry_by_entry(data, loss)
         return plain if found.set_aside is None else HeavyTailed.replacing(plain)
 
     def total(on: GeneralLoss) -> float:

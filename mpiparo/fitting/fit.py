@@ -10,9 +10,11 @@ import numpy as np
 
 from mpiparo.data.core import Core
 from mpiparo.data.distribution import Distributed
+from mpiparo.data.frame import Frame
 from mpiparo.data.layouts import batch_size
 from mpiparo.data.subspaces import tucker
 from mpiparo.errors import log
+from mpiparo.fitting.given_start import GivenStart
 from mpiparo.fitting.options import FitOptions, feasible
 from mpiparo.fitting.plan import Plan
 from mpiparo.fitting.refitting import Ending, refitted, take_refit
@@ -20,9 +22,13 @@ from mpiparo.fitting.report import report
 from mpiparo.fitting.restart import Restart, identity_of
 from mpiparo.fitting.safeguards import safeguarded, with_shrinkage_if_needed
 from mpiparo.kernels.factor_team import is_high_rank
+from mpiparo.kernels.packing import pack_columns
 from mpiparo.model import Model, is_matrix
 from mpiparo.objective.constraints import are_bounds, one_signed, restricted
+from mpiparo.objective.constraints.specs import of_unstated_units
 from mpiparo.objective.datafit import Datafit
+from mpiparo.objective.least_squares import least_squares
+from mpiparo.objective.objective import Objective
 from mpiparo.parallel.resources import keep_freed_memory, limited_threads
 from mpiparo.parallel.team import Team
 from mpiparo.results.result import Result
@@ -32,6 +38,7 @@ from mpiparo.search.driver import drive
 from mpiparo.search.records import Snapshot
 from mpiparo.search.search import Search
 from mpiparo.search.starts import make_starts
+from mpiparo.search.stopping import UNFINISHED, StopReason
 
 # A cautious guess at a file system's speed, in bytes a second, until a checkpoint has been timed.
 _WRITE_SPEED = 2e8
@@ -88,7 +95,7 @@ def _fit(
         assert restart is not None
         write_checkpoint(restart.path, snapshot, identity, data, team)
 
-    search = _search(plan, numbers, past, clock)
+    search = _search(plan, distributed.frame, numbers, past, clock)
     if restart:
         seconds = math.prod(data.grid.shape) * plan.job.itemsize * plan.job.residue / _WRITE_SPEED
         control = control.saving(lambda: store(search.snapshot(), world), seconds)
@@ -99,7 +106,7 @@ def _fit(
     def reported() -> Result:
         end, aside = Ending(plan, Snapshot.merged(parts), reason), None
         if options.spec.set_aside:
-            end, aside = refitted(end, refit, distributed.axes, control, clock, store)
+            end, aside = refitted(end, refit, distributed.frame, control, clock, store)
         found = report(
             distributed,
             end.plan.objective,
@@ -114,7 +121,24 @@ def _fit(
 
     found = world.on_root(reported) if apart else reported()
     plan.objective.datafit.release()
-    return world.broadcast(dataclasses.replace(found, seconds=clock(), notes=found.notes + notes))
+    warnings = (*_doubts(options, distributed.frame, found), *found.warnings)
+    remarked = dataclasses.replace(found, notes=found.notes + notes, warnings=warnings)
+    return world.broadcast(dataclasses.replace(remarked, seconds=clock()))
+
+
+def _doubts(options: FitOptions, frame: Frame, found: Result) -> list[str]:
+    """Where the answer may not be what was asked for."""
+    doubts, target = (
+        of_unstated_units(options.spec.constraint_specs, frame),
+        options.limits.target_error,
+    )
+    is_over = found.stop_reason not in (*UNFINISHED, StopReason.TARGET_ERROR)
+    if target is not None and is_over and found.relative_error > target:
+        doubts.append(
+            f"the target error of {target:g} was not reached; the best is "
+            f"{found.relative_error:.3g}. Try a higher rank, or more --starts."
+        )
+    return doubts
 
 
 def _notes(plan: Plan, past: Snapshot) -> tuple[str, ...]:
@@ -132,12 +156,13 @@ def _notes(plan: Plan, past: Snapshot) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def _search(plan: Plan, numbers: range, past: Snapshot, clock: Callable[[], float]) -> Search:
+def _search(
+    plan: Plan, frame: Frame, numbers: range, past: Snapshot, clock: Callable[[], float]
+) -> Search:
     objective, recipe, options = plan.objective, plan.recipe, plan.options
-    init, rank, rules = recipe.init, options.rank, objective.constraints
-    if isinstance(init, Model):
-        nonneg = one_signed(rules) if are_bounds(rules) else ()
-        init = _in_solver_units(objective.datafit, feasible(init, nonneg))
+    init, rank = recipe.init, options.rank
+    if isinstance(options.init, GivenStart):
+        init = _best_reading(objective, options.init.candidates(frame))
     room = max(stage.solver.room(objective.shape, rank) for stage in recipe.stages)
     batch = batch_size(objective.shape, rank, room) if plan.layout == "starts" else 1
     return Search(
@@ -151,6 +176,19 @@ def _search(plan: Plan, numbers: range, past: Snapshot, clock: Callable[[], floa
         extensible=options.starts == 1,
         clock=clock,
     )
+
+
+def _best_reading(objective: Objective, candidates: list[Model]) -> Model:
+    """In the solvers' units."""
+    rules, datafit = objective.constraints, objective.datafit
+    nonneg = one_signed(rules) if are_bounds(rules) else ()
+    models = [_in_solver_units(datafit, feasible(model, nonneg)) for model in candidates]
+    if len(models) == 1:
+        return models[0]
+    weights, vectors = [m.weights for m in models], [pack_columns(m.factors) for m in models]
+    with np.errstate(all="ignore"):
+        errors = least_squares(objective.data).errors(np.array(weights), np.array(vectors))
+    return models[objective.agree(int(errors[1] < errors[0]))]
 
 
 def _in_solver_units(datafit: Datafit, model: Model) -> Model:

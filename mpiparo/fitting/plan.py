@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self, cast
 
@@ -12,15 +11,17 @@ import numpy as np
 from mpiparo import defaults
 from mpiparo.arrays import Shape
 from mpiparo.data.distribution import Distributed, distribute
+from mpiparo.data.frame import Frame
 from mpiparo.data.layouts import NO_GAIN, Job, Machine, gains_from_processes
 from mpiparo.data.subspaces import narrow_core_shape
+from mpiparo.fitting.given_start import GivenStart
 from mpiparo.fitting.options import FitOptions
 from mpiparo.kernels.packing import unpack
-from mpiparo.model import Axis, Model
+from mpiparo.model import Model
 from mpiparo.objective.constraints import Constraints
-from mpiparo.objective.constraints.specs import check_labels
 from mpiparo.objective.datafit import Datafit
-from mpiparo.objective.general import GeneralLoss, under_loss
+from mpiparo.objective.evaluation import under_loss
+from mpiparo.objective.general import GeneralLoss
 from mpiparo.objective.losses import check_data
 from mpiparo.objective.losses.squares import SQUARES
 from mpiparo.objective.losses.student import StudentT
@@ -29,8 +30,10 @@ from mpiparo.objective.screening import HeavyTailed
 from mpiparo.parallel.team import Team
 from mpiparo.search import tuning
 from mpiparo.search.recipes import Task
+from mpiparo.search.refusals import needs_dense
 from mpiparo.search.stages import Recipe
 from mpiparo.search.stopping import Limits
+from mpiparo.solvers.als.descent import DescentSolver
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
 from mpiparo.solvers.options import Als
 from mpiparo.solvers.paro.solver import ParoSolver
@@ -39,7 +42,7 @@ from mpiparo.solvers.paro.solver import ParoSolver
 def loaded(options: FitOptions, world: Team) -> contextlib.AbstractContextManager[Distributed]:
     """The data, in a storage and a layout that the fit has room in. Collective."""
     weighted = world.broadcast(options.data.is_weighted)
-    return distribute(options.data, world, lambda shape: Plan.bound(options, shape, weighted))
+    return distribute(options.data, world, lambda frame: Plan.bound(options, frame, weighted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +60,15 @@ class Plan:
     reason: str
 
     @staticmethod
-    def bound(options: FitOptions, shape: Shape, weighted: bool, has_gaps: bool = False) -> Job:
+    def bound(options: FitOptions, frame: Frame, weighted: bool, has_gaps: bool = False) -> Job:
         """What the fit needs, as far as is known before the data is read. Not collective.
 
         Gaps show only later. To allow for them now would refuse complete tensors that have room.
         """
         is_quadratic = options.spec.loss == SQUARES and not weighted
-        task = _task(options, options.constraints_for(shape), shape, 0.5 * has_gaps, is_quadratic)
+        options = options.numbered(frame)
+        constraints = options.constraints_for(frame)
+        task = _task(options, constraints, frame.shape, 0.5 * has_gaps, is_quadratic)
         return _job(options, task, task.recipe())
 
     @classmethod
@@ -71,18 +76,17 @@ class Plan:
         """For loaded data. A fit that has no room after all is refused. Collective."""
         data, spec = distributed.tensor, options.spec
         with distributed.world.together():
-            options.check_preprocessing(distributed.preprocessing)
-            check_labels(spec.constraint_specs, distributed.axes)
             check_data(data, spec.loss)
         if data.is_zero:
             # Begin at the answer, since no relative error could guide a solver there.
             zero = Model(np.zeros(options.rank), [np.ones((n, options.rank)) for n in data.shape])
             limits = Limits(0, defaults.TOL)
-            options = dataclasses.replace(options, method=Als(), init=zero, limits=limits, starts=1)
+            init = GivenStart(zero, Frame(data.shape), has_units=True)
+            options = dataclasses.replace(options, method=Als(), init=init, limits=limits, starts=1)
         datafit = under_loss(data, spec.loss)
         if spec.set_aside:
             datafit = HeavyTailed.replacing(cast(GeneralLoss, datafit))
-        objective, task = _posed(datafit, options, distributed.axes)
+        objective, task = _posed(datafit, options, distributed.frame)
         job = _job(options, task, recipe := task.recipe())
         arranged, layout, reason = distributed.arranged(job)
         return cls(options, objective.on(arranged), recipe, job, layout, reason)
@@ -95,9 +99,9 @@ class Plan:
         tol = limits.tol and max(limits.tol, tuning.SCREEN_TOL)
         return Limits(int(tuning.SCREEN_SHARE * limits.max_iter), tol)
 
-    def refit(self, datafit: Datafit, axes: Sequence[Axis]) -> Self:
+    def refit(self, datafit: Datafit, frame: Frame) -> Self:
         """The plan that follows a screen, for the entries that it kept. Collective."""
-        objective, task = _posed(datafit, self.options, axes)
+        objective, task = _posed(datafit, self.options, frame)
         options = self.options.with_spec(set_aside=False)
         return dataclasses.replace(self, options=options, objective=objective, recipe=task.recipe())
 
@@ -110,13 +114,13 @@ class Plan:
         return [*lines, NO_GAIN]
 
 
-def _posed(datafit: Datafit, options: FitOptions, axes: Sequence[Axis]) -> tuple[Objective, Task]:
+def _posed(datafit: Datafit, options: FitOptions, frame: Frame) -> tuple[Objective, Task]:
     data, spec, coverage = datafit.data, options.spec, datafit.data.coverage
     # The share that is observed leaves out empty slices, in which the model has no weight either.
     used = math.prod(float((part > 0).mean()) for part in unpack(coverage, data.shape))
     share = float(coverage[: data.shape[0]].mean()) / used * datafit.penalty_share
     with data.team.together():
-        constraints = options.constraints_for(data.shape, axes, share)
+        constraints = options.constraints_for(frame, share)
     objective = Objective.of(datafit, constraints, share * (spec.ridge or 0), spec.shrinkage)
     task = _task(options, constraints, data.shape, float(1 - coverage.min()), datafit.is_quadratic)
     return objective, dataclasses.replace(
@@ -134,7 +138,7 @@ def _task(
         method=options.method,
         shape=shape,
         rank=options.rank,
-        init=options.init,
+        init=options.init if isinstance(options.init, str) else options.init.model,
         constraints=constraints,
         missing=missing,
         limits=options.limits,
@@ -153,7 +157,8 @@ def _job(options: FitOptions, task: Task, recipe: Recipe) -> Job:
         residue=any(isinstance(solver, ParoSolver) for solver in solvers),
         newton=any(isinstance(solver, GaussNewtonSolver) for solver in solvers),
         masked=bool(task.missing) or task.has_loss,
+        by_index=task.has_loss and any(isinstance(solver, DescentSolver) for solver in solvers),
         starts=options.starts,
-        needs_dense=options.needs_dense(),
+        needs_dense=needs_dense(options.features()),
         core=recipe.core or (narrow_core_shape(task.shape, task.rank) if recipe.retry else None),
     )

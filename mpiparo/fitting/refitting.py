@@ -5,15 +5,15 @@ starts, from which the outliers follow, and beside them the start that is being 
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
 
+from mpiparo.data.frame import Frame
 from mpiparo.fitting.plan import Plan
 from mpiparo.fitting.set_aside import SetAside
-from mpiparo.model import Axis
 from mpiparo.objective.screening import HeavyTailed, without_outliers
 from mpiparo.search.control import RunControl
 from mpiparo.search.driver import drive
@@ -48,7 +48,7 @@ def take_refit(past: Snapshot) -> Paused | None:
 def refitted(
     end: Ending,
     begun: Paused | None,
-    axes: Sequence[Axis],
+    frame: Frame,
     control: RunControl,
     clock: Callable[[], float],
     store: Callable[[Snapshot], None],
@@ -62,7 +62,7 @@ def refitted(
     with np.errstate(all="ignore"):
         # The history keeps the screen's values, as errors under the new objective.
         trace[:, -1] = np.sqrt(screen.value(trace[:, -1]) / datafit.value(np.ones(1)))
-    plan, is_stopped = end.plan.refit(datafit, axes), end.reason in UNFINISHED
+    plan, is_stopped = end.plan.refit(datafit, frame), end.reason in UNFINISHED
     # Unless the screen has failed, it has found the basin.
     finish = dataclasses.replace(plan.recipe, attempt=(), retry=None)
     search = Search(

@@ -7,6 +7,7 @@ from typing import Any, Self
 from mpiparo.checks import as_path
 from mpiparo.data.distribution import Distributed
 from mpiparo.fitting.options import FitOptions, input_paths
+from mpiparo.objective.constraints.specs import smooth_axes
 from mpiparo.parallel.team import Team
 from mpiparo.search import checkpoint
 from mpiparo.search.records import Snapshot
@@ -30,12 +31,15 @@ class Restart:
 
         return world.on_root(look)
 
+    def check(self, world: Team, identity: dict[str, Any]) -> None:
+        with world.together():
+            checkpoint.check_identity(self.path, self.stored or {}, identity)
+
     def recall(self, world: Team, identity: dict[str, Any]) -> Snapshot:
         """The stored search without its residues, or an empty one."""
         if self.stored is None:
             return Snapshot()
-        with world.together():
-            checkpoint.check_identity(self.path, self.stored, identity)
+        self.check(world, identity)
         return world.on_root(lambda: checkpoint.read_small_parts(self.path))
 
 
@@ -59,5 +63,6 @@ def identity_of(distributed: Distributed, options: FitOptions, restart: Restart)
         "dtype": tensor.block.dtype.name,
         "checksum": distributed.checksum(),
         **distributed.hints.described(),
+        "smooth_axes": smooth_axes(options.spec.constraint_specs, distributed.frame),
         **({"storage": "sparse"} if tensor.is_listed else {}),
     } | described

@@ -23,18 +23,21 @@ _LARGEST_LOGIT = 50.0
 def safeguarded(
     data: Distributed, options: FitOptions, stored: dict[str, Any] | None
 ) -> FitOptions:
-    """The options, with shrinkage and outliers decided. A checkpoint keeps what it began with."""
+    """The options, with modes numbered, and shrinkage and outliers decided.
+
+    A checkpoint keeps what it began with.
+    """
     with data.world.together():
-        options = options.with_spec(weighted=data.tensor.is_weighted)
+        options = options.numbered(data.frame).with_spec(weighted=data.tensor.is_weighted)
     spec = options.spec
     # A tensor's coverage is a collective matter, the first time.
     ridge, is_few = spec.ridge, is_thin(data.tensor)
     shrinkage = _may_shrink(data, options)
     set_aside = _sweeps_by_default(data, options) and spec.loss.is_robust and not spec.keep_outliers
-    if stored is None:
-        shrinkage = shrinkage and (is_few or _has_few_events(data, options))
-    elif not predates_safeguards(stored):
-        shrinkage = shrinkage and stored["shrinkage"]
+    if stored is None or not predates_safeguards(stored):
+        # A run whose logits ran away has begun again with shrinkage.
+        is_needed = is_few or bool(stored and stored["shrinkage"])
+        shrinkage = shrinkage and (is_needed or _has_few_events(data, options))
     else:
         # Its release knew neither, and chose a ridge for completion.
         ridge = stored.get("ridge") if shrinkage and is_few else ridge
@@ -63,7 +66,7 @@ def _sweeps_by_default(data: Distributed, options: FitOptions) -> bool:
     tensor = data.tensor
     if not isinstance(options.method, Auto) or tensor.is_zero:
         return False
-    constraints = options.constraints_for(tensor.shape)
+    constraints = options.constraints_for(data.frame)
     return tensor.is_listed or not outgrows_sweeps(tensor.shape, options.rank, constraints)
 
 

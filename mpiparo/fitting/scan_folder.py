@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpiparo.analysis.ranks import RankSummary
 from mpiparo.errors import InputError
 from mpiparo.fitting.options import input_paths
 from mpiparo.fitting.restart import Restart, predates_safeguards
 from mpiparo.formats.files import cannot_write, check_writable, same_file
 from mpiparo.parallel.team import Team
-from mpiparo.results.scan_file import TABLE, model_path
+from mpiparo.results.result import Result
+from mpiparo.results.result_file import read_result
+from mpiparo.results.scan_file import TABLE, model_path, read_split_mode, read_table
 from mpiparo.search.checkpoint import read_identity
 
 
@@ -54,6 +57,19 @@ class Folder:
     def stored(self) -> dict[str, Any] | None:
         """What one of the checkpoints belongs to, if they are to be resumed."""
         return next(self._identities(), None)
+
+    def finished(self) -> tuple[dict[int, RankSummary], dict[int, Result], int | None]:
+        """The rows and the models of a scan that is resumed, and the mode that it split."""
+        if not (self.keywords["resume"] and (self.path / TABLE).is_file()):
+            return {}, {}, None
+        kept = [
+            row
+            for row in read_table(self.path, RankSummary)["rows"]
+            if model_path(self.path, row.rank).is_file()
+            and model_path(self.path / "checkpoints", row.rank).is_file()
+        ]
+        models = {row.rank: Result(**read_result(model_path(self.path, row.rank))) for row in kept}
+        return {row.rank: row for row in kept}, models, read_split_mode(self.path)
 
     def is_older(self) -> bool:
         return any(map(predates_safeguards, self._identities()))

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from mpiparo.errors import log
 from mpiparo.fitting.cross_validation import scores
 from mpiparo.fitting.fit import fit
 from mpiparo.fitting.options import FitOptions
+from mpiparo.fitting.restart import Restart, identity_of
+from mpiparo.fitting.safeguards import safeguarded
 from mpiparo.fitting.scan_folder import Folder
 from mpiparo.fitting.splitting import Splitter
 from mpiparo.results.result import Result, Scan
@@ -22,6 +24,9 @@ from mpiparo.results.scan_file import model_path, write_table
 from mpiparo.results.summaries import objective_words
 from mpiparo.search.control import RunControl
 from mpiparo.search.stopping import UNFINISHED, StopReason
+
+# The figures that a scan may be told to skip.
+_OPTIONAL = ("held_out_error", "held_out_loss", "split_half")
 
 
 def scan_ranks(
@@ -49,44 +54,98 @@ def scan_ranks(
             log.info("Fitting %s.", name.replace("-", " "))
         return fit(on, own, control.restarted(), folder.restart(world, name) if folder else None)
 
-    def table(stop_reason: StopReason | None) -> dict[str, Any]:
-        rank, reason = None, "No rank has been fitted yet."
+    table = _Table(distributed, folder, *(world.on_root(folder.finished) if folder else ({}, {})))
+    for rank in table.rows:
+        own = dataclasses.replace(options, rank=rank, init=init)
+        for on, name in zip((distributed, training), _names(rank), strict=True):
+            _check_stored(on, own, cast(Folder, folder).restart(world, name))
+    for rank in ranks:
+        own = dataclasses.replace(options, rank=rank, init=init)
+        if table.has(own, training is not None, splitter):
+            continue
+        if table.rows:
+            # A table with rows still to come is read only if the scan dies before the next.
+            table.store(StopReason.INTERRUPTED)
+        found = last = run(distributed, own, _names(rank)[0])
+        if training and found.stop_reason not in UNFINISHED:
+            last = run(training, own, _names(rank)[1])
+        if last.stop_reason in UNFINISHED:
+            return table.ended(ranks, last.stop_reason)
+        figures = world.broadcast(scores(distributed.tensor, rest, own.spec.loss, found, last))
+        if splitter:
+            validation = splitter.validate(found, own, control)
+            if validation is None or validation.stop_reason:
+                return table.ended(ranks, control.agreed_reason(world))
+            table.split_along(splitter.mode)
+            figures["split_half"] = validation.match
+        table.add(found, figures)
+    return table.ended(ranks, None)
+
+
+@dataclasses.dataclass(eq=False)
+class _Table:
+    """The finished ranks, with those that only an earlier run in the folder asked for."""
+
+    data: Distributed
+    folder: Folder | None
+    rows: dict[int, RankSummary]
+    results: dict[int, Result]
+    split_mode: int | None = None
+
+    def has(self, options: FitOptions, held_out: bool, splitter: Splitter | None) -> bool:
+        """Whether a rank's row has all that is asked for."""
+        row, found = self.rows.get(options.rank), self.results.get(options.rank)
+        if row is None or found is None or found.options["max_iter"] != options.limits.max_iter:
+            return False
+        if splitter and (row.split_half is None or self.split_mode not in (None, splitter.mode)):
+            return False
+        return row.held_out_error is not None or not held_out
+
+    def split_along(self, mode: int) -> None:
+        if self.split_mode not in (None, mode):
+            self.rows = {k: dataclasses.replace(r, split_half=None) for k, r in self.rows.items()}
+        self.split_mode = mode
+
+    def add(self, found: Result, figures: dict[str, Any]) -> None:
+        with self.data.world.together():
+            if self.folder and self.data.world.is_root:
+                write_result(found, model_path(self.folder.path, found.rank))
+        earlier = {name: getattr(self.rows.get(found.rank), name, None) for name in _OPTIONAL}
+        new = {name: value for name, value in figures.items() if value is not None}
+        self.rows[found.rank], self.results[found.rank] = _row(found, earlier | new), found
+
+    def store(self, stop_reason: StopReason | None) -> None:
+        if folder := self.folder:
+            table = self._judged(sorted(self.rows), stop_reason) | {"split_mode": self.split_mode}
+            self.data.world.on_root(lambda: write_table(folder.path, table))
+
+    def ended(self, ranks: Sequence[int], stop_reason: StopReason | None) -> Scan:
+        self.store(stop_reason)
+        asked = [rank for rank in ranks if rank in self.rows]
+        return Scan(results={k: self.results[k] for k in asked}, **self._judged(asked, stop_reason))
+
+    def _judged(self, ranks: Sequence[int], stop_reason: StopReason | None) -> dict[str, Any]:
+        rows, rank, reason = [self.rows[k] for k in ranks], None, "No rank has been fitted yet."
         if rows:
-            rank, reason = suggest_rank(rows, _noise(distributed, results))
+            rank, reason = suggest_rank(rows, _noise(self.data, [self.results[k] for k in ranks]))
         found = {"rows": tuple(rows), "suggested_rank": rank, "reason": reason}
-        if folder:
-            world.on_root(lambda: write_table(folder.path, found | {"stop_reason": stop_reason}))
         return found | {"stop_reason": stop_reason}
 
-    rows: list[RankSummary] = []
-    results: dict[int, Result] = {}
-    for rank in ranks:
-        if rows:
-            # A table with rows still to come is read only if the scan dies before the next.
-            table(StopReason.INTERRUPTED)
-        own, match = dataclasses.replace(options, rank=rank, init=init), None
-        found = last = run(distributed, own, f"rank-{rank}")
-        if training and found.stop_reason not in UNFINISHED:
-            last = run(training, own, f"rank-{rank}-with-entries-held-out")
-        if last.stop_reason in UNFINISHED:
-            return Scan(results=results, **table(last.stop_reason))
-        if splitter:
-            if (validation := splitter.validate(found, own, control)) is None:
-                reason = world.broadcast(control.pending() or StopReason.TIME_LIMIT)
-                return Scan(results=results, **table(reason))
-            match = validation.match
-        with world.together():
-            if folder and world.is_root:
-                write_result(found, model_path(folder.path, rank))
-        figures = world.broadcast(scores(distributed.tensor, rest, own.spec.loss, found, last))
-        rows.append(_row(found, figures | {"split_half": match}))
-        results[rank] = found
-    return Scan(results=results, **table(None))
+
+def _names(rank: int) -> tuple[str, str]:
+    return f"rank-{rank}", f"rank-{rank}-with-entries-held-out"
 
 
-def _noise(data: Distributed, results: dict[int, Result]) -> float:
+def _check_stored(data: Distributed | None, options: FitOptions, restart: Restart) -> None:
+    """Refuse to put this scan's rows beside those of other data or options."""
+    if data is not None and restart.stored is not None:
+        identity = identity_of(data, safeguarded(data, options, restart.stored), restart)
+        restart.check(data.world, identity)
+
+
+def _noise(data: Distributed, results: Sequence[Result]) -> float:
     """What a component gains from noise. Shrinkage keeps it from fitting any."""
-    if any(found.options["shrinkage"] for found in results.values()):
+    if any(found.options.get("shrinkage") for found in results):
         return 0.0
     counts = data.tensor.counts()
     return noise_gain(tuple(map(np.count_nonzero, counts)), counts[0].sum())

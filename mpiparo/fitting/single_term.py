@@ -6,14 +6,15 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, Self, cast
 
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.arrays import Array, Shape
+from mpiparo.arrays import Array
 from mpiparo.checks import one_of
 from mpiparo.data.distribution import Distributed
+from mpiparo.data.frame import Frame
 from mpiparo.data.layouts import Job
 from mpiparo.data.subspaces import Projection, multiplied
 from mpiparo.data.tensor import TensorData
@@ -21,6 +22,7 @@ from mpiparo.errors import InputError
 from mpiparo.fitting.options import nonneg_modes
 from mpiparo.fitting.report import report_alone
 from mpiparo.kernels.packing import pack, unpack
+from mpiparo.naming import Mode
 from mpiparo.objective.constraints import by_mode
 from mpiparo.rank1.exact import best_exact, has_closed_form
 from mpiparo.rank1.refine import best_of, random_start_count, refine
@@ -43,9 +45,9 @@ class Rank1Options:
     """`init` is a name, or one order of the modes. `starts` counts the random ones."""
 
     method: str
-    init: str | tuple[int, ...]
+    init: str | tuple[Any, ...]
     starts: int | None
-    nonneg: bool | tuple[int, ...]
+    nonneg: bool | tuple[Mode, ...]
     seed: int
     max_iter: int
     tol: float
@@ -57,9 +59,17 @@ class Rank1Options:
         if self.nonneg and self.method not in ("auto", "als"):
             raise InputError(f"--method {self.method} does not support --nonneg. Use auto or als.")
 
-    def job(self, shape: Shape) -> Job:
-        nonneg_modes(self.nonneg, len(shape))
-        if not isinstance(self.init, str) and sorted(self.init) != list(range(len(shape))):
+    def numbered(self, frame: Frame) -> Self:
+        """With numbers for the modes that were named."""
+        init, nonneg = self.init, self.nonneg
+        if not isinstance(init, str):
+            init = tuple(n if isinstance(n, int) else frame.number("--init", n) for n in init)
+        nonneg = nonneg if isinstance(nonneg, bool) else nonneg_modes(nonneg, frame)
+        return dataclasses.replace(self, init=init, nonneg=nonneg)
+
+    def job(self, frame: Frame) -> Job:
+        shape, init = frame.shape, self.numbered(frame).init
+        if not isinstance(init, str) and sorted(init) != list(range(len(shape))):
             raise InputError(
                 f"init is {list(self.init)}, which is no order of the modes. "
                 f"Name each of 0 to {len(shape) - 1} once."
@@ -71,13 +81,13 @@ class Rank1Options:
 
 
 def fit_single_term(distributed: Distributed, options: Rank1Options, began: float) -> Result:
-    tensor = distributed.tensor
+    tensor, options = distributed.tensor, options.numbered(distributed.frame)
     with distributed.world.together():
         if tensor.has_gaps:
             raise InputError(
                 "rank1 does not support missing entries. Use `decompose --rank 1` with --starts."
             )
-    nonneg = nonneg_modes(options.nonneg, len(tensor.shape))
+    nonneg = nonneg_modes(options.nonneg, distributed.frame)
     globally = options.method == options.init == "auto" and not nonneg
     if globally and has_closed_form(tensor.shape) and not tensor.is_listed:
         weight, vectors, iterations = *best_exact(multiplied(tensor, {})), 0

@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 
 from mpiparo.analysis import halves
-from mpiparo.checks import whole_number
 from mpiparo.data.distribution import Distributed
+from mpiparo.data.frame import Positions
 from mpiparo.data.labelled import read_whole
 from mpiparo.data.options import DataOptions
-from mpiparo.data.selection import Positions
+from mpiparo.data.selection import Position
 from mpiparo.errors import InputError, log, quietly
 from mpiparo.fitting.fit import fit
 from mpiparo.fitting.options import FitOptions
@@ -44,31 +44,37 @@ class Splitter:
     apart: bool
 
     @classmethod
-    def of(cls, data: Distributed, options: FitOptions, mode: int, splits: int) -> Self:
-        world, shape, source = data.world, data.tensor.shape, options.data
+    def of(cls, data: Distributed, options: FitOptions, key: object, splits: int) -> Self:
+        """`key` is the mode of the samples, or its name."""
+        world, frame, source = data.world, data.frame, options.data
         with world.together():
-            _check(options, shape, mode)
-        apart = math.prod(shape) <= _LARGEST_COPIED and not data.tensor.is_listed
+            mode = frame.number("--mode", key)
+            _check(options.numbered(frame), frame.shape, mode)
+        apart = math.prod(frame.shape) <= _LARGEST_COPIED and not data.tensor.is_listed
         copy = world.on_root(lambda: _for_all(source, world)) if apart else None
-        return cls(copy or source, world, mode, splits, data.excluded, copy is not None)
+        return cls(copy or source, world, mode, splits, frame.excluded, copy is not None)
 
     def validate(
         self, whole: Result, options: FitOptions, control: RunControl
     ) -> Validation | None:
-        """None if a fit was stopped from outside."""
+        """Of the splits that were finished, if a fit was stopped from outside; None if none was."""
         masks = halves.splits_of(whole.shape[self.mode], self.splits, options.seed)
         dropped = [side for mask in masks for side in (~mask, mask)]
         if self.world.is_root:
             log.info("Fitting %d halves at rank %d.", len(dropped), options.rank)
         models = self._fit_all(dropped, functools.partial(self._fit, whole, options, control))
-        if any(model is None for model in models):
+        pairs = []
+        for k in range(0, len(dropped), 2):
+            if k in models and k + 1 in models:
+                first = halves.arranged_like(models[k], whole, self.mode)
+                pairs.append((first, halves.arranged_like(models[k + 1], first, self.mode)))
+        if not pairs:
             return None
-        fitted, pairs = [model for model in models if model], []
-        for first, second in zip(fitted[::2], fitted[1::2], strict=True):
-            first = halves.arranged_like(first, whole, self.mode)
-            pairs.append((first, halves.arranged_like(second, first, self.mode)))
-        congruence = halves.congruence(pairs, self.mode)
+        congruence, reason = halves.congruence(pairs, self.mode), None
         passed, verdict = halves.verdict(pairs, whole, self.mode)
+        if len(pairs) < self.splits:
+            reason = control.agreed_reason(self.world)
+            verdict += f" Only {len(pairs)} of {self.splits} splits were finished ({reason})."
         return Validation(
             mode=self.mode,
             congruence=congruence,
@@ -77,24 +83,27 @@ class Splitter:
             verdict=verdict,
             result=whole,
             halves=tuple(pairs),
+            stop_reason=reason,
         )
 
     def _fit_all(
         self, dropped: list[Any], fit_half: Callable[[Any, Team], Model | None]
-    ) -> list[Model | None]:
+    ) -> dict[int, Model]:
+        def until_stopped(numbers: range, team: Team) -> dict[int, Model]:
+            found = {}
+            with quietly():
+                for k in numbers:
+                    if (model := fit_half(dropped[k], team)) is None:
+                        break
+                    found[k] = model
+            return found
+
         world = self.world
         if not self.apart:
-            with quietly():
-                return [fit_half(side, world) for side in dropped]
-        with world.together(), quietly():
-            mine = {
-                k: fit_half(dropped[k], Team())
-                for k in range(world.index, len(dropped), world.size)
-            }
-        found = world.broadcast(
-            {k: model for part in world.collect(mine) for k, model in part.items()}
-        )
-        return [found[k] for k in range(len(dropped))]
+            return until_stopped(range(len(dropped)), world)
+        with world.together():
+            mine = until_stopped(range(world.index, len(dropped), world.size), Team())
+        return world.broadcast({k: m for part in world.collect(mine) for k, m in part.items()})
 
     def _fit(
         self, whole: Result, options: FitOptions, control: RunControl, dropped: Any, team: Team
@@ -102,7 +111,7 @@ class Splitter:
         gone = self.excluded.get(self.mode, [])
         places = np.delete(np.arange(len(dropped) + len(gone)), gone)[dropped].tolist()
         everything = self.excluded | {self.mode: gone + places}
-        exclude = {mode: [f"#{place}" for place in own] for mode, own in everything.items()}
+        exclude = {mode: list(map(Position, own)) for mode, own in everything.items()}
         own = dataclasses.replace(options, data=dataclasses.replace(self.source, exclude=exclude))
         with loaded(own, team) as half:
             found = fit(half, own, control.restarted(callback=None), None)
@@ -110,15 +119,15 @@ class Splitter:
             return None
         # Each half has its own scales, which alone would make its vectors differ.
         factors = list(found.factors)
-        for mode in found.scales.keys() - {self.mode}:
-            factors[mode] = factors[mode] * (found.scales[mode] / whole.scales[mode])[:, None]
+        for mode in {*found.scales, *whole.scales} - {self.mode}:
+            ratios = np.divide(found.scales.get(mode, 1), whole.scales.get(mode, 1))
+            factors[mode] = factors[mode] * ratios[:, None]
         lengths = [np.linalg.norm(factor, axis=0) for factor in factors]
         units = [factor / own for factor, own in zip(factors, lengths, strict=True)]
         return Model(found.weights * np.prod(lengths, axis=0), units, found.axes)
 
 
 def _check(options: FitOptions, shape: Sequence[int], mode: int) -> None:
-    whole_number("the mode to split", mode, 0, len(shape) - 1)
     if shape[mode] < _FEWEST_SAMPLES:
         raise InputError(
             f"mode {mode} has {shape[mode]} samples, too few to split. Give at least "
@@ -146,7 +155,9 @@ def _in_memory(source: DataOptions) -> DataOptions:
     """The data read once, since every half needs it."""
     # These belong to the input as it is stored.
     companions = source.mask, source.absent, source.duplicates
-    has_companions = source.is_weighted or any(given is not None for given in companions)
+    has_companions = (
+        source.is_weighted or bool(source.reading) or any(given is not None for given in companions)
+    )
     if has_companions or not paths_in(source.tensor):
         return source
     with quietly():

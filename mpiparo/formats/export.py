@@ -92,7 +92,9 @@ def inert(cell: str | float) -> str | float:
     """Text that a spreadsheet will not run as a formula."""
     if not isinstance(cell, str):
         return cell
-    formula = cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(tuple("=+-@＝＋－＠"))
+    # Text that already looks so marked gets a further mark, or it would be read back without one.
+    bare = cell.lstrip("'")
+    formula = bare.startswith(("\t", "\r", "\n")) or bare.lstrip().startswith(tuple("=+-@＝＋－＠"))
     return f"'{cell}" if formula else cell
 
 

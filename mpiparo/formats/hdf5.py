@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from mpiparo.arrays import Array, Box, extent
+from mpiparo.axes import as_labels
 from mpiparo.errors import InputError
 from mpiparo.formats.files import PathLike
 from mpiparo.parallel.mpiio import opened
@@ -85,7 +86,7 @@ def storable_text(text: str) -> str:
 
 def read_all(dataset: h5py.Dataset) -> Array:
     """The inverse of `storable`."""
-    return dataset.asstr()[()].astype(str) if dataset.dtype.kind == "O" else dataset[()]
+    return as_labels(dataset.asstr()[()].tolist()) if dataset.dtype.kind == "O" else dataset[()]
 
 
 def transfer_of(dataset: h5py.Dataset, box: Box) -> tuple[Any, Any, Any]:

@@ -56,6 +56,8 @@ def _no_model(path: str) -> InputError:
 
 
 def _from_object(start: Any) -> _Parts:
+    if isinstance(inner := getattr(start, "result", None), Model):
+        start = inner
     for attribute in "factor_matrices", "factors":
         if hasattr(start, attribute) and hasattr(start, "weights"):
             return start.weights, getattr(start, attribute)

@@ -9,6 +9,8 @@ from mpiparo.model import Axis
 
 # An array of indices for each mode, counted from 0, and the values.
 Entries: TypeAlias = tuple[list[Array], Array]
+# The value of an entry that is not listed. "one" is for weights.
+UNLISTED = {"zero": 0.0, "missing": float("nan"), "one": 1.0}
 
 
 @dataclass(frozen=True, kw_only=True)

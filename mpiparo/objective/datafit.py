@@ -32,11 +32,15 @@ FactorUpdate: TypeAlias = Callable[[int, Equations, Array], Array]
 
 @dataclass
 class Remarks:
-    """On a fitted model: what `project` must know later, and what the user should be told."""
+    """On a fitted model: what `project` must know later, and what the user should be told.
+
+    `excess` is what the stated objective has above the one that solvers see.
+    """
 
     options: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    excess: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -21,23 +22,13 @@ from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.kernels.rebuild import is_fortran, squared_norms
 from mpiparo.objective.datafit import Datafit, FactorUpdate, Remarks
-from mpiparo.objective.least_squares import least_squares
-from mpiparo.objective.losses.poisson import ListedPoisson
 from mpiparo.objective.losses.robust import robust_scales
-from mpiparo.objective.losses.squares import SQUARES, Loss
-from mpiparo.rank1.target import Contractible
+from mpiparo.objective.losses.squares import Loss
 
 _IN_LOGITS = (
     "The model is in logits. The relative error compares the data with the probabilities "
     "1/(1 + exp(-model))."
 )
-
-
-def under_loss(data: TensorData, loss: Loss) -> Datafit:
-    """The quickest evaluation of a loss on some data. Collective."""
-    if data.is_zero or (loss == SQUARES and not data.is_weighted):
-        return least_squares(data)
-    return GeneralLoss.of(data, loss)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,25 +40,24 @@ class GeneralLoss(Datafit):
     total_weight: float
     is_quadratic = False
 
-    @staticmethod
-    def of(data: TensorData, loss: Loss, norm: float = 0.0) -> "GeneralLoss":
-        """Even for plain least squares. A `norm` replaces the data's own. Collective."""
+    @classmethod
+    def of(cls, data: TensorData, loss: Loss, norm: float = 0.0) -> Self:
+        """A `norm` replaces the data's own. Collective."""
         sums = np.zeros(4)
         for box in data.tiles():
             y, w = data.block[box].astype(float), data.weighed(box, seen := data.seen(box))
             sums += seen.sum(), w.sum(dtype=float), (w * np.abs(y)).sum(), (w * y * y).sum()
         count, weight, *moments = data.team.add(sums).tolist()
-        kind = GeneralLoss
         if data.has_implicit_cells:
-            kind, loss = _CountsAmongZeros, ListedPoisson()
             ones = [np.ones((1, size)) for size in data.shape]
-            count = weight = float((data.cell_sums(ones, 0) * ones[0]).sum())
+            zeros = float((data.cell_sums(ones, 0) * ones[0]).sum()) - data.grid.shape[0]
+            count, weight = count + zeros, weight + zeros
         # Every entry of a new sample may be an outlier.
         weight = weight or 1.0
         magnitude, square = (moment / weight or 1.0 for moment in moments)
         loss = loss.for_data_over(data.exponent)
         norm = norm or (data.norm if loss.degree else 2 * math.sqrt(count))
-        return kind(
+        return cls(
             data,
             norm,
             loss=loss,
@@ -160,20 +150,16 @@ class GeneralLoss(Datafit):
 
     def stored_residual(self, weights: Array, vectors: Array) -> Array:
         """Good until the next call."""
-        data, model = self.data, (weights[None], vectors[None])
+        model = weights[None], vectors[None]
         scales, room = self.scales(*model), self._room(1)[0]
         for box, x in self.model_tiles(*model):
-            found = self.loss.residuals(data.block[box], x, scales)
-            room[:, *box] = data.weighed(box, found / self.typical_curvature)
+            room[:, *box] = self._residuals(box, x, scales) / self.typical_curvature
         return room[0]
 
     def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
         data, model = self.data, (weights[None], vectors[None])
         scales, tiles = self.scales(*model), self.model_tiles(*model, float)
-        return data.slice_sums(
-            (box, data.weighed(box, self.loss.values(data.block[box], x, scales))[0])
-            for box, x in tiles
-        )
+        return data.slice_sums((box, self._losses(box, x, scales)[0]) for box, x in tiles)
 
     def counts(self) -> list[Array]:
         data, counts = self.data, self.data.counts()
@@ -186,12 +172,41 @@ class GeneralLoss(Datafit):
         loss, exponent = self.loss, self.data.exponent
         curvature = math.ldexp(self.typical_curvature, (loss.degree - 2) * exponent)
         remarks.notes += [_IN_LOGITS] * (not loss.degree)
+        if loss.needs_positive_model:
+            self._remark_on_floor(weights[None], vectors[None], remarks)
         if not loss.threshold_in_scales:
             return curvature
         scale = math.ldexp(self.scales(weights[None], vectors[None]).item(), exponent)
         remarks.options["threshold"] = threshold = loss.threshold_in_scales * scale
         remarks.notes.append(f"Huber's threshold came to {threshold:.4g}.")
         return curvature * scale
+
+    def _remark_on_floor(self, weights: Array, vectors: Array, remarks: Remarks) -> None:
+        """Solvers see a loss that stays finite, and the result states the real one."""
+        data, scales, sums = self.data, self.scales(weights, vectors), np.zeros(2)
+        for box, x in self.model_tiles(weights, vectors, float):
+            excess = self.loss.beyond_floor(data.block[box], x, scales)
+            sums += (excess > 0).sum(), self._sums(box, excess)[0]
+        count, total = data.team.add(sums).tolist()
+        remarks.excess = float(np.ldexp(total, self.loss.degree * data.exponent))
+        if count:
+            rate = "next to 0" if total < np.inf else "0, so the objective is infinite"
+            remarks.warnings.append(
+                f"the model gives {count:.0f} of the positive counts a rate of {rate}. Try a "
+                "higher rank, or loosen any constraint that forces zeros."
+            )
+
+    def _losses(self, box: Box, model: Array, scales: Array) -> Array:
+        return self.data.weighed(box, self.loss.values(self.data.block[box], model, scales))
+
+    def _residuals(self, box: Box, model: Array, scales: Array) -> Array:
+        return self.data.weighed(box, self.loss.residuals(self.data.block[box], model, scales))
+
+    def _slopes(self, box: Box, model: Array, scales: Array) -> Iterator[tuple[Any, Array]]:
+        """Each of `_derivatives`, as two factors."""
+        data = self.data
+        factor = data.weighed(box, data.block.dtype.type(1 / self.typical_curvature))
+        return ((own, factor) for own in self.loss.derivatives(data.block[box], model, scales))
 
     @functools.cached_property
     def _tiles(self) -> list[Box]:
@@ -208,7 +223,8 @@ class GeneralLoss(Datafit):
     def _loss_of(self, models: Iterator[tuple[Box, Array]], scales: Array) -> Array:
         total = np.zeros(len(scales))
         for box, model in models:
-            total += self._sums(box, self.loss.values(self.data.block[box], model, scales))
+            losses = self._losses(box, model, scales)
+            total += losses.sum(axis=tuple(range(1, losses.ndim)), dtype=float)
         return self.data.team.add(total)
 
     def _errors_at(
@@ -240,42 +256,8 @@ class GeneralLoss(Datafit):
 
     def _derivatives(self, weights: Array, vectors: Array, scales: Array) -> list[Array]:
         """−wℓ′/c and the curvature wℓ″/c, good until the next call."""
-        data, room = self.data, self._room(len(weights))
+        room = self._room(len(weights))
         for box, model in self.model_tiles(weights, vectors):
-            found = self.loss.derivatives(data.block[box], model, scales)
-            factor = data.weighed(box, data.block.dtype.type(1 / self.typical_curvature))
-            for values, out in zip(found, room, strict=True):
-                np.multiply(values, factor, out=out[:, *box])
+            for factors, out in zip(self._slopes(box, model, scales), room, strict=True):
+                np.multiply(*factors, out=out[:, *box])
         return room
-
-
-class _CountsAmongZeros(GeneralLoss):
-    """The Poisson loss is the model's sum over all cells, which the factors' own sums give, plus
-    terms that vanish wherever the count is zero. So only the listed entries are visited."""
-
-    def total_loss(
-        self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
-    ) -> Array:
-        listed = super().total_loss(weights, vectors, scales, dtype)
-        parts = unpack(vectors, self.data.shape)
-        sums = self.data.add_rows(0, (self.data.cell_sums(parts, 0) * parts[0]).sum(-1))
-        return listed + self.norm * np.vecdot(weights, sums)
-
-    def relative_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
-        return least_squares(self.data).errors(weights, vectors)
-
-    def equations(self, weights: Array, parts: list[Array], mode: int, scales: Array) -> Equations:
-        slope = self.data.cell_sums(parts, mode) / (self.typical_curvature * self.norm)
-        return super().equations(weights, parts, mode, scales).pulled(0.0, -slope)
-
-    def residual(self, weights: Array, vectors: Array) -> Contractible:
-        level = np.array([1 / (self.typical_curvature * self.norm)])
-        ones = [np.ones((1, size)) for size in self.data.shape]
-        return self.data.less(super().residual(weights, vectors), level, ones)
-
-    def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
-        parts = unpack(vectors, self.data.shape)
-        return [
-            listed + self.norm * weights @ (self.data.cell_sums(parts, mode) * parts[mode])
-            for mode, listed in enumerate(super().slice_losses(weights, vectors))
-        ]

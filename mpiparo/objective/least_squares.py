@@ -26,12 +26,12 @@ from mpiparo.rank1.target import Contractible
 
 
 def least_squares(data: TensorData, core: Core | None = None) -> "LeastSquares":
-    """The evaluation that suits the data. Entry weights are ignored."""
+    """The evaluation that suits the data. Entry weights, and gaps among zeros, are ignored."""
     kind: type[LeastSquares] = _Complete
-    if data.has_gaps:
-        kind = _ListedWithGaps if data.is_listed else _DenseWithGaps
-    elif data.has_implicit_cells:
+    if data.has_implicit_cells:
         kind = _WithHiddenCells if data.has_hidden_cells else _Implicit
+    elif data.has_gaps:
+        kind = _ListedWithGaps if data.is_listed else _DenseWithGaps
     return kind(data, data.norm, core=core)
 
 

@@ -1,20 +1,25 @@
 """What a fit minimises, and over which models: the loss, the constraints and the ridge."""
 
+import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
-from mpiparo.checks import real_number, whole_number
+from mpiparo.checks import one_of, real_number
+from mpiparo.data.frame import Frame
 from mpiparo.errors import InputError
+from mpiparo.naming import as_mode, as_modes
 from mpiparo.objective.constraints.known import read_known
 from mpiparo.objective.constraints.specs import (
+    UNITS,
     WORDS,
     ConstraintSpec,
     ConstraintSpecs,
     Fixed,
+    Known,
     Smooth,
     Sparse,
     kind_of,
@@ -27,6 +32,8 @@ _CHOICES = f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE or fixed:FILE"
 
 @dataclass(frozen=True, eq=False)
 class ObjectiveSpec:
+    """Constraints may be keyed by the modes' names, until it has been `numbered`."""
+
     loss: Loss = SQUARES
     constraint_specs: ConstraintSpecs = field(default_factory=dict)
     # None is no ridge, and leaves the default method free to use shrinkage.
@@ -49,6 +56,12 @@ class ObjectiveSpec:
             None if ridge is None else real_number("ridge", ridge, 0),
             bool(keep_outliers),
         )
+
+    def numbered(self, frame: Frame) -> Self:
+        """With numbers for the modes that were named."""
+        pairs = self.constraint_specs.items()
+        specs = _by_mode((frame.number("--constrain", mode), own) for mode, own in pairs)
+        return dataclasses.replace(self, constraint_specs=specs)
 
     @property
     def kinds(self) -> set[str]:
@@ -89,21 +102,38 @@ def _as_specs(constraints: object) -> ConstraintSpecs:
             f"constraints is {constraints!r}. Give a dict from modes to their constraints, such "
             "as {1: 'unimodal'}."
         )
-    specs = {}
-    for key, own in constraints.items():
-        mode = whole_number("a constrained mode", key, 0)
-        items = sorted(map(_as_spec, own if isinstance(own, list | tuple) else [own]), key=str)
+    return _by_mode(
+        (as_mode("a constrained mode", key), _with_units(own)) for key, own in constraints.items()
+    )
+
+
+def _by_mode(pairs: Iterable[tuple[Any, Sequence[ConstraintSpec]]]) -> ConstraintSpecs:
+    specs: dict[Any, list[ConstraintSpec]] = {}
+    for mode, own in pairs:
+        specs[mode] = items = sorted([*specs.get(mode, ()), *own], key=str)
         if len({kind_of(item) for item in items}) < len(items):
             raise InputError(f"mode {mode} has two constraints of one kind. Give each once.")
-        specs[mode] = items
-    return {mode: specs[mode] for mode in sorted(specs) if specs[mode]}
+    return {mode: specs[mode] for mode in as_modes("a constrained mode", specs) if specs[mode]}  # type: ignore[misc]
+
+
+def _with_units(given: object) -> list[ConstraintSpec]:
+    """In words, the units of fixed columns are an item of their own."""
+    items = list(given) if isinstance(given, list | tuple) else [given]
+    words = [item for item in items if isinstance(item, str) and item.startswith("units:")]
+    specs = [_as_spec(item) for item in items if not any(item is word for word in words)]
+    if not words:
+        return specs
+    if len(words) > 1 or not any(isinstance(spec, Known) for spec in specs):
+        raise InputError(f"{words[-1]} is for fixed columns. Give it once, beside fixed:FILE.")
+    units = one_of("units", words[0].removeprefix("units:"), UNITS)
+    return [dataclasses.replace(s, units=units) if isinstance(s, Known) else s for s in specs]
 
 
 def _as_spec(item: object) -> ConstraintSpec:
     if isinstance(item, Smooth | Sparse):
         return item
     if isinstance(item, Fixed):
-        return read_known(item.matrix)
+        return dataclasses.replace(read_known(item.matrix), units=item.units)
     kind, _, setting = item.partition(":") if isinstance(item, str) else ("", "", "")
     if kind in WORDS and not setting:
         return kind

@@ -1,137 +1,152 @@
-"""The entries that a user asks a model for, in the order in which they are given."""
+"""The entries that a user asks a model for, by position or by label, in the order given."""
 
-import dataclasses
-import os
-from collections.abc import Sequence
+import datetime as dt
+import numbers
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from mpiparo.analysis.alignment import matched
-from mpiparo.arrays import Array, Shape
+from mpiparo.arrays import Array
+from mpiparo.axes import are_numbers, are_texts, as_iso, as_labels, plain_labels, positions_of
 from mpiparo.checks import as_indices
-from mpiparo.errors import InputError, log
-from mpiparo.formats.export import inert
-from mpiparo.formats.hints import KEEP_DUPLICATES, Hints
-from mpiparo.formats.readers import name_of, open_tensor
-from mpiparo.formats.readers.axes import counted
-from mpiparo.formats.readers.detect import Format, detect
-from mpiparo.formats.readers.plain import plain_table
-from mpiparo.formats.readers.request import reading
-from mpiparo.formats.readers.tables.columns import Column, Table, titles
-from mpiparo.formats.readers.tables.stated import find_column
+from mpiparo.data.alignment import UNKNOWN, rows_by_label
+from mpiparo.data.frame import Frame
+from mpiparo.errors import DataWarning, InputError, some
+from mpiparo.formats.readers.numbers import to_numbers
+from mpiparo.kernels.rebuild import entries_at
 from mpiparo.model import Axis, Model
+from mpiparo.naming import mode_title
+from mpiparo.parallel.team import ALONE
+
+_MOST_NAMED = 4
 
 
-def named_axes(model: Model) -> list[Axis]:
+@dataclass(frozen=True, eq=False)
+class Places:
+    """(n, N) indices, negative where the model lacks a label. `asked` then has that mode's."""
+
+    indices: Array
+    asked: Mapping[int, Array] = field(default_factory=dict)
+
+    def values(self, model: Model, frame: Frame) -> Array:
+        """In the data's units. Unknown labels get NaN and a warning, unless no row is left."""
+        known = self.indices.min(axis=1, initial=0) >= 0
+        if not known.all():
+            self._report(frame, known)
+        places, values = self.indices[known], np.full(len(known), np.nan)
+        found = entries_at(model.weights, model.factors, places)
+        values[known] = frame.preprocessing.restore_at(found, places)
+        return values
+
+    def _report(self, frame: Frame, known: Array) -> None:
+        facts = [
+            f"no {some(list(dict.fromkeys(labels[lacking].tolist())), _MOST_NAMED)} in "
+            f"{mode_title(mode, frame.axes)}, whose labels run from "
+            f"{Axis(None, labels_or_positions(frame, mode)).summary}"
+            for mode, labels in self.asked.items()
+            if (lacking := self.indices[:, mode] < 0).any()
+        ]
+        fact = f"the model has {'; and '.join(facts)}."
+        if not known.any():
+            raise InputError(f"{fact} Ask for entries at the model's own labels.")
+        rows = some(np.flatnonzero(~known).tolist(), _MOST_NAMED)
+        ALONE.warn([f"{fact} The values are NaN in row {rows}, counted from 0."], DataWarning)
+
+
+def named_axes(frame: Frame) -> list[Axis]:
     """Each with a name to head its column."""
-    axes = model.axes or (Axis(),) * len(model.shape)
+    axes = map(frame.axis, range(len(frame.shape)))
     return [Axis(axis.name or f"mode_{mode}", axis.values) for mode, axis in enumerate(axes)]
 
 
-def places_in(at: object, model: Model, dataset: str | None, hints: Hints) -> Array:
-    """(n, N) indices: those given, or those of the entries that an input lists."""
-    name = name_of(at, "the entries")
-    if isinstance(at, str | os.PathLike) and detect(name) is Format.NPY:
-        with reading(name):
-            at = np.load(name)
-    if isinstance(at, list | tuple | np.ndarray):
-        return as_indices(at, model.shape)
-    if (table := plain_table(at, name)) is not None:
-        return _in_table(table, model, dataset, hints)
-    hints = dataclasses.replace(hints, duplicates=KEEP_DUPLICATES)
-    with open_tensor(at, dataset=dataset, hints=hints, role=name) as source:
-        if source.listing is None or len(source.shape) != len(model.shape):
-            raise InputError(f"{name} lists no entries of this model. {_advice(model)}")
-        indices = source.listing.read(slice(0, source.listing.count))[0]
-    for note in source.notes:
-        log.info("%s", note)
-    if not any(axis.values is not None for axis in source.axes):
-        return as_indices(np.stack(indices, axis=1), model.shape)
-    return _by_labels(model, source.shape, source.axes, indices)
+def labels_or_positions(frame: Frame, mode: int) -> Array:
+    values = frame.axis(mode).values
+    return np.arange(frame.shape[mode]) if values is None else values
 
 
-def _advice(model: Model) -> str:
-    names = ",".join(str(axis.name) for axis in named_axes(model))
-    return f"Give a table with a row for each entry, and the header {names}."
+def rows_for(frame: Frame, mode: int, *spellings: Array) -> Array:
+    """The rows of some labels, by the first spelling of each that the model knows."""
+    ours, rows = labels_or_positions(frame, mode), np.full(len(spellings[0]), UNKNOWN)
+    for wanted in map(plain_labels, spellings):
+        if are_numbers(ours) and are_texts(wanted):
+            wanted = to_numbers(wanted.tolist())
+        is_bare = frame.axis(mode).values is None
+        found = positions_of(wanted, ours) if is_bare else rows_by_label(frame, mode, wanted)
+        rows = np.where(rows < 0, found, rows)
+    if are_texts(ours) and (rows < 0).any():
+        # The readers tidy the cells of a table.
+        tidy = [unicodedata.normalize("NFC", str(label).strip()) for label in ours.tolist()]
+        if len(set(tidy)) == len(tidy):
+            rows = np.where(rows < 0, positions_of(spellings[0], as_labels(tidy)), rows)
+    return rows
 
 
-def _in_table(table: Table, model: Model, dataset: str | None, hints: Hints) -> Array:
-    ours = named_axes(model)
-    table = _below_names(table, {inert(str(axis.name)) for axis in ours})
-    columns = _mode_columns(table, model, dataset, hints)
-    for column in columns:
-        table.refuse_gaps(column, "Fill in every mode on every row.")
-    numbered = all(axis.values is not None and axis.values.dtype.kind in "iuf" for axis in ours)
-    if not (table.headed or numbered or any(column.textual for column in columns)):
-        return _counted(table, columns, model.shape)
-    found = [table.levels(_as_typed(c.labels), c.title, hints.read_as) for c in columns]
-    axes = [Axis(_typed(c.name), own.values) for c, own in zip(columns, found, strict=True)]
-    indices = [own.ranks[c.codes] for c, own in zip(columns, found, strict=True)]
-    rule = "labels" if all(axis.values is not None for axis in ours) else "labels or indices from 0"
-    log.info("Read %s of %s as %s.", titles(columns), table.name, rule)
-    return _by_labels(model, tuple(len(own.values) for own in found), axes, indices)
+def places_of(given: Any, frame: Frame) -> Places:
+    """From rows, in which whole numbers are positions; or from columns under the modes' names, in
+    which they are labels wherever the labels are numbers."""
+    columns, by_name = _by_name(given, frame), True
+    if columns is None:
+        if (columns := _of_rows(given, frame)) is None:
+            return Places(as_indices(given, frame.shape))
+        by_name = False
+    indices, asked = np.zeros((len(columns[0]), len(columns)), np.intp), {}
+    for mode, cells in enumerate(columns):
+        ours = frame.axis(mode).values
+        are_labels = by_name and ours is not None and are_numbers(ours)
+        counts = np.array([not are_labels and _is_whole(cell) for cell in cells], bool)
+        indices[counts, mode] = [cells[row] for row in np.flatnonzero(counts).tolist()]
+        if not counts.all():
+            asked[mode] = as_labels(list(map(_as_text, cells)))
+    as_indices(indices, frame.shape)
+    for mode, labels in asked.items():
+        ours = frame.axis(mode).values
+        are_labels = by_name and ours is not None and are_numbers(ours)
+        named = np.array([are_labels or not _is_whole(cell) for cell in columns[mode]], bool)
+        indices[named, mode] = rows_for(frame, mode, labels[named])
+    return Places(indices, asked)
 
 
-def _below_names(table: Table, names: set[str | float]) -> Table:
-    """Above columns of words, a header shows only in that it names the model's modes."""
-    first = [str(column.labels[column.codes[0]]) for column in table.columns]
-    if table.headed or table.rows < 2 or not names <= set(first):
-        return table
-    rest = table.of_rows(np.arange(1, table.rows))
-    columns = [dataclasses.replace(c, name=n) for c, n in zip(rest.columns, first, strict=True)]
-    return dataclasses.replace(rest, columns=columns, headed=True)
+def _by_name(given: Any, frame: Frame) -> list[Sequence[Any]] | None:
+    names = [axis.name for axis in named_axes(frame)]
+    if isinstance(given, Mapping):
+        modes = {names.index(k) if k in names else frame.number("at", k): k for k in given}
+        if len(modes) < len(names):
+            raise InputError(f"some modes have no entries. Give each of {some(names, 12)}.")
+        cells = [np.atleast_1d(_as_cells(given[modes[mode]])) for mode in range(len(names))]
+        if any(own.ndim > 1 for own in cells) or len({len(own) for own in cells} - {1}) > 1:
+            raise InputError("the modes' lists differ in length. Give each as many, or just one.")
+        return [own.tolist() for own in np.broadcast_arrays(*cells)]
+    if len(set(names)) == len(names) and set(names) <= set(getattr(given, "columns", ())):
+        return [given[name].tolist() for name in names]
+    return None
 
 
-def _mode_columns(table: Table, model: Model, dataset: str | None, hints: Hints) -> list[Column]:
-    """Those that are named for the modes; or else all, but for a last one of values."""
-    order, headed = len(model.shape), {_typed(c.name): c for c in table.columns}
-    headed = {name.casefold(): column for name, column in headed.items()} | headed
-    named = [find_column(table, name) for name in hints.modes] or [
-        headed.get(name) or headed.get(name.casefold())
-        for name in (str(axis.name) for axis in named_axes(model))
-    ]
-    if len(set(named)) == order and all(named):
-        return [column for column in named if column]
-    values = find_column(table, dataset) if dataset else None
-    rest = [c for c in table.columns if c is not values and (c.name or not table.headed)]
-    if hints.modes or len(rest) not in (order, order + (values is None)):
-        raise InputError(
-            f"it is not clear which of {titles(table.columns)} in {table.name} are the model's "
-            f"{order} modes. {_advice(model)} Or name them with --modes."
-        )
-    return rest[:order]
+def _of_rows(given: Any, frame: Frame) -> list[Sequence[Any]] | None:
+    """None if they can only be meant as positions."""
+    has_labels = any(axis.values is not None for axis in frame.axes)
+    if not has_labels or getattr(getattr(given, "dtype", None), "kind", "O") in "iub":
+        return None
+    try:
+        cells = np.atleast_2d(np.array(given, object))
+    except ValueError:
+        return None
+    is_table = cells.ndim == 2 and cells.shape[1] == len(frame.shape)
+    return cells.T.tolist() if is_table and not all(map(_is_whole, cells.flat)) else None
 
 
-def _counted(table: Table, columns: list[Column], shape: Shape) -> Array:
-    """Bare indices. A file counts from 1, as FROSTT does, unless it has a 0."""
-    grid, sizes = np.stack([column.numbers() for column in columns], axis=1), np.array(shape)
-    bases = np.zeros(len(shape), int)
-    if not table.in_memory:
-        has_zero, has_last = (grid == 0).any(axis=0), (grid == sizes).any(axis=0)
-        bases += ~has_zero if has_last.any() else not has_zero.any()
-        counting = " and ".join(map(str, np.unique(bases)))
-        log.info("The indices in %s count from %s.", table.name, counting)
-    grid = grid - bases
-    if len(bad := np.argwhere((grid < 0) | (grid >= sizes) | (grid != np.floor(grid)))):
-        row, mode = bad[0]
-        raise InputError(
-            f"{table.at(int(row))} has {grid[row, mode] + bases[mode]:.15g} for mode {mode}. Give "
-            f"a whole number from {bases[mode]} to {shape[mode] - 1 + bases[mode]} there."
-        )
-    return grid.astype(np.intp)
+def _as_cells(values: Any) -> Array:
+    are_dates = getattr(getattr(values, "dtype", None), "kind", "") == "M"
+    return plain_labels(np.asarray(values)) if are_dates else np.array(values, object)
 
 
-def _typed(text: str) -> str:
-    """Without the mark that kept it from running as a formula, in a file that we wrote."""
-    return text[1:] if text.startswith("'") and inert(text[1:]) == text else text
+def _is_whole(cell: object) -> bool:
+    return isinstance(cell, numbers.Integral) and not isinstance(cell, bool)
 
 
-def _as_typed(labels: Array) -> Array:
-    return np.array(list(map(_typed, labels.tolist()))) if labels.dtype.kind == "U" else labels
-
-
-def _by_labels(model: Model, shape: Shape, axes: Sequence[Axis], indices: list[Array]) -> Array:
-    """Numbers stand for positions where there are no labels."""
-    ours, theirs = counted(named_axes(model), model.shape), counted(axes, shape)
-    modes, rows = matched(Model(model.weights, model.factors, ours), shape, theirs)
-    return np.stack([rows[k][indices[k]] for k in np.argsort(modes)], axis=1)
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, dt.date | np.datetime64) and not getattr(cell, "tzinfo", None):
+        return str(as_iso(np.array(cell, "datetime64[us]")))
+    return str(cell)

@@ -34,13 +34,13 @@ def check_range(size: float, dtype: str) -> None:
         raise InputError(f"values near {size:.0e} do not fit in float32. Use --dtype float64.")
 
 
-def check_room(path: PathLike, shape: Shape, dtype: str) -> None:
+def check_room(path: PathLike, shape: Shape, dtype: str, remedy: str) -> None:
     """Refuse a tensor that is larger than the whole disk; a mere lack of room shows later."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size > shutil.disk_usage(Path(path).absolute().parent).total:
         raise InputError(
             f"the full {format_shape(shape)} tensor would take {format_bytes(min(size, 2**1000))}, "
-            f"more than the disk of {path} holds. Ask for the entries that you need, with --at."
+            f"more than the disk of {path} holds. {remedy}"
         )
 
 

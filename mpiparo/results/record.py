@@ -9,6 +9,8 @@ from typing import Any
 from mpiparo.analysis.diagnostics import Diagnostics, Start
 from mpiparo.analysis.outliers import leverage
 from mpiparo.arrays import Array
+from mpiparo.data.frame import Frame
+from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.model import Model
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
@@ -37,8 +39,15 @@ class FitRecord(Model):
     offsets: Mapping[int, Array] = field(default_factory=dict)
     scales: Mapping[int, Array] = field(default_factory=dict)
     set_aside: Array | None = None
+    shared: Mapping[str, Array] = field(default_factory=dict)
 
     @functools.cached_property
     def leverage(self) -> tuple[Array, ...]:
         """For each mode, each slice's influence on the model, from 0 to 1."""
         return tuple(map(leverage, self.factors))
+
+
+def frame_of(fit: FitRecord) -> Frame:
+    steps = Preprocessing(fit.offsets, fit.scales)
+    frame = Frame(fit.shape, fit.axes, shared=fit.shared, preprocessing=steps)
+    return frame.with_described(fit.options)

@@ -5,24 +5,24 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from numpy.typing import ArrayLike
-
 from mpiparo.analysis.projection import Projection, project
 from mpiparo.analysis.ranks import RankSummary
 from mpiparo.arrays import Array, format_bytes, format_shape, whole
-from mpiparo.checks import as_indices, as_path
+from mpiparo.checks import as_path
 from mpiparo.data.options import DataOptions
 from mpiparo.data.preprocessing import Preprocessing
 from mpiparo.errors import InputError
 from mpiparo.formats.export import export_model
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
-from mpiparo.kernels.rebuild import entries_at, full_tensor
+from mpiparo.kernels.rebuild import full_tensor
 from mpiparo.model import Model
+from mpiparo.naming import Mode
 from mpiparo.parallel.resources import memory_limit
 from mpiparo.parallel.team import private_team
 from mpiparo.results import plots, summaries
-from mpiparo.results.record import FitRecord
+from mpiparo.results.places import places_of
+from mpiparo.results.record import FitRecord, frame_of
 from mpiparo.results.result_file import write_result
 from mpiparo.search.stopping import StopReason
 
@@ -54,10 +54,12 @@ class Result(FitRecord):
         For each mode, each slice's share of the squared error, or of the loss.
     offsets, scales
         By mode, what `center` subtracted and what `scale` divided by. The weights, factors and
-        errors are then those of the prepared data.
+        errors are then those of the preprocessed data.
     set_aside
         The (n, N) indices of the outliers that a robust fit left out of its objective. None if it
         sought none.
+    shared
+        The fit's "mask" and "weights", if they were the same along some modes, whose sizes are 1.
     """
 
     def __len__(self) -> int:
@@ -83,7 +85,7 @@ class Result(FitRecord):
         path: PathLike | None = None,
         *,
         kind: str = "summary",
-        modes: Sequence[int] | None = None,
+        modes: Sequence[Mode] | None = None,
         components: Sequence[int] | None = None,
     ) -> "Figure":
         """Draw a picture, and save it if given a path.
@@ -108,16 +110,19 @@ class Result(FitRecord):
         values = full_tensor(self.weights, self.factors)
         return Preprocessing(self.offsets, self.scales).restore(values, whole(self.shape))
 
-    def at(self, indices: ArrayLike) -> Array:
-        """The values of `to_array` at (n, N) indices, without the full tensor."""
-        places = as_indices(indices, self.shape)
-        values = entries_at(self.weights, self.factors, places)
-        return Preprocessing(self.offsets, self.scales).restore_at(values, places)
+    def at(self, indices: object) -> Array:
+        """The values of `to_array` at some entries, without the full tensor.
+
+        Give a row for each entry, of positions (whole numbers) or labels. Or give labels under the
+        modes' names, as a dict or a data frame. An unknown label gets NaN, with a warning.
+        """
+        frame = frame_of(self)
+        return places_of(indices, frame).values(self, frame)
 
     def project(
         self,
         new: object,
-        mode: int = 0,
+        mode: Mode = 0,
         *,
         dataset: str | None = None,
         modes: Words = None,
@@ -127,17 +132,18 @@ class Result(FitRecord):
         mask: object = None,
         missing_value: float | None = None,
         entry_weights: object = None,
+        exclude: object = None,
         comm: Any = None,
     ) -> Projection:
         """Scores for new samples along a mode, with the other factors as they are.
 
-        `new` is any input of `decompose`, or one sample without that mode. It is prepared and
-        judged as the model's own data was. The keywords are those of `decompose`.
+        `new` is any input of `decompose`, or one sample without that mode. It is read,
+        preprocessed and judged as the model's own data was. The keywords are those of `decompose`,
+        and replace what the result remembers.
         """
         data = DataOptions.among(locals(), new)
         with private_team(comm) as world:
-            preprocessing = Preprocessing(self.offsets, self.scales)
-            return project(self, preprocessing, self.options, data, mode, world)
+            return project(self, frame_of(self), self.options, data, mode, world)
 
     def to_tensorly(self) -> Any:
         """A TensorLy `CPTensor`. The weights go into the first factor, as its solvers expect."""
@@ -222,6 +228,8 @@ class Validation:
         Whether the components are reproduced, and a sentence that says why.
     result, halves
         The model of all samples; and for each split two models, ordered and signed like it.
+    stop_reason
+        Why only some of the splits were made; None if all were.
     """
 
     mode: int
@@ -231,6 +239,7 @@ class Validation:
     verdict: str
     result: Result
     halves: tuple[tuple[Model, Model], ...]
+    stop_reason: StopReason | None = None
 
     def __repr__(self) -> str:
         return summaries.of_validation(

@@ -64,6 +64,8 @@ def _fill(file: h5py.File, fit: FitRecord) -> None:
     for name, arrays in (by_mode | {"offsets": fit.offsets, "scales": fit.scales}).items():
         for mode, array in arrays.items():
             file[f"{name}/{mode}"] = array
+    for name, array in fit.shared.items():
+        file[f"shared/{name}"] = array.astype(np.uint8) if name == "mask" else array
     if fit.set_aside is not None:
         file["set_aside"] = fit.set_aside
     for mode, axis in enumerate(fit.axes):
@@ -102,6 +104,10 @@ def read_result(path: PathLike) -> dict[str, Any]:
             offsets=_by_mode(file, "offsets"),
             scales=_by_mode(file, "scales"),
             set_aside=file["set_aside"][()] if "set_aside" in file else None,
+            shared={
+                key: item[()].astype(bool) if key == "mask" else item[()]
+                for key, item in file.get("shared", {}).items()
+            },
             weights=file["weights"][()],
             factors=[file[f"factors/{mode}"][()] for mode in range(order)],
             axes=tuple(_axis(file[f"axes/{mode}"]) for mode in range(len(file.get("axes", ())))),

@@ -27,11 +27,17 @@ def scan_folder(path: PathLike) -> Path | None:
 
 
 def write_table(folder: PathLike, table: dict[str, Any]) -> None:
-    """`table` has the keys `rows`, `suggested_rank`, `reason` and `stop_reason`."""
+    """`table` has the keys `rows`, `suggested_rank`, `reason`, `stop_reason` and `split_mode`."""
     rows = [dataclasses.asdict(row) for row in table["rows"]]
     text = json.dumps({"format_version": FORMAT_VERSION, **table, "rows": rows}, indent=1)
     with replacing(Path(folder) / TABLE) as draft:
         draft.write_text(text + "\n")
+
+
+def read_split_mode(folder: PathLike) -> int | None:
+    """None if the table does not say."""
+    with reading(name := os.fsdecode(Path(folder) / TABLE)):
+        return json.loads(Path(name).read_bytes()).get("split_mode")
 
 
 def read_table(folder: PathLike, row_type: Callable[..., object]) -> dict[str, Any]:

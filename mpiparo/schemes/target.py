@@ -99,7 +99,7 @@ def check_shape(shape: Shape, name: str) -> None:
 
 def _check_entries(values: Array, name: str) -> None:
     if np.isnan(values).any():
-        raise InputError(f"{name} has missing entries. A scheme needs them all: fill them in.")
+        raise InputError(f"{name} has missing entries. Fill them in, or give --absent zero.")
     faults = {
         f"Give entries of size {LARGEST_ENTRY} at most.": np.abs(values) > LARGEST_ENTRY,
         "Give integers, by clearing any denominators.": values != np.rint(values),

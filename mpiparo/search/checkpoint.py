@@ -39,6 +39,10 @@ _FINISHED = ("start", "error", "iterations", "reason", "weights", "vectors")
 _PIECE = 2**19
 # What a run had, if its release did not yet offer the choice.
 _IMPLIED = {"step": "paper", "loss": "squares", "constraints": {}, "ridge": 0.0}
+_IN_WORDS = {
+    "checksum": "the data's values, or which of them are missing, or their weights, differ",
+    "smooth_axes": "the steps along the axis of a smooth mode differ",
+}
 
 
 def write_checkpoint(
@@ -126,9 +130,7 @@ def check_identity(path: PathLike, stored: dict[str, Any], wanted: dict[str, Any
     wanted, stored = json.loads(json.dumps(wanted)), _IMPLIED | stored
     names = [name for name in wanted if name in stored and stored[name] != wanted[name]]
     differences = [
-        "the data's values, or which of them are missing, or their weights, differ"
-        if name == "checksum"
-        else f"{name} was {stored[name]} and is now {wanted[name]}"
+        _IN_WORDS.get(name, f"{name} was {stored[name]} and is now {wanted[name]}")
         for name in names
     ]
     if differences:

@@ -86,6 +86,11 @@ class RunControl:
             self.save_seconds = self._saved_at - now
         return reason
 
+    def agreed_reason(self, world: Team) -> StopReason:
+        """Why some work has been cut short: a signal on any process, or else the deadline."""
+        code = world.largest(_REASONS.index(self.pending()))[0]
+        return _REASONS[int(code)] or StopReason.TIME_LIMIT
+
     def raise_if_interrupted(self, world: Team, outcome: Any) -> None:
         """Answer a Ctrl-C on any process, even one that came too late to stop the run."""
         if world.largest(StopReason.INTERRUPTED in (outcome.stop_reason, self.pending()))[0]:

@@ -31,22 +31,23 @@ class _Catcher:
 
 @contextlib.contextmanager
 def catching(
-    resumable: bool, as_program: bool = False
+    resumable: bool, as_program: bool = False, salvages: bool = False
 ) -> Iterator[Callable[[], StopReason | None]]:
     """Put off INT, and for a resumable run USR1 and TERM too. Yields a way to ask what has come.
 
     On leaving, each does what it would have done. Signals that the caller handles or ignores are
     left alone, and a second Ctrl-C interrupts at once. `as_program` is for the command line, which
-    answers with its exit code instead, and listens whatever its parent has ignored.
+    answers with its exit code instead, and listens whatever its parent has ignored. A program that
+    `salvages` its work puts off USR1 and TERM even if it is not resumable, and then dies of them.
     """
-    names = [*["SIGTERM", "SIGUSR1"] * resumable, "SIGINT"]
+    names = [*["SIGTERM", "SIGUSR1"] * (resumable or salvages), "SIGINT"]
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     handlers = {number: signal.getsignal(number) for number in numbers}
     catcher = next((h for h in handlers.values() if isinstance(h, _Catcher)), _Catcher())
     unclaimed = [signal.SIG_DFL, signal.default_int_handler, *[signal.SIG_IGN, None] * as_program]
     on_main = threading.current_thread() is threading.main_thread()
     taken = {n: handler for n, handler in handlers.items() if on_main and handler in unclaimed}
-    answered = set(numbers if as_program else ())
+    answered = set((numbers if resumable else [signal.SIGINT]) if as_program else ())
     try:
         for number in taken:
             signal.signal(number, catcher)

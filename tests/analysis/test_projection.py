@@ -26,7 +26,6 @@ def labelled():
     return data, mpiparo.decompose(data, 2, center=[0], scale=[1], tol=1e-12)
 
 
-@pytest.mark.parametrize("mode", [0, 2])
 @pytest.mark.parametrize(
     "options",
     [
@@ -42,14 +41,15 @@ def labelled():
     ],
     ids=lambda options: ",".join([options.get("loss", ""), *options]),
 )
-def test_a_models_own_data_gives_back_its_scores(options, mode):
+def test_a_models_own_data_gives_back_its_scores(options):
     data = data_for(options.get("loss", "squares"))
     result = mpiparo.decompose(data, 2, tol=1e-10, max_iter=400, **options)
     reading = {name: options[name] for name in ("mask", "entry_weights") if name in options}
-    found, own = result.project(data, mode, **reading), result.weights * result.factors[mode]
     tolerance = 1e-2 if options.get("loss") == "absolute" else 1e-4
-    np.testing.assert_allclose(found.scores, own, atol=tolerance * np.abs(own).max())
-    np.testing.assert_allclose(found.leverage, result.leverage[mode], atol=10 * tolerance)
+    for mode in 0, 2:
+        found, own = result.project(data, mode, **reading), result.weights * result.factors[mode]
+        np.testing.assert_allclose(found.scores, own, atol=tolerance * np.abs(own).max())
+        np.testing.assert_allclose(found.leverage, result.leverage[mode], atol=10 * tolerance)
 
 
 @pytest.mark.parametrize("nonneg", [False, True])
@@ -124,7 +124,10 @@ def test_a_mismatch_is_named(labelled, new, message):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"constraints": {0: "unimodal"}}, "is unimodal"), ({"entry_weights": 2}, "--entry-weights")],
+    [
+        ({"constraints": {0: "unimodal"}}, "is unimodal"),
+        ({"entry_weights": gaussian(SHAPE) ** 2}, "--entry-weights"),
+    ],
 )
 def test_what_cannot_be_carried_over_is_refused(options, message):
     with pytest.raises(InputError, match=message):
@@ -196,3 +199,13 @@ def test_dates_match_in_any_unit():
     own = result.weights * result.factors[2]
     np.testing.assert_allclose(result.project(new, 2).scores, own, atol=1e-6)
     assert result.project(new).labels.tolist()[0] == "2024-01-03"
+
+
+@pytest.mark.parametrize("rank", [1, 4, 12])
+def test_nonnegative_scores_are_those_of_scipys_nnls(rank):
+    factors = [np.abs(gaussian((size, rank), size)) for size in (5, 6, 7)]
+    result = mpiparo.decompose(gaussian((5, 6, 7)), rank, nonneg=True, init=factors, max_iter=0)
+    new = gaussian((200, 6, 7), 1) + 0.3
+    terms = np.einsum("jr,kr->jkr", *result.factors[1:]).reshape(-1, rank)
+    expected = [nnls(terms, sample.ravel())[0] for sample in new]
+    np.testing.assert_allclose(result.project(new).scores, expected, atol=1e-9)

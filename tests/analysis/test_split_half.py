@@ -46,7 +46,7 @@ def test_a_scan_adds_the_match(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"mode": 3}, "at most 2"),
+        ({"mode": 3}, "from 0 to 2"),
         ({"mode": 1}, "too few to split"),
         ({"constraints": {0: "smooth"}}, "is smooth"),
         ({"time_limit": 0}, "time limit"),
@@ -73,7 +73,7 @@ def test_the_verdict_suits_a_matrix_and_rank_one():
 
 def test_a_component_that_shrinkage_has_flattened_is_not_validated():
     data = thinned(planted((40, 36, 32), 2), 0.1, hidden=0.92)
-    right, more = (mpiparo.split_half(data, rank, splits=1, tol=1e-4) for rank in (2, 3))
+    right, more = (mpiparo.split_half(data, rank, splits=1, tol=1e-3) for rank in (2, 3))
     assert (right.passed, more.passed) == (True, False)
 
 

@@ -165,7 +165,7 @@ def test_a_power_of_two_scales_only_the_weights(shape, rank, method, exponent):
         ({"nonneg": [3]}, "mode 3"),
         ({"nonneg": [-1]}, "mode is -1"),
         ({"nonneg": np.array(1)}, "list of modes"),
-        ({"nonneg": "all"}, "list of modes"),
+        ({"nonneg": "all"}, "names mode 'all'"),
         ({"nonneg": True, "method": "gn"}, "--method gn does not support --nonneg"),
         ({"nonneg": True, "init": "epc"}, "--init epc does not support --nonneg"),
         ({"nonneg": True, "method": Paro(rank1="roro")}, "--rank1 roro does not support"),

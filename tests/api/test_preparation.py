@@ -103,7 +103,7 @@ def test_unlabelled_samples_keep_their_positions_as_labels():
         ({"exclude": "z"}, r"no slice 'z'.*a to f"),
         ({"exclude": {1: 3}}, "could mean position 2 or 3"),
         ({"exclude": list("abcdef")}, "every slice"),
-        ({"exclude": {3: 0}}, "at most 2"),
+        ({"exclude": {3: 0}}, "from 0 to 2"),
         ({"center": [3]}, "--center names mode 3"),
         ({"center": [0], "loss": "poisson"}, "--center has no meaning under --loss poisson"),
         ({"scale": [0], "loss": "bernoulli"}, "--scale has no meaning"),
@@ -125,5 +125,5 @@ def test_a_checkpoint_knows_its_preparation(other, tmp_path):
 
 @pytest.mark.parametrize("indices", [[[0, 0]], [[0, 0, 5]], [[-1, 0, 0]], [[0.5, 0, 0]], "abc"])
 def test_at_refuses_what_is_no_position(indices):
-    with pytest.raises(InputError, match="indices"):
+    with pytest.raises(InputError, match=r"indices|has no 0\.5"):
         mpiparo.decompose(NAMED, 2, **QUICK).at(indices)

@@ -79,7 +79,8 @@ def test_any_text_is_read_or_refused(text):
     for parse in values.duration, values.byte_count, values.integers, values.modes, values.sizes:
         with contextlib.suppress(argparse.ArgumentTypeError):
             value = parse(text)
-            assert min(value if isinstance(value, list) else [value]) >= 0
+            items = value if isinstance(value, list) else [value]
+            assert all(item.strip() if isinstance(item, str) else item >= 0 for item in items)
 
 
 FIT = "decompose data.npy --rank 2"

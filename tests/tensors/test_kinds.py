@@ -16,7 +16,7 @@ from mpiparo.data.options import DataOptions
 from mpiparo.kernels import normal
 from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.objective.constraints import by_mode
-from mpiparo.objective.general import under_loss
+from mpiparo.objective.evaluation import under_loss
 from mpiparo.objective.least_squares import least_squares
 from mpiparo.objective.losses import as_loss
 from mpiparo.objective.losses.poisson import RESIDUAL_FLOOR
@@ -43,15 +43,18 @@ LOSSES = {
         lambda y, x: (y - x).clip(-0.3, 0.3),
     ),
 }
+AMONG_ZEROS = ("zeros", "hidden cells", "weighted zeros", "weighted hidden cells")
 CASES = [
     *((kind, loss) for kind in ("dense", "gaps", "weights", "listed") for loss in LOSSES),
-    *((kind, loss) for kind in ("zeros", "hidden cells") for loss in ("squares", "poisson")),
+    *((kind, loss) for kind in AMONG_ZEROS for loss in ("squares", "poisson")),
     *((kind, "squares") for kind in ("gaps filled", "core", "approximation")),
 ]
 
 
 def loaded(data, **options):
-    with distribute(DataOptions(data, **options), Team(), lambda s: Job(shape=s, rank=1)) as found:
+    with distribute(
+        DataOptions(data, **options), Team(), lambda f: Job(shape=f.shape, rank=1)
+    ) as found:
         return found.tensor
 
 
@@ -69,15 +72,16 @@ def stored(kind):
         return loaded(VALUES, entry_weights=weights), weights
     if kind == "listed":
         return loaded(as_list(mask), storage="sparse", absent="missing"), mask
-    if kind not in ("zeros", "hidden cells"):
+    if kind not in AMONG_ZEROS:
         return loaded(VALUES), ones
-    data = loaded(as_list(VALUES > 0), storage="sparse")
-    if kind == "zeros":
-        return data, ones
+    weights = np.where(VALUES > 0, mask * np.abs(gaussian(SHAPE, 2)), 1) if "weig" in kind else ones
+    data = loaded(as_list(VALUES > 0), storage="sparse", entry_weights=weights)
+    if kind.endswith("zeros"):
+        return data, weights
     data = holding_out(data, Team(), 0.2, 0)
     mask = ~data.hidden[sum(np.ix_(*data.groups)) % len(data.hidden)]
     assert mask.mean() == pytest.approx(0.8, abs=0.05)
-    return data, mask
+    return data, mask * weights
 
 
 def mttkrps(array, parts):

@@ -136,7 +136,6 @@ def test_a_scan_and_a_validation(absent):
     [
         ([1, np.inf], {}, r"infinite at index \(2, 1, 0\)"),
         ([1, -1], {"loss": "poisson"}, r"-1 at index \(2, 1, 0\)"),
-        ([1, np.nan], {}, "a missing entry among zeros does not support --storage sparse"),
         ([np.nan, np.nan], {"absent": "missing"}, "every entry"),
         ([1, 2], {"init": "svd"}, "--init svd"),
         ([1, 2], {"absent": "none"}, "Choose one of zero, missing"),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array, Shape
-from mpiparo.axes import as_iso
+from mpiparo.axes import as_iso, as_labels
 from mpiparo.formats.readers.request import Entry
 from mpiparo.model import Axis
 
@@ -33,7 +33,7 @@ def axis_values(values: Any, size: int) -> Array | None:
         return values.astype(values.dtype.newbyteorder("="))
     if values.dtype.kind == "M":
         return as_iso(values)
-    return np.array([as_text(value) for value in values])
+    return as_labels([as_text(value) for value in values])
 
 
 def informative(axes: Iterable[Axis]) -> tuple[Axis, ...]:

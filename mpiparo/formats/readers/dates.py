@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.axes import as_iso
+from mpiparo.axes import are_texts, as_iso
 from mpiparo.errors import InputError
 
 _NAMES = "january february march april may june july august september october november december"
@@ -44,7 +44,7 @@ _YEARS_LIKE = {"noleap": 2001, "365_day": 2001, "all_leap": 2000, "366_day": 200
 
 def as_datetimes(labels: Array | None) -> Array | None:
     """The inverse of `as_iso`; None for any other labels."""
-    if labels is None or labels.dtype.kind != "U" or not all(map(_ISO.fullmatch, labels)):
+    if labels is None or not are_texts(labels) or not all(map(_ISO.fullmatch, labels)):
         return None
     try:
         return labels.astype("datetime64")

@@ -12,10 +12,10 @@ from mpiparo.errors import InputError
 from mpiparo.formats.hints import KEEP_DUPLICATES
 from mpiparo.formats.readers.memory import first_repeat, positions
 from mpiparo.formats.readers.request import Entry, Request
-from mpiparo.formats.source import Entries, Listing, Source
+from mpiparo.formats.source import UNLISTED, Entries, Listing, Source
 
 DUPLICATES_ADVICE = "Add --duplicates sum or mean to merge them, as for a log of events"
-_ADVICE = "Only decompose, scan, validate, rank1, convert and info take it as it is."
+_ADVICE = "Only decompose, scan, validate, project, rank1, convert and info take it as it is."
 
 
 def listed_source(
@@ -48,24 +48,30 @@ def listing_source(
     request: Request, shape: Shape, listing: Listing, format: str, dtype: str, **details: Any
 ) -> Source:
     """With a note on what the unlisted entries are."""
-
-    @functools.cache
-    def dense() -> Array:
-        request.check_fits(shape, advice=_ADVICE)
-        indices, values = listing.read(slice(0, listing.count))
-        kind = values.dtype
-        array = np.zeros(shape, kind) if listing.absent == "zero" else np.full(shape, np.nan, kind)
-        array[tuple(indices)] = values
-        return array
-
-    def read(box: Box) -> Array:
-        return dense()[box]
-
+    read = dense_reader(shape, listing, lambda: request.check_fits(shape, advice=_ADVICE))
     if request.hints.duplicates != KEEP_DUPLICATES and (count := math.prod(shape) - listing.count):
         words = ("zeros", "missing") if listing.absent == "zero" else ("missing", "zero")
         note = f"The {count} absent entries are {words[0]}; --absent {words[1]} changes that."
         details["notes"] = (*details.get("notes", ()), note)
     return Source(shape=shape, read=read, format=format, dtype=dtype, listing=listing, **details)
+
+
+def dense_reader(
+    shape: Shape, listing: Listing, check: Callable[[], None]
+) -> Callable[[Box], Array]:
+    """Makes the dense tensor on first use, unless `check` refuses that."""
+
+    @functools.cache
+    def dense() -> Array:
+        check()
+        indices, values = listing.read(slice(0, listing.count))
+        array = np.zeros(shape, values.dtype)
+        if listing.absent != "zero":
+            array.fill(UNLISTED[listing.absent])
+        array[tuple(indices)] = values
+        return array
+
+    return lambda box: dense()[box]
 
 
 def merged(

@@ -3,17 +3,17 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from mpiparo.arrays import Array, Shape, format_shape
+from mpiparo.arrays import Array, format_shape
 from mpiparo.axes import are_same
-from mpiparo.checks import real_number
+from mpiparo.checks import one_of, real_number
+from mpiparo.data.frame import Frame
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import as_datetimes
-from mpiparo.model import Axis
 from mpiparo.objective.constraints import Constraint, Constraints
 from mpiparo.objective.constraints.fixed import FixedColumns
 from mpiparo.objective.constraints.nonnegative import Nonnegative
@@ -23,9 +23,7 @@ from mpiparo.objective.constraints.sparse import Few
 from mpiparo.objective.constraints.unimodal import Unimodal
 
 WORDS = ("nonneg", "unimodal", "orthogonal")
-_EXCLUSIVE = [{"unimodal", "sparse"}] + [
-    {"orthogonal", other} for other in ("nonneg", "unimodal", "smooth", "sparse", "fixed")
-]
+UNITS = ("data", "preprocessed")
 
 
 @dataclass(frozen=True)
@@ -78,10 +76,18 @@ class Fixed:
     matrix
         An array or a file, with a row for each index of the mode. Its columns are those of the
         first components, in that order. A column of NaN is left to the fit. Rows that have labels
-        must have the data's.
+        must have the data's. Those of excluded slices may be among them.
+    units
+        "data" if the columns are like the data as it was read, and so must be centred and scaled
+        with it; or "preprocessed". The default is the latter, with a warning where it matters.
     """
 
     matrix: Any
+    units: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.units is not None:
+            one_of("the units of Fixed", self.units, UNITS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +100,11 @@ class Known:
     columns: Array
     labels: Array | None = None
     doubtful: bool = False
+    units: str | None = None
 
     def __str__(self) -> str:
-        digest = hashlib.sha256(self.columns.astype("<f8").tobytes()).hexdigest()[:12]
-        return f"fixed:{self.columns.shape[1]} columns ({digest})"
+        units = " in the data's units" * (self.units == "data")
+        return f"fixed:{self.columns.shape[1]} columns{units} ({_digest(self.columns)})"
 
 
 ConstraintSpec: TypeAlias = str | Smooth | Sparse | Known
@@ -109,74 +116,60 @@ def kind_of(spec: ConstraintSpec) -> str:
 
 
 def resolved(
-    specs: ConstraintSpecs,
-    nonneg: Sequence[int],
-    shape: Shape,
-    rank: int,
-    axes: Sequence[Axis] = (),
-    share: float = 1.0,
+    specs: ConstraintSpecs, nonneg: Sequence[int], frame: Frame, rank: int, share: float = 1.0
 ) -> Constraints:
-    """Each mode's constraint. ConstraintSpecs that cannot be met are refused.
+    """Each mode's constraint. Those that do not suit the data are refused.
 
     Penalties are multiplied by the `share` of the entries that are observed, as the loss is.
     """
-    if specs and max(specs) >= len(shape):
-        raise InputError(
-            f"--constrain names mode {max(specs)}, which a tensor of {len(shape)} modes does not "
-            f"have. Count the modes from 0 to {len(shape) - 1}."
-        )
     rules = []
-    for mode, size in enumerate(shape):
+    for mode in range(len(frame.shape)):
         own = {kind_of(w): w for w in (*specs.get(mode, ()), *["nonneg"] * (mode in nonneg))}
-        rules.append(_Mode(mode, size, rank, axes[mode] if axes else Axis()).constraint(own, share))
+        rules.append(_Mode(frame, mode, rank).constraint(own, share))
     return tuple(rules)
 
 
-def check_labels(specs: ConstraintSpecs, axes: Sequence[Axis]) -> None:
-    """Refuse fixed factors whose rows may not be those of the data."""
+def of_unstated_units(specs: ConstraintSpecs, frame: Frame) -> list[str]:
+    """Warnings, where preprocessing has changed a mode that has fixed columns."""
+    return [
+        f"the fixed factor of mode {mode} was taken to be preprocessed already, although {step} "
+        "changes that mode. If it is in the data's own units, as measured spectra are, give "
+        "Fixed(..., units='data') or add units:data to --constrain; otherwise units:preprocessed."
+        for mode, own in specs.items()
+        if (step := frame.preprocessing.changes(mode))
+        and any(isinstance(spec, Known) and spec.units is None for spec in own)
+    ]
+
+
+def smooth_axes(specs: ConstraintSpecs, frame: Frame) -> dict[str, str]:
+    """A fingerprint of the steps along each smooth mode, on which its penalty depends."""
+    found = {}
     for mode, own in specs.items():
-        name, ours = f"the fixed factor of mode {mode}", axes[mode].values if axes else None
-        for known in own:
-            if not isinstance(known, Known) or known.labels is None:
-                continue
-            if ours is not None and are_same(ours, known.labels):
-                continue
-            if known.doubtful:
-                raise InputError(
-                    f"the first column of {name} looks like labels of its rows, but not like any "
-                    "that the data has. Head it 'index' or remove it; or, if it is a known column, "
-                    "put 'index' and the rows' numbers before it."
-                )
-            if ours is not None and not _only_count(known.labels, ours):
-                raise InputError(
-                    f"{name} and the data differ in the labels of that mode, or in their order. "
-                    "Give rows with the data's own labels, in the same order."
-                )
+        if any(isinstance(spec, Smooth) for spec in own) and frame.shape[mode] > 2:
+            places = _Mode(frame, mode, 1).places("smooth")
+            spans = (places - places[0]) / (places[-1] - places[0])
+            found[str(mode)] = _digest(np.round(spans, 9) + 0.0)
+    return found
 
 
-def _only_count(theirs: Array, ours: Array) -> bool:
-    """Whether labels are the row numbers that pandas and R write, and not the data's reordered."""
-    counts = any(np.array_equal(theirs, np.arange(len(ours)) + first) for first in (0, 1))
-    return counts and not are_same(np.sort(ours), theirs)
+def _digest(values: Array) -> str:
+    return hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()[:12]
 
 
 @dataclass(frozen=True)
 class _Mode:
+    frame: Frame
     number: int
-    size: int
     rank: int
-    axis: Axis
+
+    @property
+    def size(self) -> int:
+        return self.frame.shape[self.number]
 
     def constraint(self, specs: dict[str, Any], share: float) -> Constraint:
-        for pair in _EXCLUSIVE:
-            if pair <= specs.keys():
-                raise InputError(
-                    f"mode {self.number} cannot be both {' and '.join(sorted(pair))}. "
-                    "Leave one of the two out."
-                )
         rule = self._shape(specs)
         if "smooth" in specs and self.size > 2 and specs["smooth"].strength:
-            rule = Smoothed.along(self._places("smooth"), share * specs["smooth"].strength, rule)
+            rule = Smoothed.along(self.places("smooth"), share * specs["smooth"].strength, rule)
         if "fixed" in specs:
             rule = FixedColumns(
                 self._known(specs["fixed"], "nonneg" in specs), rule, rule.penalised
@@ -193,16 +186,16 @@ class _Mode:
                 )
             return Orthogonal()
         if "unimodal" in specs:
-            self._places("unimodal")
+            self.places("unimodal")
             return Unimodal(nonneg)
         if "sparse" in specs:
             zeros = math.ceil(specs["sparse"].share * self.size - 1e-9)
             return Few(max(1, self.size - zeros), signed=not nonneg)
         return Nonnegative() if nonneg else Constraint()
 
-    def _places(self, kind: str) -> Array:
+    def places(self, kind: str) -> Array:
         """Where the indices lie: at the axis's numbers or dates, or else evenly."""
-        values = self.axis.values
+        values = self.frame.axis(self.number).values
         if values is not None and (dates := as_datetimes(values)) is not None:
             values = (dates - dates[0]) / np.timedelta64(1, "s")
         if values is None or values.dtype.kind not in "iuf":
@@ -217,12 +210,18 @@ class _Mode:
 
     def _known(self, known: Known, nonneg: bool) -> Array:
         columns, name = known.columns, f"the fixed factor of mode {self.number}"
+        labels, full = known.labels, self.frame.full_size(self.number)
+        if len(columns) == full > self.size:
+            kept = self.frame.kept(self.number)
+            columns, labels = columns[kept], labels if labels is None else labels[kept]
         if len(columns) != self.size or not 0 < columns.shape[1] <= self.rank:
             beside = ", beside a first column that looks like labels" * known.doubtful
             raise InputError(
                 f"{name} is {format_shape(columns.shape)}{beside}. Give {self.size} rows, one "
                 f"for each index of that mode, and at most {self.rank} columns, the rank."
             )
+        if labels is not None:
+            self._check_labels(labels, known.doubtful, name)
         given = ~np.isnan(columns).all(axis=0)
         faults = {"is not finite": ~np.isfinite(columns), "is negative": (columns < 0) & nonneg}
         for fault, where in faults.items():
@@ -233,7 +232,37 @@ class _Mode:
                 )
         if len(empty := np.flatnonzero(given & ~columns.any(axis=0))):
             raise InputError(f"column {empty[0]} of {name} is zero. Give it a direction.")
+        if known.units == "data":
+            columns = self.frame.preprocessing.of_factor(self.number, np.nan_to_num(columns))
+            if len(empty := np.flatnonzero(given & ~columns.any(axis=0))):
+                raise InputError(
+                    f"column {empty[0]} of {name} is constant, so centring removes its component. "
+                    "Leave that column out, and lower the rank."
+                )
         vectors = np.zeros((self.rank, self.size))
         scaled = columns.T[given] / np.abs(columns.T[given]).max(axis=1, keepdims=True)
         vectors[np.flatnonzero(given)] = scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
         return vectors
+
+    def _check_labels(self, theirs: Array, doubtful: bool, name: str) -> None:
+        ours = self.frame.axis(self.number).values
+        if ours is not None and are_same(ours, theirs):
+            return
+        if doubtful:
+            raise InputError(
+                f"the first column of {name} looks like labels of its rows, but not like any "
+                "that the data has. Head it 'index' or remove it; or, if it is a known column, "
+                "put 'index' and the rows' numbers before it."
+            )
+        if ours is not None and not self._only_count(theirs, ours):
+            raise InputError(
+                f"{name} and the data differ in the labels of that mode, or in their order. "
+                "Give rows with the data's own labels, in the same order."
+            )
+
+    def _only_count(self, theirs: Array, ours: Array) -> bool:
+        """Whether labels are the row numbers that pandas and R write, not the data's reordered."""
+        numbers = np.arange(self.size), self.frame.kept(self.number)
+        counts = any(np.array_equal(theirs, own + first) for own in numbers for first in (0, 1))
+        is_numbered = self.number in self.frame.excluded.keys() - self.frame.excluded_labels.keys()
+        return is_numbered or (counts and not are_same(np.sort(ours), theirs))

@@ -33,6 +33,13 @@ class Poisson(Loss):
         terms += x
         return terms
 
+    def beyond_floor(self, y: Array, x: Array, scale: Array) -> Array:
+        low, excess = (x < FLOOR * scale) & (y > 0), np.zeros(x.shape)
+        with np.errstate(divide="ignore"):
+            logs = np.log(FLOOR * scale.item() / np.maximum(x[low], 0))
+        excess[low] = np.broadcast_to(y, x.shape)[low] * logs
+        return excess
+
     def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
         x = np.maximum(x, FLOOR * scale)
         ratio = y / x
@@ -47,20 +54,6 @@ class Poisson(Loss):
         half = (v - step) / 2
         # A gap has no step, and must not hold the model to positive values either.
         return np.where(step > 0, half + np.sqrt(half * half + step * y), v)
-
-
-class ListedPoisson(Poisson):
-    """Without the term x, for the listed entries of counts among zeros."""
-
-    def values(self, y: Array, x: Array, scale: Array) -> Array:
-        return super().values(y, x, scale) - x
-
-    def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
-        descent, curvature = super().derivatives(y, x, scale)
-        return descent + 1, curvature
-
-    def residuals(self, y: Array, x: Array, scale: Array) -> Array:
-        return y / np.maximum(x, RESIDUAL_FLOOR * scale)
 
 
 LOSS = Poisson()

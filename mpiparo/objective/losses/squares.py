@@ -51,6 +51,10 @@ class Loss:
     def values(self, y: Array, x: Array, scale: Array) -> Array:
         return (y - x) ** 2 / 2
 
+    def beyond_floor(self, y: Array, x: Array, scale: Array) -> Array:
+        """For one model that must be positive: what `values` leaves out, so as to stay finite."""
+        return 0 * x
+
     def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array | float]:
         """−ℓ′, and the curvature of a parabola that is safe to step along."""
         return y - x, 1.0

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
-from mpiparo.model import Axis
+from mpiparo.data.frame import Frame
 from mpiparo.results.plots.annotations import Axes, SubFigure
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import (
@@ -17,7 +17,7 @@ from mpiparo.results.plots.style import (
     printable,
     whole_ticks,
 )
-from mpiparo.results.record import FitRecord
+from mpiparo.results.record import FitRecord, frame_of
 
 _MOST_BARS = 64
 _MOST_UNNAMED_GROUPS = 8
@@ -40,7 +40,7 @@ def draw_factors(area: SubFigure, fit: FitRecord) -> None:
     grid = area.add_gridspec(rows, columns)
     panels = [area.add_subplot(grid[divmod(mode, columns)]) for mode in range(order)]
     for mode, panel in enumerate(panels):
-        _draw_mode(panel, mode, fit.factors[mode], fit.axes[mode] if fit.axes else Axis())
+        _draw_mode(panel, mode, fit.factors[mode], frame_of(fit))
     weights = area.add_subplot(grid[-1, order % columns :])
     _draw_weights(weights, fit)
     if fit.rank > len(COLORS):
@@ -52,8 +52,8 @@ def draw_factors(area: SubFigure, fit: FitRecord) -> None:
         _draw_key(area, fit.rank)
 
 
-def _draw_mode(panel: Axes, mode: int, factor: Array, axis: Axis) -> None:
-    size, rank = factor.shape
+def _draw_mode(panel: Axes, mode: int, factor: Array, frame: Frame) -> None:
+    (size, rank), axis = factor.shape, frame.axis(mode)
     positions = Positions.of(axis, size)
     rows = factor[positions.order]
     separate = positions.labels is not None or size <= _MOST_UNNAMED_GROUPS
@@ -62,10 +62,20 @@ def _draw_mode(panel: Axes, mode: int, factor: Array, axis: Axis) -> None:
     else:
         panel.axhline(0, color=GREY, linewidth=0.6)
         bars = separate and not positions.measured and factor.size <= _MOST_BARS
-        (_draw_bars if bars else _draw_curves)(panel, positions.x, rows)
+        if bars:
+            _draw_bars(panel, positions.x, rows)
+        else:
+            # A curve does not cross the slices that were excluded.
+            breaks = positions.breaks(frame.kept(mode))
+            x, rows = (np.insert(a.astype(float), breaks, np.nan, 0) for a in (positions.x, rows))
+            _draw_curves(panel, x, rows)
     name = printable(axis.name or "", _LONGEST_NAME)
     xlabel = "index" if axis.values is None else name
-    dress(panel, xlabel, "component" if rank > len(COLORS) else "loading", name or f"Mode {mode}")
+    step = {"--scale": " (scaled)", "--center": " (centred)"}.get(
+        frame.preprocessing.changes(mode) or "", ""
+    )
+    ylabel = "component" if rank > len(COLORS) else f"loading{step}"
+    dress(panel, xlabel, ylabel, name or f"Mode {mode}")
     positions.mark(panel)
 
 

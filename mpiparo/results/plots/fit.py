@@ -3,6 +3,7 @@
 from mpiparo.checks import listed, whole_number
 from mpiparo.defaults import PLOT_KINDS
 from mpiparo.errors import InputError
+from mpiparo.naming import mode_number
 from mpiparo.results.plots.annotations import Figure
 from mpiparo.results.plots.convergence import draw_convergence
 from mpiparo.results.plots.factors import draw_factors, panel_grid
@@ -24,10 +25,10 @@ def plot_fit(
     if components is not None and kind not in ("landscape", "image"):
         raise InputError(f"a picture of kind {kind} shows all components. Leave them out.")
     if kind == "outliers":
-        return plot_outliers(fit, _chosen("mode", modes, len(fit.shape)) or [0])
+        return plot_outliers(fit, _modes(fit, modes) or [0])
     if kind in ("landscape", "image"):
-        pair = _chosen("mode", modes, len(fit.shape))
-        return plot_surfaces(fit, pair, _chosen("component", components, fit.rank), kind == "image")
+        pair = _modes(fit, modes)
+        return plot_surfaces(fit, pair, _components(fit, components), kind == "image")
     if modes is not None:
         raise InputError(f"a picture of kind {kind} shows all modes. Leave them out.")
     rows, columns = panel_grid(len(fit.shape))
@@ -45,11 +46,17 @@ def plot_fit(
     return figure
 
 
-def _chosen(name: str, value: object, count: int) -> list[int]:
+def _items(value: object) -> list[object]:
     items = [] if value is None else listed(value)
-    return [
-        whole_number(f"a {name}", n, 0, count - 1) for n in ([value] if items is None else items)
-    ]
+    return [value] if items is None else items
+
+
+def _modes(fit: FitRecord, value: object) -> list[int]:
+    return [mode_number("--modes", mode, fit.axes, len(fit.shape)) for mode in _items(value)]
+
+
+def _components(fit: FitRecord, value: object) -> list[int]:
+    return [whole_number("a component", n, 0, fit.rank - 1) for n in _items(value)]
 
 
 def _headline(fit: FitRecord) -> str:

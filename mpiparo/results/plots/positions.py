@@ -59,6 +59,12 @@ class Positions:
         middles = (self.x[1:] + self.x[:-1]) / 2
         return np.r_[2 * self.x[0] - middles[0], middles, 2 * self.x[-1] - middles[-1]]
 
+    def breaks(self, former: Array) -> Array:
+        """Where along `x` slices are missing, given each index's position before they were."""
+        is_whole = np.diff(former)[np.minimum(self.order[1:], self.order[:-1])] == 1
+        are_neighbours = np.abs(np.diff(self.order)) == 1
+        return np.flatnonzero(are_neighbours & ~is_whole & self.measured) + 1
+
     def mark(self, panel: Axes) -> None:
         """Set the limits and ticks of a panel's horizontal axis."""
         left, right = self.edges[[-1, 0] if self.descending else [0, -1]]

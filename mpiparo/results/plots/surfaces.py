@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mpiparo.arrays import Array
 from mpiparo.errors import InputError
 from mpiparo.model import Axis
 from mpiparo.results.plots.annotations import Axes, Figure
@@ -36,6 +37,16 @@ def plot_surfaces(
     return figure
 
 
+def _observed(fit: FitRecord, modes: Sequence[int], rows: Sequence[Array]) -> Array:
+    """Over some rows of two modes, where the fit's mask and weights left any data."""
+    seen = np.ones([len(own) for own in rows], bool)
+    for array in fit.shared.values():
+        moved = np.moveaxis(array != 0, modes, (0, 1))
+        plane = moved.any(axis=tuple(range(2, moved.ndim)))
+        seen &= plane[np.ix_(*(own * (n > 1) for own, n in zip(rows, plane.shape, strict=True)))]
+    return seen
+
+
 def _draw(
     panel: Axes, fit: FitRecord, modes: Sequence[int], component: int, as_image: bool
 ) -> None:
@@ -44,11 +55,14 @@ def _draw(
     axes = fit.axes or (Axis(),) * len(fit.shape)
     x, y = (Positions.of(axes[mode], fit.shape[mode]) for mode in modes)
     shown = [slice(None, None, -(-fit.shape[mode] // _MOST_CELLS)) for mode in modes]
+    rows = [places.order[some] for places, some in zip((x, y), shown, strict=True)]
     across, up = (
-        fit.factors[mode][places.order[some], component]
-        for mode, places, some in zip(modes, (x, y), shown, strict=True)
+        (fit.factors[mode][:, component] * fit.scales.get(mode, 1))[own]
+        for mode, own in zip(modes, rows, strict=True)
     )
     values, grid = np.outer(up, across), (x.x[shown[0]], y.x[shown[1]])
+    if (seen := _observed(fit, modes, rows).T).any():
+        values = values if seen.all() else np.ma.masked_where(~seen, values)
     peak = np.abs(values).max()
     signed = values.min() < -0.1 * peak
     low, colors = (-peak, "RdBu_r") if signed else (min(0, values.min()), "viridis")

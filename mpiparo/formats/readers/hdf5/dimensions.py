@@ -102,4 +102,4 @@ def _values(scale: h5py.Dataset, name: str, size: int) -> Array | None:
     values = coordinate_values(name, scale[()], scale.attrs)
     if values is None or length == size:
         return values
-    return np.append(values, ["" if values.dtype.kind == "U" else np.nan] * (size - length))
+    return np.append(values, ["" if values.dtype.kind in "UO" else np.nan] * (size - length))

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from mpiparo.arrays import format_shape
+from mpiparo.axes import as_labels
 from mpiparo.errors import InputError, some
 from mpiparo.formats.readers.axes import informative
 from mpiparo.formats.readers.memory import array_source
@@ -62,7 +63,9 @@ def _sample_axis(samples: list[Sample], request: Request) -> Axis:
     own = names[0] if len(names) > samples[0].values.ndim else None
     if None in labels or len(set(labels)) < len(labels):
         return Axis(own)
-    return Axis(own or "sample", np.array(labels))
+    are_words = all(isinstance(label, str) for label in labels)
+    values = as_labels(list(map(str, labels))) if are_words else np.array(labels)
+    return Axis(own or "sample", values)
 
 
 def _lacking(samples: list[Sample], shape: tuple[int, ...]) -> tuple[tuple[str, ...], ...]:

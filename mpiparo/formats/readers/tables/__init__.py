@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
+from mpiparo.axes import as_labels
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.axes import informative
 from mpiparo.formats.readers.listed import DUPLICATES_ADVICE, listed_source, merged
@@ -48,7 +49,9 @@ def table_source(table: Table, request: Request) -> Source:
 def _counting_rows(table: Table, request: Request) -> TablePlan | None:
     """In a log of events whose columns are all modes, each row counts once."""
     named = [stated.find_column(table, name) for name in request.hints.modes]
-    if request.hints.duplicates != "sum" or set(named) != set(table.columns):
+    if request.hints.duplicates != "sum" or not all(named):
+        return None
+    if not set(named) >= set(stated.beside_index(table)):
         return None
     counts = Column.of_numbers(np.ones(table.rows), len(named), "count")
     return TablePlan([column for column in named if column], [counts])
@@ -125,7 +128,7 @@ def _keeps_order(table: Table, ranks: Array) -> bool:
 
 def _header(table: Table, plan: TablePlan, request: Request) -> _Mode:
     name, places = plan.across_name or table.across, np.arange(len(plan.values))
-    names = np.array([column.name for column in plan.values])
+    names = as_labels([column.name for column in plan.values])
     if not table.headed or names.tolist() == list(map(str, places)):
         return Axis(name), places
     values, ranks, notes = table.levels(names, "the header", request.hints.read_as)

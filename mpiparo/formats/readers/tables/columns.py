@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.axes import are_texts
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import is_date
 from mpiparo.formats.readers.numbers import is_missing, is_numeral, to_number, to_numbers
@@ -73,7 +74,7 @@ class Column:
     @functools.cached_property
     def amounts(self) -> Array:
         """Each label as a number, or NaN."""
-        if self.labels.dtype.kind != "U":
+        if not are_texts(self.labels):
             return self.labels.astype(float)
         return to_numbers(self.labels.tolist())
 
@@ -81,7 +82,7 @@ class Column:
     def gaps(self) -> Array:
         """Which labels stand for none. Among words, NA could be sodium or Namibia."""
         absent = np.isnan(self.amounts)
-        if self.labels.dtype.kind != "U":
+        if not are_texts(self.labels):
             return absent
         if not absent.all() and all(map(is_missing, self.labels[absent].tolist())):
             return absent
@@ -90,7 +91,7 @@ class Column:
     @functools.cached_property
     def numeric(self) -> bool:
         """Whether the cells are meant as numbers. A slip among them must not hide the column."""
-        if self.labels.dtype.kind != "U" or not np.isnan(self.amounts).any():
+        if not are_texts(self.labels) or not np.isnan(self.amounts).any():
             return not self._coded
         cells = [label for label in self.labels.tolist() if not is_missing(label)]
         return not cells or any(map(is_numeral, cells))
@@ -103,9 +104,9 @@ class Column:
     @functools.cached_property
     def _coded(self) -> bool:
         """Nobody writes an amount as 007."""
-        if self.labels.dtype.kind != "U" or not np.strings.isdecimal(self.labels).all():
+        if not are_texts(self.labels) or not all(map(str.isdecimal, self.labels)):
             return False
-        return bool((np.strings.startswith(self.labels, "0") & (self.labels != "0")).any())
+        return any(label[0] == "0" != label for label in self.labels.tolist())
 
     @property
     def whole(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.axes import as_iso
+from mpiparo.axes import are_texts, as_iso, as_labels
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.axes import as_text, axis_values, informative
 from mpiparo.formats.readers.memory import array_source
@@ -146,9 +146,9 @@ def _column(series: Any, name: str, position: int, table: str) -> Column:
         cells = _cells(found.astype(found.dtype.categories.dtype) if ordered else found)
         if cells.dtype.kind not in "iuf":
             merged, texts = pd.factorize(np.array(_texts(cells), object))
-            cells, codes = texts.astype(str), np.append(merged, -1)[codes]
+            cells, codes = as_labels(texts.tolist()), np.append(merged, -1)[codes]
         if (codes < 0).any():
-            cells = np.append(cells, "" if cells.dtype.kind == "U" else np.nan)
+            cells = np.append(cells, "" if are_texts(cells) else np.nan)
         return cells, codes % len(cells)
 
     def numbers() -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.axes import are_texts
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import is_date, read_dates
 from mpiparo.formats.readers.numbers import JOINT, parse_numbers, to_number, to_numbers
@@ -26,7 +27,7 @@ class Levels(NamedTuple):
 
 def levels_of(labels: Array, what: str, read_as: Sequence[str] = (), *, semicolons: bool) -> Levels:
     """Numbers and dates in order, each once however it is spelled; other labels as they come."""
-    if labels.dtype.kind != "U":
+    if not are_texts(labels):
         return _sorted(labels, [])
     texts = labels.tolist()
     if all(map(_is_coordinate, texts)) and not _are_names(texts):
@@ -48,7 +49,7 @@ def levels_of(labels: Array, what: str, read_as: Sequence[str] = (), *, semicolo
 
 def spelled_alike(labels: Array, what: str) -> Levels | None:
     """The levels, if some labels are just other spellings of one number or date."""
-    if labels.dtype.kind != "U" or len(labels) < 2:
+    if not are_texts(labels) or len(labels) < 2:
         return None
     texts = labels.tolist()
     numbers = to_number(texts[0]) is not None and len(np.unique(to_numbers(texts))) < len(texts)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.axes import are_texts
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.tables.columns import Column, Table, without
 
@@ -56,7 +57,7 @@ def total_columns(table: Table, values: list[Column], read_as: Sequence[str]) ->
 
 
 def _marks(column: Column) -> Array | None:
-    if column.labels.dtype.kind != "U" or not column.textual:
+    if not are_texts(column.labels) or not column.textual:
         return None
     hits = np.array([bool(_POSSIBLE.fullmatch(label)) for label in column.labels.tolist()])
     return hits if hits.any() and not hits.all() else None

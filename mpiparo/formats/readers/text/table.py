@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.axes import as_labels
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.numbers import is_missing, to_number, to_numbers
 from mpiparo.formats.readers.request import Request, not_a_tensor
@@ -115,7 +116,7 @@ def _distinct(sheet: Sheet, column: int) -> tuple[Array, Array]:
         except InputError:
             pass
     labels, codes = sheet.labels(column)
-    return np.array(labels), codes
+    return as_labels(labels), codes
 
 
 def _opens_with_header(row: list[str], table: Table, request: Request) -> bool:

@@ -1,0 +1,183 @@
+"""The tensor, its mask and its weights, open and arranged as they are to be loaded. Collective."""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpiparo.arrays import Array
+from mpiparo.data.alignment import aligned
+from mpiparo.data.arrangement import Arrangement, with_leading_modes
+from mpiparo.data.companions import Column, for_listed_entries, with_all_modes
+from mpiparo.data.frame import Frame
+from mpiparo.data.opening import Input, check_labels, open_input
+from mpiparo.data.options import DataOptions
+from mpiparo.data.selection import without
+from mpiparo.errors import InputError
+from mpiparo.formats.hints import FORMS, Hints
+from mpiparo.parallel.team import Team
+
+_Opener = Callable[..., Input]
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """`rows` are those of `Alignment`."""
+
+    tensor: Input
+    companions: dict[str, Input]
+    frame: Frame
+    rows: dict[int, Array]
+
+
+@contextlib.contextmanager
+def opened(data: DataOptions, hints: Hints, world: Team, limit: int) -> Iterator[Inputs]:
+    """`limit` is the most bytes that an input may take if it must be read whole."""
+    with contextlib.ExitStack() as stack:
+
+        def enter(given: object, **how: Any) -> Input:
+            return stack.enter_context(open_input(given, world, memory_limit=limit, **how))
+
+        tensor, hints, dataset = _read_alike(data, hints, world, enter)
+        column = world.broadcast(_weights_column(data, tensor))
+        companions = _companions(data, tensor, hints, column, enter)
+        reading = _reading(tensor, hints, dataset, data.missing_value, column)
+        whole, like = Frame(tensor.source.shape, tensor.source.axes), data.like
+        cutting, frame = world.on_root(lambda: without(data.exclude, whole, like is None))
+        tensor, companions = _arranged(cutting, tensor, companions)
+        if like is None:
+            yield Inputs(tensor, companions, dataclasses.replace(frame, reading=reading), {})
+            return
+        among_zeros = reading.get("absent") == "zero"
+        found = world.on_root(
+            functools.partial(aligned, tensor.source, like, data.samples, among_zeros)
+        )
+        tensor, companions = _arranged(found.arrangement, tensor, companions, among_zeros)
+        source = tensor.source
+        notes, warnings = (*source.notes, *found.notes), (*source.warnings, *found.warnings)
+        like = like if data.samples is None else like.for_samples(data.samples, found.rows)
+        for name in sorted(like.shared.keys() - companions.keys()):
+            companions[name] = enter(like.shared[name], dataset=None, role=f"the model's {name}")
+            notes += (f"Applied the {name} of the model's own fit.",)
+        tensor = tensor.with_source(dataclasses.replace(source, notes=notes, warnings=warnings))
+        frame = dataclasses.replace(like, shape=source.shape, axes=source.axes, reading=reading)
+        yield Inputs(tensor, companions, frame, found.rows)
+
+
+def _read_alike(
+    data: DataOptions, hints: Hints, world: Team, enter: _Opener
+) -> tuple[Input, Hints, str | None]:
+    """With as much of a model's own reading as suits this input, which may be of another form."""
+    refusals = []
+    for own, dataset in world.broadcast(_readings(data, hints)):
+        try:
+            return enter(data.tensor, dataset=dataset, hints=own), own, dataset
+        except InputError as refusal:
+            refusals.append(refusal)
+    # The last one has forgotten what duplicates mean, and may complain only of those.
+    raise refusals[-2:][0]
+
+
+def _readings(data: DataOptions, given: Hints) -> list[tuple[Hints, str | None]]:
+    known = data.reading
+    words = given.read_as or tuple(known.get("read_as", ()))
+    shapeless = given.read_as or tuple(w for w in words if w not in (*FORMS, "samples"))
+    meaning = dataclasses.replace(
+        given,
+        read_as=shapeless,
+        absent=given.absent or known.get("absent"),
+        duplicates=given.duplicates or known.get("duplicates"),
+    )
+    layouts = [meaning]
+    if not (given.modes or given.form):
+        modes = tuple(known.get("modes", ()))
+        # One sample needs no column for the samples.
+        lone = tuple(name for k, name in enumerate(modes) if k != data.samples)
+        layouts[:0] = (dataclasses.replace(meaning, modes=m, read_as=words) for m in (modes, lone))
+    datasets = data.dataset or known.get("dataset"), data.dataset
+    found = [(hints, dataset) for dataset, hints in itertools.product(datasets, layouts)]
+    return list(dict.fromkeys([*found, (given, data.dataset)]))
+
+
+def _reading(
+    tensor: Input, hints: Hints, dataset: str | None, marker: float | None, column: str | None
+) -> dict[str, Any]:
+    """What was given, and what the input implied that another one might not."""
+    source, found = tensor.source, hints.described()
+    if source.listing:
+        found["absent"] = source.listing.absent
+        if source.tabular and source.axes and all(axis.name for axis in source.axes):
+            found["modes"] = [axis.name for axis in source.axes]
+    # NaN marks nothing that is not missing anyway.
+    marker = marker if marker == marker else None
+    found |= {"dataset": dataset, "missing_value": marker, "weights_column": column}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _weights_column(data: DataOptions, tensor: Input) -> str | None:
+    """A text that is no path names a column, if the data is a long table."""
+    weights = data.companions["weights"]
+    if not (tensor.source.tabular and tensor.source.listing):
+        return None
+    if weights is None:
+        return data.reading.get("weights_column")
+    return weights if isinstance(weights, str) and not os.path.lexists(weights) else None
+
+
+def _companions(
+    data: DataOptions, tensor: Input, hints: Hints, column: str | None, enter: _Opener
+) -> dict[str, Input]:
+    world, found, given = tensor.team, {}, data.companions
+    borrowed = dataclasses.replace(hints, borrowed=True, absent=None, duplicates=None)
+    if column is not None:
+        given["weights"] = _column(data, tensor, hints, column, enter)
+    for name, own in given.items():
+        if not world.broadcast(own is not None):
+            continue
+        role = f"the {name}"
+        if listed := for_listed_entries(own, tensor, role):
+            found[name] = listed
+            continue
+        with world.together():
+            own = with_all_modes(own, tensor.source)
+        companion = enter(own, dataset=None, hints=borrowed, role=role)
+        with world.together():
+            check_labels(tensor, companion, "a mask" if name == "mask" else name)
+        order = len(tensor.source.shape)
+        found[name] = companion.with_source(with_leading_modes(companion.source, order))
+    return found
+
+
+def _column(data: DataOptions, tensor: Input, hints: Hints, name: str, enter: _Opener) -> object:
+    """Its values, in the order of the tensor's listed entries. Only process 0 gets them."""
+    with tensor.team.together():
+        if hints.duplicates:
+            raise InputError(
+                f"--duplicates does not support weights in the column {name!r}, since rows of "
+                "different weights could be merged. Merge them in the table first."
+            )
+    modes = tuple(axis.name or "" for axis in tensor.source.axes)
+    stated = dataclasses.replace(hints, modes=modes if all(modes) else hints.modes)
+    try:
+        listing = enter(data.tensor, dataset=name, hints=stated).source.listing
+    except InputError as refusal:
+        cause = str(refusal).replace("--dataset", "--entry-weights")
+        raise InputError(f"the weights {name!r} are no file, and {cause}") from refusal
+    if not (listing and tensor.team.is_root):
+        return None
+    return listing.read(slice(0, listing.count))[1].view(Column)
+
+
+def _arranged(
+    how: Arrangement, tensor: Input, companions: dict[str, Input], among_zeros: bool = False
+) -> tuple[Input, dict[str, Input]]:
+    of_data = functools.partial(how.of_data, fill=0.0 if among_zeros else np.nan)
+    return tensor.with_source(of_data(tensor.source)), {
+        name: own.with_source(how.of_companion(own.source)) for name, own in companions.items()
+    }
