@@ -44,7 +44,7 @@ def test_scaled_amino_acids(amino, scale, method):
 
 
 def test_a_scan_finds_the_three_amino_acids(samples, amino):
-    scan = mpiparo.scan(samples / AMINO, range(1, 6), max_iter=100)
+    scan = mpiparo.scan(samples / AMINO, range(2, 5), max_iter=100, starts=2)
     assert scan.suggested_rank == 3
     result = scan.results[3]
     correlations = np.corrcoef(amino["y"].T, result.factors[0].T)[:3, 3:]

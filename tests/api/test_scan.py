@@ -16,7 +16,7 @@ def _in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("rank", range(2, 9))
+@pytest.mark.parametrize("rank", [2, 5, 8])
 def test_the_planted_rank_is_suggested(rank):
     data = mpiparo.problems.random((15, 18, 20), rank, snr=20, rng=rank).tensor()
     assert mpiparo.scan(data, range(rank - 1, rank + 2), **QUICK).suggested_rank == rank

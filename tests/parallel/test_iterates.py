@@ -34,9 +34,12 @@ def assert_as_alone(comm, placement, data, rank, steps, tolerance=1e-9, **keywor
     assert_sound(result, data, keywords.get("mask", True), keywords.get("nonneg"), tolerance)
 
 
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.parametrize("placement", COOPERATING)
-@pytest.mark.parametrize("count", [1, 2, 3, pytest.param(5, marks=FIVE)])
+@pytest.mark.parametrize(
+    ("count", "shape"),
+    [*zip([2, 3, 3, 2], SHAPES, strict=True), pytest.param(5, SHAPES[2], marks=FIVE)],
+    ids=str,
+)
 def test_thirty_iterations_of_paro(count, placement, shape):
     on_first(count, lambda comm: assert_as_alone(comm, placement, gaussian(shape), 4, 30))
 
@@ -141,12 +144,13 @@ def test_the_log_says_when_processes_cannot_help(world, caplog, starts, told):
     assert ("--starts" in caplog.text) == (told and world.rank == 0 and world.size > 1)
 
 
-@pytest.mark.parametrize("placement", PLACEMENTS)
 @pytest.mark.parametrize(
-    ("method", "masked", "nonneg"),
+    ("placement", "method", "masked", "nonneg"),
     [
-        (method, masked, nonneg)
+        (placement, method, masked, nonneg)
         for method in METHODS
+        # Only PARO's residue sets the cooperating layouts apart.
+        for placement in (PLACEMENTS if method == "paro" else ("slabs", "starts"))
         for masked, nonneg in [(False, False), (True, False), (False, True), (True, [0, 2])]
         if not (nonneg and method == "gn")
     ],

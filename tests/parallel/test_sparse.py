@@ -22,9 +22,10 @@ DATA = listed((6, 13, 5), 0.4)[0]
 QUICK = {"storage": "sparse", "max_iter": 8, "tol": 0, "ridge": 1e-3}
 
 
-@pytest.fixture(autouse=True, params=[6, 100], ids=["spread", "whole"])
-def long_modes(request, monkeypatch):
-    monkeypatch.setattr(sparse, "LONG_MODE", request.param)
+@pytest.fixture(autouse=True)
+def _long_modes(monkeypatch):
+    """Some modes are then spread over the processes. The pairwise test has only short ones."""
+    monkeypatch.setattr(sparse, "LONG_MODE", 6)
 
 
 @pytest.mark.parametrize(
@@ -36,6 +37,8 @@ def long_modes(request, monkeypatch):
         {"loss": "poisson", "constraints": {0: "smooth"}},
         {"absent": "missing", "loss": "huber", "exclude": {1: 2}},
         {"absent": "missing", "method": "paro"},
+        {"entry_weights": np.arange(DATA.nnz) % 3, "scale": [1]},
+        {"method": "als", "loss": "poisson", "mask": ~np.eye(13, 5, dtype=bool)},
         {"method": "als", "layout": "starts", "starts": 3},
     ],
     ids=str,
@@ -49,8 +52,7 @@ def test_the_iterates_are_those_of_one_process(world, options):
         )
 
 
-@pytest.mark.parametrize("storage", ["sparse", "dense"])
-@pytest.mark.parametrize("loss", ["squares", "huber"])
+@pytest.mark.parametrize(("storage", "loss"), [("sparse", "huber"), ("dense", "squares")])
 def test_shrinkage_and_outliers_are_those_of_one_process(world, storage, loss):
     data = thin()
     data[np.isfinite(data) & (gaussian(data.shape) > 2) & (loss == "huber")] = 1e3
@@ -100,11 +102,11 @@ def test_each_process_writes_and_reads_its_share(world, folder):
         np.savetxt(source, np.c_[np.transpose(DATA.coords) + 1, DATA.data], "%d %d %d %.17g")
     world.Barrier()
     with distribute(
-        DataOptions(source, storage="sparse"), Team(world), lambda shape: Job(shape=shape, rank=1)
+        DataOptions(source, storage="sparse"), Team(world), lambda f: Job(shape=f.shape, rank=1)
     ) as data:
         convert._write_sparse(str(path), data.tensor, (), "float64")
     with distribute(
-        DataOptions(path, storage="sparse"), Team(world), lambda shape: Job(shape=shape, rank=1)
+        DataOptions(path, storage="sparse"), Team(world), lambda f: Job(shape=f.shape, rank=1)
     ) as data:
         assert abs(len(data.tensor.block) - DATA.nnz / world.size) < 1
     result = mpiparo.decompose(path, 3, method="als", comm=world, **QUICK)

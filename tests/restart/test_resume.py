@@ -9,7 +9,9 @@ from tests.restart.common import CASES, Case, assert_identical, in_legs, noisy, 
 @pytest.mark.parametrize("name", CASES)
 def test_every_stage_resumes_exactly(name, tmp_path):
     expected = CASES[name].run()
-    length = max(2, expected.n_iter // 12)
+    # A run of one stage needs few stops, and one of several a stop in each.
+    legs = 12 if len(set(expected.history.stage[1:])) > 1 else 3
+    length = max(2, expected.n_iter // legs)
     result, stages = in_legs(CASES[name], tmp_path / "state.h5", length)
     assert_identical(result, expected)
     assert len(set(expected.history.stage[1:]) - set(stages)) <= (name == "auto-core")

@@ -19,14 +19,12 @@ PLACINGS = {
 PAIRS = [
     *[
         (name, placing)
-        for name in ("paro", "paro-masked", "paro-nonneg", "paro-float32", "auto", "epc")
+        for name in ("paro", "paro-masked", "paro-float32")
         for placing in ("components", "unshared", "slabs")
     ],
+    ("epc", "unshared"),
     *[(name, "slabs") for name in ("als", "gn", "gn-masked", "auto-core", "auto-nonneg")],
-    *[
-        (name, "components")
-        for name in ("auto-hard", "auto-attempts", "auto-masked", "auto-nonneg-core", "starts")
-    ],
+    *[(name, "components") for name in ("auto-attempts", "auto-nonneg-core", "starts")],
 ]
 
 

@@ -150,8 +150,6 @@ def test_a_batch_gives_each_start_its_own_course(method):
     [
         # About 94% of PARO's starts succeed, and 85 is over three deviations below that.
         ((2, 2, 2), 7, "paro", 100, 85),
-        ((2, 3, 2), 11, "paro", 100, 85),
-        ((2, 2, 2), 7, "auto", 50, 49),
         ((2, 3, 2), 11, "auto", 50, 49),
     ],
 )

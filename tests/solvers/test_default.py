@@ -20,6 +20,7 @@ from tests.api.common import (
     random_mask,
     random_model,
 )
+from tests.together.cases import counts, log_of
 
 # One family takes seconds a draw, and is left to the benchmark.
 DRAWS = [(name, 0) for name in families.FAMILIES if name != "crowded trace"] + [
@@ -127,3 +128,12 @@ def test_a_tiny_fit_takes_one_thread(monkeypatch):
 def test_a_sound_fit_of_noisy_data_takes_one_attempt():
     stages = mpiparo.decompose(planted((15, 16, 17), 3, 0.1), 3).history.stage
     assert np.count_nonzero((stages[:-1] == "gn") & (stages[1:] == "als")) == 0
+
+
+def test_a_few_failed_steps_do_not_pass_for_convergence():
+    """The damping has all but vanished here by the time that a step first fails."""
+    log = log_of(counts(1, 0.4))
+    options = {"modes": "a,b,c", "duplicates": "sum", "absent": "zero", "nonneg": True, "tol": 1e-9}
+    result = mpiparo.decompose(log, 3, **options)
+    further = mpiparo.decompose(log, 3, **options, method="als", init=result, max_iter=300)
+    assert further.relative_error > (1 - 1e-5) * result.relative_error

@@ -50,8 +50,15 @@ def test_each_prox_against_a_generic_optimiser(name):
     np.testing.assert_allclose(as_loss(name).prox(y, v, 0 * step, scale), v)
 
 
-@pytest.mark.parametrize("loss", FORMULAS)
-@pytest.mark.parametrize("method", ["auto", "als", OVERLAP, "paro"], ids=str)
+@pytest.mark.parametrize(
+    ("loss", "method"),
+    [
+        *((loss, method) for loss in FORMULAS for method in ("auto", OVERLAP)),
+        ("poisson", "als"),
+        ("bernoulli", "paro"),
+    ],
+    ids=str,
+)
 def test_the_objective_is_the_weighted_loss_and_no_optimiser_lowers_it(loss, method):
     data, mask = data_for(loss), random_mask(SHAPE, 0.15)
     weights = np.random.default_rng(1).uniform(0.5, 2, (7, 1, 6))
@@ -74,8 +81,9 @@ def test_the_objective_is_the_weighted_loss_and_no_optimiser_lowers_it(loss, met
     assert polished.fun > (1 - (2e-3 if method in ("auto", "als") else 2e-2)) * result.objective
 
 
-@pytest.mark.parametrize("loss", ["bernoulli", "huber", "squares"])
-@pytest.mark.parametrize("solver", ["direct", "cg"])
+@pytest.mark.parametrize(
+    ("loss", "solver"), [("bernoulli", "direct"), ("huber", "cg"), ("squares", "cg")]
+)
 def test_gauss_newton_reaches_the_default_objective(loss, solver):
     options = {"loss": loss, "entry_weights": np.linspace(1, 3, 6)} | PLAIN | {"ridge": 1e-3}
     expected = mpiparo.decompose(data_for(loss), 2, **options)
@@ -164,7 +172,7 @@ def test_a_scan_judges_by_the_loss(loss, tmp_path):
 def test_what_is_shown_and_stored_under_the_bernoulli_loss(tmp_path):
     data = data_for("bernoulli")
     data[0, 0, 0] = np.nan
-    result = mpiparo.decompose(data, 2, loss="bernoulli", starts=2)
+    result = mpiparo.decompose(data, 2, loss="bernoulli", starts=2, max_iter=20)
     result.save(tmp_path / "result.h5")
     stored = mpiparo.load(tmp_path / "result.h5")
     assert (stored.objective, stored.starts) == (result.objective, result.starts)

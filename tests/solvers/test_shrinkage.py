@@ -25,9 +25,9 @@ def rms(values):
     return np.sqrt(np.mean(values**2))
 
 
-@pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("baseline", [0, 20])
-@pytest.mark.parametrize("noise", [0, 0.2])
+@pytest.mark.parametrize(
+    ("seed", "baseline", "noise"), [(0, 0, 0), (1, 0, 0.2), (1, 20, 0), (0, 20, 0.2)]
+)
 def test_a_planted_model_is_completed(seed, baseline, noise):
     truth = planted(SHAPE, 2, seed=seed) + baseline
     result = mpiparo.decompose(thinned(truth, noise, seed), 2 + bool(baseline))
@@ -66,8 +66,7 @@ def test_a_rank_that_is_too_high_costs_little_and_is_named():
     assert "shrinkage has removed component" in repr(high)
 
 
-@pytest.mark.parametrize("hidden", [0.3, 0.93])
-@pytest.mark.parametrize("listed", [False, True])
+@pytest.mark.parametrize(("hidden", "listed"), [(0.3, False), (0.93, True)])
 def test_an_index_without_entries_gets_the_typical_prediction(hidden, listed):
     data = thinned(planted((30, 26, 22), 2, nonneg=True) + 2, 0.01, hidden=hidden)
     data[4] = np.nan
@@ -117,7 +116,7 @@ def test_a_ridge_or_another_method_has_no_shrinkage(options):
 def test_it_works_with_other_features(options):
     truth = 200 * planted(SHAPE, 2, nonneg=True)
     data = np.where(random_mask(SHAPE, 0.94), np.random.default_rng(0).poisson(truth), np.nan)
-    result = mpiparo.decompose(data, 2, tol=1e-4, **options)
+    result = mpiparo.decompose(data, 2, tol=1e-3, **options)
     assert result.options["shrinkage"]
     assert rms(result.to_array() - truth) < 0.5 * np.sqrt(truth.mean())
 

@@ -1,0 +1,1 @@
+from tests.cli.conftest import data, facts, run  # noqa: F401
