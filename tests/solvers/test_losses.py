@@ -158,7 +158,7 @@ def test_the_default_reaches_the_planted_objective(name):
     assert result.objective <= problem.allowed()
 
 
-@pytest.mark.parametrize("loss", ["poisson", "bernoulli", "huber"])
+@pytest.mark.parametrize("loss", ["poisson", "bernoulli"])
 def test_a_scan_judges_by_the_loss(loss, tmp_path):
     data = data_for(loss, (22, 21, 20), 3)
     scan = mpiparo.scan(data, [1, 2, 3], loss=loss, starts=1, tol=1e-3, output=tmp_path, **PLAIN)

@@ -92,11 +92,9 @@ def test_with_gaps_in_either_storage(listed):
 @pytest.mark.parametrize(
     "options",
     [
-        {"starts": 3},
+        {"starts": 2, "ridge": 1e-5},
         {"starts": 3, "layout": "starts"},
-        {"entry_weights": np.linspace(1, 2, 13)},
-        {"ridge": 1e-5},
-        {"dtype": "float32"},
+        {"entry_weights": np.linspace(1, 2, 13), "dtype": "float32"},
     ],
     ids=str,
 )

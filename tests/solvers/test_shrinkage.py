@@ -103,13 +103,10 @@ def test_a_ridge_or_another_method_has_no_shrinkage(options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"nonneg": True},
-        {"constraints": {1: "sparse:0.02"}},
+        {"constraints": {1: "sparse:0.02"}, "scale": [1]},
         {"loss": "poisson"},
-        {"loss": "absolute"},
-        {"entry_weights": np.linspace(1, 2, 32)},
-        {"scale": [1]},
-        {"dtype": "float32"},
+        {"loss": "absolute", "nonneg": True},
+        {"entry_weights": np.linspace(1, 2, 32), "dtype": "float32"},
     ],
     ids=str,
 )

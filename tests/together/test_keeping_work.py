@@ -100,7 +100,7 @@ def test_ctrl_c_keeps_the_finished_splits(signal_at_the_third_half, run):
 def test_term_ends_a_command_only_after_it_has_saved(command, awaited, output, tmp_path):
     with started(*MPIPARO, *command.split(), folder=tmp_path) as job:
         next(line for line in job.stderr if awaited in line)
-        time.sleep(1)
+        time.sleep(0.7)
         job.send_signal(signal.SIGTERM)
         job.communicate()
     assert job.returncode == -signal.SIGTERM

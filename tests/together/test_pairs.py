@@ -12,7 +12,7 @@ from scripts.checks.combinations import check, combinations, covering, features,
 from tests.parallel.conftest import folder, world  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpiparo.DataWarning")
-TRIALS = covering(5, seed=0)
+TRIALS = covering(7, seed=0)
 
 
 @pytest.mark.parametrize("chosen", TRIALS, ids=lambda some: " + ".join(each.name for each in some))
