@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -22,6 +23,11 @@ def pytest_addoption(parser):
 def _hear_ctrl_c():
     """A shell's background job ignores Ctrl-C, and the library would respect that."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    """The garbage collector need not walk through all the libraries again and again."""
+    gc.freeze()
 
 
 def pytest_sessionfinish(session):

@@ -39,11 +39,12 @@ class Scorer:
         scores: Array = np.zeros(self.parts[self.mode].shape[1:]) if start is None else start
         if self.datafit.loss.needs_positive_model:
             scores += 1 / (len(scores) * np.sqrt(scores.shape[1]))
+        settled = np.zeros(scores.shape[1], bool)
         for _ in range(steps):
             step = self._newton(scores) - scores
             if self.datafit.loss == SQUARES:
                 return scores + step
-            before = self._objectives(scores)
+            before, step[:, settled] = self._objectives(scores), 0
             # A model that touched zero under a count would come back slowly.
             step *= 0.95 if self.datafit.loss.needs_positive_model else 1
             for _ in range(_MOST_HALVINGS):
@@ -53,7 +54,8 @@ class Scorer:
                     break
                 step[:, worse] /= 2
             scores = np.where(worse, scores, scores + step)
-            if self.datafit.data.agree((worse | (after >= before * (1 - _SETTLED))).all()):
+            settled = self.datafit.data.agree(worse | (after >= before * (1 - _SETTLED)))
+            if settled.all():
                 break
         if self.datafit.loss.needs_positive_model:
             # Shortened steps never quite reach zero.

@@ -195,7 +195,9 @@ class Trial:
         if self.loss.lowest == 0:
             return rng.poisson(0.3 + 12 * signal).astype(float)
         noisy = 40 * (signal + 0.02 * rng.standard_normal(SHAPE))
-        return noisy * (noisy > 1) * np.where(rng.random(SHAPE) < 0.02 * self.loss.is_robust, 20, 1)
+        # Centring would spread an outlier along its fibres, until it is no minority.
+        is_spiked = self.loss.is_robust and not any(n.startswith("center") for n in self.names)
+        return noisy * (noisy > 1) * np.where(rng.random(SHAPE) < 0.02 * is_spiked, 20, 1)
 
     def dense(self) -> mpiparo.LabelledTensor:
         values = (

@@ -73,8 +73,8 @@ def test_the_verdict_suits_a_matrix_and_rank_one():
 
 def test_a_component_that_shrinkage_has_flattened_is_not_validated():
     data = thinned(planted((40, 36, 32), 2), 0.1, hidden=0.92)
-    right, more = (mpiparo.split_half(data, rank, splits=1, tol=1e-3) for rank in (2, 3))
-    assert (right.passed, more.passed) == (True, False)
+    assert not (found := mpiparo.split_half(data, 3, splits=1, tol=1e-3)).passed
+    assert found.congruence[0, 1:, :2].min() > 0.95
 
 
 def test_rough_agreement_does_not_blame_the_rank():

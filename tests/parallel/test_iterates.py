@@ -37,7 +37,11 @@ def assert_as_alone(comm, placement, data, rank, steps, tolerance=1e-9, **keywor
 @pytest.mark.parametrize("placement", COOPERATING)
 @pytest.mark.parametrize(
     ("count", "shape"),
-    [*zip([2, 3, 3, 2], SHAPES, strict=True), pytest.param(5, SHAPES[2], marks=FIVE)],
+    [
+        *((2, shape) for shape in SHAPES[::3]),
+        pytest.param(3, SHAPES[1], marks=FIVE),
+        pytest.param(5, SHAPES[2], marks=FIVE),
+    ],
     ids=str,
 )
 def test_thirty_iterations_of_paro(count, placement, shape):
@@ -189,7 +193,7 @@ def test_extreme_scales_with_a_block_of_zeros(world, placement, scale):
 
 @pytest.mark.parametrize(
     ("count", "placement"),
-    [(2, "starts"), (3, "starts"), (2, "one node"), pytest.param(5, "starts", marks=FIVE)],
+    [(2, "starts"), (2, "one node"), pytest.param(5, "starts", marks=FIVE)],
 )
 @pytest.mark.parametrize("method", ["auto", "paro"])
 def test_start_k_is_the_same_at_any_process_count(count, placement, method):

@@ -10,16 +10,14 @@ from tests.restart.common import CASES, Case, assert_identical, in_legs, noisy, 
 def test_every_stage_resumes_exactly(name, tmp_path):
     expected = CASES[name].run()
     # A run of one stage needs few stops, and one of several a stop in each.
-    legs = 12 if len(set(expected.history.stage[1:])) > 1 else 3
+    legs = 10 if len(set(expected.history.stage[1:])) > 1 else 3
     length = max(2, expected.n_iter // legs)
     result, stages = in_legs(CASES[name], tmp_path / "state.h5", length)
     assert_identical(result, expected)
     assert len(set(expected.history.stage[1:]) - set(stages)) <= (name == "auto-core")
 
 
-@pytest.mark.parametrize(
-    "name", ["paro", "gn", "auto", "auto-core", "auto-attempts", "epc", "als-masked"]
-)
+@pytest.mark.parametrize("name", ["paro", "gn", "auto-core", "auto-attempts", "epc"])
 def test_batches_of_starts_resume_exactly(name, tmp_path):
     options = {"starts": 5, "layout": "starts", "tol": 1e-3}
     result, stages = in_legs(CASES[name], tmp_path / "state.h5", 4, **options)

@@ -128,7 +128,7 @@ def test_a_scan_and_a_validation(absent):
     scan = mpiparo.scan(coo_array(dense), [1, 2, 3], **options)
     assert scan.suggested_rank == 2
     assert 0.02 < scan.rows[1].held_out_error < 0.15
-    assert mpiparo.split_half(coo_array(dense), 2, splits=1, **options).passed
+    assert mpiparo.split_half(coo_array(dense), scan.results[2], splits=1, **options).passed
 
 
 @pytest.mark.parametrize(
