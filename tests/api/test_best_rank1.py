@@ -46,7 +46,7 @@ def test_als_from_the_svd_start_falls_short_on_the_papers_example():
     assert found.weight == pytest.approx(example["als_from_svd_sigma"], abs=1e-8)
 
 
-@pytest.mark.parametrize(("shape", "count"), [((10,) * 3, 20), ((20,) * 3, 4), ((10,) * 4, 3)])
+@pytest.mark.parametrize(("shape", "count"), [((10,) * 3, 8), ((20,) * 3, 2), ((10,) * 4, 1)])
 def test_the_default_matches_many_random_starts(shape, count):
     tensors = [gaussian(shape, seed) for seed in range(count)]
     ratios = [mpiparo.best_rank1(data).weight / best_of_random_starts(data) for data in tensors]

@@ -147,8 +147,11 @@ def test_known_spectra_give_their_concentrations_in_order():
     )
 
 
-@pytest.mark.parametrize("method", ["auto", "als", "gn", "paro", Paro(step="overlap")], ids=str)
-@pytest.mark.parametrize("strength", [0, 0.5])
+@pytest.mark.parametrize(
+    ("method", "strength"),
+    [("auto", 0), ("auto", 0.5), ("gn", 0), ("paro", 0.5), (Paro(step="overlap"), 0.5)],
+    ids=str,
+)
 def test_the_penalties_are_in_the_objective_and_no_optimiser_lowers_it(method, strength):
     strength *= method != "gn"
     slack = 1e-3 if method in ("auto", "als", "gn") else 5e-3

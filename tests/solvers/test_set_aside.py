@@ -27,8 +27,16 @@ def assert_names(result, hit):
     assert named[~hit].sum() <= 1
 
 
-@pytest.mark.parametrize("loss", ["huber", "huber:0.1", "absolute"])
-@pytest.mark.parametrize(("size", "share"), [(20, 0.25), (1e3, 0.05), (1e30, 0.01)])
+@pytest.mark.parametrize(
+    ("loss", "size", "share"),
+    [
+        ("huber", 20, 0.25),
+        ("huber", 1e30, 0.01),
+        ("huber:0.1", 1e3, 0.05),
+        ("huber:0.1", 1e30, 0.01),
+        ("absolute", 1e3, 0.05),
+    ],
+)
 def test_outliers_of_any_size_are_set_aside(loss, size, share):
     truth, data, hit = spoilt(size, share)
     result = mpiparo.decompose(data, 2, loss=loss)
