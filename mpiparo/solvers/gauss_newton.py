@@ -35,7 +35,8 @@ _PATIENCE = 5
 # A step that is predicted to gain less than this share shows that the point is stationary.
 _STATIONARY = 1e-7
 _MOST_RESOLVES = 2
-_LEAST_AFTER_FAILURES = 1e-7
+# Below this error, rounding alone can make steps fail.
+_NEARLY_EXACT = 1e-5
 
 
 @dataclass(eq=False)
@@ -104,10 +105,10 @@ class GaussNewtonSolver(Solver[Trust]):
         np.copyto(own.slope, slope, where=accepted[:, None, None])
         state.error = np.where(accepted, error, state.error)
         own.adapt_damping(accepted, gain / np.maximum(predicted, 1e-200))
-        # After a long run of good steps the damping is too small for a few failures to restore it.
-        least = _LEAST_AFTER_FAILURES * state.error * (own.growth > 4)
-        own.damping = np.maximum(own.damping, least)
         own.stationary = np.abs(predicted) < _STATIONARY * objective
+        # Repeated failures of a step that promises a gain show too little damping, not a minimum.
+        is_underdamped = (own.growth > 4) & ~own.stationary & (state.error > _NEARLY_EXACT)
+        state.idle = state.idle - is_underdamped
         share = np.where(accepted, gain / (objective + 1e-200), np.where(own.growth > 8, 0, np.inf))
         added = own.ridge**2 * np.vecdot(state.weights, state.weights)
         slight = added < self.negligible * state.error**2

@@ -235,3 +235,13 @@ def test_empty_slices_do_not_change_a_ridge(loss, absent):
     )
     assert padded.weights == pytest.approx(small.weights, rel=1e-4)
     assert padded.objective == pytest.approx(small.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [9, 23, 42])
+def test_gauss_newton_says_converged_only_where_no_sweep_gains(seed):
+    coins = np.random.default_rng(seed).random((9, 8, 6)) < 0.45
+    options = {"loss": "bernoulli", "ridge": 1e-3, "tol": 1e-4}
+    found = mpiparo.decompose(coins, 2, method="gn", **options)
+    further = mpiparo.decompose(coins, 2, method="als", init=found, max_iter=2, **options)
+    assert found.stop_reason == "converged"
+    assert further.objective > (1 - 1e-3) * found.objective
