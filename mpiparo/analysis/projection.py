@@ -127,27 +127,24 @@ def project(
         return Job(shape=new.shape, rank=model.rank, residue=False, masked=True, needs_dense=dense)
 
     alike: dict[str, Any] = {"center": list(steps.offsets), "scale": list(steps.scales)}
-    with distribute(
-        dataclasses.replace(data, like=frame, samples=mode, **alike), world, job
-    ) as found:
+    data = dataclasses.replace(data, like=frame, samples=mode, **alike)
+    with distribute(data, world, job) as found:
         plain = found.tensor
         with world.together():
             check_data(plain, loss)
         datafit = entry_by_entry(plain, loss)
         rates = np.array(options.get("penalty_rates", np.zeros(model.rank)))
         centre = np.zeros(model.rank)
+        own_scores = datafit.from_data_units(model.weights) * model.factors[mode]
         if "shrinkage_rates" in options:
             pulls = np.array(options["shrinkage_rates"][mode])
-            typical = datafit.from_data_units(model.weights) * model.factors[mode].mean(axis=0)
-            rates, centre = rates + pulls, typical * pulls / (rates + pulls)
+            rates, centre = rates + pulls, own_scores.mean(axis=0) * pulls / (rates + pulls)
         parts = [f[found.rows.get(n, ...)].T[None] for n, f in enumerate(model.factors)]
         parts[mode] = np.zeros((1, model.rank, plain.shape[mode]))
         scorer = Scorer(datafit, parts, mode, rates, centre, nonneg)
         with np.errstate(all="ignore"):
             if "outlier_bounds" in options:
-                usual = np.median(model.factors[mode], axis=0) * datafit.from_data_units(
-                    model.weights
-                )
+                usual = np.median(own_scores, axis=0)
                 scores = scorer.screened(Bounds(*options["outlier_bounds"]), usual)
             else:
                 scores = scorer.best()

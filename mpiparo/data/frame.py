@@ -27,7 +27,8 @@ class Frame:
     excluded, excluded_labels
         The slices of the input that are not among these, and their labels where it had some.
     reading
-        The keywords that would read such an input again, and `weights_column` if it had one.
+        The keywords that would read such an input again, and the names of a table's
+        `values_column` and `weights_column`.
     shared
         The `mask` and the `weights`, if they are the same along some modes, whose sizes are 1.
     """

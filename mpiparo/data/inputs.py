@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +61,8 @@ def opened(data: DataOptions, hints: Hints, world: Team, limit: int) -> Iterator
         tensor, companions = _arranged(found.arrangement, tensor, companions, among_zeros)
         source = tensor.source
         notes, warnings = (*source.notes, *found.notes), (*source.warnings, *found.warnings)
+        if world.broadcast(data.dataset is None):
+            warnings += _of_other_values(like.reading, reading)
         like = like if data.samples is None else like.for_samples(data.samples, found.rows)
         for name in sorted(like.shared.keys() - companions.keys()):
             companions[name] = enter(like.shared[name], dataset=None, role=f"the model's {name}")
@@ -77,9 +79,14 @@ def _read_alike(
     refusals = []
     for own, dataset in world.broadcast(_readings(data, hints)):
         try:
-            return enter(data.tensor, dataset=dataset, hints=own), own, dataset
+            tensor = enter(data.tensor, dataset=dataset, hints=own)
         except InputError as refusal:
             refusals.append(refusal)
+            continue
+        # Samples under another heading must not be merged into one.
+        is_lone = not hints.modes and 0 < len(own.modes) < len(data.reading.get("modes", ()))
+        if not (is_lone and tensor.source.unused):
+            return tensor, own, dataset
     # The last one has forgotten what duplicates mean, and may complain only of those.
     raise refusals[-2:][0]
 
@@ -112,12 +119,23 @@ def _reading(
     source, found = tensor.source, hints.described()
     if source.listing:
         found["absent"] = source.listing.absent
+        found["values_column"] = source.dataset if source.tabular else None
         if source.tabular and source.axes and all(axis.name for axis in source.axes):
             found["modes"] = [axis.name for axis in source.axes]
     # NaN marks nothing that is not missing anyway.
     marker = marker if marker == marker else None
     found |= {"dataset": dataset, "missing_value": marker, "weights_column": column}
     return {name: value for name, value in found.items() if value is not None}
+
+
+def _of_other_values(model: Mapping[str, Any], new: Mapping[str, Any]) -> tuple[str, ...]:
+    ours, theirs = model.get("values_column"), new.get("values_column")
+    if not ours or not theirs or ours == theirs:
+        return ()
+    return (
+        f"the values were taken from the column {theirs!r}, but the model's own were {ours!r}. If "
+        "that is meant, say so with --dataset; otherwise leave that column out.",
+    )
 
 
 def _weights_column(data: DataOptions, tensor: Input) -> str | None:

@@ -58,6 +58,8 @@ class Source:
         Whether the storage is in Fortran order.
     tabular
         Whether it was read from rows and columns, to which `modes=` and the forms apply.
+    unused
+        The columns of a table that vary, and yet are neither modes nor values.
     stacked
         Whether its first mode runs over samples that were read one by one.
     listing
@@ -77,6 +79,7 @@ class Source:
     grain: Shape | None = None
     first_mode_fastest: bool = False
     tabular: bool = False
+    unused: tuple[str, ...] = ()
     stacked: bool = False
     listing: Listing | None = None
 

@@ -93,19 +93,17 @@ def places_of(given: Any, frame: Frame) -> Places:
             return Places(as_indices(given, frame.shape))
         by_name = False
     indices, asked = np.zeros((len(columns[0]), len(columns)), np.intp), {}
+    named = np.empty(indices.shape, bool)
     for mode, cells in enumerate(columns):
         ours = frame.axis(mode).values
         are_labels = by_name and ours is not None and are_numbers(ours)
-        counts = np.array([not are_labels and _is_whole(cell) for cell in cells], bool)
-        indices[counts, mode] = [cells[row] for row in np.flatnonzero(counts).tolist()]
-        if not counts.all():
-            asked[mode] = as_labels(list(map(_as_text, cells)))
+        named[:, mode] = [are_labels or not _is_whole(cell) for cell in cells]
+        counting = np.flatnonzero(~named[:, mode]).tolist()
+        indices[counting, mode] = [cells[row] for row in counting]
     as_indices(indices, frame.shape)
-    for mode, labels in asked.items():
-        ours = frame.axis(mode).values
-        are_labels = by_name and ours is not None and are_numbers(ours)
-        named = np.array([are_labels or not _is_whole(cell) for cell in columns[mode]], bool)
-        indices[named, mode] = rows_for(frame, mode, labels[named])
+    for mode in np.flatnonzero(named.any(axis=0)).tolist():
+        asked[mode] = as_labels(list(map(_as_text, columns[mode])))
+        indices[named[:, mode], mode] = rows_for(frame, mode, asked[mode][named[:, mode]])
     return Places(indices, asked)
 
 

@@ -41,6 +41,17 @@ def test_the_samples_of_a_log_get_their_own_scores_together_and_alone(loss, stor
             assert off(result.project(alone).scores, own_scores(result, [label])) < 1e-2
 
 
+def test_other_columns_in_a_new_table_are_not_misread_in_silence():
+    table, log = table_of(counts()), log_of(counts())
+    result = decompose(table, 3, **EVENTS, tol=1e-9)
+    found = result.project(table.rename(columns={"a": "id"}))
+    assert off(found.scores, own_scores(result, found.labels)) < 1e-3
+    with pytest.warns(
+        mpiparo.DataWarning, match="column 'price', but the model's own were 'count'"
+    ):
+        decompose(log, 1, **EVENTS).project(log.assign(price=np.linspace(1, 2, len(log))))
+
+
 def test_the_index_of_a_filtered_log_is_no_column_of_values():
     log = log_of(counts())[1::2]
     log.to_csv("log.csv")

@@ -84,6 +84,7 @@ def planned_source(table: Table, plan: TablePlan, request: Request) -> Source:
         notes=tuple(dict.fromkeys(notes)),
         warnings=() if request.hints.absent else _emptiness(table, plan, math.prod(sizes)),
         tabular=True,
+        unused=_unused(table, plan),
     )
 
 
@@ -108,6 +109,7 @@ def _wide_source(
         notes=tuple(dict.fromkeys([*table.notes, *_left_out(table, plan), summary])),
         warnings=() if request.hints.absent else _emptiness(table, plan, math.prod(shape[:-1])),
         tabular=True,
+        unused=_unused(table, plan),
     )
 
 
@@ -153,6 +155,11 @@ def _repeated(table: Table, plan: TablePlan, *rows: int) -> InputError:
         f"duplicate coordinates in {titles(plan.modes)}. {DUPLICATES_ADVICE}; or give replicates a "
         f"mode of their own. --modes names other modes.{other}"
     )
+
+
+def _unused(table: Table, plan: TablePlan) -> tuple[str, ...]:
+    rest = without(stated.beside_index(table), plan.modes, plan.values)
+    return tuple(column.title for column in rest if column.size > 1)
 
 
 def _left_out(table: Table, plan: TablePlan) -> list[str]:
