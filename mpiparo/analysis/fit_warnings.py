@@ -13,6 +13,7 @@ from mpiparo.data.tensor import TensorData
 from mpiparo.errors import in_words
 from mpiparo.kernels.packing import pack_columns
 from mpiparo.model import Axis, Model
+from mpiparo.naming import mode_title
 from mpiparo.objective.constraints import Constraints
 from mpiparo.objective.datafit import Datafit
 from mpiparo.objective.objective import Objective
@@ -178,4 +179,4 @@ def _ends(values: Array) -> tuple[float, float]:
 def _slice_name(mode: int, index: int, axes: Sequence[Axis]) -> str:
     axis = axes[mode] if axes else Axis()
     label = "" if axis.values is None else f" ({axis.values[index]})"
-    return f"slice {index}{label} of mode {mode}" + (f" ({axis.name})" if axis.name else "")
+    return f"slice {index}{label} of {mode_title(mode, axes)}"

@@ -25,6 +25,7 @@ from mpiparo.errors import DataWarning, InputError, log
 from mpiparo.formats.hints import Hints
 from mpiparo.kernels.packing import unpack
 from mpiparo.model import Axis
+from mpiparo.naming import mode_title
 from mpiparo.parallel import resources
 from mpiparo.parallel.launch import launched_on_host
 from mpiparo.parallel.nodes import Nodes, find_nodes
@@ -212,7 +213,7 @@ def _empty_slices(tensor: TensorData, axes: tuple[Axis, ...]) -> tuple[str, ...]
         named = [f"{i}" if labels is None else f"{i} ({labels[i]})" for i in empty[:_MOST_NAMED]]
         more = f" and {empty.size - len(named)} more" if empty.size > len(named) else ""
         warnings.append(
-            f"mode {mode}{f' ({axis.name})' if axis.name else ''} has no data in slice "
+            f"{mode_title(mode, axes)} has no data in slice "
             f"{', '.join(named)}{more}, counted from 0. The factor's rows there are not "
             "measured: a fit without --ridge gives them the mean row. Drop those slices, or "
             "distrust their values."
