@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 import mpiparo
 from mpiparo import InputError, decompose
 from tests.api.common import assert_same_run, gaussian, random_mask
-from tests.together.cases import counts, positive, table_of
+from tests.together.cases import counts, exact, positive, table_of
 
 Y = counts(2, 0.7, 2)
 WEIGHTS = 0.2 + gaussian(Y.shape) ** 2
@@ -87,7 +87,10 @@ def test_listed_weights_say_that_they_hide_the_zeros():
 
 
 def test_a_scan_with_weights_and_gaps_among_zeros():
-    data = as_list(np.where(random_mask(Y.shape, 0.05), counts(3, 0.7, 10), np.nan))
+    # Three equally strong blocks, so that the third matters on any seed.
+    rates = 20 * exact([np.eye(3)[np.arange(size) % 3] for size in Y.shape])
+    values = np.random.default_rng(3).poisson(rates)
+    data = as_list(np.where(random_mask(Y.shape, 0.05), values, np.nan))
     trust = 0.5 + np.random.default_rng(0).random(data.nnz)
     found = mpiparo.scan(data, [2, 3], entry_weights=trust, storage="sparse", starts=1, tol=1e-3)
     assert found.rows[1].held_out_loss < 0.8 * found.rows[0].held_out_loss
