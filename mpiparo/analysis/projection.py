@@ -32,7 +32,7 @@ from mpiparo.objective.losses.squares import SQUARES, Loss
 from mpiparo.objective.screening import Bounds
 from mpiparo.objective.spec import was_weighted
 from mpiparo.parallel.team import Team
-from mpiparo.search.refusals import needs_dense
+from mpiparo.search.refusals import obstacles
 
 _MOST_SHOWN = 20
 _MOST_SCORES_SHOWN = 6
@@ -123,8 +123,8 @@ def project(
                 "the model was fitted with entry weights that its samples do not share. Give "
                 "--entry-weights for the new samples too."
             )
-        dense = needs_dense([f"--loss {loss.name}", *["--center"] * bool(steps.offsets)])
-        return Job(shape=new.shape, rank=model.rank, residue=False, masked=True, needs_dense=dense)
+        dense = obstacles([f"--loss {loss.name}", *["--center"] * bool(steps.offsets)])
+        return Job(shape=new.shape, rank=model.rank, residue=False, masked=True, obstacles=dense)
 
     alike: dict[str, Any] = {"center": list(steps.offsets), "scale": list(steps.scales)}
     data = dataclasses.replace(data, like=frame, samples=mode, **alike)

@@ -17,6 +17,7 @@ from mpiparo.objective.evaluation import entry_by_entry
 from mpiparo.objective.general import GeneralLoss
 from mpiparo.objective.losses.squares import SQUARES
 from mpiparo.objective.screening import Bounds, without_outliers
+from mpiparo.parallel.resources import keep_thread_limits
 
 _MOST_STEPS, _MOST_HALVINGS = 300, 20
 _ROUGH_STEPS = 15
@@ -155,6 +156,7 @@ def _nonnegative(gram: Array, target: Array) -> Array:
 def _one_by_nnls(gram: Array, target: Array) -> Array:
     from scipy.optimize import nnls
 
+    keep_thread_limits()
     values, vectors = np.linalg.eigh(gram)
     roots = np.sqrt(np.maximum(values, 1e-16 * values[-1]))
     return nnls((vectors * roots).T, target @ vectors / roots, maxiter=100 * len(roots))[0]

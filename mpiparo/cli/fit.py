@@ -20,7 +20,7 @@ from mpiparo.search.signals import catching
 from mpiparo.search.stopping import UNFINISHED, StopReason
 from mpiparo.solvers.options import Auto, Method, Paro
 
-_PARO = ("step", "rank1", "schedule", "gamma_r", "period", "eta")
+_PARO = ("step", "rank1", "schedule", "gamma_r", "period", "eta", "residue")
 
 
 def decompose(arguments: Namespace, console: Console) -> Exit:

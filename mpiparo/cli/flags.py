@@ -58,6 +58,12 @@ class Group:
             "--storage", defaults.STORAGES, "how listed entries are held (default: by cost)"
         )
 
+    def residue(self) -> None:
+        text = (
+            "PARO's residue as a tensor, or as past models (default: dense where it costs little)"
+        )
+        self.choice("--residue", ("auto", *defaults.RESIDUES), text)
+
     def dtype(self) -> None:
         self.choice("--dtype", defaults.DTYPES, "precision of the tensor (default float64)")
 
@@ -134,6 +140,7 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     paro.value("--gamma-r", "G", float, f"first gamma, times the rank (default {Paro.gamma_r:g})")
     paro.value("--period", "K", int, "steps between changes of gamma (default 20; overlap 7)")
     paro.value("--eta", "F", float, f"factor of each change (default {Paro.eta:.4g})")
+    paro.residue()
     return group
 
 

@@ -140,6 +140,7 @@ def _plan(commands: Any) -> None:
     job.sizes("--shape", "the size of each mode", required=True)
     job.value("--rank", "R", int, "number of components", required=True)
     job.choice("--method", METHODS, "default paro")
+    job.residue()
     job.value("--starts", "N", int, "default 1")
     job.switch("--missing", "some entries are missing", default=False)
     text = "the fit has entry weights, or a loss other than least squares"

@@ -27,7 +27,7 @@ from mpiparo.errors import InputError
 from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.plan import Plan
 from mpiparo.parallel.resources import Limit, memory_limit
-from mpiparo.solvers.options import as_method
+from mpiparo.solvers.options import Paro, as_method
 
 # The search for a grid of blocks would take for ever on more processes than any machine has.
 _MOST_OF_EACH = 10**6
@@ -38,6 +38,9 @@ _HEADER = (
 
 def plan(arguments: Namespace, console: Console) -> Exit:
     method = getattr(arguments, "method", "paro")
+    with console.world.together():
+        if method != "paro" and hasattr(arguments, "residue"):
+            raise InputError(f"--residue is PARO's, not for --method {method}. Leave it out.")
     job, machine = console.world.on_root(lambda: (_job(arguments, method), _machine(arguments)))
     if hasattr(arguments, "entries"):
         return _plan_sparse(arguments, console, machine)
@@ -53,7 +56,7 @@ def plan(arguments: Namespace, console: Console) -> Exit:
 
 def _plan_sparse(arguments: Namespace, console: Console, machine: Machine) -> Exit:
     with console.world.together():
-        job = _job(arguments, "auto")
+        job = _job(arguments, getattr(arguments, "method", "auto"))
         entries = whole_number("entries", arguments.entries, 1, math.prod(job.shape))
     costs = [sparse_estimate(job, entries, machine, layout) for layout in ("slabs", "starts")]
     try:
@@ -90,6 +93,8 @@ def _planned(job: Job, machine: Machine) -> tuple[dict[str, Any], str]:
         verdict = f"--layout auto takes {layout}: {reason}."
         if machine.processes > 1 and not gains_from_processes(job, machine, layout):
             verdict += f" {NO_GAIN}"
+        if (cost := costs[defaults.LAYOUTS.index(layout)]).residue:
+            verdict += f"\nIts residue is {cost.residue}: {cost.residue_reason}."
     except InputError as refusal:
         layout, reason, verdict = None, str(refusal), f"This would be refused: {refusal}"
     layouts = {cost.layout: dataclasses.asdict(cost) for cost in costs}
@@ -103,6 +108,7 @@ def _row(cost: Estimate) -> str:
         f"{format_bytes(cost.bytes_per_iteration):>21}{cost.seconds_per_iteration:>23.3g}"
         f"{cost.message_seconds / cost.seconds_per_iteration:>13.0%}"
         f"{cost.repeated_seconds / cost.seconds_per_iteration:>10.0%}"
+        f"{f'  {cost.residue} residue' if cost.residue else ''}"
         f"{'' if cost.fits else '  does not fit'}"
     )
 
@@ -114,7 +120,7 @@ def _job(arguments: Namespace, method: str) -> Job:
     options = FitOptions(
         data=DataOptions(None, **given(arguments, "dtype")),
         rank=whole_number("rank", arguments.rank, 1),
-        method=as_method(method),
+        method=Paro(**given(arguments, "residue")) if method == "paro" else as_method(method),
         starts=whole_number("starts", getattr(arguments, "starts", 1), 1),
     )
     return Plan.bound(options, Frame(shape), arguments.weighted, arguments.missing)

@@ -24,6 +24,10 @@ class Contracting(Contractible, Protocol):
     def capacity(self) -> int:
         """How many components are contracted at once."""
 
+    @property
+    def most_waiting(self) -> int:
+        """How many components' sweeps may be left after their first mode, to go on later."""
+
     def mttkrp(self, vectors: Sequence[Array], mode: int) -> Array:
         """(B, K, I_n), for one mode."""
 
@@ -43,6 +47,10 @@ class Contractions:
     @property
     def capacity(self) -> int:
         return self.unfolding.capacity
+
+    @property
+    def most_waiting(self) -> int:
+        return self.unfolding.most_waiting
 
     def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         for mode, part in enumerate(self.unfolding.mttkrp_sweep(vectors)):

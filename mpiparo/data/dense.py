@@ -22,23 +22,37 @@ from mpiparo.kernels.packing import unpack
 from mpiparo.kernels.panels import Panels
 from mpiparo.kernels.rebuild import Turn, is_fortran, model_tiles
 from mpiparo.kernels.unfolding import DATA_ROOM, Unfolding, components_at_once
+from mpiparo.parallel.nodes import Nodes, shared_array
 from mpiparo.parallel.team import ALONE
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dense(TensorData):
-    """`copy` has all the stored entries, where they take less room than the factors do.
+    """`copy` has all the stored entries, so that processes can share an MTTKRP by components.
 
-    Processes then share an MTTKRP by components, which repeats nothing.
+    Each has its own where that takes less room than the factors do. For PARO's factored residue
+    each node has one, and the block may have been read into its place there, in `room`.
     """
 
     copy: Array | None = None
+    room: Array | None = None
     _kept: dict[str, Array] = field(default_factory=dict, init=False)
 
     def with_copy(self) -> Self:
         copy = np.zeros(self.shape, self.block.dtype)
         copy[self.box] = self.block
         return dataclasses.replace(self, copy=self.team.add(copy))
+
+    def with_copy_on(self, nodes: Nodes) -> Self:
+        copy = self.room
+        if copy is None:
+            copy = shared_array(nodes, (1, self.size), self.block.dtype).reshape(self.shape)
+            copy[self.box] = self.block
+        others = sorted(set(range(nodes.world.size)) - set(nodes.members))
+        for process in others[nodes.node.mine(len(others))]:
+            copy[self.grid.box(process)] = 0
+        nodes.add_shared(copy)
+        return dataclasses.replace(self, copy=copy)
 
     @functools.cached_property
     def coverage(self) -> Array:
@@ -89,6 +103,13 @@ class Dense(TensorData):
     def contract(self, blocks: Array, room: float = 1.0, norm: float = 0.0) -> Contractions:
         entries = room * math.prod(self.grid.largest_block)
         return self._contractions(blocks, entries, norm or self.norm)
+
+    def own_terms(self, room: float) -> Contractions:
+        if self.copy is None or self.nodes is None:
+            return dataclasses.replace(self.contract(self.block[None], room), team=ALONE)
+        capacity = components_at_once(self.shape, room * self.size / self.nodes.node.size)
+        unfolding = Unfolding(self.copy[None], whole(self.shape), capacity)
+        return Contractions(unfolding, ALONE, self.shape, 1 / self.norm)
 
     def _contractions(self, blocks: Array, entries: float, norm: float) -> Contractions:
         capacity = components_at_once(self.grid.largest_block, entries)

@@ -15,9 +15,18 @@ from mpiparo.data.companions import check_shape
 from mpiparo.data.dense import Dense
 from mpiparo.data.frame import Frame
 from mpiparo.data.inputs import Inputs, opened
-from mpiparo.data.layouts import Job, Machine, choose, has_copies
+from mpiparo.data.layouts import (
+    Estimate,
+    Job,
+    Machine,
+    choose,
+    estimate,
+    has_copies,
+    is_whole_on_nodes,
+)
 from mpiparo.data.options import DataOptions
 from mpiparo.data.preprocessing import check_centring, preprocess
+from mpiparo.data.storage import sparse_estimate
 from mpiparo.data.storing import in_storage
 from mpiparo.data.tensor import TensorData
 from mpiparo.defaults import PREPROCESSING
@@ -77,21 +86,26 @@ class Distributed:
             notes += ("Some fibres have no data to centre by. The model's values there are NaN.",)
         return dataclasses.replace(self, tensor=tensor, frame=frame, raw_checksum=raw, notes=notes)
 
-    def arranged(self, job: Job) -> tuple[TensorData, str, str]:
-        """The tensor for a job, its layout, and the reason for that.
+    def arranged(self, job: Job) -> tuple[TensorData, Estimate, str]:
+        """The tensor for a job, the cost in its layout, and the reason for that layout.
 
         `components` and `slabs` cut the data alike, so the choice between them can wait until now.
         """
-        if not isinstance(self.tensor, Dense):
-            return self.tensor, self.layout, "each has an equal share of the entries"
+        tensor, machine = self.tensor, self.machine
+        if not isinstance(tensor, Dense):
+            cost = sparse_estimate(job, tensor.grid.shape[0], machine, self.layout)
+            return tensor, cost, "each has an equal share of the entries"
         with self.world.together():
             if self.layout == "auto":
                 job = dataclasses.replace(job, starts=1)
-            layout, reason = choose(job, self.machine, self.layout)
-        nodes = self.nodes if layout == "components" else None
-        tensor = dataclasses.replace(self.tensor, nodes=nodes)
-        is_copied = has_copies(job, layout, tensor.team.size)
-        return tensor.with_copy() if is_copied else tensor, layout, reason
+            layout, reason = choose(job, machine, self.layout)
+        cost = estimate(job, machine, layout)
+        tensor = dataclasses.replace(tensor, nodes=self.nodes if layout == "components" else None)
+        if is_whole_on_nodes(cost, machine):
+            tensor = tensor.with_copy_on(self.nodes)
+        elif has_copies(job, layout, tensor.team.size):
+            tensor = tensor.with_copy()
+        return tensor, cost, reason
 
 
 @contextlib.contextmanager
@@ -159,7 +173,7 @@ def _read(
             job = _job(inputs, data, job_for)
             for name, companion in inputs.companions.items():
                 check_shape(name, companion, inputs.tensor)
-        tensor, layout, shared, remarks = in_storage(inputs, data, job, machine)
+        tensor, layout, shared, remarks = in_storage(inputs, data, job, nodes, machine)
     frame, warnings = dataclasses.replace(frame, shared=shared), source.warnings + _doubts(inputs)
     found = Distributed(
         tensor, world, nodes, machine, layout, frame, notes + remarks, warnings, hints, inputs.rows

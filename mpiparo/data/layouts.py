@@ -17,6 +17,9 @@ from mpiparo.kernels.unfolding import DATA_ROOM, components_at_once, partial_siz
 
 # The share of a tensor that a node may spend on partial contractions of PARO's residue.
 RESIDUE_ROOM = 0.3
+# The past models of a factored residue: their usual count, and the limits on the room for them.
+TYPICAL_PAST = 18
+_FEWEST_PAST, _ENOUGH_PAST, _MOST_PAST = 16, 64, 256
 # Up to this many entries, a copy for each process costs less than any cooperation.
 _SMALL = 2**20
 _BATCH_ENTRIES = 2**18
@@ -40,25 +43,36 @@ class Job:
     """A decomposition. `residue` says whether PARO runs on the full tensor; `core` is Tucker's.
 
     `by_index` says that each index has an R × R system of its own, however large that is.
-    `needs_dense` names what rules out sparse storage, for each meaning of absent entries.
+    `form` is that of the residue. `obstacles` names what rules out sparse storage, for each
+    meaning of absent entries, or "streamed" storage; `obstacles_with_gaps` if entries are missing.
     """
 
     shape: Shape
     rank: int
     itemsize: int = 8
     residue: bool = True
+    form: str = "auto"
     newton: bool = False
     masked: bool = False
     by_index: bool = False
     starts: int = 1
     core: Shape | None = None
-    needs_dense: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    obstacles: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    obstacles_with_gaps: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def is_factored(self) -> bool:
+        return self.residue and self.form == "factored"
+
+    def with_gaps(self) -> "Job":
+        obstacles = {**self.obstacles_with_gaps, **self.obstacles}
+        return dataclasses.replace(self, masked=True, obstacles=obstacles)
 
 
 def dense_job(shape: Shape, rank: int, name: str, masked: bool = False) -> Job:
     """Sweeps for something, of that name, that has no sparse form."""
     obstacles = dict.fromkeys(defaults.ABSENT, name)
-    return Job(shape=shape, rank=rank, residue=False, masked=masked, needs_dense=obstacles)
+    return Job(shape=shape, rank=rank, residue=False, masked=masked, obstacles=obstacles)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +108,8 @@ class Estimate:
     message_seconds: float
     repeated_seconds: float
     fits: bool
+    residue: str | None = None
+    residue_reason: str | None = None
 
 
 def batch_size(shape: Shape, rank: int, room: int = 0) -> int:
@@ -109,19 +125,58 @@ def has_copies(job: Job, layout: str, processes: int) -> bool:
     return layout == "components" and processes > 1 and small and sweeps
 
 
+def is_whole_on_nodes(cost: Estimate, machine: Machine) -> bool:
+    """Whether each node gets all of a tensor, which its processes contract by components."""
+    return (cost.layout, cost.residue) == ("components", "factored") and machine.processes > 1
+
+
+def most_past_models(shape: Shape, rank: int, stored: Shape) -> int:
+    """How many a factored residue keeps, for data that is `stored` in an array of that shape."""
+    each = rank * sum(shape)
+    least = min(max(2**25 // each, _FEWEST_PAST), _ENOUGH_PAST)
+    return min(max(max(math.prod(stored) // 8, 2**21) // each, least), _MOST_PAST)
+
+
 def estimate(job: Job, machine: Machine, layout: str) -> Estimate:
-    """The cost of a job in one layout."""
+    """The cost of a job in one layout, with the form of the residue that suits it."""
+    if not job.residue:
+        return _estimate(job, machine, layout)
+    dense, factored = (
+        _estimate(dataclasses.replace(job, form=form), machine, layout)
+        for form in defaults.RESIDUES
+    )
+    if job.form != "auto":
+        found, why = factored if job.is_factored else dense, "as asked"
+    elif job.masked:
+        found, why = dense, "gaps, weights and losses need it"
+    elif layout == "components" and _islands(machine) > 1:
+        found, why = factored, "a dense one would have to cross between nodes"
+    elif not dense.fits and factored.memory_per_node < dense.memory_per_node:
+        found, why = factored, "a dense one would not fit in memory"
+    else:
+        found, why = dense, "it fits in memory, and no tensor-sized message crosses between nodes"
+    return dataclasses.replace(found, residue_reason=why)
+
+
+def _islands(machine: Machine) -> int:
+    """The groups of processes that share memory."""
+    return machine.nodes if machine.shared_memory else machine.processes
+
+
+def _estimate(job: Job, machine: Machine, layout: str) -> Estimate:
     team = 1 if layout == "starts" else machine.processes
     block = balanced_grid(job.shape, team).largest_block
     by_component = layout == "components" and job.residue and team > 1
+    is_dense = job.residue and not job.is_factored
     tensor = math.prod(job.shape) * job.itemsize
-    memory = _memory(job, machine, block, by_component)
+    memory = _memory(job, machine, block, by_component, team)
     memory += tensor * machine.processes_per_node * has_copies(job, layout, team)
-    windows = 2 * tensor * (by_component and machine.shared_memory)
+    windows = 2 * tensor if is_dense else tensor + past_bytes(job, job.shape)
+    windows *= by_component and machine.shared_memory
     shared, repeated, numbers = _factor_work(job, by_component)
     small = 8 * numbers * (team > 1)
-    islands = machine.nodes if machine.shared_memory else team
-    large = 2 * tensor * (by_component and islands > 1)
+    islands = _islands(machine) if team > 1 else 1
+    large = 2 * tensor * (by_component and is_dense and islands > 1)
     work = math.prod(block) * job.rank
     if by_component:
         work = math.prod(job.shape) * -(-job.rank // team)
@@ -129,29 +184,40 @@ def estimate(job: Job, machine: Machine, layout: str) -> Estimate:
     volume = 2 * (1 - 1 / islands) * (small + large) * islands / machine.nodes
     waits = (len(job.shape) + 6) * 2 * math.log2(team) * machine.latency * 1e-6
     messages = volume / (machine.bandwidth * 1e9) + waits
-    passes = math.prod(block) * _PASS * (2 if job.residue or job.masked else 0.5)
-    products = ((7 if job.residue or job.masked else 4.6) * work + passes) * job.itemsize / 8
+    passes = math.prod(block) * _PASS * (2 if is_dense or job.masked else 0.5)
+    if by_component and job.is_factored:
+        # However few its components are, each process goes twice over the whole tensor.
+        passes = math.prod(job.shape) * _PASS / 2
+    products = ((7 if is_dense or job.masked else 4.6) * work + passes) * job.itemsize / 8
     speed, steps = machine.gflops * 1e9, _CG_STEPS if job.newton else 1
     repeated = repeated / speed + steps * _OVERHEAD
+    # Work on the factors is shared by components, so further processes wait.
+    shared /= min(team, job.rank) if job.is_factored else team
     return Estimate(
         layout=layout,
         memory_per_node=memory,
         bytes_per_iteration=small + large,
-        seconds_per_iteration=(products + shared / team) / speed + repeated + messages,
+        seconds_per_iteration=(products + shared) / speed + repeated + messages,
         message_seconds=messages,
         repeated_seconds=repeated,
         fits=memory <= machine.memory
         and (windows <= machine.window_room or machine.processes_per_node == 1),
+        residue=job.form if job.residue else None,
     )
+
+
+def past_bytes(job: Job, stored: Shape) -> int:
+    """The most that the past models of a factored residue take."""
+    count = most_past_models(job.shape, job.rank, stored) * job.is_factored
+    return 8 * count * job.rank * sum(job.shape)
 
 
 def _factor_work(job: Job, by_component: bool) -> tuple[float, float, float]:
     """An iteration's operations on the factors that are shared, and repeated; the numbers sent."""
     rank, order, entries = job.rank, len(job.shape), job.rank * (sum(job.shape) + 1)
     if job.residue and not job.newton:
-        return (
-            (6 * _PASS * entries, 0, entries) if by_component else (0, 6 * _PASS * entries, entries)
-        )
+        crossed, steps = 5 * TYPICAL_PAST * rank * entries * job.is_factored, 6 * _PASS * entries
+        return (crossed + steps, 0, entries) if by_component else (crossed, steps, entries)
     steps = _CG_STEPS if job.newton else 1
     products = (8 * steps if job.newton else 3) * rank * entries + order * rank**3 / 3
     if not is_high_rank(rank, sum(job.shape)):
@@ -171,7 +237,7 @@ def gains_from_processes(job: Job, machine: Machine, layout: str) -> bool:
     return one > _WORTHWHILE_SPEED_UP * many
 
 
-def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> float:
+def _memory(job: Job, machine: Machine, block: Shape, by_component: bool, team: int) -> float:
     size, entries, crowd = math.prod(job.shape), math.prod(block), machine.processes_per_node
 
     def partials(shape: Shape, room: float, count: int) -> int:
@@ -183,13 +249,17 @@ def _memory(job: Job, machine: Machine, block: Shape, by_component: bool) -> flo
         entries * (2 * job.masked or job.newton)
         + partials(block, max(entries, DATA_ROOM), job.rank)
     )
+    past = past_bytes(job, job.shape) / job.itemsize
     if by_component:
         sharers = crowd if machine.shared_memory else 1
         own = partials(job.shape, RESIDUE_ROOM * size / sharers, -(-job.rank // machine.processes))
-        working = max(working * job.newton, 2 * size * crowd / sharers + crowd * own)
+        # The blocks lie within a node's copy of the data.
+        once = size + past - sharers * entries if job.is_factored else 2 * size
+        working = max(working * job.newton, once * crowd / sharers + crowd * own)
     elif job.residue:
         own = partials(block, RESIDUE_ROOM * entries, job.rank)
-        working = max(working * job.newton, crowd * (2 * entries + own))
+        own += int(past / team) if job.is_factored else 2 * entries
+        working = max(working * job.newton, crowd * own)
     if job.core is not None:
         # Every process has the core, in double precision, and working copies of it.
         copies = max(4 * math.prod(job.core), 3 * half_done(job.shape, job.core))
@@ -210,17 +280,20 @@ def choose(job: Job, machine: Machine, layout: str = "auto") -> tuple[str, str]:
     costs = {name: estimate(job, machine, name) for name in defaults.LAYOUTS}
     reason = "as asked"
     if layout == "auto":
-        layout, reason = _prefer(job, costs)
+        layout, reason = _prefer(job, machine, costs)
     if not costs[layout].fits:
         raise InputError(_refusal(job, machine, costs, layout))
     return layout, reason
 
 
-def _prefer(job: Job, costs: dict[str, Estimate]) -> tuple[str, str]:
+def _prefer(job: Job, machine: Machine, costs: dict[str, Estimate]) -> tuple[str, str]:
     components, slabs = costs["components"], costs["slabs"]
     if job.starts > 1 and math.prod(job.shape) <= _SMALL and costs["starts"].fits:
         return "starts", "several starts on a small tensor"
-    if not components.fits:
+    is_cramped = (
+        components.residue != slabs.residue and machine.nodes == 1 and machine.shared_memory
+    )
+    if not components.fits or (is_cramped and slabs.residue == "dense" and slabs.fits):
         return "slabs", "components would not fit in memory"
     tolerable = 2 * slabs.seconds_per_iteration + _NEGLIGIBLE_SECONDS
     if components.seconds_per_iteration > tolerable and slabs.fits:
@@ -238,6 +311,8 @@ def _refusal(job: Job, machine: Machine, costs: dict[str, Estimate], layout: str
             f"{format_bytes(machine.window_room)} free in /dev/shm. Use --layout slabs."
         )
     remedies = ["--layout slabs"] if costs["slabs"].fits else ["more nodes"]
+    if costs[layout].residue == "dense" and job.form == "dense" and not job.masked:
+        remedies.insert(0, "--residue factored")
     if job.rank**2 + job.rank * sum(job.shape) > math.prod(job.shape):
         remedies.insert(0, "a lower rank")
     elif job.itemsize == 8:

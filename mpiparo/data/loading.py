@@ -28,23 +28,29 @@ def load(
     team: Team,
     companions: Collection[Array] = (),
     to_change: bool = False,
+    room: Array | None = None,
 ) -> Dense:
     """Read this process's block. `team` holds the tensor: all who read, or each of them alone.
 
     Entries are missing where one of the block's `companions` is zero. A block `to_change` is never
-    the caller's own array.
+    the caller's own array. With `room` for the whole tensor, the block is a view of that.
     """
     complete = missing_value is None and all(own.all() for own in companions)
     block = _borrowed(data, dtype) if complete and not to_change else None
     observed, exponent = None, 0
     if block is None:
-        reader = _BlockReader(data, grid, grid.box(team.index), missing_value, dtype)
+        box = grid.box(team.index)
+        with data.team.together():
+            block = np.empty(extent(box), dtype) if room is None else room[box]
+        reader = _BlockReader(data, grid, box, missing_value, block)
         for own in companions:
-            reader.hide(grid.box(team.index), own == 0)
+            reader.hide(box, own == 0)
         if exponent := safe_exponent(reader.read(0), dtype):
             reader.read(exponent)
-        block, observed = reader.block, reader.gaps()
-    return Dense(block, grid, team, observed=observed, **scaling(data, block, team, exponent))
+        observed = reader.gaps()
+    return Dense(
+        block, grid, team, observed=observed, room=room, **scaling(data, block, team, exponent)
+    )
 
 
 def safe_exponent(peak: float, dtype: str) -> int:
@@ -85,12 +91,11 @@ def _borrowed(data: Input, dtype: str) -> Array | None:
 
 class _BlockReader:
     def __init__(
-        self, data: Input, grid: Grid, box: Box, missing_value: float | None, dtype: str
+        self, data: Input, grid: Grid, box: Box, missing_value: float | None, block: Array
     ) -> None:
         self._data, self._grid, self._box, self._missing_value = data, grid, box, missing_value
         self._observed: Array | None = None
-        with data.team.together():
-            self.block = np.empty(extent(box), dtype)
+        self.block = block
 
     def read(self, exponent: int) -> float:
         """Fill the block with the data over 2**exponent; return the data's largest magnitude."""

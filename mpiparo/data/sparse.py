@@ -6,6 +6,7 @@ processes. So losses, PARO's residue and checkpoints serve it as they are.
 
 import dataclasses
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -24,7 +25,7 @@ from mpiparo.kernels.fibres import Fibres
 from mpiparo.kernels.packing import pack, unpack
 from mpiparo.kernels.rebuild import Turn
 from mpiparo.kernels.row_grams import RowGrams
-from mpiparo.parallel.team import Team
+from mpiparo.parallel.team import ALONE, Team
 
 # A shorter mode's rows are added up sooner than they could be sorted out.
 LONG_MODE = 2**12
@@ -37,7 +38,7 @@ class SparseContractions:
     tensor: "Sparse"
     matrices: list[list[Any]]
     scale: float
-    capacity = 64
+    capacity = most_waiting = 64
 
     def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         return self._contracted(vectors, range(len(vectors)))
@@ -47,6 +48,13 @@ class SparseContractions:
 
     def mttkrps(self, vectors: Sequence[Array]) -> Array:
         return pack(list(self.mttkrp_sweep(vectors)))
+
+    def project(self, pairs: Sequence[Array]) -> Array:
+        cores: Any = np.empty((*pairs[0].shape[:2], *(2,) * len(pairs)))
+        for choice in itertools.product(range(2), repeat=len(pairs) - 1):
+            chosen = [pair[:, :, k] for pair, k in zip(pairs, (0, *choice), strict=True)]
+            cores[:, :, :, *choice] = np.vecdot(pairs[0], self.mttkrp(chosen, 0)[:, :, None])
+        return cores
 
     def _contracted(self, vectors: Sequence[Array], modes: Sequence[int]) -> Iterator[Array]:
         tensor, starts = self.tensor, range(len(vectors[0]))
@@ -153,6 +161,10 @@ class Sparse(TensorData):
     def contract(self, blocks: Array, room: float = 1.0, norm: float = 0.0) -> SparseContractions:
         matrices = [self.fibres.matrices(block) for block in blocks]
         return SparseContractions(self, matrices, 1 / (norm or self.norm))
+
+    def own_terms(self, room: float) -> SparseContractions:
+        rows = [dataclasses.replace(own, team=ALONE) for own in self.rows]
+        return dataclasses.replace(self, rows=rows).contract(self.block[None])
 
     def model_tiles(
         self, weights: Array, vectors: Array, dtype: DTypeLike | None = None, turn: Turn = (0, 1)

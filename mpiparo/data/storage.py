@@ -1,9 +1,10 @@
 """Whether listed entries are kept as a list, and what that costs. Pure arithmetic."""
 
+import dataclasses
 import math
 
 from mpiparo.arrays import Shape, format_bytes, format_shape
-from mpiparo.data.layouts import Estimate, Job, Machine
+from mpiparo.data.layouts import Estimate, Job, Machine, past_bytes
 from mpiparo.errors import InputError
 from mpiparo.formats.source import Listing
 
@@ -57,6 +58,12 @@ def sparse_estimate(job: Job, entries: int, machine: Machine, layout: str) -> Es
     memory = machine.processes_per_node * (
         own * each + 8 * (job.rank * indices * (4 + 8 / team) + squares)
     )
+    form = job.form if job.form != "auto" else "dense" if job.masked else "factored"
+    past = past_bytes(dataclasses.replace(job, form=form), (entries,))
+    memory += machine.processes_per_node * past / team
+    why = (
+        "gaps, weights and losses need it" if job.masked else "a dense one would fill in the zeros"
+    )
     width = job.rank * (2 + job.masked * job.rank)
     sent = 8 * width * min(indices, order * own) * (team > 1)
     messages = sent * machine.processes_per_node / (machine.bandwidth * 1e9)
@@ -69,6 +76,8 @@ def sparse_estimate(job: Job, entries: int, machine: Machine, layout: str) -> Es
         message_seconds=messages,
         repeated_seconds=0.0,
         fits=memory <= machine.memory,
+        residue=form if job.residue else None,
+        residue_reason=(why if job.form == "auto" else "as asked") if job.residue else None,
     )
 
 

@@ -52,7 +52,7 @@ class TensorData:
     entry_weights
         Laid out like the block. None if all observed entries count alike.
     nodes
-        Set in the `components` layout, where nodes share PARO's residue.
+        Set in the `components` layout, where nodes share PARO's residue or the data.
     peers, stands_for
         For a stand-in: the processes that work on it in step, and the shape of the real data.
     """
@@ -231,6 +231,11 @@ class TensorData:
     def contract(self, blocks: Array, room: float = 1.0, norm: float = 0.0) -> Contracting:
         """The MTTKRPs of a batch of arrays laid out like the block, over the data's `norm` or
         another. They may take `room` blocks of memory."""
+        raise NotImplementedError
+
+    def own_terms(self, room: float) -> Contracting:
+        """The data's MTTKRPs over what this process can reach: its block, or in `components` a
+        whole copy. They are not collective."""
         raise NotImplementedError
 
     def less(self, array: Contractible, weights: Array, parts: Sequence[Array]) -> Contractible:

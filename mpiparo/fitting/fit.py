@@ -11,7 +11,7 @@ import numpy as np
 from mpiparo.data.core import Core
 from mpiparo.data.distribution import Distributed
 from mpiparo.data.frame import Frame
-from mpiparo.data.layouts import batch_size
+from mpiparo.data.layouts import batch_size, past_bytes
 from mpiparo.data.subspaces import tucker
 from mpiparo.errors import log
 from mpiparo.fitting.given_start import GivenStart
@@ -65,15 +65,15 @@ def fit(
 def _fit(
     distributed: Distributed, options: FitOptions, control: RunControl, restart: Restart | None
 ) -> Result:
-    plan = Plan.build(distributed, options)
+    plan = Plan.build(distributed, options, restart.residue if restart else "auto")
     world, data, recipe = distributed.world, plan.objective.data, plan.recipe
     apart = data.team.size < world.size
-    identity = identity_of(distributed, options, restart) if restart else {}
+    identity = identity_of(distributed, options, restart) | plan.described() if restart else {}
     past = restart.recall(world, identity) if restart else Snapshot()
     refit, notes = take_refit(past), _notes(plan, past)
     numbers = range(plan.options.starts)
     numbers = numbers[world.index :: world.size] if apart else numbers
-    lines = plan.explain(distributed.machine, world.size) if world.size > 1 else []
+    lines = plan.explain(distributed.machine, world.size)
     lines += [f"Resuming from {restart.path}."] if restart and restart.stored else []
     for line in (*lines, *notes) if world.is_root else ():
         log.info("%s", line)
@@ -97,7 +97,8 @@ def _fit(
 
     search = _search(plan, distributed.frame, numbers, past, clock)
     if restart:
-        seconds = math.prod(data.grid.shape) * plan.job.itemsize * plan.job.residue / _WRITE_SPEED
+        size = math.prod(data.grid.shape) * plan.job.itemsize * plan.job.residue
+        seconds = (past_bytes(plan.job, data.grid.shape) or size) / _WRITE_SPEED
         control = control.saving(lambda: store(search.snapshot(), world), seconds)
     reason = drive(search, world, apart, control, plan.options.starts)
     snapshot = dataclasses.replace(search.conclude(reason), core=None)
@@ -115,7 +116,9 @@ def _fit(
             stop_reason=end.stop_reason,
             layout=plan.layout,
             # The checksum marks the result as this run's own, which a resumed run may replace.
-            options=options.described() | ({"checksum": identity["checksum"]} if restart else {}),
+            options=options.described()
+            | plan.described()
+            | ({"checksum": identity["checksum"]} if restart else {}),
         )
         return aside.stated(found) if aside else found
 

@@ -43,6 +43,8 @@ class FitOptions:
     seed: int = 0
     starts: int = 1
     limits: Limits = field(default_factory=lambda: Limits(defaults.MAX_ITER, defaults.TOL))
+    # Whether further fits will be made with some entries held out.
+    hides_entries: bool = False
 
     @classmethod
     def check(
@@ -67,6 +69,7 @@ class FitOptions:
                 seed=seed,
                 starts=whole_number("starts", keywords["starts"], 1),
                 limits=as_limits(*map(keywords.get, ("max_iter", "tol", "target_error"))),
+                hides_entries=bool(keywords.get("held_out")),
             )
         check_same_everywhere(world, options.described())
         return options
@@ -77,10 +80,20 @@ class FitOptions:
                 f"the start has rank {self.init.model.rank}, but rank {self.rank} is asked for. "
                 "Give a start with as many components as the rank."
             )
+        if self.hides_entries and self.residue == "factored":
+            raise InputError(
+                "--residue factored does not support the entries that a scan holds out. Add "
+                "--held-out 0, or leave out --residue."
+            )
         refusals.check_together(self.features())
 
     def with_spec(self, **changes: Any) -> Self:
         return dataclasses.replace(self, spec=dataclasses.replace(self.spec, **changes))
+
+    @property
+    def residue(self) -> str:
+        paro = self.method.paro if isinstance(self.method, Auto) else self.method
+        return paro.residue if isinstance(paro, Paro) else "auto"
 
     def features(self) -> set[str]:
         """What is asked for, in the words of the table of refusals."""
@@ -91,6 +104,8 @@ class FitOptions:
             f"--loss {spec.loss.name}": True,
             f"--init {self.init}": isinstance(self.init, str),
             f"--rank1 {getattr(paro, 'rank1', '')}": isinstance(paro, Paro),
+            f"--residue {self.residue}": self.residue != "auto",
+            refusals.GAPS: self.hides_entries,
             refusals.DIRECT: getattr(method, "linear_solver", "") == "direct",
             "nonneg": self.nonneg,
             "--entry-weights": spec.weighted,

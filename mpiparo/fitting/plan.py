@@ -30,7 +30,7 @@ from mpiparo.objective.screening import HeavyTailed
 from mpiparo.parallel.team import Team
 from mpiparo.search import tuning
 from mpiparo.search.recipes import Task
-from mpiparo.search.refusals import needs_dense
+from mpiparo.search.refusals import GAPS, check_together, obstacles
 from mpiparo.search.stages import Recipe
 from mpiparo.search.stopping import Limits
 from mpiparo.solvers.als.descent import DescentSolver
@@ -58,6 +58,7 @@ class Plan:
     job: Job
     layout: str
     reason: str
+    residue_reason: str | None
 
     @staticmethod
     def bound(options: FitOptions, frame: Frame, weighted: bool, has_gaps: bool = False) -> Job:
@@ -72,11 +73,15 @@ class Plan:
         return _job(options, task, task.recipe())
 
     @classmethod
-    def build(cls, distributed: Distributed, options: FitOptions) -> Self:
-        """For loaded data. A fit that has no room after all is refused. Collective."""
+    def build(cls, distributed: Distributed, options: FitOptions, residue: str = "auto") -> Self:
+        """For loaded data. A fit that has no room after all is refused. Collective.
+
+        `residue` is the form that a checkpoint has.
+        """
         data, spec = distributed.tensor, options.spec
         with distributed.world.together():
             check_data(data, spec.loss)
+            check_together({*options.features(), *[GAPS] * data.has_gaps})
         if data.is_zero:
             # Begin at the answer, since no relative error could guide a solver there.
             zero = Model(np.zeros(options.rank), [np.ones((n, options.rank)) for n in data.shape])
@@ -87,9 +92,15 @@ class Plan:
         if spec.set_aside:
             datafit = HeavyTailed.replacing(cast(GeneralLoss, datafit))
         objective, task = _posed(datafit, options, distributed.frame)
-        job = _job(options, task, recipe := task.recipe())
-        arranged, layout, reason = distributed.arranged(job)
-        return cls(options, objective.on(arranged), recipe, job, layout, reason)
+        job = _job(options, task, task.recipe())
+        is_resumed = job.form == "auto" and residue != "auto"
+        arranged, cost, reason = distributed.arranged(
+            dataclasses.replace(job, form=residue) if is_resumed else job
+        )
+        job = dataclasses.replace(job, form=cost.residue or job.form)
+        recipe = dataclasses.replace(task, residue=job.form).recipe()
+        why = "as in the checkpoint" if is_resumed else cost.residue_reason
+        return cls(options, objective.on(arranged), recipe, job, cost.layout, reason, why)
 
     @property
     def limits(self) -> Limits:
@@ -99,6 +110,10 @@ class Plan:
         tol = limits.tol and max(limits.tol, tuning.SCREEN_TOL)
         return Limits(int(tuning.SCREEN_SHARE * limits.max_iter), tol)
 
+    def described(self) -> dict[str, str]:
+        """What the options left open, for a result and a checkpoint."""
+        return {"residue": self.job.form} if self.job.residue else {}
+
     def refit(self, datafit: Datafit, frame: Frame) -> Self:
         """The plan that follows a screen, for the entries that it kept. Collective."""
         objective, task = _posed(datafit, self.options, frame)
@@ -106,9 +121,12 @@ class Plan:
         return dataclasses.replace(self, options=options, objective=objective, recipe=task.recipe())
 
     def explain(self, machine: Machine, processes: int) -> list[str]:
-        """How several processes are used. Not collective."""
+        """PARO's residue, and how several processes are used. Not collective."""
+        lines = [f"PARO's residue is {self.job.form}: {self.residue_reason}."] * self.job.residue
+        if processes == 1:
+            return lines
         why = "each process runs its own starts" if self.layout == "starts" else self.reason
-        lines = [f"Layout {self.layout} on {processes} processes: {why}."]
+        lines.insert(0, f"Layout {self.layout} on {processes} processes: {why}.")
         if self.objective.data.is_listed or gains_from_processes(self.job, machine, self.layout):
             return lines
         return [*lines, NO_GAIN]
@@ -159,6 +177,8 @@ def _job(options: FitOptions, task: Task, recipe: Recipe) -> Job:
         masked=bool(task.missing) or task.has_loss,
         by_index=task.has_loss and any(isinstance(solver, DescentSolver) for solver in solvers),
         starts=options.starts,
-        needs_dense=needs_dense(options.features()),
+        form=options.residue,
+        obstacles=obstacles(options.features()),
+        obstacles_with_gaps=obstacles({*options.features(), GAPS}),
         core=recipe.core or (narrow_core_shape(task.shape, task.rank) if recipe.retry else None),
     )

@@ -31,6 +31,11 @@ class Restart:
 
         return world.on_root(look)
 
+    @property
+    def residue(self) -> str:
+        """The form of PARO's residue, which a run keeps wherever it is resumed."""
+        return "auto" if self.stored is None else self.stored.get("residue", "dense")
+
     def check(self, world: Team, identity: dict[str, Any]) -> None:
         with world.together():
             checkpoint.check_identity(self.path, self.stored or {}, identity)
@@ -53,6 +58,8 @@ def identity_of(distributed: Distributed, options: FitOptions, restart: Restart)
     tensor, described = distributed.tensor, options.described()
     # What it comes to, `set_aside`, is all that matters.
     del described["keep_outliers"]
+    if options.residue == "auto":
+        described.pop("residue", None)
     if predates_safeguards(restart.stored):
         del described["shrinkage"], described["set_aside"]
     if options.starts == 1:

@@ -77,7 +77,7 @@ class Rank1Options:
         obstacles = {"missing": "rank1"}
         if self.method not in ("auto", "als") or self.init not in ("auto", "random"):
             obstacles["zero"] = f"rank1 with --method {self.method} and --init {self.init}"
-        return Job(shape=shape, rank=self.starts or 1, residue=False, needs_dense=obstacles)
+        return Job(shape=shape, rank=self.starts or 1, residue=False, obstacles=obstacles)
 
 
 def fit_single_term(distributed: Distributed, options: Rank1Options, began: float) -> Result:

@@ -58,6 +58,12 @@ class Unfolding:
         sides = [(modes[:cut], modes[cut:], matrix.mT), (modes[cut:], modes[:cut], matrix)]
         self._sides = sorted(sides, key=lambda side: min(side[0]))
 
+    @property
+    def most_waiting(self) -> int:
+        """How many components' sweeps can wait after their first mode, in the same room."""
+        held = math.prod(self._shape[mode] for mode in self._sides[0][0])
+        return self.capacity * partial_size(self._shape) // max(1, held)
+
     def mttkrp_sweep(self, vectors: Sequence[Array]) -> Iterator[Array]:
         """Yield the contraction with all vectors but the n-th, for each n in turn.
 

@@ -85,9 +85,9 @@ class LeastSquares(Datafit):
         return zip(targets, self.data.grams(vectors), strict=False)
 
     def _swept_errors(self, weights: Array, vectors: Array, squares: Array) -> Array:
-        return self._roots(weights, vectors, squares)
+        return self.roots(weights, vectors, squares)
 
-    def _roots(self, weights: Array, vectors: Array, squares: Array) -> Array:
+    def roots(self, weights: Array, vectors: Array, squares: Array) -> Array:
         """Errors from squares that Gram matrices gave, or by subtraction where those cancel."""
         team, errors = self.data.factor_team, np.sqrt(np.abs(squares))
         unsafe = ~(squares > 1e8 * self.data.precision * (1 + np.vecdot(weights, weights)))
@@ -134,7 +134,7 @@ class _Complete(LeastSquares):
         mine = pack([product_except(products, mode) @ a for mode, a in enumerate(factors)])
         of_data, of_model = data.contractions.mttkrps(parts), team.joined(mine, 1, rank)
         fit, energy = (inner(unpack(x, data.shape)[0], factors[0]) for x in (of_data, of_model))
-        return self._roots(weights, vectors, 1 - 2 * fit + energy), of_data - of_model
+        return self.roots(weights, vectors, 1 - 2 * fit + energy), of_data - of_model
 
 
 class _Implicit(_Complete):
@@ -151,7 +151,7 @@ class _Implicit(_Complete):
         target = data.contractions.mttkrp(parts, 0)
         fit = data.add_rows(0, inner(target, weights[..., None] * parts[0]))
         energy = np.vecdot(weights, (data.overlaps(vectors) @ weights[..., None])[..., 0])
-        return self._roots(weights, vectors, (not data.is_zero) - 2 * fit + energy)
+        return self.roots(weights, vectors, (not data.is_zero) - 2 * fit + energy)
 
     def negative_gradient(
         self, weights: Array, vectors: Array, expected: Array
@@ -169,7 +169,7 @@ class _Implicit(_Complete):
             for mode, (own, factor) in enumerate(zip(listed, factors, strict=True))
         ]
 
-    def _roots(self, weights: Array, vectors: Array, squares: Array) -> Array:
+    def roots(self, weights: Array, vectors: Array, squares: Array) -> Array:
         # Huge weights must not pass rounding off as a good fit.
         return np.sqrt(np.maximum(squares, 1e-16 * np.vecdot(weights, weights)))
 
@@ -201,7 +201,7 @@ class _WithHiddenCells(_Implicit):
 class _ListedWithGaps(LeastSquares):
     """So few cells are observed that the rounding is far below that of the whole model."""
 
-    def _roots(self, weights: Array, vectors: Array, squares: Array) -> Array:
+    def roots(self, weights: Array, vectors: Array, squares: Array) -> Array:
         data = self.data
         floor = 1e8 * data.precision * (1 + data.observed_share * np.vecdot(weights, weights))
         if data.team.largest(not (squares > floor).all())[0]:
@@ -254,5 +254,5 @@ class _DenseWithGaps(LeastSquares):
 
     def _swept_errors(self, weights: Array, vectors: Array, squares: Array) -> Array:
         if self.data.solves_by_index(weights.shape[1]):
-            return self._roots(weights, vectors, squares)
+            return self.roots(weights, vectors, squares)
         return self._residuals(weights, vectors)[0]

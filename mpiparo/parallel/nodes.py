@@ -37,6 +37,18 @@ class Nodes:
     members: tuple[int, ...]
     count: int
 
+    def add(self, array: Array) -> None:
+        """`world.add`, for which only one process of each node uses the network."""
+        self.leaders.add(self.node.add(array))
+        if self.count > 1:
+            self.node.copy_from(0, array)
+
+    def add_shared(self, array: Array) -> None:
+        """Replace an array that each node has once by its sum over the nodes."""
+        self.node.barrier()
+        self.leaders.add(array)
+        self.node.barrier()
+
 
 @contextlib.contextmanager
 def find_nodes(world: Team, shared_memory: bool = True) -> Iterator[Nodes]:

@@ -1,6 +1,7 @@
 """The CPUs and the memory that this process may use."""
 
 import contextlib
+import contextvars
 import functools
 import math
 import os
@@ -136,23 +137,52 @@ def thread_share(host: Team) -> int:
     return max(1, int(share + 1e-6))
 
 
-@functools.cache
 def _blas() -> ThreadpoolController:
+    """SciPy brings a BLAS of its own, which is loaded with the first module that needs it."""
+    return _found_blas("scipy.linalg" in sys.modules, "scipy.special" in sys.modules)
+
+
+@functools.cache
+def _found_blas(*loaded: bool) -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
 def blas_threads() -> int:
     """The threads that matrix products use now; 0 if BLAS does not tell, as Accelerate does not."""
+    keep_thread_limits()
     return max((library["num_threads"] for library in _blas().info()), default=0)
+
+
+@dataclass(eq=False)
+class _ThreadLimit:
+    count: int
+    undoing: contextlib.ExitStack
+    applied_to: ThreadpoolController | None = None
+
+
+_LIMITS = contextvars.ContextVar[tuple[_ThreadLimit, ...]]("limits", default=())
+
+
+def keep_thread_limits() -> None:
+    """Extend the limits in force to any BLAS that has been loaded since they were set."""
+    for limit in _LIMITS.get():
+        if limit.applied_to is not (found := _blas()):
+            limit.applied_to = found
+            for library in found.lib_controllers:
+                if (count := library.num_threads) > limit.count:
+                    library.set_num_threads(limit.count)
+                    limit.undoing.callback(library.set_num_threads, count)
 
 
 @contextlib.contextmanager
 def limited_threads(count: int) -> Iterator[None]:
     """Use at most this many BLAS threads, unless the user has set their number."""
-    if any(os.environ.get(name) for name in _THREAD_VARIABLES) or blas_threads() <= count:
-        yield
-        return
-    with _blas().limit(limits=count):
+    with contextlib.ExitStack() as undoing:
+        if not any(os.environ.get(name) for name in _THREAD_VARIABLES):
+            undoing.callback(
+                _LIMITS.reset, _LIMITS.set((*_LIMITS.get(), _ThreadLimit(count, undoing)))
+            )
+            keep_thread_limits()
         yield
 
 

@@ -135,8 +135,19 @@ class Team:
         if self.comm is None:
             return rows
         found = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        width = math.prod(rows.shape[1:])
-        self.comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [found, received * width])
+        # Alltoallv would count its places in 32 bits. Messages arrive in the order sent.
+        sides = (
+            (self.comm.Irecv, found, received),
+            (self.comm.Isend, np.ascontiguousarray(rows), sent),
+        )
+        mpi().Request.Waitall(
+            [
+                post(piece, process)
+                for post, array, counts in sides
+                for process, run in enumerate(np.split(array, np.cumsum(counts)[:-1]))
+                for piece in _pieces(run)
+            ]
+        )
         return found
 
     def differ(self, arrays: Iterable[Array]) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import h5py
 import numpy as np
 
-from mpiparo.arrays import Array, Box, tiles, within
+from mpiparo.arrays import Array, Box, Shape, extent, tiles, within
 from mpiparo.data.core import Core
 from mpiparo.data.tensor import TensorData
 from mpiparo.errors import InputError
@@ -30,15 +30,17 @@ from mpiparo.formats.tensor_file import Spread, write_hdf5
 from mpiparo.parallel.team import Team
 from mpiparo.search.records import TRACE_COLUMNS, Finished, Paused, Snapshot
 from mpiparo.search.stopping import StopReason
+from mpiparo.solvers.paro.past import EXTRA_COLUMNS
 from mpiparo.version import VERSION
 
 T = TypeVar("T")
-FORMAT_VERSION = 2
-_MARK = "mpiparo_checkpoint"
+# Version 3 adds a factored residue. Only files that have one say so, so that others stay readable.
+FORMAT_VERSION = 3
+_MARK, _PAST = "mpiparo_checkpoint", "past_models"
 _FINISHED = ("start", "error", "iterations", "reason", "weights", "vectors")
 _PIECE = 2**19
 # What a run had, if its release did not yet offer the choice.
-_IMPLIED = {"step": "paper", "loss": "squares", "constraints": {}, "ridge": 0.0}
+_IMPLIED = {"step": "paper", "residue": "dense", "loss": "squares", "constraints": {}, "ridge": 0.0}
 _IN_WORDS = {
     "checksum": "the data's values, or which of them are missing, or their weights, differ",
     "smooth_axes": "the steps along the axis of a smooth mode differ",
@@ -61,19 +63,32 @@ def write_checkpoint(
         parts = world.collect(dataclasses.replace(snapshot, paused=light, core=None))
         snapshot = dataclasses.replace(Snapshot.merged(parts or [snapshot]), core=snapshot.core)
 
+    name, shape, own, dtype = "residues", tensor.grid.shape, tensor.box, tensor.block.dtype.name
+    if identity.get("residue") == "factored":
+        slots = int(
+            world.largest(max((table.shape[1] for table in residues.values()), default=0))[0]
+        )
+        name, shape = _PAST, (slots, identity["rank"], sum(tensor.shape) + EXTRA_COLUMNS)
+        own, dtype = _share_of_past(shape, tensor), "float64"
+        for start, table in residues.items():
+            residues[start] = np.pad(table, [(0, 0), (0, slots - table.shape[1]), (0, 0), (0, 0)])
+
     def values(box: Box) -> Array:
-        return np.stack([residues[start][0][within(box[1:], tensor.box)] for start in rows[box[0]]])
+        return np.stack([residues[start][0][within(box[1:], own)] for start in rows[box[0]]])
 
     def fill(file: h5py.File) -> None:
-        file.attrs.update({_MARK: True, "format_version": FORMAT_VERSION})
+        file.attrs.update({_MARK: True, "format_version": FORMAT_VERSION - (name != _PAST)})
         file.attrs.update(package_version=VERSION, identity=json.dumps(identity))
         file.attrs.update(seconds=snapshot.seconds, stages=json.dumps(snapshot.names))
         file["residue_starts"] = np.array(rows, np.int64)
         _write_small_parts(file, snapshot)
 
-    mine = (slice(first, first + len(residues)), *tensor.box)
-    spread = Spread((len(rows), *tensor.grid.shape), tensor.block.dtype.name, mine, values)
-    write_hdf5(path, world, fill, {"residues": spread} if rows else {})
+    spread = Spread((len(rows), *shape), dtype, (slice(first, first + len(residues)), *own), values)
+    write_hdf5(path, world, fill, {name: spread} if rows else {})
+
+
+def _share_of_past(shape: Shape, tensor: TensorData) -> Box:
+    return slice(0, shape[0]), tensor.team.mine(shape[1]), slice(0, shape[2])
 
 
 def _write_small_parts(file: h5py.File, snapshot: Snapshot) -> None:
@@ -187,17 +202,22 @@ def _keep_paro_of_version_1(snapshot: Snapshot) -> None:
 def read_residues(path: PathLike, starts: Sequence[Paused], tensor: TensorData) -> None:
     """Give these starts this process's blocks. Collective over the tensor's team."""
     team, name = tensor.team, os.fsdecode(path)
-    boxes = team.in_step(tiles(tensor.box, _PIECE), len(tensor.box))
     with team.together(), reading(name), open_hdf5(path) as file:
         places = _residue_places(file)
-        blocks = {p.start: tensor.empty_blocks(1) for p in starts if p.start in places}
+        own = _share_of_past(file[_PAST].shape[1:], tensor) if _PAST in file else tensor.box
+        blocks = {
+            p.start: np.empty((1, *extent(own))) if _PAST in file else tensor.empty_blocks(1)
+            for p in starts
+            if p.start in places
+        }
+    boxes = team.in_step(tiles(own, _PIECE), len(own))
     with reading(name), open_jointly(path, team) as file:
         for start, box in itertools.product(blocks, boxes):
             dataset, row = places[start]
             with team.jointly():
                 values = read_box(file[dataset], (slice(row, row + 1), *box))
                 if values.size:
-                    blocks[start][:, *within(box, tensor.box)] = values
+                    blocks[start][:, *within(box, own)] = values
     for paused in starts:
         paused.residue = blocks.get(paused.start)
 
@@ -205,7 +225,7 @@ def read_residues(path: PathLike, starts: Sequence[Paused], tensor: TensorData) 
 def _residue_places(file: h5py.File) -> dict[int, tuple[str, int]]:
     """The dataset and the row of each start that has a residue."""
     if file.attrs["format_version"] > 1:
-        owners = {"residues": file["residue_starts"]}
+        owners = {_PAST if _PAST in file else "residues": file["residue_starts"]}
     else:
         groups = [group for group in file.get("paused", {}).values() if "residue" in group]
         owners = {group["residue"].name: group["state/start"] for group in groups}

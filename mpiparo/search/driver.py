@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from mpiparo.parallel.resources import keep_thread_limits
 from mpiparo.parallel.team import Team
 from mpiparo.search.control import SLICE_SECONDS, RunControl
 from mpiparo.search.search import Search
@@ -53,6 +54,7 @@ def drive(search: Search, world: Team, apart: bool, control: RunControl, starts:
     while True:
         began = time.monotonic()
         moved, busy, on_target, best, done = _work(search, world, apart)
+        keep_thread_limits()
         longest = max(0.9 * longest, time.monotonic() - began)
         wanted = control.stop_reason(longest)
         news = functools.partial(_progress, search, best, done, starts) if moved else None

@@ -56,6 +56,8 @@ class Task:
     entries: int | None = None
     # Under shrinkage, the count of observed entries.
     shrinkage: int | None = None
+    # The form of PARO's residue, once the layout has settled it.
+    residue: str = "auto"
 
     def recipe(self) -> Recipe:
         recipe = self._with_preparation(self._stages())
@@ -189,6 +191,7 @@ class Task:
         return Stage(name, newton, at_most=500, until_gain=2e-5, swaps=Swaps())
 
     def _paro(self, options: Paro) -> ParoSolver:
+        options = dataclasses.replace(options, residue=self.residue)
         return (OverlapSolver if options.step == "overlap" else ParoSolver)(options)
 
     def _finisher(self) -> GaussNewtonSolver:

@@ -11,6 +11,8 @@ from mpiparo.objective.losses.squares import SQUARES
 from mpiparo.solvers.options import RANK1_METHODS
 
 SPARSE, SPARSE_AMONG_ZEROS = "--storage sparse", "--storage sparse --absent zero"
+STREAMED, GAPS = "--storage streamed", "missing entries"
+DENSE_RESIDUE, FACTORED_RESIDUE = "--residue dense", "--residue factored"
 DIRECT = 'linear_solver="direct"'
 
 
@@ -28,12 +30,17 @@ class Refusal(NamedTuple):
     verb: str = "does not support"
 
 
+def _uneven() -> list[str]:
+    """The options under which entries no longer count alike."""
+    losses = [f"--loss {name}" for name in defaults.LOSSES if as_loss(name) != SQUARES]
+    return [*losses, "--entry-weights"]
+
+
 def refusals() -> list[Refusal]:
     losses = {f"--loss {name}": as_loss(name) for name in defaults.LOSSES}
     positive = [name for name, loss in losses.items() if loss.needs_positive_model]
     bounded = [name for name, loss in losses.items() if loss.lowest > float("-inf")]
-    changed = [name for name, loss in losses.items() if loss != SQUARES]
-    changed += ["--entry-weights", "--ridge"]
+    changed = [*_uneven(), "--ridge"]
     steps = [f"--rank1 {name}" for name in RANK1_METHODS if name != "als"]
     constraints = list(defaults.CONSTRAINTS)
     return [
@@ -81,19 +88,27 @@ def refusals() -> list[Refusal]:
             in_one_mode=True,
         ),
         Refusal(
-            ["--center", "--init svd", "--init epc", *steps, DIRECT],
+            ["--center", "--init svd", "--init epc", DIRECT],
             [SPARSE],
             "They need the dense tensor.",
         ),
         Refusal(
-            ["--method paro", *(name for name, loss in losses.items() if loss not in AMONG_ZEROS)],
+            [DENSE_RESIDUE, *(name for name, loss in losses.items() if loss not in AMONG_ZEROS)],
             [SPARSE_AMONG_ZEROS],
             "They must visit every zero.",
+        ),
+        Refusal(
+            [FACTORED_RESIDUE],
+            [*_uneven(), GAPS],
+            "Only under plain least squares is the residue a sum of past misfits.",
+            "Use --residue dense.",
         ),
     ]
 
 
 def clashes(features: Collection[str], in_one_mode: bool) -> Iterator[tuple[str, str, Refusal]]:
+    if "--method paro" in features and {*_uneven(), GAPS} & {*features}:
+        features = [*features, DENSE_RESIDUE]
     for refusal in refusals():
         if refusal.in_one_mode == in_one_mode:
             these, others = ([f for f in side if f in features] for side in refusal[:2])
@@ -117,15 +132,20 @@ def check_modes(features: Iterable[Collection[str]]) -> None:
             )
 
 
-def needs_dense(features: Collection[str]) -> dict[str, str]:
-    """For each meaning of absent entries, an option that sparse storage does not support."""
+def obstacles(features: Collection[str]) -> dict[str, str]:
+    """An option that sparse storage does not support, for each meaning of absent entries; and one
+    that "streamed" storage does not."""
     found: dict[str, str] = {}
-    for this, storage, _ in clashes([*features, SPARSE, SPARSE_AMONG_ZEROS], False):
+    for this, storage, _ in clashes([*features, SPARSE, SPARSE_AMONG_ZEROS, STREAMED], False):
+        if this not in features:
+            this = "--method paro with gaps, weights or a loss"
         if storage == SPARSE:
             this += ", which fills in every entry," * (this == "--center")
             found = dict.fromkeys(defaults.ABSENT, this) | found
-        else:
+        elif storage == SPARSE_AMONG_ZEROS:
             found.setdefault("zero", f"{this}, among zeros,")
+        elif storage == STREAMED:
+            found.setdefault("streamed", this)
     return found
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from mpiparo import defaults
 from mpiparo.checks import one_of, real_number, whole_number
 from mpiparo.errors import InputError
 
@@ -34,6 +35,9 @@ class Paro:
         By default 20, or 7 with the overlap step.
     eta
         The factor by which γ changes.
+    residue
+        "dense" keeps it as a tensor, and "factored" as a few past models, with the same iterates.
+        "auto" is dense wherever that fits, and no tensor-sized message would cross between nodes.
     """
 
     step: str = "paper"
@@ -42,6 +46,7 @@ class Paro:
     gamma_r: float = 1.0
     period: int = _BY_STEP
     eta: float = math.sqrt(2)
+    residue: str = "auto"
 
     def __post_init__(self) -> None:
         one_of("step", self.step, STEPS)
@@ -52,6 +57,7 @@ class Paro:
         real_number("gamma_r", self.gamma_r, 0, strict=True)
         whole_number("period", self.period, 1)
         real_number("eta", self.eta, 1)
+        one_of("residue", self.residue, ("auto", *defaults.RESIDUES))
 
 
 @dataclass(frozen=True, kw_only=True)

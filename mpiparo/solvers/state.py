@@ -38,7 +38,7 @@ class State:
     own
         The solver's record of its variables.
     residue
-        PARO's tensor-sized arrays, in blocks.
+        PARO's, in either of its forms.
     """
 
     start: Array

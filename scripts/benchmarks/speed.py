@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 import mpiparo
 from mpiparo.arrays import Array
 from mpiparo.parallel.resources import blas_threads
+from mpiparo.solvers.options import STEPS
 
 
 def gaussian(*shape: int) -> Callable[[], Array]:
@@ -27,8 +28,9 @@ def gaussian(*shape: int) -> Callable[[], Array]:
 
 
 CASES = {
-    "pines": (indian_pines, 50),
+    "pines": (indian_pines, 30),
     "140^3": (gaussian(140, 140, 140), 64),
+    "200^3": (gaussian(200, 200, 200), 32),
     "300^3": (gaussian(300, 300, 300), 64),
     "100^3": (gaussian(100, 100, 100), 500),
     "64^4": (gaussian(64, 64, 64, 64), 32),
@@ -83,8 +85,10 @@ def serial(name: str, iterations: int) -> None:
     paro, seconds = cost(method="paro")
     single = cost(method="paro", dtype="float32")[0]
     roro, als = cost(method=mpiparo.Paro(rank1="roro"))[0], cost(method="als")[0]
+    factored, overlap = (cost(method=mpiparo.Paro(residue="factored", step=s))[0] for s in STEPS)
     print(
-        f"{name:6} R={rank:<4} G {1e3 * seconds:6.1f} ms  PARO {paro:.2f} G  ALS {als:.2f} G  "
+        f"{name:6} R={rank:<4} G {1e3 * seconds:6.1f} ms  PARO {paro:.2f} G  "
+        f"factored {factored:.2f} G, {overlap:.2f} G with the overlap step  ALS {als:.2f} G  "
         f"float64/float32 {paro / single:.2f}  RORO/ALS sweeps {roro / paro:.2f}",
         flush=True,
     )

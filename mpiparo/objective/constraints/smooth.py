@@ -7,6 +7,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.objective.constraints.free import Columnwise, Constraint
+from mpiparo.parallel.resources import keep_thread_limits
 
 _MOST_ACTIVE_SETS = 30
 
@@ -71,6 +72,7 @@ class Smoothed(Columnwise):
     def _solve(self, target: Array, curvature: Array, free: Array) -> Array:
         from scipy.linalg.lapack import dpbsv
 
+        keep_thread_limits()
         bands = self._bands.copy()
         # Straight lines have no penalty, and a mode without curvature would be singular.
         bands[0] += curvature + 1e-14 * bands[0]

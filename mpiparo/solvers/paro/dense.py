@@ -175,7 +175,7 @@ class NodeResidue(BlockResidue):
         self._whole[0][:, *self._node_box()] = 0
         self._nodes.node.barrier()
         super().load(blocks)
-        self._add_across_nodes(self._flat[0])
+        self._nodes.add_shared(self._flat[0])
 
     def _broadcast(self) -> None:
         nodes = self._nodes
@@ -187,12 +187,7 @@ class NodeResidue(BlockResidue):
             others = sorted(set(range(nodes.world.size)) - set(nodes.members))
             for process in others[nodes.node.mine(len(others))]:
                 self._whole[0][:, *self._tensor.grid.box(process)] = 0
-            self._add_across_nodes(self._flat[0])
-
-    def _add_across_nodes(self, array: Array) -> None:
-        self._nodes.node.barrier()
-        self._nodes.leaders.add(array)
-        self._nodes.node.barrier()
+            self._nodes.add_shared(self._flat[0])
 
     def _assemble_residual(self, weights: Array, vectors: Array) -> None:
         tensor, nodes = self._tensor, self._nodes
@@ -213,7 +208,7 @@ class NodeResidue(BlockResidue):
             # NaN survives the sum, and so tells process 0's node where the gaps are.
             for box in tensor.tiles():
                 np.copyto(self._residual[0][box], np.nan, where=~tensor.seen(box))
-        self._add_across_nodes(self._flat[1])
+        self._nodes.add_shared(self._flat[1])
 
     def _node_box(self) -> Box:
         node = self._nodes.node
@@ -225,7 +220,7 @@ class NodeResidue(BlockResidue):
         return [mine[:, run] for run in chunks(mine.shape[1], TILE)]
 
 
-def new_residue(datafit: Datafit, starts: int) -> Residue:
+def dense_residue(datafit: Datafit, starts: int) -> Residue:
     """Unfilled arrays for a batch of starts; a distributed tensor takes one start. Collective."""
     tensor = datafit.data
     if tensor.nodes is not None and tensor.team.size > 1:

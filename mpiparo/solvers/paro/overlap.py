@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array, Shape, chunks, share
-from mpiparo.data.contractions import Contracting
 from mpiparo.kernels.packing import lengths, pack, product_except, split_weights, unpack
 from mpiparo.objective.constraints import Constraints, restricted
 from mpiparo.objective.objective import Objective
 from mpiparo.parallel.threads import on_threads, threads_for
+from mpiparo.rank1.target import Contractible
 from mpiparo.solvers.directions import projected
 from mpiparo.solvers.paro.solver import ParoSolver, Schedule
 from mpiparo.solvers.state import State
@@ -86,7 +86,7 @@ class OverlapSolver(ParoSolver):
         run = np.where(state.steps >= _WARMING, own.run, 0)
         inertia = np.minimum(_MOST_INERTIA, run / (run + 3))[:, None, None]
 
-        def update(f: Contracting, part: slice) -> None:
+        def update(f: Contractible, part: slice) -> None:
             old = weights[:, part], vectors[:, part]
             sizes, new = self._rank1_step(objective, f, part, mu, divisors[:, part], old)
             reached = pack([*new[:-1], new[-1] * sizes[..., None]])

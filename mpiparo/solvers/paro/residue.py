@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, Self, TypeAlias
 
 from mpiparo.arrays import Array
-from mpiparo.data.contractions import Contracting
+from mpiparo.rank1.target import Contractible
 
 # Given f, updates a run of the components.
-Update: TypeAlias = Callable[[Contracting, slice], None]
+Update: TypeAlias = Callable[[Contractible, slice], None]
 
 
 class Residue(Protocol):

@@ -14,17 +14,19 @@ from typing import ClassVar, cast
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.data.contractions import Contracting
 from mpiparo.kernels.packing import unpack
 from mpiparo.objective.constraints import Constraint, restricted
+from mpiparo.objective.least_squares import LeastSquares
 from mpiparo.objective.objective import Objective
 from mpiparo.rank1.shifted import Shifted
 from mpiparo.rank1.steps import STEPS, als_step
-from mpiparo.rank1.target import Target
+from mpiparo.rank1.target import Contractible, Target
 from mpiparo.rank1.vectors import unit
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.options import Paro
-from mpiparo.solvers.paro.dense import new_residue
+from mpiparo.solvers.paro.dense import dense_residue
+from mpiparo.solvers.paro.factored import FactoredResidue
+from mpiparo.solvers.paro.residue import Residue
 from mpiparo.solvers.paro.schedules import adjust, adjust_under_loss
 from mpiparo.solvers.solver import Solver
 from mpiparo.solvers.state import State
@@ -47,7 +49,7 @@ class ParoSolver(Solver[Schedule]):
     options: Paro
 
     def begin(self, objective: Objective, state: State) -> Schedule:
-        state.residue = new_residue(objective.datafit, len(state))
+        state.residue = self._new_residue(objective, state)
         self._advance(objective, state, None)
         gamma_r = np.full(len(state), float(self.options.gamma_r))
         state.residue.restart(np.ones(len(state), bool), _mu(gamma_r))
@@ -55,7 +57,7 @@ class ParoSolver(Solver[Schedule]):
 
     def restore(self, objective: Objective, state: State, residue: Array | None) -> None:
         assert residue is not None
-        state.residue = new_residue(objective.datafit, 1)
+        state.residue = self._new_residue(objective, state)
         state.residue.load(residue)
         state.residue.advance(state.weights, state.vectors, None)
 
@@ -76,12 +78,17 @@ class ParoSolver(Solver[Schedule]):
         # The error is not monotone: away from its best, a start is still on its way somewhere.
         return (state.idle >= _PATIENCE) & (state.error <= 1.001 * state.best_error + 1e-5)
 
+    def _new_residue(self, objective: Objective, state: State) -> Residue:
+        if self.options.residue == "factored":
+            return FactoredResidue.new(cast(LeastSquares, objective.datafit), *state.weights.shape)
+        return dense_residue(objective.datafit, len(state))
+
     def _move(self, objective: Objective, state: State, own: Schedule, mu: Array) -> Array:
         """Update the terms and the residue. Returns where the step had to be undone."""
         assert state.residue is not None
         weights, vectors = state.weights, state.vectors
 
-        def update(f: Contracting, part: slice) -> None:
+        def update(f: Contractible, part: slice) -> None:
             old, divisor = (weights[:, part], vectors[:, part]), np.array(weights.shape[1])
             weights[:, part], new = self._rank1_step(objective, f, part, mu, divisor, old)
             np.concatenate(new, axis=-1, out=vectors[:, part])
@@ -102,7 +109,7 @@ class ParoSolver(Solver[Schedule]):
     def _rank1_step(
         self,
         objective: Objective,
-        f: Contracting,
+        f: Contractible,
         part: slice,
         mu: Array,
         divisors: Array,
