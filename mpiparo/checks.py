@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import re
 import secrets
 import sys
 from collections.abc import Collection, Iterable, Sequence
@@ -13,6 +14,7 @@ from mpiparo.errors import InputError
 
 # NumPy allows 64, and batches of starts and of components need some of those.
 MOST_MODES = 60
+_SIZE = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(?:([kmgtp])i?)?b?")
 _NOT_HDF5 = (
     ".npy",
     ".npz",
@@ -66,6 +68,16 @@ def real_number(name: str, value: object, least: float, *, strict: bool = False)
         wanted = f" above {least:g}" if strict else f", {least:g} or more"
         raise InputError(f"{name} is {value!r}. Give a finite number{wanted}.")
     return number
+
+
+def byte_count(name: str, value: object) -> float:
+    """Bytes, from a number or from 512M, 64G or 64GiB. Prefixes are powers of 1024, as in SLURM."""
+    size = as_float(value)
+    if found := isinstance(value, str) and _SIZE.fullmatch(value.strip().lower()):
+        size = float(found[1]) * 1024 ** " kmgtp".index(found[2] or " ")
+    if size is None or not size > 0:
+        raise InputError(f"{name} is {value!r}. Give a size such as 512M or 64G.")
+    return size
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:

@@ -8,6 +8,8 @@ from typing import Any
 
 # Process 0 tells here how it read the input and what it chose. The command line listens.
 log = logging.getLogger("mpiparo")
+# The level of records that only tell the share of some work that is `done`.
+PROGRESS = 15
 
 _SHARED_MARK = "_raised_on_every_process"
 
@@ -32,8 +34,8 @@ def out_of_memory(error: MemoryError) -> InputError:
     """The message for a failed allocation."""
     detail = f" ({error})" if str(error) else ""
     return InputError(
-        f"out of memory{detail}. Use --dtype float32, or more nodes with --layout slabs; "
-        "`mpiparo plan` shows what each layout needs."
+        f"out of memory{detail}. Use --storage streamed, --dtype float32, or more nodes with "
+        "--layout slabs; `mpiparo plan` shows what each layout needs."
     )
 
 

@@ -1,12 +1,5 @@
 """How far a fitted model can be trusted: core consistency, degeneracy and agreement of starts.
 
-Core consistency (Bro and Kiers, 2003) compares the least-squares Tucker core G of the data, for
-the model's factors, with the superdiagonal core I of ones: 100 (1 − ‖G − I‖² / R). The
-pseudo-inverse of a Kronecker product is the Kronecker product of the pseudo-inverses, so
-G = Y ×_0 A_0⁺ … ×_{N-1} A_{N-1}⁺, which is a sum over the blocks of Y. The weights go into A_0 and
-the other factors have unit columns, as in `tlviz.model_evaluation.core_consistency(model, Y)`.
-Missing entries take the model's values.
-
 Degenerate components grow while their sum stays bounded. A group is reported when the norm of its
 sum is below half that of its largest member. Unlike a comparison with the sum of all the squared
 weights, this does not tighten as groups grow, so it passes Strassen's algorithm and its powers.
@@ -16,28 +9,17 @@ its weights have grown alike.
 
 import math
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, chunks, tiles, whole
-from mpiparo.data.tensor import TensorData
-from mpiparo.kernels.khatri_rao import TILE
-from mpiparo.kernels.modes import times_modes
-from mpiparo.kernels.packing import pack_columns
-from mpiparo.kernels.rebuild import full_tensor, is_fortran
+from mpiparo.analysis.consistency import is_finite
+from mpiparo.analysis.survey import Survey
+from mpiparo.arrays import Array
 from mpiparo.model import Model
-from mpiparo.objective.datafit import Datafit
-from mpiparo.objective.losses.squares import SQUARES
 from mpiparo.search.components import OPPOSED
 from mpiparo.search.stopping import StopReason
-
-# Every process holds and sends a whole core; this keeps it within 8 MiB.
-_LARGEST_CORE = 2**20
-_DEAREST_SPARSE_CORE = 2**29
-# Beyond this condition number, a pseudo-inverse shows rounding and not the data.
-_WORST_CONDITION = 1e8
 
 _CANCELLED = 0.5
 # Divergence reaches so small an error, beside a component and the data, only with huge weights.
@@ -94,18 +76,13 @@ class Diagnostics:
 
 
 def diagnose(
-    datafit: Datafit,
-    model: Model,
-    relative_error: float,
-    starts: Sequence[Start],
-    standings: Sequence[float] = (),
+    survey: Survey, model: Model, starts: Sequence[Start], standings: Sequence[float] = ()
 ) -> Diagnostics:
-    """The diagnostics of a fit, in about one pass over the tensor. Collective.
+    """For a model with unit columns, and weights in units of ‖Y‖.
 
-    Every process gives the whole `model`, with unit columns and weights in units of ‖Y‖. Starts
-    are compared by their `standings`, which by default are their relative errors.
+    Starts are compared by their `standings`, which by default are their relative errors.
     """
-    consistency, note = _core_consistency(datafit, model)
+    (consistency, note), relative_error = survey.consistency, survey.relative_error
     at_best = _starts_at_best(starts, standings or [start.relative_error for start in starts])
     matches = at_best[1:]
     return Diagnostics(
@@ -125,109 +102,8 @@ def _starts_at_best(starts: Sequence[Start], errors: Sequence[float]) -> list[fl
     return [-m for e, m in ranked if e <= (1 + _SAME_ERROR) * ranked[0][0] or e < _ZERO_ERROR]
 
 
-def _core_consistency(datafit: Datafit, model: Model) -> tuple[float | None, str | None]:
-    """The value, or the reason why there is none."""
-    tensor, loss = datafit.data, datafit.loss
-    if not datafit.is_quadratic:
-        if loss == SQUARES and not tensor.is_weighted:
-            return None, "it is not computed for missing entries among implicit zeros"
-        what = "entry weights" if loss == SQUARES else f"the {loss.name} loss"
-        return None, f"its least-squares core has no meaning under {what}"
-    # One process decides, lest rounding send only some of them into the sum.
-    note = tensor.team.on_root(lambda: _obstacle(model))
-    if note is not None:
-        return None, note
-    if tensor.is_listed:
-        if tensor.grid.shape[0] * model.rank ** (len(model.shape) - 1) > _DEAREST_SPARSE_CORE:
-            return None, "a core of so many listed entries would cost too much"
-        core = _sparse_core(datafit, model)
-    else:
-        with tensor.team.together():
-            core = _share_of_core(tensor, model)
-        tensor.team.add(core)
-    core[np.diag_indices(model.rank, core.ndim)] -= 1
-    return float(100 * (1 - np.vdot(core, core) / model.rank)), None
-
-
-def _obstacle(model: Model) -> str | None:
-    order, sizes = len(model.shape), np.abs(model.weights)
-    if not _is_finite(model):
-        return "the model is not finite"
-    if not sizes.any():
-        return "the model is zero"
-    if order < 3:
-        return "it has no meaning for a matrix"
-    if model.rank > min(model.shape):
-        return f"the rank exceeds the size of mode {np.argmin(model.shape)}"
-    if model.rank**order > _LARGEST_CORE:
-        return f"a core of {model.rank}^{order} entries would cost too much"
-    if sizes.min() <= np.finfo(float).eps * max(1.0, sizes.max()):
-        return f"component {sizes.argmin()} is zero"
-    for mode, factor in enumerate(model.factors):
-        values = np.linalg.svd(np.asarray(factor, float), compute_uv=False)
-        if values[0] >= _WORST_CONDITION * values[-1]:
-            return f"the columns of factor {mode} are linearly dependent"
-    return None
-
-
-def _is_finite(model: Model) -> bool:
-    return all(np.isfinite(array).all() for array in (model.weights, *model.factors))
-
-
-def _share_of_core(tensor: TensorData, model: Model) -> Array:
-    """This block's term of the least-squares core. Not collective."""
-    inverses = [
-        np.linalg.pinv(np.asarray(factor, float))[:, side]
-        for factor, side in zip(model.factors, tensor.box, strict=True)
-    ]
-    inverses[0] /= model.weights[:, None]
-    core = np.zeros((model.rank,) * len(inverses))
-    # Each slab adds a whole core, so a smaller one would not repay the addition.
-    for box, slab in _filled_slabs(tensor, model, max(TILE, core.size)):
-        core += times_modes(slab, {mode: inverses[mode][:, side] for mode, side in enumerate(box)})
-    core /= tensor.norm
-    return core
-
-
-def _sparse_core(datafit: Datafit, model: Model) -> Array:
-    """The model's own core is the identity, to which its residual adds. Collective."""
-    rank, order = model.rank, len(model.shape)
-    inverses = [np.linalg.pinv(factor) for factor in model.factors]
-    tensor, residual = datafit.data, datafit.data.contractions
-    if tensor.has_gaps:
-        stored = datafit.stored_residual(model.weights, pack_columns(model.factors))
-        residual = datafit.contract(stored[None])
-    core, choices = np.empty((rank, rank ** (order - 1))), np.indices((rank,) * (order - 1))
-    for run in chunks(core.shape[1], max(rank, 16)):
-        chosen = [
-            inverse[c.ravel()[run]][None] for inverse, c in zip(inverses[1:], choices, strict=True)
-        ]
-        found = residual.mttkrp([np.empty((1, 0, 0)), *chosen], 0)[0]
-        core[:, run] = inverses[0] @ found.T / model.weights[:, None]
-    core = core.reshape((rank,) * order)
-    core[np.diag_indices(rank, order)] += tensor.has_gaps
-    return core
-
-
-def _filled_slabs(tensor: TensorData, model: Model, limit: int) -> Iterator[tuple[Box, Array]]:
-    """Contiguous pieces of the block in double precision, with the model where data is missing."""
-    step = -1 if is_fortran(tensor.block[None]) else 1
-    local = [factor[side] for factor, side in zip(model.factors, tensor.box, strict=True)]
-    for stored_box in tiles(whole(tensor.block.shape[::step]), limit):
-        box = stored_box[::step]
-        if not tensor.has_gaps or tensor.seen(box).all():
-            yield box, tensor.block[box].astype(float, copy=False)
-            continue
-        rows = [factor[side] for factor, side in zip(local, box, strict=True)]
-        slab = full_tensor(model.weights * tensor.norm, rows[::step])
-        slab = slab.T if step < 0 else slab
-        slab *= ~tensor.seen(box)
-        slab += tensor.block[box]
-        yield box, slab
-
-
 def _degenerate_components(model: Model, relative_error: float) -> tuple[int, ...]:
-    if not _is_finite(model):
+    if not is_finite(model):
         return ()
     # Beside a large baseline, components that are far smaller than the data still matter.
     (kept,) = np.nonzero(np.abs(model.weights) > np.clip(relative_error, *_NEGLIGIBLE_WEIGHTS))

@@ -148,18 +148,11 @@ def of_drowned_slices(drowned: Sequence[Sequence[int]], axes: Sequence[Axis]) ->
     ]
 
 
-def of_wild_filling(datafit: Datafit, model: Model) -> list[str]:
-    tensor = datafit.data
-    # Logits are not in the data's units, and a list does not store its gaps.
-    if not (tensor.has_gaps and datafit.loss.degree) or tensor.is_listed:
+def of_wild_filling(datafit: Datafit, ranges: Array | None) -> list[str]:
+    """`ranges` are those of a `Survey`."""
+    if ranges is None:
         return []
-    # The largest of each of: the data, its negative, the model in the gaps, and its negative.
-    largest = np.full(4, -np.inf)
-    vectors = pack_columns(model.factors)
-    for box, values in datafit.model_tiles(model.weights[None], vectors[None], float):
-        seen = tensor.seen(box)
-        largest = np.fmax(largest, [*_ends(tensor.block[box][seen]), *_ends(values[0][~seen])])
-    high, low, filled_high, filled_low = np.multiply(tensor.team.largest(*largest), [1, -1, 1, -1])
+    low, high, filled_low, filled_high = ranges
     # An empty slice is filled with zeros, and constant data has no range of its own.
     margin = _WILD * (max(high, 0) - min(low, 0))
     if not max(filled_high - high, low - filled_low) > margin:
@@ -170,10 +163,6 @@ def of_wild_filling(datafit: Datafit, model: Model) -> list[str]:
         "so do not use them. Try a lower rank, or --nonneg if the data allow it."
     )
     return [warning.format(*ends)]
-
-
-def _ends(values: Array) -> tuple[float, float]:
-    return values.max(initial=-np.inf), -values.min(initial=np.inf)
 
 
 def _slice_name(mode: int, index: int, axes: Sequence[Axis]) -> str:

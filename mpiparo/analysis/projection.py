@@ -124,6 +124,8 @@ def project(
                 "--entry-weights for the new samples too."
             )
         dense = obstacles([f"--loss {loss.name}", *["--center"] * bool(steps.offsets)])
+        if "outlier_bounds" in options:
+            dense["streamed"] = "a model that sets outliers aside"
         return Job(shape=new.shape, rank=model.rank, residue=False, masked=True, obstacles=dense)
 
     alike: dict[str, Any] = {"center": list(steps.offsets), "scale": list(steps.scales)}

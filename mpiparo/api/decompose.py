@@ -59,6 +59,7 @@ def decompose(
     absent: str | None = None,
     duplicates: str | None = None,
     storage: str = "auto",
+    memory: float | str | None = None,
     mask: object = None,
     missing_value: float | None = None,
     dtype: DTypeLike = "float64",
@@ -130,7 +131,10 @@ def decompose(
     duplicates
         "sum" or "mean" merges listed entries that have the same coordinates.
     storage
-        Whether listed entries are held "sparse" or "dense"; by default whichever costs less.
+        "dense", "sparse" for listed entries, or "streamed" to leave the data in its file. By
+        default listed entries are held as costs less, and data that does not fit is streamed.
+    memory
+        The most that a node may use, in bytes or as in "64G". A lower limit of the system counts.
     mask
         An array or a file that broadcasts to the data, true where the data is observed.
     missing_value

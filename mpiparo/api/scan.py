@@ -55,6 +55,7 @@ def scan(
     absent: str | None = None,
     duplicates: str | None = None,
     storage: str = "auto",
+    memory: float | str | None = None,
     mask: object = None,
     missing_value: float | None = None,
     dtype: DTypeLike = "float64",

@@ -64,6 +64,8 @@ def reconstruct(
     mask: object = None,
     missing_value: float | None = None,
     exclude: object = None,
+    storage: str = "auto",
+    memory: float | str | None = None,
     dtype: DTypeLike = "float64",
     force: bool = False,
     comm: Any = None,
@@ -125,7 +127,7 @@ def reconstruct(
             return
 
         def job(frame: Frame) -> Job:
-            return dense_job(frame.shape, 1, "--residual" if subtract else "--fill")
+            return dense_job(frame.shape, 1, "--residual" if subtract else "--fill", streams=True)
 
         with distribute(dataclasses.replace(data, like=origin.frame), world, job) as distributed:
             with world.together():

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mpiparo.cli.progress import Meter
-from mpiparo.errors import DataWarning, log, printable
+from mpiparo.errors import PROGRESS, DataWarning, log, printable
 from mpiparo.parallel.team import Team, private_team
 
 
@@ -25,7 +25,10 @@ class Console(logging.Handler):
         self.meter = Meter(sys.stderr) if self._talkative else None
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.say(record.getMessage())
+        if record.levelno != PROGRESS:
+            self.say(record.getMessage())
+        elif self.meter is not None:
+            self.meter.show(record.getMessage(), vars(record)["done"])
 
     def say(self, text: str) -> None:
         if self._talkative:
@@ -66,7 +69,7 @@ def open_console(arguments: argparse.Namespace, comm: Any) -> Iterator[Console]:
         warnings.simplefilter("ignore", DataWarning)
         console, level = Console(world, arguments.quiet, arguments.json), log.level
         log.addHandler(console)
-        log.setLevel(logging.INFO)
+        log.setLevel(PROGRESS)
         try:
             yield console
         finally:

@@ -23,9 +23,8 @@ from mpiparo.results.reconstruction import check_range, spread_over, tensor_path
 
 def convert(arguments: Namespace, console: Console) -> Exit:
     world, output = console.world, arguments.output
-    data = DataOptions(
-        arguments.input, **given(arguments, *READING, "mask", "missing_value", "dtype", "storage")
-    )
+    how = given(arguments, *READING, "mask", "missing_value", "dtype", "storage", "memory")
+    data = DataOptions(arguments.input, **how)
     world.on_root(
         lambda: check_writable(tensor_path(output), replace=arguments.force, keep=data.paths)
     )
@@ -54,7 +53,7 @@ def convert(arguments: Namespace, console: Console) -> Exit:
 
 def _job(output: str, frame: Frame) -> Job:
     if output.lower().endswith(".npy"):
-        return dense_job(frame.shape, 1, "a .npy file")
+        return dense_job(frame.shape, 1, "a .npy file", streams=True)
     return Job(shape=frame.shape, rank=1, residue=False)
 
 

@@ -93,6 +93,7 @@ def _project(commands: Any) -> None:
     group.gaps()
     group.weights()
     group.exclude()
+    group.storage()
     flags.add_output(parser, "SCORES.csv", "where to save scores, errors and leverage")
 
 

@@ -54,9 +54,13 @@ class Group:
         self.choice("--duplicates", defaults.DUPLICATES, "merge entries with the same coordinates")
 
     def storage(self) -> None:
-        self.choice(
-            "--storage", defaults.STORAGES, "how listed entries are held (default: by cost)"
-        )
+        text = "how the data is held; streamed data stays in its file (default: by cost and memory)"
+        self.choice("--storage", defaults.STORAGES, text)
+        self.memory()
+
+    def memory(self) -> None:
+        text = "of a node, as in 64G (default: this machine's, cgroup's or SLURM job's)"
+        self.value("--memory", "SIZE", values.byte_count, text)
 
     def residue(self) -> None:
         text = (

@@ -99,7 +99,9 @@ def _reconstruct(commands: Any) -> None:
     parser.add_argument("--fill", metavar="DATA", nargs="+", help=text)
     text = "write only the entries that this file lists, in its order, as CSV or .npy"
     parser.add_argument("--at", metavar="FILE", help=text)
-    flags.add_input(parser).exclude()
+    group = flags.add_input(parser)
+    group.exclude()
+    group.storage()
     flags.add_output(parser, "FILE", "HDF5, or .npy if named so", required=True)
 
 
@@ -151,8 +153,7 @@ def _plan(commands: Any) -> None:
     group.value("--nodes", "N", int, "default 1")
     group.value("--processes-per-node", "N", int, "default 1")
     group.no_shared_memory()
-    text = "of a node, as in 64G (default: this machine's, cgroup's or SLURM job's)"
-    group.value("--memory", "SIZE", values.byte_count, text)
+    group.memory()
     text = f"a process's matrix products (default {defaults.GFLOPS:g})"
     group.value("--gflops", "F", float, text)
     text = f"of a node's link, in GB/s (default {defaults.BANDWIDTH_GB:g})"

@@ -23,10 +23,11 @@ from mpiparo.data.layouts import (
 )
 from mpiparo.data.options import DataOptions
 from mpiparo.data.storage import sparse_estimate, sparse_layout
+from mpiparo.data.streaming import reads_ahead, streaming
 from mpiparo.errors import InputError
 from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.plan import Plan
-from mpiparo.parallel.resources import Limit, memory_limit
+from mpiparo.parallel.resources import STATED, Limit, memory_limit
 from mpiparo.solvers.options import Paro, as_method
 
 # The search for a grid of blocks would take for ever on more processes than any machine has.
@@ -88,6 +89,7 @@ def _described(job: Job, machine: Machine) -> tuple[str, dict[str, Any]]:
 
 def _planned(job: Job, machine: Machine) -> tuple[dict[str, Any], str]:
     costs = [estimate(job, machine, layout) for layout in defaults.LAYOUTS]
+    found: dict[str, Any] = {}
     try:
         layout, reason = choose(job, machine)
         verdict = f"--layout auto takes {layout}: {reason}."
@@ -97,9 +99,17 @@ def _planned(job: Job, machine: Machine) -> tuple[dict[str, Any], str]:
             verdict += f"\nIts residue is {cost.residue}: {cost.residue_reason}."
     except InputError as refusal:
         layout, reason, verdict = None, str(refusal), f"This would be refused: {refusal}"
+        if "streamed" not in job.obstacles and (stream := streaming(job, machine)).fits:
+            found["streamed"] = {"memory_per_node": stream.memory_per_node}
+            found["streamed"]["compressed"] = stream.sketch is not None
+            verdict = (
+                "It does not fit in memory, so a file that can be read in parts would be streamed, "
+                f"in {format_bytes(stream.memory_per_node)} a node. "
+                f"{reads_ahead(bool(stream.sketch))}"
+            )
     layouts = {cost.layout: dataclasses.asdict(cost) for cost in costs}
     table = "\n".join([_HEADER, *map(_row, costs), verdict])
-    return {"layouts": layouts, "layout": layout, "reason": reason}, table
+    return {"layouts": layouts, "layout": layout, "reason": reason} | found, table
 
 
 def _row(cost: Estimate) -> str:
@@ -135,6 +145,6 @@ def _machine(arguments: Namespace) -> Machine:
         real_number(name, speed, 0, strict=name != "latency")
     limit = memory_limit(counts.get("processes_per_node", 1))
     if hasattr(arguments, "memory"):
-        limit = Limit(arguments.memory, "--memory")
+        limit = Limit(arguments.memory, STATED)
     sharing = given(arguments, "shared_memory")
     return Machine(**counts, **speeds, **sharing, memory=limit.size, memory_source=limit.source)

@@ -23,17 +23,30 @@ class Meter:
         self._pause = _REDRAW_SECONDS if self._live else _FIRST_LINE_SECONDS
         self._due = time.monotonic() + self._pause
         self._drawn = 0
+        self._latest: Progress | None = None
 
     def __call__(self, progress: Progress) -> None:
-        if time.monotonic() < self._due:
-            return
+        share = progress.iteration / max(1, self.max_iter)
+        if progress.starts > 1:
+            share = progress.starts_done / progress.starts
+        self._latest = progress
+        if time.monotonic() >= self._due:
+            self._draw(_line(progress, self.by_objective), share)
+
+    def show(self, work: str, share: float) -> None:
+        """Work within an iteration, or before the first."""
+        if time.monotonic() >= self._due:
+            latest = f"  {_line(self._latest, self.by_objective)}" if self._latest else ""
+            self._draw(f"{work}  {share:.0%}{latest}", share)
+
+    def _draw(self, line: str, share: float) -> None:
         if self._live:
-            line = f"{self._bar(progress)} {_line(progress, self.by_objective)}"
+            line = f"[{'#' * round(_BAR_WIDTH * share):-<{_BAR_WIDTH}}] {line}"
             line = line[: shutil.get_terminal_size().columns - 1]
             self._write(f"\r{line:<{self._drawn}}")
             self._drawn = len(line)
         else:
-            self._write(_line(progress, self.by_objective) + "\n")
+            self._write(line + "\n")
             self._pause = min(2 * self._pause, _LONGEST_SILENCE)
         self._due = time.monotonic() + self._pause
 
@@ -41,12 +54,6 @@ class Meter:
         if self._drawn:
             self._write(f"\r{'':<{self._drawn}}\r")
             self._drawn = 0
-
-    def _bar(self, progress: Progress) -> str:
-        share = progress.iteration / max(1, self.max_iter)
-        if progress.starts > 1:
-            share = progress.starts_done / progress.starts
-        return f"[{'#' * round(_BAR_WIDTH * share):-<{_BAR_WIDTH}}]"
 
     def _write(self, text: str) -> None:
         # A full or closed log must not cost the user the result.

@@ -5,8 +5,10 @@ import csv
 import os
 import re
 
+from mpiparo import checks
 from mpiparo.checks import Prefixed
 from mpiparo.defaults import CONSTRAINTS
+from mpiparo.errors import InputError
 
 _NUMBER = r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -29,10 +31,10 @@ def duration(text: str) -> float:
 
 
 def byte_count(text: str) -> float:
-    """Bytes, from 512M, 64G or 64GiB. Prefixes are powers of 1024, as in SLURM."""
-    if found := re.fullmatch(rf"{_NUMBER}\s*(?:([kmgtp])i?)?b?", text.strip().lower()):
-        return float(found[1]) * 1024 ** " kmgtp".index(found[2] or " ")
-    raise _refusal(text, "a size such as 512M or 64G")
+    try:
+        return checks.byte_count("the size", text)
+    except InputError:
+        raise _refusal(text, "a size such as 512M or 64G") from None
 
 
 def integers(text: str) -> list[int]:

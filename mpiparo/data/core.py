@@ -16,7 +16,7 @@ from mpiparo.data.contractions import Contractions
 from mpiparo.data.dense import Dense
 from mpiparo.data.grid import balanced_grid
 from mpiparo.data.tensor import TensorData
-from mpiparo.kernels.packing import pack, unpack
+from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.parallel.team import ALONE, Team
 
 # A smaller core is contracted sooner than its parts could be added up.
@@ -59,6 +59,12 @@ class Core:
         grid = balanced_grid(self.full_shape, 1)
         return Approximation(self.whole.block, grid, ALONE, 1.0, peers=self.peers, core=self)
 
+    def lowered(self, weights: Array, vectors: Array) -> tuple[Array, Array]:
+        """The part of a model of the full tensor that lies within the bases."""
+        parts = zip(unpack(vectors, self.full_shape), self.bases, strict=True)
+        lengths, units = split_weights(pack([p @ basis.T for p, basis in parts]), self.whole.shape)
+        return weights * lengths, units
+
     def lift(self, vectors: Array) -> Array:
         """Packed vectors of the core, as vectors of the full tensor."""
         parts = unpack(vectors, self.whole.shape)
@@ -77,6 +83,10 @@ class Approximation(TensorData):
     @property
     def has_implicit_cells(self) -> bool:
         return True
+
+    @property
+    def bases(self) -> Sequence[Array]:
+        return self.core.bases
 
     @functools.cached_property
     def precision(self) -> float:

@@ -7,7 +7,7 @@ the mask with the products of all pairs of components, which costs about R/2 tim
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -64,9 +64,6 @@ class Dense(TensorData):
             count[self.box[mode]] = self.observed.sum(axis=others) / (self.size / self.shape[mode])
         return self.team.add(counts)
 
-    def places(self, where: Array) -> list[Array]:
-        return [index + side.start for index, side in zip(np.nonzero(where), self.box, strict=True)]
-
     def along(self, mode: int, values: Array) -> Array:
         return values[self.box[mode]].reshape(-1, *(1,) * (len(self.shape) - mode - 1))
 
@@ -81,15 +78,6 @@ class Dense(TensorData):
             len(weights) == 1 and is_fortran(self.block[None]),
             turn,
         )
-
-    def slice_sums(self, pieces: Iterable[tuple[Box, Array]]) -> list[Array]:
-        sums = np.zeros(sum(self.shape))
-        parts = [part[side] for part, side in zip(unpack(sums, self.shape), self.box, strict=True)]
-        for box, values in pieces:
-            for part, side in zip(parts, box, strict=True):
-                part[side] += values.sum(axis=tuple(range(1, values.ndim)), dtype=float)
-                values = values.sum(axis=0, dtype=float)
-        return unpack(self.team.add(sums), self.shape)
 
     @functools.cached_property
     def contractions(self) -> Contractions:

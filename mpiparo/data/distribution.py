@@ -27,7 +27,9 @@ from mpiparo.data.layouts import (
 from mpiparo.data.options import DataOptions
 from mpiparo.data.preprocessing import check_centring, preprocess
 from mpiparo.data.storage import sparse_estimate
-from mpiparo.data.storing import in_storage
+from mpiparo.data.storing import in_storage, in_stream
+from mpiparo.data.streamed import Streamed
+from mpiparo.data.streaming import checked_streaming
 from mpiparo.data.tensor import TensorData
 from mpiparo.defaults import PREPROCESSING
 from mpiparo.errors import DataWarning, InputError, log
@@ -68,10 +70,17 @@ class Distributed:
     def checksum(self) -> str:
         return (self.raw_checksum or self.tensor.checksum()) + self.tensor.checksum_of_weights()
 
+    def storage(self) -> dict[str, str]:
+        """Its name, unless it is dense."""
+        if self.tensor.is_streamed:
+            return {"storage": "streamed"}
+        return {"storage": "sparse"} if self.tensor.is_listed else {}
+
     def described(self) -> dict[str, Any]:
         """How it was read and preprocessed, for a result's options."""
-        storage = {"storage": "sparse"} if self.tensor.is_listed else {}
-        found = self.hints.described() | self.frame.described() | storage
+        found = self.hints.described() | self.frame.described() | self.storage()
+        if isinstance(self.tensor, Streamed):
+            found["reads"] = self.tensor.stream.reads
         return found | {"dtype": self.tensor.block.dtype.name}
 
     def preprocessed(self, center: list[int], scale: list[int]) -> "Distributed":
@@ -92,6 +101,10 @@ class Distributed:
         `components` and `slabs` cut the data alike, so the choice between them can wait until now.
         """
         tensor, machine = self.tensor, self.machine
+        if isinstance(tensor, Streamed):
+            with self.world.together():
+                checked_streaming(job, machine, tensor.chunk_bytes)
+            return tensor, estimate(job, machine, "slabs"), "each reads its own share of the file"
         if not isinstance(tensor, Dense):
             cost = sparse_estimate(job, tensor.grid.shape[0], machine, self.layout)
             return tensor, cost, "each has an equal share of the entries"
@@ -118,11 +131,14 @@ def distribute(
     hints = world.broadcast(hints)
     plain = {
         name: getattr(data, name)
-        for name in ("dtype", "layout", "missing_value", "center", "scale", "storage")
+        for name in ("dtype", "layout", "missing_value", "center", "scale", "storage", "memory")
     }
     check_same_everywhere(world, plain | {"shared_memory": bool(data.shared_memory)})
-    with surroundings(world, data.shared_memory, data.layout) as (nodes, machine):
-        found = _read(data, hints, world, nodes, machine, job_for)
+    with (
+        surroundings(world, data.shared_memory, data.layout, data.memory) as (nodes, machine),
+        contextlib.ExitStack() as files,
+    ):
+        found = _read(data, hints, world, nodes, machine, job_for, files)
         warnings = found.warnings
         if data.samples is None:
             warnings += _empty_slices(found.tensor, found.axes)
@@ -132,25 +148,27 @@ def distribute(
 
 @contextlib.contextmanager
 def surroundings(
-    world: Team, shared_memory: bool = True, layout: str = "auto"
+    world: Team, shared_memory: bool = True, layout: str = "auto", stated: float | None = None
 ) -> Iterator[tuple[Nodes, Machine]]:
     """Find the nodes and their memory, and keep BLAS to this process's share of the CPUs."""
     with resources.same_host(world) as host:
         threads, neighbours = resources.thread_share(host), host.size
     with find_nodes(world) as real, resources.limited_threads(threads):
-        limit = resources.memory_limit(neighbours)
+        limit = resources.memory_limit(neighbours, stated)
         portion = real.node.size / max(neighbours, real.node.size)
         room = resources.shared_memory_room() * portion
         if layout == "auto":
             # Other communicators of the launch may be about to make the same choice.
             room *= neighbours / max(neighbours, launched_on_host())
-        crowd, memory, room = world.largest(real.node.size, -limit.size * portion, -room)
+        sizes = limit.size * portion, resources.spare_memory(neighbours) * portion, room
+        crowd, memory, unused, room = world.largest(real.node.size, *(-size for size in sizes))
         machine = Machine(
             nodes=real.count,
             processes_per_node=int(crowd),
             shared_memory=shared_memory,
             memory=-memory,
             memory_source=limit.source,
+            unused=-unused,
             window_room=-room,
         )
         with contextlib.nullcontext(real) if shared_memory else find_nodes(world, False) as nodes:
@@ -164,8 +182,11 @@ def _read(
     nodes: Nodes,
     machine: Machine,
     job_for: Callable[[Frame], Job],
+    files: contextlib.ExitStack,
 ) -> Distributed:
-    with opened(data, hints, world, resources.largest_whole_read(machine.memory)) as inputs:
+    """`files` keeps those of a stream open."""
+    limit = resources.largest_whole_read(machine.memory)
+    with opened(data, hints, world, limit) as inputs:
         source, frame, notes = inputs.tensor.source, inputs.frame, _announce(inputs)
         with world.together():
             center, scale = (frame.numbers(f"--{k}", getattr(data, k)) for k in PREPROCESSING)
@@ -173,7 +194,11 @@ def _read(
             job = _job(inputs, data, job_for)
             for name, companion in inputs.companions.items():
                 check_shape(name, companion, inputs.tensor)
-        tensor, layout, shared, remarks = in_storage(inputs, data, job, nodes, machine)
+        stored = in_storage(inputs, data, job, nodes, machine)
+    if stored is None:
+        inputs = files.enter_context(opened(data, hints, world, limit, jointly=False))
+        stored = in_stream(inputs, data, job, machine)
+    tensor, layout, shared, remarks = stored
     frame, warnings = dataclasses.replace(frame, shared=shared), source.warnings + _doubts(inputs)
     found = Distributed(
         tensor, world, nodes, machine, layout, frame, notes + remarks, warnings, hints, inputs.rows

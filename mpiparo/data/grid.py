@@ -34,6 +34,20 @@ class Grid:
         return int(np.ravel_multi_index(position, self.parts))
 
 
+@dataclass(frozen=True)
+class OneBox(Grid):
+    """A tensor of which only one box is at hand."""
+
+    held: Box
+
+    @classmethod
+    def of(cls, shape: Shape, box: Box) -> "OneBox":
+        return cls(shape, (1,) * len(shape), box)
+
+    def box(self, process: int) -> Box:
+        return self.held
+
+
 @functools.lru_cache(maxsize=256)
 def balanced_grid(shape: Shape, processes: int) -> Grid:
     """A grid whose largest block is within 5% of the smallest possible.

@@ -1,15 +1,15 @@
 """Hiding a random share of a tensor's cells from a fit. Collective."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from mpiparo.arrays import Array, tiles, within
 from mpiparo.data.hashing import uniform, uniform_at
-from mpiparo.data.loading import norm_of
 from mpiparo.data.sparse import Sparse
 from mpiparo.data.speckled import Speckled
-from mpiparo.data.tensor import TensorData
+from mpiparo.data.tensor import TensorData, norm_of
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.parallel.team import Team
 
@@ -28,6 +28,9 @@ def holding_out(
         return None
     # The seed is offset so that a generated tensor's noise does not choose the entries.
     seed += 2**64
+    if tensor.is_streamed:
+        rest = tensor.changed(functools.partial(_hidden, share, seed)).measured()
+        return None if rest.is_zero or rest.norm >= tensor.norm * (1 - 1e-12) else rest
     with world.together():
         if tensor.has_implicit_cells:
             groups, hidden = _speckles(tensor, share, seed)
@@ -38,9 +41,7 @@ def holding_out(
             places = tensor.places(np.ones(tensor.block.shape, bool))
             kept = uniform_at(tensor.shape, places, seed) >= share
         else:
-            kept = np.empty(tensor.block.shape, bool)
-            for box in tiles(tensor.box, TILE):
-                kept[within(box, tensor.box)] = uniform(tensor.grid.shape, box, seed) >= share
+            kept = _kept(tensor, share, seed)
         kept &= tensor.seen()
         block = np.multiply(tensor.block, kept, order="C")
     norm = norm_of(block, tensor.team)
@@ -52,6 +53,19 @@ def holding_out(
     if not rest.among_zeros:
         return rest.with_gaps(kept)
     return Speckled.of(rest, groups, hidden, covered)
+
+
+def _kept(tensor: TensorData, share: float, seed: int) -> Array:
+    kept = np.empty(tensor.block.shape, bool)
+    for box in tiles(tensor.box, TILE):
+        kept[within(box, tensor.box)] = uniform(tensor.grid.shape, box, seed) >= share
+    return kept
+
+
+def _hidden(share: float, seed: int, piece: TensorData) -> TensorData:
+    kept = _kept(piece, share, seed) & piece.seen()
+    np.multiply(piece.block, kept, out=piece.block)
+    return piece.replaced(observed=kept)
 
 
 def _speckles(tensor: TensorData, share: float, seed: int) -> tuple[list[Array], Array]:

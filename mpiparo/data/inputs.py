@@ -37,12 +37,19 @@ class Inputs:
 
 
 @contextlib.contextmanager
-def opened(data: DataOptions, hints: Hints, world: Team, limit: int) -> Iterator[Inputs]:
-    """`limit` is the most bytes that an input may take if it must be read whole."""
+def opened(
+    data: DataOptions, hints: Hints, world: Team, limit: int, jointly: bool = True
+) -> Iterator[Inputs]:
+    """`limit` is the most bytes that an input may take if it must be read whole.
+
+    Unless it is opened `jointly`, no read is collective.
+    """
     with contextlib.ExitStack() as stack:
 
         def enter(given: object, **how: Any) -> Input:
-            return stack.enter_context(open_input(given, world, memory_limit=limit, **how))
+            return stack.enter_context(
+                open_input(given, world, memory_limit=limit, jointly=jointly, **how)
+            )
 
         tensor, hints, dataset = _read_alike(data, hints, world, enter)
         column = world.broadcast(_weights_column(data, tensor))

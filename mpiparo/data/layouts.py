@@ -43,7 +43,8 @@ class Job:
     """A decomposition. `residue` says whether PARO runs on the full tensor; `core` is Tucker's.
 
     `by_index` says that each index has an R × R system of its own, however large that is.
-    `form` is that of the residue. `obstacles` names what rules out sparse storage, for each
+    `sketches` says that a stream may be compressed, and `form` is that of the residue.
+    `obstacles` names what rules out sparse storage, for each
     meaning of absent entries, or "streamed" storage; `obstacles_with_gaps` if entries are missing.
     """
 
@@ -57,6 +58,7 @@ class Job:
     by_index: bool = False
     starts: int = 1
     core: Shape | None = None
+    sketches: bool = False
     obstacles: Mapping[str, str] = dataclasses.field(default_factory=dict)
     obstacles_with_gaps: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
@@ -69,21 +71,27 @@ class Job:
         return dataclasses.replace(self, masked=True, obstacles=obstacles)
 
 
-def dense_job(shape: Shape, rank: int, name: str, masked: bool = False) -> Job:
+def dense_job(
+    shape: Shape, rank: int, name: str, masked: bool = False, streams: bool = False
+) -> Job:
     """Sweeps for something, of that name, that has no sparse form."""
-    obstacles = dict.fromkeys(defaults.ABSENT, name)
+    obstacles = dict.fromkeys([*defaults.ABSENT, *["streamed"] * (not streams)], name)
     return Job(shape=shape, rank=rank, residue=False, masked=masked, obstacles=obstacles)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Machine:
-    """Where a job runs. A node's bytes and GB/s, a process's Gflop/s, and latency in µs."""
+    """Where a job runs. A node's bytes and GB/s, a process's Gflop/s, and latency in µs.
+
+    `unused` is what the system's own limit leaves beyond that which is in use already.
+    """
 
     nodes: int = 1
     processes_per_node: int = 1
     shared_memory: bool = True
     memory: float = math.inf
     memory_source: str = "no known limit"
+    unused: float = math.inf
     window_room: float = math.inf
     gflops: float = defaults.GFLOPS
     bandwidth: float = defaults.BANDWIDTH_GB
@@ -92,6 +100,10 @@ class Machine:
     @property
     def processes(self) -> int:
         return self.nodes * self.processes_per_node
+
+    @property
+    def spare_memory(self) -> float:
+        return min(self.memory, max(self.unused, self.memory / 20))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -317,8 +329,9 @@ def _refusal(job: Job, machine: Machine, costs: dict[str, Estimate], layout: str
         remedies.insert(0, "a lower rank")
     elif job.itemsize == 8:
         remedies.append("--dtype float32")
+    obstacle = None if costs["slabs"].fits else job.obstacles.get("streamed")
     return (
         f"a {format_shape(job.shape)} tensor at rank {job.rank} needs {format_bytes(need)} of "
         f"memory per node in the {layout} layout, but {machine.memory_source} is "
         f"{format_bytes(machine.memory)}. Use {' or '.join(remedies)}; see `mpiparo plan`."
-    )
+    ) + f" It cannot be streamed from its file with {obstacle}." * bool(obstacle)

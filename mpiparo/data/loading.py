@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mpiparo.arrays import Array, Box, extent, tiles, whole, within
+from mpiparo.arrays import Array, Box, extent, within
 from mpiparo.data.dense import Dense
 from mpiparo.data.grid import Grid
 from mpiparo.data.opening import Input
+from mpiparo.data.tensor import norm_of
 from mpiparo.errors import InputError
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.parallel.team import Team
@@ -63,19 +64,36 @@ def scaling(data: Input, block: Array, team: Team, exponent: int) -> dict[str, A
     """The fields of `TensorData` that bring these stored entries to unit norm."""
     norm = norm_of(block, team)
     with data.team.together():
-        if math.frexp(norm)[1] + exponent > _LARGEST_NORM_EXPONENT:
-            raise InputError(
-                f"{data.name} has values so large that a model's weights would overflow. Scale it "
-                "down, or give --missing-value if they mark missing entries."
-            )
+        check_norm(data.name, norm, exponent)
     return {"norm": norm or 1.0, "exponent": exponent, "is_zero": norm == 0}
 
 
-def norm_of(block: Array, team: Team) -> float:
-    """That of all the team's blocks, in double precision and without a copy."""
-    flat = block.ravel(order="K")
-    runs = (flat[box].astype(float, copy=False) for box in tiles(whole(flat.shape), TILE))
-    return math.sqrt(team.add(np.array([float(sum(run @ run for run in runs))]))[0])
+def check_norm(name: str, norm: float, exponent: int) -> None:
+    """Not collective, like the two below."""
+    if math.frexp(norm)[1] + exponent > _LARGEST_NORM_EXPONENT:
+        raise InputError(
+            f"{name} has values so large that a model's weights would overflow. Scale it "
+            "down, or give --missing-value if they mark missing entries."
+        )
+
+
+def largest_magnitude(name: str, box: Box, values: Array) -> float:
+    """That of a box's values, which must be finite."""
+    if math.isfinite(peak := max(float(values.max()), -float(values.min()))):
+        return peak
+    first = np.argwhere(np.isinf(values.astype(float)))[0]
+    position = ", ".join(str(side.start + i) for side, i in zip(box, first, strict=True))
+    raise InputError(
+        f"{name} is infinite at index ({position}), counted from 0. Correct such "
+        "entries, or mark them as missing with NaN, a mask or --missing-value."
+    )
+
+
+def all_missing(name: str) -> InputError:
+    return InputError(
+        f"every entry of {name} is missing. Check the data, the missing "
+        "value, and that the mask is true where entries are observed."
+    )
 
 
 def _borrowed(data: Input, dtype: str) -> Array | None:
@@ -103,9 +121,7 @@ class _BlockReader:
 
         def take(box: Box, values: Array) -> None:
             values = self._observed_part(box, values)
-            peaks.append(max(float(values.max()), -float(values.min())))
-            if not math.isfinite(peaks[-1]):
-                raise self._infinite(box, values)
+            peaks.append(largest_magnitude(self._data.name, box, values))
             if exponent:
                 values = np.ldexp(values.astype(float), -exponent)
             self.block[within(box, self._box)] = values
@@ -121,10 +137,7 @@ class _BlockReader:
         lacking, having = team.largest(observed is not None, some)
         with team.together():
             if not having:
-                raise InputError(
-                    f"every entry of {self._data.name} is missing. Check the data, the missing "
-                    "value, and that the mask is true where entries are observed."
-                )
+                raise all_missing(self._data.name)
             if lacking and observed is None:
                 observed = np.ones(self.block.shape, bool)
         return observed
@@ -144,11 +157,3 @@ class _BlockReader:
             if self._observed is None:
                 self._observed = np.ones(self.block.shape, bool)
             self._observed[within(box, self._box)] &= ~hidden
-
-    def _infinite(self, box: Box, values: Array) -> InputError:
-        first = np.argwhere(np.isinf(values.astype(float)))[0]
-        position = ", ".join(str(side.start + i) for side, i in zip(box, first, strict=True))
-        return InputError(
-            f"{self._data.name} is infinite at index ({position}), counted from 0. Correct such "
-            "entries, or mark them as missing with NaN, a mask or --missing-value."
-        )

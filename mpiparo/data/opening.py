@@ -25,7 +25,8 @@ _PIECE = 2**18
 class Input:
     """An open input. Every process has its description in `source`; if `local`, its data too.
 
-    If `joint`, every read may be a collective call of parallel HDF5.
+    If `joint`, every read may be a collective call of parallel HDF5. If `in_parts`, every process
+    can read any box, and no reader has loaded the whole.
     """
 
     name: str
@@ -33,6 +34,7 @@ class Input:
     team: Team
     local: bool
     joint: bool
+    in_parts: bool = False
 
     def with_source(self, source: Source) -> "Input":
         return dataclasses.replace(self, source=source)
@@ -71,6 +73,7 @@ def open_input(
     memory_limit: int,
     hints: Hints = NO_HINTS,
     role: str = "the input",
+    jointly: bool = True,
 ) -> Iterator[Input]:
     """Open paths or an array-like, which processes other than 0 may give as None."""
     name, is_path = name_of(data, role), bool(paths_in(data))
@@ -86,9 +89,10 @@ def open_input(
         source = team.broadcast(_description(own[0]) if own else None)
         assert source is not None
         everywhere = not team.largest(not (is_path and source.sliceable))[0] and team.size > 1
+        joint = everywhere and jointly and has_parallel_hdf5()
         if everywhere:
             stack.close()
-            own = [_open_everywhere(name, source, hints, team, stack)]
+            own = [_open_everywhere(name, source, hints, team, stack, joint)]
         with team.together():
             if own and own[0].shape != source.shape:
                 raise InputError(
@@ -99,7 +103,8 @@ def open_input(
         local = not team.largest(not own)[0]
         if own:
             source = dataclasses.replace(own[0], notes=source.notes, axes=source.axes)
-        yield Input(name, source, team, local, joint=everywhere and has_parallel_hdf5())
+        in_parts = local and not source.listing and (source.sliceable or not is_path)
+        yield Input(name, source, team, local, joint, team.broadcast(in_parts))
 
 
 def _description(source: Source) -> Source:
@@ -113,12 +118,12 @@ def _unreadable(part: object) -> NoReturn:
 
 
 def _open_everywhere(
-    path: str, known: Source, hints: Hints, team: Team, stack: contextlib.ExitStack
+    path: str, known: Source, hints: Hints, team: Team, stack: contextlib.ExitStack, joint: bool
 ) -> Source:
     # A process that cannot see the file must say so before the others open it collectively.
     with team.together():
         source = stack.enter_context(open_tensor(path, dataset=known.dataset, hints=hints))
-    if has_parallel_hdf5():
+    if joint:
         stack.close()
         source = stack.enter_context(
             open_tensor(path, dataset=known.dataset, hints=hints, team=team)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from mpiparo import defaults
-from mpiparo.checks import as_float, one_of
+from mpiparo.checks import as_float, byte_count, one_of
 from mpiparo.data.frame import Frame
 from mpiparo.errors import InputError
 from mpiparo.formats.files import paths_in
@@ -43,6 +43,7 @@ class DataOptions:
     absent: str | None = None
     duplicates: str | None = None
     storage: str = "auto"
+    memory: Any = None
     like: Frame | None = None
     reading: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     samples: int | None = None
@@ -72,8 +73,9 @@ class DataOptions:
             name: as_modes(f"a mode of {name}", getattr(self, name))
             for name in defaults.PREPROCESSING
         }
+        memory = None if self.memory is None else byte_count("memory", self.memory)
         return dataclasses.replace(
-            self, dtype=dtype, missing_value=missing, reading=reading, **steps
+            self, dtype=dtype, missing_value=missing, memory=memory, reading=reading, **steps
         )
 
     @property

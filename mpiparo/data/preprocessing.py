@@ -6,13 +6,13 @@ the modes take their turns in ascending order. Gaps are left out of every mean.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from mpiparo.arrays import Array, Box
-from mpiparo.data.loading import norm_of
 from mpiparo.data.tensor import TensorData
 from mpiparo.errors import InputError
 
@@ -83,29 +83,32 @@ def preprocess(
     raw = tensor.slice_squares() if center and scale else None
     for mode in center:
         offsets[mode] = known.offsets[mode] if mode in known.offsets else _means(tensor, mode)
-        tensor = _centred(tensor, mode, offsets[mode])
+        tensor = tensor.changed(functools.partial(_centred, mode, offsets[mode]))
     if raw is not None:
-        _clear_constant_slices(tensor, scale, raw)
+        tensor = _without_constant_slices(tensor, scale, raw)
     for mode in scale:
         scales[mode] = known.scales[mode] if mode in known.scales else _sizes(tensor, mode)
-        divisors = tensor.along(mode, np.ldexp(scales[mode], -tensor.exponent))
-        np.divide(tensor.block, divisors, out=tensor.block)
-        tensor = dataclasses.replace(tensor, exponent=0)
-    norm = norm_of(tensor.block, tensor.team)
-    tensor = dataclasses.replace(tensor, norm=norm or 1.0, is_zero=not norm)
-    return tensor, Preprocessing(offsets, scales)
+        tensor = tensor.changed(functools.partial(_scaled, mode, scales[mode])).replaced(exponent=0)
+    return tensor.measured(), Preprocessing(offsets, scales)
 
 
 def _means(tensor: TensorData, mode: int) -> Array:
     sums = np.zeros((2, *tensor.shape[:mode], 1, *tensor.shape[mode + 1 :]))
-    for total, values in zip(sums, (tensor.block, tensor.seen()), strict=True):
-        total[_across(tensor.box, mode)] = values.sum(axis=mode, keepdims=True, dtype=float)
+    for piece in tensor.pieces():
+        for total, values in zip(sums, (piece.block, piece.seen()), strict=True):
+            total[_across(piece.box, mode)] += values.sum(axis=mode, keepdims=True, dtype=float)
     totals, counts = tensor.team.add(sums)
     with np.errstate(invalid="ignore"):
         return np.ldexp(totals / counts, tensor.exponent)
 
 
-def _centred(tensor: TensorData, mode: int, offsets: Array) -> TensorData:
+def _scaled(mode: int, scales: Array, tensor: TensorData) -> TensorData:
+    divisors = tensor.along(mode, np.ldexp(scales, -tensor.exponent))
+    np.divide(tensor.block, divisors, out=tensor.block)
+    return tensor.replaced(exponent=0)
+
+
+def _centred(mode: int, offsets: Array, tensor: TensorData) -> TensorData:
     own, block = np.ldexp(offsets[_across(tensor.box, mode)], -tensor.exponent), tensor.block
     if np.isnan(offsets).any():
         tensor = _only(tensor, ~np.isnan(own))
@@ -119,12 +122,19 @@ def _only(tensor: TensorData, kept: Array) -> TensorData:
     return dataclasses.replace(tensor, observed=observed)
 
 
-def _clear_constant_slices(tensor: TensorData, modes: Sequence[int], raw: list[Array]) -> None:
+def _without_constant_slices(
+    tensor: TensorData, modes: Sequence[int], raw: list[Array]
+) -> TensorData:
     """Centring leaves only rounding there, which scaling would blow up."""
     left = tensor.slice_squares()
-    for mode in modes:
-        constant = left[mode] <= (16 * tensor.precision) ** 2 * raw[mode]
-        np.moveaxis(tensor.block, mode, 0)[constant[tensor.box[mode]]] = 0
+    constant = {mode: left[mode] <= (16 * tensor.precision) ** 2 * raw[mode] for mode in modes}
+
+    def cleared(piece: TensorData) -> TensorData:
+        for mode, own in constant.items():
+            np.moveaxis(piece.block, mode, 0)[own[piece.box[mode]]] = 0
+        return piece
+
+    return tensor.changed(cleared)
 
 
 def _sizes(tensor: TensorData, mode: int) -> Array:

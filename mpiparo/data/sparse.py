@@ -143,8 +143,8 @@ class Sparse(TensorData):
         """Those of this process's entries. Not collective."""
         return self.rows[mode].needed[self.fibres.indices[mode]]
 
-    def places(self, where: Array) -> list[Array]:
-        return [self.indices(mode)[where] for mode in range(len(self.shape))]
+    def places(self, where: Array, box: Box | None = None) -> list[Array]:
+        return [self.indices(mode)[box or ...][where] for mode in range(len(self.shape))]
 
     def along(self, mode: int, values: Array) -> Array:
         return values[self.indices(mode)]

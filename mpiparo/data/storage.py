@@ -23,7 +23,7 @@ def is_kept_sparse(
     """`obstacle` names what needs dense storage, which must fit in `room` bytes."""
     if listing is None and wish == "sparse":
         raise InputError("--storage sparse is for inputs that list their entries. Leave it out.")
-    if listing is None or wish == "dense":
+    if listing is None or wish in ("dense", "streamed"):
         return False
     cells = math.prod(shape)
     fits = 8 * cells <= room

@@ -9,10 +9,10 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from types import EllipsisType
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -33,6 +33,8 @@ from mpiparo.rank1.target import Contractible
 from mpiparo.rank1.vectors import unit
 
 T = TypeVar("T")
+# Changes a piece of a tensor, perhaps in place. It is not collective.
+Change: TypeAlias = Callable[["TensorData"], "TensorData"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,26 @@ class TensorData:
     is_listed: ClassVar[bool] = False
     # Whether some cells that are not stored are hidden from the fit.
     has_hidden_cells: ClassVar[bool] = False
+    # Whether every pass over the entries reads them anew, and no array may be as large.
+    is_streamed: ClassVar[bool] = False
+
+    def replaced(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def is_sketched(self) -> bool:
+        """Whether fits are made on one compression of it."""
+        return self.sketch_shape is not None
+
+    @property
+    def sketch_shape(self) -> Shape | None:
+        """That of the compression's core."""
+        return None
+
+    @property
+    def bases(self) -> Sequence[Array]:
+        """Each mode's orthonormal rows, if the block is a Tucker core."""
+        return ()
 
     @property
     def shape(self) -> Shape:
@@ -151,9 +173,22 @@ class TensorData:
         """Process 0's value. Decisions pass through this, lest rounding part the processes."""
         return self.factor_team.broadcast(value)
 
-    # Entry by entry. None of these is collective, but for the sums.
+    # Entry by entry. None of these is collective, but for the sums and the norm.
 
-    def tiles(self) -> list[Box]:
+    def pieces(self) -> Iterator["TensorData"]:
+        """This process's entries, in as many parts as it takes to hold them in memory."""
+        yield self
+
+    def changed(self, change: Change) -> Self:
+        """With a change to every piece. What it does to the norm is not yet `measured`."""
+        return cast(Self, change(self))
+
+    def measured(self) -> Self:
+        """With the norm of the entries as they are now."""
+        norm = norm_of(self.block, self.team)
+        return self.replaced(norm=norm or 1.0, is_zero=not norm)
+
+    def tiles(self) -> Iterable[Box]:
         """Boxes of the block that fit the cache."""
         return tiles(whole(self.block.shape), TILE)
 
@@ -168,9 +203,10 @@ class TensorData:
         measured = np.ldexp(self.block[box].astype(float), self.exponent)
         return np.where(self.seen(box), measured, np.nan)
 
-    def places(self, where: Array) -> list[Array]:
-        """The indices of some of the block's entries, one array a mode."""
-        raise NotImplementedError
+    def places(self, where: Array, box: Box | None = None) -> list[Array]:
+        """The indices of some of the entries of the block or of a box, one array a mode."""
+        found = zip(np.nonzero(where), self.box, box or whole(where.shape), strict=True)
+        return [index + own.start + side.start for index, own, side in found]
 
     def along(self, mode: int, values: Array) -> Array:
         """One value for each index of a mode, as an array that broadcasts to the block."""
@@ -195,7 +231,16 @@ class TensorData:
 
     def slice_sums(self, pieces: Iterable[tuple[Box, Array]]) -> list[Array]:
         """From boxes of the block and their values, one (I_n,) array a mode."""
-        raise NotImplementedError
+        sums = np.zeros(sum(self.shape))
+        for box, values in pieces:
+            self.add_slice_sums(unpack(sums, self.shape), values, box)
+        return unpack(self.team.add(sums), self.shape)
+
+    def add_slice_sums(self, sums: list[Array], values: Array, box: Box | None = None) -> None:
+        """Add those of the block's values, or of a box's. Not collective."""
+        for part, own, side in zip(sums, self.box, box or whole(values.shape), strict=True):
+            part[own][side] += values.sum(axis=tuple(range(1, values.ndim)), dtype=float)
+            values = values.sum(axis=0, dtype=float)
 
     def slice_squares(self) -> list[Array]:
         """The sums of the stored entries' squares."""
@@ -296,3 +341,10 @@ class TensorData:
     def _checksum_of(self, values: Array, salt: Array | None = None) -> str:
         total = hashed_sum(values, self.seen(), self.grid.shape, self.box, salt)
         return f"{sum(self.team.gather(total)) % 2**64:016x}"
+
+
+def norm_of(block: Array, team: Team) -> float:
+    """That of all the team's blocks, in double precision and without a copy."""
+    flat = block.ravel(order="K")
+    runs = (flat[box].astype(float, copy=False) for box in tiles(whole(flat.shape), TILE))
+    return math.sqrt(team.add(np.array([float(sum(run @ run for run in runs))]))[0])

@@ -2,9 +2,11 @@
 
 import contextlib
 import dataclasses
+import logging
 import math
 import time
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -12,11 +14,14 @@ from mpiparo.data.core import Core
 from mpiparo.data.distribution import Distributed
 from mpiparo.data.frame import Frame
 from mpiparo.data.layouts import batch_size, past_bytes
+from mpiparo.data.streamed import Streamed
+from mpiparo.data.streaming import reads_ahead
 from mpiparo.data.subspaces import tucker
 from mpiparo.errors import log
 from mpiparo.fitting.given_start import GivenStart
 from mpiparo.fitting.options import FitOptions, feasible
 from mpiparo.fitting.plan import Plan
+from mpiparo.fitting.refining import on_compression, refined
 from mpiparo.fitting.refitting import Ending, refitted, take_refit
 from mpiparo.fitting.report import report
 from mpiparo.fitting.restart import Restart, identity_of
@@ -77,6 +82,13 @@ def _fit(
     lines += [f"Resuming from {restart.path}."] if restart and restart.stored else []
     for line in (*lines, *notes) if world.is_root else ():
         log.info("%s", line)
+    if data.is_streamed and world.is_root:
+        # Hundreds of reads are worth a word even where nobody has asked for the log.
+        log.log(
+            logging.INFO if data.is_sketched else logging.WARNING, reads_ahead(data.is_sketched)
+        )
+    if data.is_sketched and past.core is None:
+        past.core = cast(Streamed, data).sketch().as_core()
 
     # Processes that work apart have nothing but this to tell them of one another's failures.
     with world.together() if apart else contextlib.nullcontext():
@@ -95,7 +107,10 @@ def _fit(
         assert restart is not None
         write_checkpoint(restart.path, snapshot, identity, data, team)
 
-    search = _search(plan, distributed.frame, numbers, past, clock)
+    searched = plan
+    if data.is_sketched and past.core:
+        searched = dataclasses.replace(plan, objective=on_compression(plan.objective, past.core))
+    search = _search(searched, distributed.frame, numbers, past, clock)
     if restart:
         size = math.prod(data.grid.shape) * plan.job.itemsize * plan.job.residue
         seconds = (past_bytes(plan.job, data.grid.shape) or size) / _WRITE_SPEED
@@ -105,7 +120,9 @@ def _fit(
     parts = world.collect(snapshot) if apart else [snapshot]
 
     def reported() -> Result:
-        end, aside = Ending(plan, Snapshot.merged(parts), reason), None
+        end, aside, survey = Ending(plan, Snapshot.merged(parts), reason), None, None
+        if data.is_sketched:
+            end, survey = refined(end, control, clock)
         if options.spec.set_aside:
             end, aside = refitted(end, refit, distributed.frame, control, clock, store)
         found = report(
@@ -115,6 +132,7 @@ def _fit(
             history=end.snapshot.history(end.plan.objective.datafit.value),
             stop_reason=end.stop_reason,
             layout=plan.layout,
+            survey=survey,
             # The checksum marks the result as this run's own, which a resumed run may replace.
             options=options.described()
             | plan.described()

@@ -35,7 +35,7 @@ from mpiparo.search.stages import Recipe
 from mpiparo.search.stopping import Limits
 from mpiparo.solvers.als.descent import DescentSolver
 from mpiparo.solvers.gauss_newton import GaussNewtonSolver
-from mpiparo.solvers.options import Als
+from mpiparo.solvers.options import Als, Auto
 from mpiparo.solvers.paro.solver import ParoSolver
 
 
@@ -127,7 +127,12 @@ class Plan:
             return lines
         why = "each process runs its own starts" if self.layout == "starts" else self.reason
         lines.insert(0, f"Layout {self.layout} on {processes} processes: {why}.")
-        if self.objective.data.is_listed or gains_from_processes(self.job, machine, self.layout):
+        data = self.objective.data
+        if (
+            data.is_listed
+            or data.is_streamed
+            or gains_from_processes(self.job, machine, self.layout)
+        ):
             return lines
         return [*lines, NO_GAIN]
 
@@ -145,6 +150,8 @@ def _posed(datafit: Datafit, options: FitOptions, frame: Frame) -> tuple[Objecti
         task,
         screens=datafit.loss == StudentT(),
         entries=data.grid.shape[0] if data.is_listed else None,
+        is_streamed=data.is_streamed,
+        sketch=data.sketch_shape if datafit.is_quadratic else None,
         shrinkage=max(1, int(datafit.counts()[0].sum())) if spec.shrinkage else None,
     )
 
@@ -177,6 +184,7 @@ def _job(options: FitOptions, task: Task, recipe: Recipe) -> Job:
         masked=bool(task.missing) or task.has_loss,
         by_index=task.has_loss and any(isinstance(solver, DescentSolver) for solver in solvers),
         starts=options.starts,
+        sketches=isinstance(options.method, Auto) and options.method.compress,
         form=options.residue,
         obstacles=obstacles(options.features()),
         obstacles_with_gaps=obstacles({*options.features(), GAPS}),

@@ -83,12 +83,20 @@ def refitted(
     control = control.saving(save if control.save else None, control.save_seconds)
     reason = drive(search, datafit.data.team, False, control, options.starts)
     snapshot = search.conclude(reason)
-    last = snapshot.best()
-    snapshot.finished = [last if s is best else _behind(s, best, last) for s in screened.finished]
+    snapshot.finished = with_best(screened, snapshot.best()).finished
     return Ending(plan, snapshot, end.reason if is_stopped else reason), aside
 
 
+def with_best(snapshot: Snapshot, last: Finished) -> Snapshot:
+    """With another end for its best start, which stays the best."""
+    best = snapshot.best()
+    finished = [last if s is best else _behind(s, best, last) for s in snapshot.finished]
+    return dataclasses.replace(snapshot, finished=finished)
+
+
 def _behind(start: Finished, best: Finished, refit: Finished) -> Finished:
-    """Another start, as far behind the refitted one as it was behind the screen's best."""
-    error = max(start.error / best.error * refit.error, float(np.nextafter(refit.error, np.inf)))
+    """Another start, as far behind the refitted one as it was before."""
+    error = max(
+        start.error / (best.error or 1.0) * refit.error, float(np.nextafter(refit.error, np.inf))
+    )
     return dataclasses.replace(start, error=error)

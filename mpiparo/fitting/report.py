@@ -11,6 +11,7 @@ from mpiparo.analysis import fit_warnings
 from mpiparo.analysis.diagnostics import Start, diagnose
 from mpiparo.analysis.outliers import clear_outliers, may_hold_samples
 from mpiparo.analysis.similarity import factor_match_score
+from mpiparo.analysis.survey import Survey
 from mpiparo.arrays import Array
 from mpiparo.data.distribution import Distributed
 from mpiparo.kernels.packing import pack_columns, unpack
@@ -42,17 +43,20 @@ def report(
     layout: str,
     options: dict[str, Any],
     is_fit: bool = True,
+    survey: Survey | None = None,
 ) -> Result:
     """The best start in the data's units, with its error measured anew and its diagnostics.
 
     Only a fit is checked for spikes and local minima; a correction or a best term makes no claim
-    about the data's components.
+    about the data's components. A `survey` of the best start spares the pass over the data.
     """
     datafit, data, constraints = objective.datafit, objective.data, objective.constraints
     best, is_plain = min(finished, key=lambda start: start.standing), objective.is_relative_error
     free = is_plain and not (restricted(constraints) or data.has_gaps)
     as_svd = options["method"] == "auto" and free and is_matrix(data.shape)
-    upright = oriented(objective, best.weights, best.vectors)
+    upright = (
+        (best.weights, best.vectors) if survey else oriented(objective, best.weights, best.vectors)
+    )
     if is_fit and not objective.penalty:
         upright = with_typical_rows(datafit.counts(), *upright, constraints)
 
@@ -77,19 +81,21 @@ def report(
 
     def errors_of(start: Finished) -> tuple[float, float]:
         if start is best:
-            return _measured(objective, model.weights, pack_columns(model.factors))
+            packed = model.weights[None], pack_columns(model.factors)[None]
+            return seen.relative_error, objective.penalised(*packed, np.array([seen.error])).item()
         if is_plain or not math.isfinite(start.error):
             return start.error, start.error
         return _measured(objective, start.weights, start.vectors)
 
     with data.team.together():
         model = presented(model_of(best), constraints)
+    seen = survey or Survey.of(datafit, model)
     measured = list(map(errors_of, finished))
     with data.team.together():
         starts = tuple(map(row, finished, measured))
     (error, own_error), axes = measured[finished.index(best)], distributed.axes
     standings = [own for _, own in measured] if is_plain else [start.error for start in finished]
-    diagnostics = diagnose(datafit, model, error, starts, standings)
+    diagnostics = diagnose(seen, model, starts, standings)
     degenerate = diagnostics.degenerate_components
     remarks = objective.remarks(model.weights, pack_columns(model.factors))
 
@@ -98,7 +104,7 @@ def report(
     warnings += remarks.warnings
     if not objective.shrinks:
         warnings += fit_warnings.of_thin_slices(data, model.rank, axes)
-    warnings += fit_warnings.of_wild_filling(datafit, model)
+    warnings += fit_warnings.of_wild_filling(datafit, seen.ranges)
     # Among zeros a few slices hold most of the data by nature, and are no spikes or outliers.
     has_outliers = is_fit and not data.has_implicit_cells
     if has_outliers and are_bounds(constraints):
@@ -107,7 +113,7 @@ def report(
         warnings += fit_warnings.of_local_minimum(objective, model, own_error)
     if stop_reason is StopReason.CONVERGED and not data.is_zero:
         warnings += fit_warnings.of_unused(model, constraints)
-    slice_errors, outliers = _of_slices(datafit, model, axes, error)
+    slice_errors, outliers = _of_slices(datafit, model, axes, seen)
     return Result(
         weights=datafit.to_data_units(model.weights),
         factors=model.factors,
@@ -154,15 +160,14 @@ def _ending(objective: Objective, model: Model, reason: StopReason, degenerate: 
 
 
 def _of_slices(
-    datafit: Datafit, model: Model, axes: Sequence[Axis], error: float
+    datafit: Datafit, model: Model, axes: Sequence[Axis], survey: Survey
 ) -> tuple[tuple[Array, ...], tuple[tuple[int, ...], ...]]:
     """For each mode, its slices' shares of the loss, and its clear outliers."""
     with np.errstate(all="ignore"):
-        sums = datafit.slice_losses(model.weights, pack_columns(model.factors))
-        shares = tuple(np.maximum(part, 0) / (part.sum() or 1.0) for part in sums)
+        shares = tuple(np.maximum(part, 0) / (part.sum() or 1.0) for part in survey.slice_losses)
     modes = zip(model.factors, shares, datafit.data.counts(), strict=True)
     return shares, tuple(
-        tuple(clear_outliers(*found, error)) if may_hold_samples(mode, axes) else ()
+        tuple(clear_outliers(*found, survey.relative_error)) if may_hold_samples(mode, axes) else ()
         for mode, found in enumerate(modes)
     )
 

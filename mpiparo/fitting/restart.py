@@ -71,5 +71,6 @@ def identity_of(distributed: Distributed, options: FitOptions, restart: Restart)
         "checksum": distributed.checksum(),
         **distributed.hints.described(),
         "smooth_axes": smooth_axes(options.spec.constraint_specs, distributed.frame),
-        **({"storage": "sparse"} if tensor.is_listed else {}),
+        **distributed.storage(),
+        **({"compressed": True} if tensor.is_sketched else {}),
     } | described

@@ -34,6 +34,7 @@ def safeguarded(
     ridge, is_few = spec.ridge, is_thin(data.tensor)
     shrinkage = _may_shrink(data, options)
     set_aside = _sweeps_by_default(data, options) and spec.loss.is_robust and not spec.keep_outliers
+    set_aside &= not data.tensor.is_streamed
     if stored is None or not predates_safeguards(stored):
         # A run whose logits ran away has begun again with shrinkage.
         is_needed = is_few or bool(stored and stored["shrinkage"])
@@ -67,7 +68,11 @@ def _sweeps_by_default(data: Distributed, options: FitOptions) -> bool:
     if not isinstance(options.method, Auto) or tensor.is_zero:
         return False
     constraints = options.constraints_for(data.frame)
-    return tensor.is_listed or not outgrows_sweeps(tensor.shape, options.rank, constraints)
+    return (
+        tensor.is_listed
+        or tensor.is_streamed
+        or not outgrows_sweeps(tensor.shape, options.rank, constraints)
+    )
 
 
 def _may_shrink(data: Distributed, options: FitOptions) -> bool:

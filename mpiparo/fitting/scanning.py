@@ -27,6 +27,10 @@ from mpiparo.search.stopping import UNFINISHED, StopReason
 
 # The figures that a scan may be told to skip.
 _OPTIONAL = ("held_out_error", "held_out_loss", "split_half")
+_NONE_HELD_OUT = (
+    "All ranks share one compression, so no entries are held out. Those would cost one read a "
+    "sweep; for them, give the method as Auto(compress=False) or als."
+)
 
 
 def scan_ranks(
@@ -41,11 +45,16 @@ def scan_ranks(
     """Fit each rank in turn. A fit that is stopped from outside ends the scan, with no row."""
     world = distributed.world
     is_older = folder is not None and world.on_root(folder.is_older)
+    if held_out and distributed.tensor.is_sketched:
+        held_out = 0.0
+        distributed = dataclasses.replace(distributed, notes=(*distributed.notes, _NONE_HELD_OUT))
+        if world.is_root:
+            log.info("%s", _NONE_HELD_OUT)
     rest = holding_out(distributed.tensor, world, held_out, options.seed, is_older)
     training = None if rest is None else dataclasses.replace(distributed, tensor=rest)
     # An older scan's further ranks must be comparable with its stored ones.
     options = options.with_spec(keep_outliers=options.spec.keep_outliers or is_older)
-    init = "auto" if distributed.tensor.is_listed else "svd"
+    init = "auto" if distributed.storage() else "svd"
     if folder:
         world.on_root(folder.clear)
 

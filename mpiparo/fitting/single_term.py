@@ -74,7 +74,7 @@ class Rank1Options:
                 f"init is {list(self.init)}, which is no order of the modes. "
                 f"Name each of 0 to {len(shape) - 1} once."
             )
-        obstacles = {"missing": "rank1"}
+        obstacles = {"missing": "rank1", "streamed": "rank1"}
         if self.method not in ("auto", "als") or self.init not in ("auto", "random"):
             obstacles["zero"] = f"rank1 with --method {self.method} and --init {self.init}"
         return Job(shape=shape, rank=self.starts or 1, residue=False, obstacles=obstacles)

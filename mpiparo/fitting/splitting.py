@@ -50,7 +50,9 @@ class Splitter:
         with world.together():
             mode = frame.number("--mode", key)
             _check(options.numbered(frame), frame.shape, mode)
-        apart = math.prod(frame.shape) <= _LARGEST_COPIED and not data.tensor.is_listed
+        apart = (
+            math.prod(frame.shape) <= _LARGEST_COPIED and not data.storage() and not source.memory
+        )
         copy = world.on_root(lambda: _for_all(source, world)) if apart else None
         return cls(copy or source, world, mode, splits, frame.excluded, copy is not None)
 

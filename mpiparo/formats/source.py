@@ -1,8 +1,11 @@
 """The one form in which every reader presents a tensor."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
+
+import numpy as np
 
 from mpiparo.arrays import Array, Box, Shape, tiles
 from mpiparo.model import Axis
@@ -82,6 +85,14 @@ class Source:
     unused: tuple[str, ...] = ()
     stacked: bool = False
     listing: Listing | None = None
+
+    @property
+    def chunk_bytes(self) -> int:
+        """The least that can be read at a time."""
+        if self.grain is None:
+            return 0
+        itemsize = np.dtype(self.dtype).itemsize if self.dtype in np.sctypeDict else 8
+        return itemsize * math.prod(map(min, self.grain, self.shape))
 
     def pieces(self, box: Box, limit: int) -> list[Box]:
         """Cut a box into pieces of about `limit` entries that are cheap to read."""

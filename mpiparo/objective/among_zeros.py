@@ -112,7 +112,7 @@ class CountsAmongZeros(_AmongZeros):
         ones = [np.ones((1, size)) for size in self.data.shape]
         return self.data.less(super().residual(weights, vectors), level, ones)
 
-    def _residuals(self, box: Box, model: Array, scales: Array) -> Array:
+    def residuals_at(self, box: Box, model: Array, scales: Array) -> Array:
         ratios = self.data.block[box] / np.maximum(model, RESIDUAL_FLOOR * scales)
         return self.data.weighed(box, ratios) + (1 - self.data.weighed(box, 1.0))
 
@@ -156,5 +156,5 @@ class SquaresAmongZeros(_AmongZeros):
         listed, parts = super().residual(weights, vectors), unpack(vectors, self.data.shape)
         return self.data.less(listed, weights / self.typical_curvature, parts)
 
-    def _residuals(self, box: Box, model: Array, scales: Array) -> Array:
-        return super()._residuals(box, model, scales) + model
+    def residuals_at(self, box: Box, model: Array, scales: Array) -> Array:
+        return super().residuals_at(box, model, scales) + model

@@ -5,6 +5,7 @@ the root of the loss, scaled so that it behaves like one in any units.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
@@ -28,6 +29,12 @@ from mpiparo.rank1.target import Contractible
 # Given a mode, its equations and the factor A (R × I_n, weights included), a factor with a lower
 # ⟨A, ΓA⟩ − 2⟨M, A⟩.
 FactorUpdate: TypeAlias = Callable[[int, Equations, Array], Array]
+# Is shown each tile of one model and of its residual, in stored units.
+Look: TypeAlias = Callable[[Box, Array, Array], None]
+# One model's error, its relative error, and its `slice_losses`.
+Measures: TypeAlias = tuple[float, float, list[Array]]
+
+_BATCH_ENTRIES = 2**20
 
 
 @dataclass
@@ -69,9 +76,19 @@ class Datafit:
     _kept: dict[str, Array] = field(default_factory=dict, init=False)
     # Whether it is unweighted least squares, whose normal equations are exact.
     is_quadratic: ClassVar[bool] = True
+    # Whether each mode's equations take in all that a sweep has changed before them.
+    has_exact_sweeps: ClassVar[bool] = True
+
+    def most_at_once(self) -> int:
+        """How many models a batch should have. Each may need an array as large as the tensor."""
+        return max(1, _BATCH_ENTRIES // math.prod(self.data.shape))
 
     def errors(self, weights: Array, vectors: Array, dtype: DTypeLike | None = None) -> Array:
         raise NotImplementedError
+
+    def errors_to_sweep(self, weights: Array, vectors: Array) -> Array:
+        """The same, from a pass that also prepares a sweep from these models."""
+        return self.errors(weights, vectors)
 
     def relative_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
         """‖Y − X‖/‖Y‖, of models that have these `errors`."""
@@ -93,6 +110,10 @@ class Datafit:
     ) -> tuple[Array, Array, Array]:
         """Update each factor in turn. Returns the new weights, vectors and errors."""
         raise NotImplementedError
+
+    def swept(self, weights: Array, vectors: Array, update: FactorUpdate) -> tuple[Array, Array]:
+        """The same without the errors, which may cost a pass."""
+        return self.sweep(weights, vectors, update)[:2]
 
     def curvature(self, weights: Array, vectors: Array) -> Array:
         """The terms' overlaps, with each entry weighted by the loss's curvature at these models."""
@@ -124,6 +145,13 @@ class Datafit:
         return self.data.slice_sums(
             (box, self.data.subtract(box, x, x)[0] ** 2) for box, x in tiles
         )
+
+    def measure(self, weights: Array, vectors: Array, look: Look) -> Measures:
+        """In double precision, and in one pass where every observed cell can be visited."""
+        model = weights[None], vectors[None]
+        errors = self.errors(*model, np.float64)
+        relative = self.relative_errors(*model, errors)
+        return errors.item(), relative.item(), self.slice_losses(weights, vectors)
 
     def counts(self) -> list[Array]:
         """The observed entries of each slice, counted in entries of the mean weight."""

@@ -21,7 +21,7 @@ from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.khatri_rao import TILE
 from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.kernels.rebuild import is_fortran, squared_norms
-from mpiparo.objective.datafit import Datafit, FactorUpdate, Remarks
+from mpiparo.objective.datafit import Datafit, FactorUpdate, Look, Measures, Remarks
 from mpiparo.objective.losses.robust import robust_scales
 from mpiparo.objective.losses.squares import Loss
 
@@ -84,7 +84,7 @@ class GeneralLoss(Datafit):
         residuals = self._room(len(weights))[0]
         for box, model in self.model_tiles(weights, vectors):
             self.data.subtract(box, model, residuals[:, *box])
-        return self._scales_of(residuals)
+        return self.scales_of(residuals)
 
     def relative_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
         data, squares = self.data, np.zeros(len(weights))
@@ -110,12 +110,16 @@ class GeneralLoss(Datafit):
     def sweep(
         self, weights: Array, vectors: Array, update: FactorUpdate
     ) -> tuple[Array, Array, Array]:
+        model = self.swept(weights, vectors, update)
+        return *model, self.errors_to_sweep(*model)
+
+    def swept(self, weights: Array, vectors: Array, update: FactorUpdate) -> tuple[Array, Array]:
         parts, scales = unpack(vectors, self.data.shape), self.scales(weights, vectors)
         for mode in range(len(parts)):
             equations = self.equations(weights, parts, mode, scales)
             factor = update(mode, equations, weights[..., None] * parts[mode])
             weights, parts[mode] = self.data.unit(mode, factor, parts[mode])
-        return weights, pack(parts), self.errors(weights, pack(parts))
+        return weights, pack(parts)
 
     def equations(self, weights: Array, parts: list[Array], mode: int, scales: Array) -> Equations:
         """One mode's, for the parabola at these models."""
@@ -138,7 +142,7 @@ class GeneralLoss(Datafit):
     def prox(self, residue: Array, residual: Array, mu: Array | None, errors: Array) -> Array:
         """Least squares leaves f = y − v, for the point v at which the dual step takes its prox."""
         data, follows = self.data, self.loss.follows_residual
-        scales = self._scales_of(residual) if follows else self.scales(residual, residual)
+        scales = self.scales_of(residual) if follows else self.scales(residual, residual)
         if mu is not None:
             step, mu = self._per_start(mu / (1 - mu) / self.typical_curvature), self._per_start(mu)
             for box in self._tiles:
@@ -146,20 +150,46 @@ class GeneralLoss(Datafit):
                 v = y - f
                 np.divide(self.loss.prox(y, v, data.weighed(box, step), scales) - v, mu, out=f)
         models = ((box, data.block[box] - residual[:, *box]) for box in self._tiles)
-        return self._as_errors(self._loss_of(models, scales))
+        return self._as_errors(self._loss_of(models, scales), scales)
 
     def stored_residual(self, weights: Array, vectors: Array) -> Array:
         """Good until the next call."""
         model = weights[None], vectors[None]
         scales, room = self.scales(*model), self._room(1)[0]
         for box, x in self.model_tiles(*model):
-            room[:, *box] = self._residuals(box, x, scales) / self.typical_curvature
+            room[:, *box] = self.residuals_at(box, x, scales) / self.typical_curvature
         return room[0]
 
     def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
         data, model = self.data, (weights[None], vectors[None])
         scales, tiles = self.scales(*model), self.model_tiles(*model, float)
         return data.slice_sums((box, self._losses(box, x, scales)[0]) for box, x in tiles)
+
+    def measure(self, weights: Array, vectors: Array, look: Look) -> Measures:
+        data, model, squares = self.data, (weights[None], vectors[None]), np.zeros(1)
+        if data.has_implicit_cells:
+            return super().measure(weights, vectors, look)
+        scales = self.scales(*model)
+
+        def losses(box: Box, x: Array) -> Array:
+            residuals = data.subtract(box, self.loss.expected(x), np.empty_like(x))
+            look(box, x[0], residuals[0])
+            squares[:] += squared_norms(residuals)
+            return self._losses(box, x, scales)[0]
+
+        sums = data.slice_sums((box, losses(box, x)) for box, x in self.model_tiles(*model, float))
+        error = self._as_errors(sums[0].sum()[None], scales).item()
+        return error, math.sqrt(data.team.add(squares).item()) / data.norm, sums
+
+    def expanded(self, weights: Array, vectors: Array, scales: Array) -> tuple[Array, Array, Array]:
+        """This process's sums of the loss and of the squared residuals, and the `_derivatives`."""
+        room, sums = self._room(len(weights)), np.zeros((2, len(weights)))
+        for box, x in self.model_tiles(weights, vectors):
+            for factors, out in zip(self._slopes(box, x, scales), room, strict=True):
+                np.multiply(*factors, out=out[:, *box])
+            sums[0] += self._losses(box, x, scales).reshape(len(x), -1).sum(axis=1, dtype=float)
+            sums[1] += squared_norms(self.data.subtract(box, self.loss.expected(x), x))
+        return sums, room[0], room[1]
 
     def counts(self) -> list[Array]:
         data, counts = self.data, self.data.counts()
@@ -199,7 +229,7 @@ class GeneralLoss(Datafit):
     def _losses(self, box: Box, model: Array, scales: Array) -> Array:
         return self.data.weighed(box, self.loss.values(self.data.block[box], model, scales))
 
-    def _residuals(self, box: Box, model: Array, scales: Array) -> Array:
+    def residuals_at(self, box: Box, model: Array, scales: Array) -> Array:
         return self.data.weighed(box, self.loss.residuals(self.data.block[box], model, scales))
 
     def _slopes(self, box: Box, model: Array, scales: Array) -> Iterator[tuple[Any, Array]]:
@@ -230,12 +260,12 @@ class GeneralLoss(Datafit):
     def _errors_at(
         self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
     ) -> Array:
-        return self._as_errors(self.total_loss(weights, vectors, scales, dtype))
+        return self._as_errors(self.total_loss(weights, vectors, scales, dtype), scales)
 
-    def _as_errors(self, losses: Array) -> Array:
+    def _as_errors(self, losses: Array, scales: Array) -> Array:
         return np.sqrt(2 * np.maximum(losses, 0) / self.typical_curvature) / self.norm
 
-    def _scales_of(self, residuals: Array) -> Array:
+    def scales_of(self, residuals: Array) -> Array:
         def sums(bounds: Array) -> Array:
             found, bounds = np.zeros((2, len(bounds))), self._per_start(bounds)
             for box in self._tiles:

@@ -5,12 +5,13 @@ all observed cells can be visited, the residual is then formed instead.
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array
+from mpiparo.arrays import Array, Box
 from mpiparo.data.core import Core
 from mpiparo.data.dense import Dense
 from mpiparo.data.pairs import weighted_pair_grams
@@ -21,7 +22,7 @@ from mpiparo.kernels.factor_team import SOLO, is_high_rank
 from mpiparo.kernels.packing import grams, inner, pack, product_except, unpack
 from mpiparo.kernels.panels import Panels
 from mpiparo.kernels.rebuild import squared_norms
-from mpiparo.objective.datafit import Datafit, FactorUpdate
+from mpiparo.objective.datafit import Datafit, FactorUpdate, Look, Measures
 from mpiparo.rank1.target import Contractible
 
 
@@ -69,6 +70,20 @@ class LeastSquares(Datafit):
         sums = data.add_rows(mode, np.array([inner(target, factor), equations.energy(factor)]))
         vectors = pack(parts)
         return weights, vectors, self._swept_errors(weights, vectors, 1 - 2 * sums[0] + sums[1])
+
+    def measure(self, weights: Array, vectors: Array, look: Look) -> Measures:
+        data = self.data
+        if data.has_implicit_cells:
+            return super().measure(weights, vectors, look)
+
+        def squares(box: Box, x: Array) -> Array:
+            look(box, x, residual := data.subtract(box, x, np.empty_like(x)))
+            return np.square(residual, out=residual)
+
+        tiles = self.model_tiles(weights[None], vectors[None], float)
+        sums = data.slice_sums((box, squares(box, x[0])) for box, x in tiles)
+        error = math.sqrt(sums[0].sum()) / self.norm
+        return error, error, sums
 
     def stored_residual(self, weights: Array, vectors: Array) -> Array:
         return self._residuals(weights[None], vectors[None])[1][0]

@@ -85,7 +85,7 @@ class Objective:
     @property
     def is_quadratic(self) -> bool:
         """Whether each mode's equations are the objective itself, and not its local parabola."""
-        return self.datafit.is_quadratic and not self.shrinks
+        return self.datafit.is_quadratic and self.datafit.has_exact_sweeps and not self.shrinks
 
     @property
     def is_relative_error(self) -> bool:
@@ -101,6 +101,9 @@ class Objective:
 
     def errors(self, weights: Array, vectors: Array) -> Array:
         return self.penalised(weights, vectors, self.datafit.errors(weights, vectors))
+
+    def errors_to_sweep(self, weights: Array, vectors: Array) -> Array:
+        return self.penalised(weights, vectors, self.datafit.errors_to_sweep(weights, vectors))
 
     def penalised(self, weights: Array, vectors: Array, errors: Array) -> Array:
         """The datafit's errors, with the penalty."""
@@ -129,6 +132,11 @@ class Objective:
             update = self.penalty.within(update, weights, vectors)
         weights, vectors, errors = self.datafit.sweep(weights, vectors, update)
         return weights, vectors, self.penalised(weights, vectors, errors)
+
+    def swept(self, weights: Array, vectors: Array, update: FactorUpdate) -> tuple[Array, Array]:
+        if self.penalty:
+            update = self.penalty.within(update, weights, vectors)
+        return self.datafit.swept(weights, vectors, update)
 
     def remarks(self, weights: Array, vectors: Array) -> Remarks:
         """On one fitted model."""

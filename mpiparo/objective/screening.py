@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from mpiparo.arrays import Array, Box
 from mpiparo.data.dense import Dense
@@ -98,11 +97,8 @@ class HeavyTailed(GeneralLoss):
                 self.total_weight * self.magnitude * errors, self.data.exponent
             )
 
-    def _errors_at(
-        self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
-    ) -> Array:
-        mean = self.total_loss(weights, vectors, scales, dtype) / self.total_weight
-        return scales.ravel() * np.exp(mean) / self.magnitude
+    def _as_errors(self, losses: Array, scales: Array) -> Array:
+        return scales.ravel() * np.exp(losses / self.total_weight) / self.magnitude
 
     def mean_in_data_units(self, mean_loss: float, scales: Array) -> float:
         """The variance of Gaussian noise that would be as likely."""
@@ -150,7 +146,7 @@ class HeavyTailed(GeneralLoss):
             values *= (self._per_start(errors) * self.magnitude / scales) ** 2
         return room
 
-    def _scales_of(self, residuals: Array) -> Array:
+    def scales_of(self, residuals: Array) -> Array:
         """By Newton's method, from the geometric mean."""
         floor, sums = (_FLOOR * self.magnitude) ** 2, np.zeros(len(residuals))
         for box in self._tiles:

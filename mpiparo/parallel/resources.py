@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import functools
 import math
+import mmap
 import os
 import re
 import shutil
@@ -27,6 +28,9 @@ _THREAD_VARIABLES = (
     "VECLIB_MAXIMUM_THREADS",
 )
 SHARED_MEMORY = Path("/dev/shm")
+STATED, _ADDRESS_SPACE = "--memory", "the limit of `ulimit -v`"
+# BLAS maps its buffers, and SciPy its libraries, only when they are first used.
+_YET_TO_MAP = 2**27
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
 
@@ -56,9 +60,10 @@ def _cgroup_folders(controller: str) -> Iterator[Path]:
                 yield from (_CGROUPS / controllers / path for path in (inner, *inner.parents))
 
 
-def memory_limit(processes: int = 1) -> Limit:
+def memory_limit(processes: int = 1, stated: float | None = None) -> Limit:
     """The least that the machine, its control groups, SLURM and `ulimit` allow some processes."""
     limits = [Limit(math.inf, "no known limit")]
+    limits += [Limit(stated, STATED)] if stated else []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         size = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         limits.append(Limit(size, "the machine's memory"))
@@ -66,7 +71,7 @@ def memory_limit(processes: int = 1) -> Limit:
         import resource
 
         if (size := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            limits.append(Limit(size * processes, "the limit of `ulimit -v`"))
+            limits.append(Limit(size * processes, _ADDRESS_SPACE))
     for folder in _cgroup_folders("memory"):
         # Above memory.high a process is not killed, but throttled almost to a halt.
         for name in "memory.max", "memory.high", "memory.limit_in_bytes":
@@ -75,6 +80,14 @@ def memory_limit(processes: int = 1) -> Limit:
     if megabytes := number_in("SLURM_MEM_PER_NODE") or per_cpu:
         limits.append(Limit(megabytes * 2**20, "the SLURM job's limit"))
     return min(limits, key=lambda limit: limit.size)
+
+
+def spare_memory(processes: int = 1) -> float:
+    """What the system's limit leaves some processes like this one, beyond what they have now."""
+    limit, pages = memory_limit(processes), _numbers(Path("/proc/self/statm")) or [0.0, 0.0]
+    mapped, resident = (count * mmap.PAGESIZE for count in pages[:2])
+    used = mapped + _YET_TO_MAP if limit.source == _ADDRESS_SPACE else resident
+    return limit.size - processes * used
 
 
 def largest_whole_read(memory: float) -> int:

@@ -281,6 +281,37 @@ class Team:
             yield Team(comm)
 
 
+class Patient(Team):
+    """A team whose processes may fail in work of their own, and say so at their next collective."""
+
+    def __init__(self, team: Team) -> None:
+        super().__init__(team.comm)
+        self._plain, self._failures = team, list[InputError]()
+
+    @contextlib.contextmanager
+    def deferring(self) -> Iterator[None]:
+        """For that work. Not collective. Within other local work, failures are raised at once."""
+        try:
+            yield
+        except InputError as failure:
+            if self.size == 1 or _DEPTH.get() > self._depth:
+                raise
+            self._failures.append(failure)
+
+    def add(self, array: Array) -> Array:
+        self._confess()
+        return super().add(array)
+
+    def gather(self, value: T) -> list[T]:
+        self._confess()
+        return super().gather(value)
+
+    def _confess(self) -> None:
+        with self._plain.together():
+            if self._failures:
+                raise self._failures[0]
+
+
 @contextlib.contextmanager
 def freeing(release: Callable[[], object]) -> Iterator[None]:
     """Run a collective clean-up, except after an error that the other processes may not share."""

@@ -133,6 +133,8 @@ class Result(FitRecord):
         missing_value: float | None = None,
         entry_weights: object = None,
         exclude: object = None,
+        storage: str = "auto",
+        memory: float | str | None = None,
         comm: Any = None,
     ) -> Projection:
         """Scores for new samples along a mode, with the other factors as they are.

@@ -1,18 +1,15 @@
 """A few sweeps for each of a batch of candidate models, to see which is promising. Collective."""
 
-import math
-
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
 from mpiparo.kernels.packing import split_weights
 from mpiparo.objective.objective import Objective
-from mpiparo.solvers.als.descent import DescentSolver
+from mpiparo.solvers.als.descent import DescentSolver, LeapingSolver
 from mpiparo.solvers.als.sweep import Sweeps
 from mpiparo.solvers.directions import projected
 from mpiparo.solvers.state import State
 
-_BATCH_ENTRIES = 2**20
 _LIFT = 0.01
 
 
@@ -29,15 +26,14 @@ def lifted(objective: Objective, vectors: Array) -> Array:
 def swept(objective: Objective, weights: Array, vectors: Array, sweeps: int = 2) -> list[Array]:
     """The weights, vectors and errors of the models afterwards."""
     vectors, outcomes = lifted(objective, vectors), []
-    # Each model of a batch may need an array as large as the tensor.
-    for part in chunks(len(weights), _BATCH_ENTRIES // math.prod(objective.shape)):
+    for part in chunks(len(weights), objective.datafit.most_at_once()):
         numbers = np.arange(part.start, part.stop)
         state = State.new(numbers, numbers, weights[part], vectors[part])
         if objective.is_quadratic:
             for _ in range(sweeps):
                 Sweeps[None]().step(objective, state, None)
         else:
-            solver = DescentSolver()
+            solver = DescentSolver() if objective.datafit.has_exact_sweeps else LeapingSolver()
             own = solver.begin(objective, state)
             for _ in range(sweeps):
                 solver.step(objective, state, own)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpiparo.arrays import Array
+from mpiparo.arrays import Array, chunks
 from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.objective.constraints import Constraints
@@ -98,10 +98,10 @@ def _measured(
     datafit: Datafit, model: tuple[Array, Array], guess: float, vectors: Array
 ) -> tuple[float, float, float]:
     """The term's best weight, its gain and its share, where the residual is only a loss's slope."""
-    weights, joined = np.append(model[0], 0), np.vstack([model[1], vectors])[None]
-    errors, candidates = [], np.append(0, guess * _MULTIPLES)
-    for weights[-1] in candidates:
-        errors.append(datafit.errors(weights[None], joined)[0])
+    candidates, joined = np.append(0, guess * _MULTIPLES), np.vstack([model[1], vectors])
+    weights, errors = np.array([np.append(model[0], own) for own in candidates]), list[float]()
+    for part in chunks(len(weights), datafit.most_at_once()):
+        errors.extend(datafit.errors(weights[part], np.stack([joined] * len(weights[part]))))
     best = 1 + np.argsort(errors[1:])[0]
     before, after = datafit.noise.squares(np.array([errors[0], errors[best]]))[0]
     return candidates[best], errors[0] ** 2 - errors[best] ** 2, 1 - after / (before + 1e-200)

@@ -19,6 +19,7 @@ from mpiparo.search.stages import Recipe, Stage
 from mpiparo.search.starts import LARGEST_GATHERED, LARGEST_MATRIX
 from mpiparo.search.stopping import Limits, is_diverging, is_futile, is_swelling
 from mpiparo.search.swaps import Swaps
+from mpiparo.solvers.als.anderson import AndersonSolver
 from mpiparo.solvers.als.descent import DescentSolver
 from mpiparo.solvers.als.momentum import AlsSolver
 from mpiparo.solvers.als.relaxed import RelaxedSolver
@@ -58,6 +59,9 @@ class Task:
     shrinkage: int | None = None
     # The form of PARO's residue, once the layout has settled it.
     residue: str = "auto"
+    # Whether the data is streamed, and the core of any compression that stands in for it.
+    is_streamed: bool = False
+    sketch: Shape | None = None
 
     def recipe(self) -> Recipe:
         recipe = self._with_preparation(self._stages())
@@ -71,10 +75,16 @@ class Task:
             return self._alone(Stage("paro", self._paro(method)))
         if isinstance(method, GaussNewton):
             return self._alone(Stage("gn", self._newton(self.shape, ridge=1e-3, decay=0.9)))
-        if isinstance(method, Als) and self.has_loss:
-            return self._alone(Stage("als", DescentSolver(extrapolate=method.extrapolate)))
+        if isinstance(method, Als) and (self.has_loss or self.is_streamed):
+            return self._alone(Stage("als", self._descender(extrapolate=method.extrapolate)))
         if isinstance(method, Als):
             return self._alone(Stage("als", AlsSolver(method.extrapolate)))
+        if self.is_streamed:
+            if not (self.sketch and are_bounds(rules)):
+                return self._by_sweeps()
+            return (
+                self._wide(method) if self._is_wide and self._is_fresh else self._ordinary(method)
+            )
         if self._is_plain and self._is_fresh and is_matrix(self.shape) and not self.has_ridge:
             return self._matrix()
         if self.entries is not None or self.shrinkage:
@@ -131,15 +141,19 @@ class Task:
             misses = max(1, tuning.SPARE_SWEEPS // (cost * self.rank))
             patience, until_gain = 6, 3e-5
             finish, gives_up = DescentSolver(), is_futile
+            if self._reads:
+                misses, patience, finish = misses - 1, 3, self._descender(patience=8)
         else:
             cost = (self.shrinkage or self.entries or 1) * (128 if dear else 32)
             misses, patience, until_gain = tuning.SPARE_SWEEPS // (cost * self.rank) - 1, 3, 1e-4
-            finish, gives_up = DescentSolver(patience=5), is_diverging
+            finish, gives_up = self._descender(patience=5), is_diverging
             ridged = self._short(40) if self._is_fresh and not dear and are_bounds(rules) else 0
             relaxed = RelaxedSolver(first=0.3, fade=0.5)
             prelude = (Stage(f"ridged {name}", relaxed, ridged, 1e-3),)
         swaps = Swaps(counts_undone=True) if self._is_fresh else None
-        sweeps = Stage(name, DescentSolver(patience=patience), self._short(400), until_gain, swaps)
+        sweeps = Stage(
+            name, self._descender(patience=patience), self._short(400), until_gain, swaps
+        )
         retry = WhileInDoubt(min(misses, tuning.MOST_MISSES), self.limits.tol, True)
         return Recipe(
             init="algebraic" if self.init == "auto" else self.init,
@@ -190,6 +204,9 @@ class Task:
         newton = self._newton(shape, dearest, ridge=ridge, decay=0.9, negligible=1e-4, damping=0.03)
         return Stage(name, newton, at_most=500, until_gain=2e-5, swaps=Swaps())
 
+    def _descender(self, **settings: Any) -> DescentSolver:
+        return (AndersonSolver if self._reads else DescentSolver)(**settings)
+
     def _paro(self, options: Paro) -> ParoSolver:
         options = dataclasses.replace(options, residue=self.residue)
         return (OverlapSolver if options.step == "overlap" else ParoSolver)(options)
@@ -212,6 +229,8 @@ class Task:
     def _core(self, method: Auto) -> Shape | None:
         if not (method.compress and self._is_fresh) or self.init == "epc" or self.missing:
             return None
+        if self.sketch:
+            return self.sketch
         # Under constraints a core gives only estimates, and of a matrix only nearly its SVD.
         least = tuning.LARGEST_UNCOMPRESSED if self._is_plain else LARGEST_GATHERED
         large = math.prod(self.shape) > (LARGEST_MATRIX if is_matrix(self.shape) else least)
@@ -219,6 +238,11 @@ class Task:
 
     def _short(self, iterations: int) -> int:
         return min(iterations, self.limits.max_iter // 5)
+
+    @property
+    def _reads(self) -> bool:
+        """Whether every sweep reads the file."""
+        return self.is_streamed and not self.sketch
 
     @property
     def _is_plain(self) -> bool:

@@ -98,6 +98,11 @@ def refusals() -> list[Refusal]:
             "They must visit every zero.",
         ),
         Refusal(
+            ["--method paro", "--method gn", "--init svd", "--init epc"],
+            [STREAMED],
+            "They need the tensor in memory.",
+        ),
+        Refusal(
             [FACTORED_RESIDUE],
             [*_uneven(), GAPS],
             "Only under plain least squares is the residue a sum of past misfits.",

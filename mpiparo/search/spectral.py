@@ -23,7 +23,7 @@ def residual_subspaces(
 ) -> list[Array] | None:
     """For each mode, up to `width` orthonormal rows; None for too many entries. Collective."""
     data, seed = objective.data, rng.integers(2**63)
-    if data.observed_share * data.size > _MOST_GATHERED:
+    if data.observed_share * data.size > _MOST_GATHERED or data.is_streamed:
         return None
     seen, residual = data.seen(), objective.datafit.stored_residual(*model)
     shares = data.team.collect([*data.places(seen), residual[seen]])

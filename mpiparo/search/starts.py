@@ -7,6 +7,7 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.data.core import Core
 from mpiparo.data.subspaces import Projection, multiplied, narrow_core_shape, tucker
+from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.packing import pack_columns, unpack
 from mpiparo.model import Model, is_matrix, sign_mode
 from mpiparo.objective.constraints import Constraints, are_bounds, one_signed, restricted
@@ -68,7 +69,8 @@ def random_model(rng: np.random.Generator, objective: Objective, rank: int) -> t
 
 def has_algebraic_start(objective: Objective) -> bool:
     """It needs the entries as an array, and most of them known or well guessed."""
-    return not (objective.data.is_listed or (objective.shrinks and is_thin(objective.data)))
+    data = objective.data
+    return not (data.is_listed or (objective.shrinks and is_thin(data) and not data.is_streamed))
 
 
 def algebraic_model(
@@ -79,7 +81,9 @@ def algebraic_model(
     Gaps take their values from the model `filling`.
     """
     rank, constraints = len(filling[0]), objective.constraints
-    if (core := _smallest_core(objective, filling, rng)) is None:
+    dense = objective.datafit.filled(*filling)
+    if (core := _smallest_core(objective, dense, rank, rng)) is None:
+        del dense
         weights, spare = random_model(rng, objective, rank)
         return weights, _singular_vectors(objective, spare)
     small, block = Objective.plain(core.shared, core), core.whole.block
@@ -95,19 +99,21 @@ def algebraic_model(
     feasible, judge = made_feasible(weights, vectors, objective.shape, constraints), objective
     if not objective.is_quadratic:
         # Two sweeps under a loss say little, so the candidates compete in least squares.
-        judge = Objective(least_squares(objective.datafit.filled(*filling)), constraints)
+        judge = Objective(least_squares(dense), constraints)
     weights, vectors, _ = best_after_sweeps(judge, *feasible)
     return weights, lifted(objective, vectors)
 
 
 def _smallest_core(
-    objective: Objective, filling: tuple[Array, Array], rng: np.random.Generator
+    objective: Objective, dense: TensorData, rank: int, rng: np.random.Generator
 ) -> Core | None:
     """The tensor with at most R indices a mode, if every process can hold it on the way there."""
-    dense, core, rank = objective.datafit.filled(*filling), objective.datafit.core, len(filling[0])
+    core = objective.datafit.core
     largest = LARGEST_MATRIX if is_matrix(dense.shape) else LARGEST_GATHERED
     sizes = narrow_core_shape(dense.shape, rank)
-    if core and dense.shape != objective.shape:
+    if dense.bases:
+        wide, outer = dense.block, dense.bases
+    elif core and dense.shape != objective.shape:
         wide, outer = dense.block, core.bases
     elif core or dense.size <= largest or sizes == dense.shape:
         return Core.of(*truncated(multiplied(dense, {}), rank))

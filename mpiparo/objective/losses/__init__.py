@@ -35,9 +35,7 @@ def check_data(data: TensorData, loss: Loss) -> None:
     for box in data.tiles() if math.isfinite(loss.lowest) else ():
         y = data.values(box)
         if (bad := (y < loss.lowest) | (y > loss.highest)).any():
-            where = np.zeros(data.block.shape, bool)
-            where[box] = bad
-            index = ", ".join(str(own[0]) for own in data.places(where))
+            index = ", ".join(str(own[0]) for own in data.places(bad, box))
             raise InputError(
                 f"the data is {y[bad][0]:g} at index ({index}), counted from 0, but --loss {loss} "
                 f"takes {loss.takes}. Correct such entries, mark them as missing, or choose "

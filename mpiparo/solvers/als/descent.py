@@ -6,6 +6,7 @@ stiffened until they serve.
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mpiparo.kernels.packing import balance, pack, split_weights, unpack
 from mpiparo.objective.constraints import Constraint
 from mpiparo.objective.objective import Objective
 from mpiparo.solvers.als.sweep import Sweeps
+from mpiparo.solvers.directions import revive
 from mpiparo.solvers.state import State
 
 # Where the model must stay positive, no entry of a factor shrinks below this share in one update.
@@ -34,12 +36,13 @@ class Stride:
 
 @dataclass(frozen=True)
 class DescentSolver(Sweeps[Stride]):
-    variables, effort, looks_back = Stride, 2, True
+    variables: ClassVar[type] = Stride
+    effort, looks_back = 2, True
     extrapolate: bool = True
     patience: int = 20
 
     def begin(self, objective: Objective, state: State) -> Stride:
-        state.error = objective.errors(state.weights, state.vectors)
+        state.error = objective.errors_to_sweep(state.weights, state.vectors)
         return Stride(np.zeros_like(state.vectors), np.zeros(len(state)), np.ones(len(state)))
 
     def damped(
@@ -68,9 +71,19 @@ class DescentSolver(Sweeps[Stride]):
         return state.idle >= self.patience
 
     def origin(self, objective: Objective, state: State, own: Stride) -> tuple[Array, Array]:
-        factors = balance(state.weights, state.vectors, len(objective.shape))
+        return self._beyond(objective, state, own, state.weights, state.vectors)
+
+    def ahead(self, objective: Objective, state: State, own: Stride, factors: Array) -> Array:
+        """Where to go from the factors that a sweep has given, before any constraint."""
         inertia = np.minimum(own.run / (own.run + 2), _MOST_INERTIA)[:, None, None]
         ahead, own.previous = factors + inertia * (factors - own.previous), factors
+        return ahead
+
+    def _beyond(
+        self, objective: Objective, state: State, own: Stride, weights: Array, vectors: Array
+    ) -> tuple[Array, Array]:
+        factors = balance(weights, vectors, len(objective.shape))
+        ahead = self.ahead(objective, state, own, factors)
         parts = zip(
             objective.constraints,
             *(unpack(x, objective.shape) for x in (ahead, factors)),
@@ -81,14 +94,23 @@ class DescentSolver(Sweeps[Stride]):
             for rule, new, old in parts
         ]
         if objective.data.spread:
-            weights, vectors = objective.data.spread.split_weights(pack(allowed))
+            sizes, units = objective.data.spread.split_weights(pack(allowed))
         else:
-            weights, vectors = split_weights(pack(allowed), objective.shape)
+            sizes, units = split_weights(pack(allowed), objective.shape)
         # A component of zero weight has no factors to carry on, but must keep its directions.
-        moved = (weights > 0) & (state.weights > 0) & (own.run > 0)[:, None]
-        return np.where(moved, weights, state.weights), np.where(
-            moved[..., None], vectors, state.vectors
-        )
+        moved = (sizes > 0) & (weights > 0) & (own.run > 0)[:, None]
+        return np.where(moved, sizes, weights), np.where(moved[..., None], units, vectors)
+
+
+@dataclass(frozen=True)
+class LeapingSolver(DescentSolver):
+    """Goes beyond each sweep's end instead. One pass then judges a model and prepares its sweep."""
+
+    def step(self, objective: Objective, state: State, own: Stride) -> None:
+        revive(objective, state)
+        swept = objective.swept(state.weights, state.vectors, self.update(objective, state, own))
+        model = self._beyond(objective, state, own, *swept)
+        self.keep(state, own, *model, objective.errors_to_sweep(*model))
 
 
 def _inside(rule: Constraint, new: Array, old: Array) -> Array:

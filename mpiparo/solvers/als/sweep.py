@@ -9,6 +9,7 @@ from typing import ClassVar, TypeVar
 
 from mpiparo.arrays import Array
 from mpiparo.kernels.equations import Equations
+from mpiparo.objective.datafit import FactorUpdate
 from mpiparo.objective.objective import Objective
 from mpiparo.solvers.directions import revive
 from mpiparo.solvers.solver import Solver
@@ -27,6 +28,11 @@ class Sweeps(Solver[Own]):
     looks_back: ClassVar[bool] = False
 
     def step(self, objective: Objective, state: State, own: Own) -> None:
+        revive(objective, state)
+        update = self.update(objective, state, own)
+        self.keep(state, own, *objective.sweep(*self.origin(objective, state, own), update))
+
+    def update(self, objective: Objective, state: State, own: Own) -> FactorUpdate:
         data = objective.data
         # A pull towards the old factor makes Γ invertible, and biases nothing.
         pull = 100 * data.precision * min(1, 100 * data.observed_share)
@@ -43,8 +49,7 @@ class Sweeps(Solver[Own]):
             best = rule.improve(equations, old.copy() if self.looks_back else old, passes)
             return self.moved(objective, state, own, mode, old, best)
 
-        revive(objective, state)
-        self.keep(state, own, *objective.sweep(*self.origin(objective, state, own), update))
+        return update
 
     def origin(self, objective: Objective, state: State, own: Own) -> tuple[Array, Array]:
         return state.weights, state.vectors

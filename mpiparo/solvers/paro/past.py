@@ -11,7 +11,7 @@ from mpiparo.parallel.nodes import Nodes, shared_array
 from mpiparo.parallel.team import Team
 
 # A misfit with a smaller coefficient is dropped.
-_NEGLIGIBLE = 1e-11
+_NEGLIGIBLE = 1e-10
 # In a checkpoint, each term's vectors are followed by its weight, its coefficient and its age.
 EXTRA_COLUMNS = 3
 

@@ -10,6 +10,7 @@ from mpiparo.arrays import Array, Box, extent, whole
 from mpiparo.formats.readers.axes import informative
 from mpiparo.formats.readers.detect import nifti_version, unzipped
 from mpiparo.formats.readers.extras import library
+from mpiparo.formats.readers.extras.tiff_parts import in_parts
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, damaged
 from mpiparo.formats.readers.samples.families import chosen_source
@@ -20,16 +21,33 @@ _TIFF_AXES = {"X": "x", "Y": "y", "Z": "z", "T": "time", "C": "channel", "S": "c
 
 
 def open_tiff(request: Request, stack: ExitStack) -> Source:
-    """Load a series of pages, in the shape that the file's own description gives them."""
-    with library("tifffile", request, "a TIFF file") as tiff, tiff.TiffFile(request.name) as file:
+    """Open a series of pages, in the shape that the file's own description gives them."""
+    with library("tifffile", request, "a TIFF file") as tiff:
+        file = stack.enter_context(tiff.TiffFile(request.name))
         complaints = _listen("tifffile", stack)
         series = {f"series{k}": each for k, each in enumerate(file.series)}
 
         def open(name: str) -> Source:
             chosen = series[name]
-            request.check_fits(chosen.shape, chosen.dtype.itemsize)
             axes = informative(Axis(_TIFF_AXES.get(letter)) for letter in chosen.axes)
-            return array_source(chosen.asarray(), "TIFF", axes=axes)
+            if (parts := in_parts(file, chosen, stack)) is None:
+                request.check_fits(chosen.shape, chosen.dtype.itemsize)
+                return array_source(chosen.asarray(), "TIFF", axes=axes)
+
+            def read(box: Box) -> Array:
+                with library("tifffile", request, "a TIFF file"):
+                    return parts[0](box)
+
+            return Source(
+                shape=tuple(chosen.shape),
+                read=read,
+                format="TIFF",
+                dtype=chosen.dtype.name,
+                dataset=name if len(series) > 1 else None,
+                axes=axes,
+                sliceable=True,
+                grain=parts[1],
+            )
 
         entries = {name: Entry(each.shape, each.dtype) for name, each in series.items()}
         source = chosen_source(entries, request, open)

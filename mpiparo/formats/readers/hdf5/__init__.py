@@ -9,7 +9,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
-from mpiparo.arrays import Array, Box, Shape, extent, whole
+from mpiparo.arrays import Array, Box, Shape, extent, tiles, whole
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import open_hdf5, open_jointly, read_box
 from mpiparo.formats.readers.axes import as_text
@@ -19,6 +19,7 @@ from mpiparo.formats.readers.request import Entry, Request, not_a_tensor, readin
 from mpiparo.formats.readers.samples.families import chosen_source
 from mpiparo.formats.source import Source
 
+_LARGEST_PLAIN_GRAIN = 2**15
 _Read = Callable[[Box], Array]
 
 
@@ -140,9 +141,16 @@ def _describe(dataset: h5py.Dataset, name: str | None, request: Request) -> tupl
         axes=frame.axes,
         notes=packing.notes + frame.notes + holes.notes,
         warnings=holes.warnings,
-        grain=dataset.chunks,
+        grain=_grain(dataset),
     )
     return source, _Opened(dataset, decoding)
+
+
+def _grain(dataset: h5py.Dataset) -> Shape | None:
+    """HDF5 reads part of a large chunk by itself, if no filter is in the way."""
+    if dataset.chunks is None or dataset.id.get_create_plist().get_nfilters():
+        return dataset.chunks
+    return extent(tiles(whole(dataset.chunks), _LARGEST_PLAIN_GRAIN)[0])
 
 
 def _decoded(
