@@ -175,7 +175,7 @@ READING = "dataset modes read_as mask missing_value"
 LISTING = "absent duplicates"
 GOAL = "nonneg loss entry_weights constraints ridge keep_outliers center scale exclude"
 FITTING = f"method {GOAL} rng starts max_iter tol time_limit {READING} {LISTING}"
-FITTING += " storage dtype layout shared_memory"
+FITTING += " storage memory dtype layout shared_memory"
 # The positional parameters in order, then the keywords.
 SIGNATURES = {
     "decompose": (
@@ -184,7 +184,10 @@ SIGNATURES = {
     ),
     "scan": ("data ranks", f"{FITTING} held_out split_half output resume force callback comm"),
     "split_half": ("data rank mode", f"{FITTING} splits comm"),
-    "Result.project": ("self new mode", f"{READING} {LISTING} entry_weights exclude comm"),
+    "Result.project": (
+        "self new mode",
+        f"{READING} {LISTING} entry_weights exclude storage memory comm",
+    ),
     "Result.at": ("self indices", ""),
     "Projection.save": ("self path", ""),
     "Validation.plot": ("self path", ""),
@@ -193,12 +196,15 @@ SIGNATURES = {
         "method init starts nonneg rng max_iter tol dataset modes read_as dtype comm",
     ),
     "epc": ("data model", f"slack max_iter tol {READING} {LISTING} comm"),
-    "reconstruct": ("model path", f"residual fill at exclude {READING} {LISTING} dtype force comm"),
+    "reconstruct": (
+        "model path",
+        f"residual fill at exclude {READING} {LISTING} storage memory dtype force comm",
+    ),
     "factor_match_score": ("first second", "consider_weights"),
     "read": ("data", "dataset modes read_as missing_value"),
     "load": ("path", ""),
     "load_scan": ("path", ""),
-    "Paro": ("", "step rank1 schedule gamma_r period eta"),
+    "Paro": ("", "step rank1 schedule gamma_r period eta residue"),
     "Huber": ("threshold", ""),
     "Smooth": ("strength", ""),
     "Sparse": ("share", ""),

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -59,7 +59,8 @@ class Stream:
                     )
                 total = 0
                 for piece in self._pieces_of(box):
-                    total += _sum_of_bits(piece.block) + _sum_of_bits(piece.entry_weights)
+                    total += _sum_of_bits(piece.block)
+                    total += _sum_of_bits(piece.weighed(..., 1.0)) if piece.is_weighted else 0
                     yield piece
                 # Chunks in other files, or changes in place, show only in the values.
                 if self._sums.setdefault(number, total) != total:
@@ -139,9 +140,7 @@ class Stream:
         )
 
 
-def _sum_of_bits(array: Array | None) -> int:
-    if array is None:
-        return 0
+def _sum_of_bits(array: Array) -> int:
     words = array.ravel(order="K").view(f"u{array.itemsize}")
     return int(words.sum(dtype=words.dtype))
 
@@ -151,7 +150,7 @@ class Window:
     """Stands for one of a streamed tensor's arrays. Only the present piece can be looked at."""
 
     stream: Stream
-    name: str
+    part: Callable[[TensorData, Box], Array]
 
     @property
     def shape(self) -> Shape:
@@ -172,7 +171,4 @@ class Window:
     def __getitem__(self, box: Box) -> Array:
         piece = self.stream.current
         assert piece is not None
-        array = getattr(piece, self.name)
-        return (
-            np.broadcast_to(True, extent(box)) if array is None else array[within(box, piece.box)]
-        )
+        return np.broadcast_to(self.part(piece, within(box, piece.box)), extent(box))

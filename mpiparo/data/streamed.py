@@ -56,7 +56,7 @@ class Streamed(TensorData):
     @classmethod
     def of(cls, stream: Stream, cost: Streaming, chunk_bytes: int) -> Self:
         """Takes one read, or two if the values are so large or small that they must be rescaled."""
-        block: Any = Window(stream, "block")
+        block: Any = Window(stream, lambda piece, box: piece.block[box])
         grid, ones = balanced_grid(stream.shape, 1), np.ones(sum(stream.shape))
         own: dict[str, Any] = {"stream": stream, "cost": cost, "chunk_bytes": chunk_bytes}
         with np.errstate(all="ignore"):
@@ -90,9 +90,9 @@ class Streamed(TensorData):
         return self.replaced(changes=(*self.changes, change))
 
     def reweighted(self, weights: Array | None) -> Self:
-        """Weights can only be taken away."""
-        assert weights is None
-        return self.changed(lambda piece: piece.reweighted(None)).replaced(entry_weights=None)
+        """With a `Window` on the pieces' own weights, or without those."""
+        found = super().reweighted(weights)
+        return found.changed(lambda piece: piece.reweighted(None)) if weights is None else found
 
     def measured(self) -> Self:
         """The same read begins any compression."""
@@ -108,10 +108,10 @@ class Streamed(TensorData):
                 sketch.add(piece)
         squares, uneven = self.team.add(sums)
         lacking = self.team.add(lacking) / (self.size / np.repeat(self.shape, self.shape))
-        gaps: Any = Window(self.stream, "observed") if lacking.any() else None
+        gaps: Any = Window(self.stream, TensorData.seen) if lacking.any() else None
         found = self.replaced(norm=math.sqrt(squares) or 1.0, is_zero=not squares, observed=gaps)
-        weighed: Any = Window(self.stream, "entry_weights") if uneven else None
-        found = found.replaced(entry_weights=weighed, shares=1 - lacking)
+        weighed: Any = Window(self.stream, lambda piece, box: piece.weighed(box, 1.0))
+        found = found.reweighted(weighed if uneven else None).replaced(shares=1 - lacking)
         if sketch and gaps is None and squares:
             found._kept["first sketch"] = sketch.finish(self.team, found.norm)
         return found

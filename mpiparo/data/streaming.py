@@ -80,7 +80,9 @@ def checked_streaming(job: Job, machine: Machine, chunk_bytes: int) -> Streaming
 
 def sketch_shape(lengths: Shape, rank: int, room: float, least: int = 0) -> SketchShape | None:
     """The widest that is of use and fits in `room` bytes: by default, no narrower than R + 2."""
-    for width in range(max(2 * rank + 2, _AMPLE_WIDTH), (least or rank + 2) - 1, -1):
+    widest = min(max(2 * rank + 2, _AMPLE_WIDTH), max(lengths))
+    narrowest = min(least or rank + 2, widest)
+    for width in (*range(widest, narrowest, -1 - widest // 64), narrowest):
         sizes = tuple(min(length, width, math.prod(lengths) // length) for length in lengths)
         for largest in _LARGEST_HALF, 0:
             full = [math.prod(sizes) // size for size in sizes]
@@ -90,7 +92,9 @@ def sketch_shape(lengths: Shape, rank: int, room: float, least: int = 0) -> Sket
             )
             shape = SketchShape(sizes, columns)
             is_small = _widened(lengths, rank, shape) <= _LARGEST_CORE
-            if (is_small and _sketch_bytes(lengths, rank, shape) <= room) or width == least:
+            if (is_small and _sketch_bytes(lengths, rank, shape) <= room) or (
+                least and width == narrowest
+            ):
                 return shape
     return None
 

@@ -92,13 +92,13 @@ class Plan:
         if spec.set_aside:
             datafit = HeavyTailed.replacing(cast(GeneralLoss, datafit))
         objective, task = _posed(datafit, options, distributed.frame)
-        job = _job(options, task, task.recipe())
+        job = _job(options, task, recipe := task.recipe())
         is_resumed = job.form == "auto" and residue != "auto"
         arranged, cost, reason = distributed.arranged(
             dataclasses.replace(job, form=residue) if is_resumed else job
         )
         job = dataclasses.replace(job, form=cost.residue or job.form)
-        recipe = dataclasses.replace(task, residue=job.form).recipe()
+        recipe = dataclasses.replace(task, residue=job.form).recipe() if job.residue else recipe
         why = "as in the checkpoint" if is_resumed else cost.residue_reason
         return cls(options, objective.on(arranged), recipe, job, cost.layout, reason, why)
 

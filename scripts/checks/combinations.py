@@ -75,17 +75,19 @@ def features() -> list[Feature]:
     def alone(name: str, *words: str, **keywords: Any) -> Feature:
         return Feature(name, name, words, keywords=keywords)
 
-    def paro(rank1: str) -> Feature:
-        words = "--method paro", f"--rank1 {rank1}"
-        return Feature(words[1], "method", words, keywords={"method": mpiparo.Paro(rank1=rank1)})
+    def paro(option: str, value: Any) -> Feature:
+        words, method = ("--method paro", f"--{option} {value}"), mpiparo.Paro(**{option: value})
+        return Feature(words[1], "method", words, keywords={"method": method})
 
-    listed = {"missing": (), "zero": (refusals.SPARSE_AMONG_ZEROS,)}
+    listed = {"missing": (refusals.GAPS,), "zero": (refusals.SPARSE_AMONG_ZEROS,)}
     direct = {"method": mpiparo.GaussNewton(linear_solver="direct")}
     return [
         *(Feature(k, "storage", (refusals.SPARSE, *listed[k])) for k in defaults.ABSENT),
+        Feature("streamed", "storage", (refusals.STREAMED,), keywords={"storage": "streamed"}),
         *(flag("loss", name) for name in defaults.LOSSES if name != "squares"),
         *(flag("method", name) for name in METHODS if name != "auto"),
-        *(paro(name) for name in RANK1_METHODS if name != "als"),
+        *(paro("rank1", name) for name in RANK1_METHODS if name != "als"),
+        *(paro("residue", form) for form in defaults.RESIDUES),
         Feature("direct", "method", ("--method gn", refusals.DIRECT), keywords=direct),
         *(flag("init", name) for name in defaults.INITS if name != "auto"),
         Feature("given start", "init"),
@@ -97,8 +99,8 @@ def features() -> list[Feature]:
             for step in defaults.PREPROCESSING
             for n in (0, 1)
         ),
-        alone("shared mask"),
-        alone("marker", missing_value=MARKER),
+        alone("shared mask", refusals.GAPS),
+        alone("marker", refusals.GAPS, missing_value=MARKER),
         alone("exclusion", exclude={"sample": ["s3"], "nm": [255.0]}),
         alone("ridge", "--ridge", ridge=RIDGE),
         alone("target", "--target-error", target_error=1e-9),
@@ -264,7 +266,7 @@ def check(chosen: Sequence[Feature], folder: Path, seed: int = 0, **placing: Any
             mpiparo.decompose(data, RANK, **keywords)
         return
     result = mpiparo.decompose(data, RANK, **keywords)
-    assert (result.options.get("storage") == "sparse") == bool(reading)
+    assert result.options.get("storage") == keywords.get("storage")
     precision = 2e-3 if "float32" in trial.names else 1e-4
     _check_model(trial, result, precision)
     comm = placing.get("comm")
@@ -275,7 +277,7 @@ def check(chosen: Sequence[Feature], folder: Path, seed: int = 0, **placing: Any
     np.testing.assert_array_equal(again.to_array(), result.to_array())
     # Only what differs from sample to sample is given again.
     own = {"entry_weights": keywords["entry_weights"]} if "weights" in trial.names else {}
-    found = again.project(data, "sample", **own, comm=comm)
+    found = again.project(data, "sample", **own, storage=keywords.get("storage", "auto"), comm=comm)
     _check_scores(trial, result, found, precision)
     if reading:
         as_dense = result.project(trial.dense(), **own, comm=comm)

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from mpiparo.analysis.diagnostics import diagnose
+from mpiparo.analysis.survey import Survey
 from mpiparo.data.dense import Dense
 from mpiparo.data.grid import balanced_grid
 from mpiparo.model import Model, normalized
@@ -41,7 +42,6 @@ def diagnosed(data, model, observed=None, *, starts=(), team=ALONE, grid=None, o
     """The diagnostics of a model in the units of `data`, of which each process takes its block."""
     seen = np.ones(data.shape, bool) if observed is None else observed
     norm = float(np.linalg.norm(data[seen].astype(float)))
-    error = np.linalg.norm((data - dense(model))[seen]) / norm
     grid = grid or balanced_grid(data.shape, team.size)
     box = grid.box(team.index)
     block = np.array((data * seen)[box], order=order)
@@ -49,7 +49,7 @@ def diagnosed(data, model, observed=None, *, starts=(), team=ALONE, grid=None, o
     if observed is not None:
         tensor = Dense(block, grid, team, norm, observed=np.array(observed[box], order=order))
     scaled = Model(model.weights / norm, model.factors)
-    return diagnose(least_squares(tensor), scaled, error, starts)
+    return diagnose(Survey.of(least_squares(tensor), scaled), scaled, starts)
 
 
 def kronecker_consistency(data, model, observed=None):

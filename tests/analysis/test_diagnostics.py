@@ -8,6 +8,7 @@ import pytest
 
 from mpiparo.analysis.diagnostics import Start, diagnose
 from mpiparo.analysis.fit_warnings import of_degeneracy
+from mpiparo.analysis.survey import Survey
 from mpiparo.data.dense import Dense
 from mpiparo.data.grid import balanced_grid
 from mpiparo.model import Model, normalized
@@ -87,7 +88,7 @@ def test_extra_memory_is_less_than_a_block(order):
     tensor = Dense(block, balanced_grid(model.shape, 1), ALONE, 1.0, observed=observed)
     tracemalloc.start()
     try:
-        diagnose(least_squares(tensor), model, 0.5, ())
+        diagnose(Survey.of(least_squares(tensor), model), model, ())
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -108,7 +109,7 @@ def test_extra_memory_is_less_than_a_block(order):
 )
 def test_core_consistency_is_withheld_with_a_reason(model, note):
     tensor = Dense(np.ones(model.shape), balanced_grid(model.shape, 1), ALONE, 1.0)
-    found = diagnose(least_squares(tensor), model, 0.5, ())
+    found = diagnose(Survey.of(least_squares(tensor), model), model, ())
     assert found.core_consistency is None
     assert note in found.core_consistency_note
 

@@ -35,14 +35,16 @@ def test_doctor_sees_two_nodes(hosts):
 # With several processes on a host, the library's Allreduce decides how many of them use the link.
 # That matters little in `components`, whose large messages pass between one process of each node.
 @pytest.mark.parametrize(("layout", "each"), [("components", 1), ("components", 2), ("slabs", 1)])
-def test_the_link_carries_the_bytes_of_the_plan(hosts, layout, each):
+@pytest.mark.parametrize("residue", ["dense", "factored"])
+def test_the_link_carries_the_bytes_of_the_plan(hosts, layout, each, residue):
     def sent_in(iterations):
         before = hosts.bytes_sent()
-        found = facts(*hosts.mpiexec(each), *FIT, "--layout", layout, "--max-iter", iterations)
+        how = "--layout", layout, "--residue", residue, "--max-iter", iterations
+        found = facts(*hosts.mpiexec(each), *FIT, *how)
         assert (found["iterations"], found["processes"]) == (iterations, 2 * each)
         return hosts.bytes_sent() - before
 
-    machine = "--nodes", 2, "--processes-per-node", each
+    machine = "--nodes", 2, "--processes-per-node", each, "--residue", residue
     plan = facts("mpiparo", "plan", "--shape", *SHAPE, "--rank", RANK, *machine)
     planned = plan["layouts"][layout]["bytes_per_iteration"]
     # The difference leaves out the launch, the reading and the report.

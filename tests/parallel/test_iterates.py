@@ -48,6 +48,17 @@ def test_thirty_iterations_of_paro(count, placement, shape):
     on_first(count, lambda comm: assert_as_alone(comm, placement, gaussian(shape), 4, 30))
 
 
+@pytest.mark.parametrize("placement", COOPERATING)
+@pytest.mark.parametrize("step", ["paper", "overlap"])
+@pytest.mark.parametrize("residue", ["dense", "factored"])
+def test_either_residue_gives_the_dense_iterates_of_one_process(world, placement, step, residue):
+    data, steps = gaussian((7, 6, 5)), {"max_iter": 15, "tol": 0}
+    method = Paro(period=3, step=step, residue=residue)
+    result = decompose_on(world, placement, data, 4, method=method, **steps)
+    assert result.options["residue"] == residue
+    assert_same_run(result, mpiparo.decompose(data, 4, method=Paro(period=3, step=step), **steps))
+
+
 @pytest.mark.parametrize("placement", PLACEMENTS)
 @pytest.mark.parametrize(("shape", "rank"), [((2, 1, 1), 1), ((2, 2, 2), 2)], ids=str)
 def test_more_processes_than_components_or_slices(world, placement, shape, rank):
@@ -65,8 +76,9 @@ def test_a_node_without_data_or_components(world, placement, method):
 def test_messages_in_many_pieces(world, placement, monkeypatch):
     monkeypatch.setattr(team, "PIECE_BYTES", 128)
     sent = []
-    assert_as_alone(world, placement, gaussian((4, 6, 5)), 4, 3)
-    decompose_on(world, placement, gaussian((4, 6, 5)), 4, method="paro", max_iter=1, sent=sent)
+    method = Paro(period=3, eta=2, residue="dense")
+    assert_as_alone(world, placement, gaussian((4, 6, 5)), 4, 3, method=method)
+    decompose_on(world, placement, gaussian((4, 6, 5)), 4, method=method, max_iter=1, sent=sent)
     assert max(sent) == 128
 
 
@@ -228,16 +240,19 @@ def traffic(comm, placement, shape, method):
     return sum(long) - sum(short)
 
 
-@pytest.mark.parametrize("method", ["paro", "als", "gn"])
-def test_slabs_send_nothing_that_grows_with_the_entries(world, method):
-    few, many = (traffic(world, "slabs", shape, method) for shape in [(84, 3, 3), (30, 30, 30)])
+@pytest.mark.parametrize(
+    ("placement", "method"),
+    [("slabs", "paro"), ("slabs", "als"), ("slabs", "gn"), ("no shared memory", "paro")],
+)
+def test_nothing_is_sent_that_grows_with_the_entries(world, placement, method):
+    few, many = (traffic(world, placement, shape, method) for shape in [(84, 3, 3), (30, 30, 30)])
     assert many == pytest.approx(few, rel=0.01)
     assert 0 < many < 8 * 30**3 / 4
 
 
 @pytest.mark.parametrize(("placement", "tensors"), [("one node", 0), ("no shared memory", 4)])
-def test_components_send_two_tensors_an_iteration_but_only_between_nodes(world, placement, tensors):
-    sent = traffic(world, placement, (30, 30, 30), "paro")
+def test_a_dense_residue_sends_two_tensors_but_only_between_nodes(world, placement, tensors):
+    sent = traffic(world, placement, (30, 30, 30), Paro(residue="dense"))
     assert sent / (8 * 30**3) == pytest.approx(tensors, abs=0.2)
 
 

@@ -43,6 +43,17 @@ def test_uneven_and_empty_runs_of_rows_are_joined(team, width):
     np.testing.assert_array_equal(rows, expected)
 
 
+def test_rows_are_exchanged_in_pieces(team):
+    def rows(sender, receiver):
+        return np.arange(3 * 40 * (sender + 2 * receiver)).reshape(-1, 3) + 0.5 * sender
+
+    sent, expected = (
+        [rows(*(team.index, p)[::step]) for p in range(team.size)] for step in (1, -1)
+    )
+    counts = (np.array([len(part) for part in parts]) for parts in (sent, expected))
+    np.testing.assert_array_equal(team.exchange(np.vstack(sent), *counts), np.vstack(expected))
+
+
 def test_a_long_value_is_broadcast(team):
     assert team.broadcast([team.index] * 200, team.size - 1) == [team.size - 1] * 200
 

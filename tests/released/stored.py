@@ -38,6 +38,8 @@ THIN = planted((30, 31, 29)) + 3000.0 * ((np.indices((30, 31, 29)) ** 3).prod(ax
 THIN = coo_array(THIN * (np.arange(THIN.size).reshape(THIN.shape) ** 2 % 1009 < 70))
 LISTED = {"absent": "missing", "storage": "sparse"}
 OBJECTIVES = {"huber": (SMALL, {"loss": "huber"}), "completion": (THIN, LISTED)}
+# Format 3 is only that of checkpoints with this residue.
+FACTORED = {"method": mpiparo.Paro(residue="factored")}
 
 
 def stop_in(stage):
@@ -62,6 +64,9 @@ def write(folder):
         path = folder / f"checkpoint-{name}.h5"
         mpiparo.decompose(tensor, rank, **options, checkpoint=path, callback=stop_in(stage))
     write_objectives(folder)
+    mpiparo.decompose(
+        SMALL, 2, **FACTORED, max_iter=5, checkpoint=folder / "checkpoint-factored.h5"
+    )
     labels = {"sample": ["a", "b", "ü", "=1"], "time": np.arange(5) / 2}
     labelled = xarray.DataArray(SMALL, labels, ("sample", "time", "channel"))
     mpiparo.decompose(labelled, 2, starts=2, rng=5).save(folder / "result.h5")

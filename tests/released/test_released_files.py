@@ -11,11 +11,11 @@ from scipy.sparse import coo_array
 import mpiparo
 from mpiparo.results import result_file, scan_file
 from mpiparo.search import checkpoint
-from tests.released.stored import CHECKPOINTS, LISTED, OBJECTIVES, SMALL
+from tests.released.stored import CHECKPOINTS, FACTORED, LISTED, OBJECTIVES, SMALL
 
 DATA = Path(__file__).parents[1] / "data"
 each_version = pytest.mark.parametrize(
-    "folder", sorted(DATA.glob("format-*")), ids=lambda p: p.name
+    "folder", [DATA / "format-1", DATA / "format-2"], ids=lambda p: p.name
 )
 
 
@@ -53,7 +53,7 @@ def test_checkpoint_resumes_where_it_stopped(folder, name, tmp_path):
     resumed = mpiparo.decompose(
         tensor, rank, **options, checkpoint=path, resume=True, callback=seen.append
     )
-    exactly = name == "paro" or folder.name == f"format-{checkpoint.FORMAT_VERSION}"
+    exactly = name == "paro" or folder.name != "format-1"
     assert seen[0].iteration - 1 in iterations
     assert seen[0].stage == stage or not exactly
     assert any("go on from their best models" in note for note in resumed.notes) != exactly
@@ -63,6 +63,16 @@ def test_checkpoint_resumes_where_it_stopped(folder, name, tmp_path):
     if name == "paro":
         courses = (run.history.relative_error[:50] for run in (resumed, fresh))
         np.testing.assert_allclose(*courses, rtol=1e-8)
+
+
+def test_a_checkpoint_with_a_factored_residue(tmp_path):
+    path = shutil.copy(DATA / "format-3" / "checkpoint-factored.h5", tmp_path)
+    options = FACTORED | {"max_iter": 20}
+    runs = (
+        mpiparo.decompose(SMALL, 2, **options, **more)
+        for more in ({}, {"checkpoint": path, "resume": True})
+    )
+    np.testing.assert_allclose(*(run.history.relative_error for run in runs), rtol=1e-8)
 
 
 def test_the_history_keeps_the_names_of_stages_that_are_gone(tmp_path):

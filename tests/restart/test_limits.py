@@ -105,7 +105,7 @@ def test_a_job_beyond_slurms_memory_is_refused(variables, monkeypatch):
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     with pytest.raises(mpiparo.InputError, match="the SLURM job's limit is 6 MiB"):
-        mpiparo.decompose(np.ones((100, 100, 100)), 2)
+        mpiparo.decompose(np.ones((100, 100, 100)), 2, storage="dense")
 
 
 def test_slurms_zero_means_all_the_memory(monkeypatch):

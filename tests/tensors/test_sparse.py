@@ -106,7 +106,7 @@ def test_more_cells_than_any_integer_counts(tmp_path):
     for options, message in (
         ({"center": [0]}, "fills in every entry"),
         ({"loss": "huber"}, "--loss huber, among zeros, does not support sparse data"),
-        ({"method": "paro"}, "--method paro"),
+        ({"method": mpiparo.Paro(residue="dense")}, "--residue dense"),
     ):
         with pytest.raises(InputError, match=message):
             mpiparo.decompose(data, 1, **options)
