@@ -7,12 +7,12 @@ half are the next read's basis, and its products with a model's vectors are the 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
-from mpiparo.arrays import Array, Shape, whole
+from mpiparo.arrays import Array, Box, Shape, extent, whole
 from mpiparo.data.core import Core
 from mpiparo.data.subspaces import orthonormal
 from mpiparo.data.tensor import TensorData
@@ -23,6 +23,8 @@ from mpiparo.parallel.team import Team
 
 # Less than this is the rounding of a core's norm, and would hide the last digits of an exact fit.
 _LEAST_DISCARDED = 1e-14
+# In place of the mode that a half keeps.
+_CORE = -1
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Sketch:
     mixes: dict[int, Array]
     core: Array
     halves: dict[int, Array]
+    _waiting: list[tuple[Box, dict[int, Array]]] = field(default_factory=list, init=False)
 
     @classmethod
     def first(cls, lengths: Shape, shape: SketchShape, seed: int) -> Self:
@@ -82,27 +85,64 @@ class Sketch:
 
     def add(self, piece: TensorData) -> TensorData:
         """Take in one piece, and hand it on."""
-        block, box, modes = piece.block, piece.box, range(len(self.bases))
-        local = {mode: self.bases[mode][:, box[mode]] for mode in modes}
-        shrinking = [mode for mode in modes if block.shape[mode] > len(local[mode])]
-        best = min(shrinking, key=lambda mode: len(local[mode]) / block.shape[mode], default=-1)
-        shared = times_mode(block, best, local[best]) if shrinking else block
-        self.core[...] += times_modes(shared, {n: local[n] for n in modes if n != best})
-        for mode, half in self.halves.items():
-            others = [n for n in modes if n != mode]
-            # Where a piece is thinner than the core, the mix is narrowed and not the piece widened.
-            thin = [n for n in others if n not in shrinking] if mode in self.mixes else []
-            pending = {n: local[n] for n in others if n not in (best, *thin)}
-            rows = _unfolded(times_modes(block if mode == best else shared, pending), mode)
-            if mode in self.mixes:
-                mix = self.mixes[mode].reshape(-1, *(self.shape.core[n] for n in others))
-                mix = times_modes(mix, {1 + others.index(n): local[n].T for n in thin})
-                rows = rows @ mix.reshape(len(mix), -1).T
-            half[box[mode]] += rows
+        block, box = piece.block, piece.box
+        local = {
+            n: basis[:, box[n]] for n, basis in enumerate(self.bases) if block.shape[n] > len(basis)
+        }
+        best = min(local, key=lambda mode: len(local[mode]) / block.shape[mode], default=None)
+        shared = block if best is None else times_mode(block, best, local[best])
+        shrunk = {
+            kept: times_modes(
+                block if kept == best else shared,
+                {n: matrix for n, matrix in local.items() if n not in (best, kept)},
+            )
+            for kept in (_CORE, *self.halves)
+        }
+        if self._waiting and not self._continues(
+            box, sum(map(np.size, shrunk.values())), block.size
+        ):
+            self._add_waiting()
+        self._waiting.append((box, shrunk))
         return piece
+
+    def _continues(self, box: Box, entries: int, room: int) -> bool:
+        """Whether a piece prolongs the waiting ones, in a mode where they are thin."""
+        first, last = self._waiting[0][0], self._waiting[-1][0]
+        moved = [n for n, side in enumerate(box) if side != first[n]]
+        if len(moved) != 1 or (len(self._waiting) + 1) * entries > room:
+            return False
+        (n,) = moved
+        return box[n].start == last[n].stop and box[n].stop - first[n].start <= len(self.bases[n])
+
+    def _add_waiting(self) -> None:
+        """A mode in which a piece is thinner than the core widens it, so several go at once."""
+        first, last = self._waiting[0][0], self._waiting[-1][0]
+        box = tuple(slice(a.start, b.stop) for a, b in zip(first, last, strict=True))
+        along = next((n for n, side in enumerate(box) if side != first[n]), 0)
+        thin = {n: b[:, box[n]] for n, b in enumerate(self.bases) if extent(box)[n] <= len(b)}
+        for kept in _CORE, *self.halves:
+            joined = np.concatenate([shrunk[kept] for _, shrunk in self._waiting], along)
+            others, own = (
+                [n for n in range(len(box)) if n != kept],
+                {n: thin[n] for n in thin if n != kept},
+            )
+            if kept == _CORE:
+                self.core[...] += times_modes(joined, own)
+            elif kept in self.mixes:
+                # Here it is cheaper to narrow the mix.
+                mix = self.mixes[kept].reshape(-1, *(self.shape.core[n] for n in others))
+                mix = times_modes(mix, {1 + others.index(n): own[n].T for n in own})
+                self.halves[kept][box[kept]] += (
+                    _unfolded(joined, kept) @ mix.reshape(len(mix), -1).T
+                )
+            else:
+                self.halves[kept][box[kept]] += _unfolded(times_modes(joined, own), kept)
+        self._waiting.clear()
 
     def finish(self, team: Team, norm: float) -> Self:
         """Add up the processes' sums after a read, for data of unit norm. Collective."""
+        if self._waiting:
+            self._add_waiting()
         for array in (self.core, *self.halves.values()):
             np.divide(team.add(array), norm, out=array)
         return self

@@ -43,9 +43,9 @@ def bikes() -> Array:
 
 # The tensor, the ranks, and further keywords.
 CASES = {
-    "pines": (indian_pines, (5, 15, 30), {}),
-    "pines-nonneg": (indian_pines, (10,), {"nonneg": True}),
-    "bikes": (bikes, (3, 6), {"nonneg": True}),
+    "pines": (indian_pines, (5, 10, 15), {}),
+    "pines-nonneg": (indian_pines, (5,), {"nonneg": True}),
+    "bikes": (bikes, (3,), {"nonneg": True}),
     "kinetic": (lambda: shipped_with_tensorly("kinetic"), (4,), {}),
     "20dB": (problems.random((250, 200, 160), 12, snr=20, rng=2000).tensor, (12,), {}),
     "0dB": (unequal((250, 200, 160), 10, 1.0), (10,), {}),
@@ -81,11 +81,12 @@ def growth(arguments: argparse.Namespace, folder: Path) -> None:
     """Movies of 16-bit integers with a chunk for each frame, at rank 10."""
     idle, path = peak_of(1, [sys.executable, "-c", IDLE])[0], folder / "movie.h5"
     for frames in 500, 5000:
-        movie = problems.random((frames, 500, 500), 10, snr=10, rng=2000)
+        movie, rng = problems.random((frames, 500, 500), 10, rng=2000), np.random.default_rng(0)
         with h5py.File(path, "w") as file:
             stored = file.create_dataset("movie", movie.shape, "int16", chunks=(1, 500, 500))
             for box in tiles(whole(movie.shape), 2**23):
-                stored[box] = 100 * movie.tensor(box)
+                signal = (100 * movie.tensor(box)).astype("int16")
+                stored[box] = signal + rng.integers(-170, 171, signal.shape, "int16")
         began = time.perf_counter()
         command = ["decompose", str(path), "--rank", "10", "--memory", "60M", "--json", "--quiet"]
         peak, output = peak_of(1, [*MPIPARO, *command])
