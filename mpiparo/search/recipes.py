@@ -33,8 +33,7 @@ from mpiparo.solvers.svd import SvdSolver
 
 def outgrows_sweeps(shape: Shape, rank: int, constraints: Constraints) -> bool:
     """Under a loss a sweep has an R × R matrix for each index, and PARO has none."""
-    room = max(tuning.ROOM_BY_INDEX, math.prod(shape))
-    large = rank > tuning.MOST_BY_INDEX or rank**2 * max(shape) > room
+    large = rank**2 * max(shape) > max(tuning.ROOM_BY_INDEX, math.prod(shape))
     return large and not any(isinstance(rule, Orthogonal) for rule in constraints)
 
 

@@ -13,8 +13,8 @@ SPARE_SWEEPS = 2**28
 LARGEST_DIRECT, LARGEST_DIRECT_IF_HARD = 400, 160
 DEAREST_MASKED, DEAREST_IF_FEW_GAPS = 3 * 10**8, 3 * 10**7
 FEW_GAPS = 0.2
-# The rank, and the entries, up to which a sweep under a loss has a matrix for each index.
-MOST_BY_INDEX, ROOM_BY_INDEX = 100, 2**24
+# The entries that a sweep under a loss may always spend on a matrix for each index.
+ROOM_BY_INDEX = 2**24
 # R²ΣI_n, from which a Gauss-Newton step costs many sweeps.
 LEAST_WIDE = 2**20
 

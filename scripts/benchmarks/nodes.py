@@ -10,19 +10,16 @@
 
 import argparse
 import itertools
-import math
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
 import mpiparo
 from mpiparo import defaults
 from mpiparo.data.layouts import Job, Machine, estimate
-from mpiparo.search import tuning
 
 METHODS = {
     "auto": "auto",
@@ -59,7 +56,6 @@ def link(arguments: argparse.Namespace) -> None:
 
 
 def losses(arguments: argparse.Namespace) -> None:
-    """The default takes PARO at these ranks, unless its limit is lifted."""
     from cases import HIGH_RANK, indian_pines
 
     rng, kernel = np.random.default_rng(0), HIGH_RANK["64"].make()
@@ -73,10 +69,11 @@ def losses(arguments: argparse.Namespace) -> None:
             {"loss": "huber", "keep_outliers": True},
         ),
     }
-    for (title, (y, rank, options)), most in itertools.product(cases.items(), (100, math.inf)):
-        with mock.patch.object(tuning, "MOST_BY_INDEX", most):
-            fit = mpiparo.decompose(y, rank, time_limit=arguments.seconds, **options)
-        print(f"{title}, {fit.history.stage[-1]}: {fit.objective:.6g} after {fit.seconds:.3g} s")
+    for title, (y, rank, options) in cases.items():
+        for method in "auto", "paro, dense":
+            how = {"method": METHODS[method], "time_limit": arguments.seconds}
+            fit = mpiparo.decompose(y, rank, **how, **options)
+            print(f"{title}, {method}: {fit.objective:.6g} after {fit.seconds:.3g} s", flush=True)
 
 
 def projection(_: argparse.Namespace) -> None:

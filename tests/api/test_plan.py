@@ -30,8 +30,8 @@ def jobs(monkeypatch):
     [
         (3, {}),
         (3, WEIGHTS),
-        (101, WEIGHTS),
-        (101, {"loss": "huber"}),
+        (1700, WEIGHTS),
+        (101, {"loss": "huber", "keep_outliers": True}),
         (3, {"method": "paro"}),
         (3, {"method": "gn", **WEIGHTS}),
         (3, {"constraints": {0: "unimodal"}}),
@@ -56,7 +56,7 @@ def test_one_recipe_is_built_after_loading(monkeypatch):
 def test_the_command_plans_the_residue_of_a_weighted_fit(capsys):
     needs = []
     for more in ["--missing"], ["--weighted"]:
-        words = "plan --shape 500x500x500 --rank 120 --nodes 4 --processes-per-node 4 --method auto"
+        words = "plan --shape 500x500x500 --rank 520 --nodes 4 --processes-per-node 4 --method auto"
         assert cli.main([*words.split(), "--json", *more]) == 0
         needs.append(
             json.loads(capsys.readouterr().out)["layouts"]["components"]["memory_per_node"]
