@@ -230,7 +230,7 @@ def test_a_file_that_changes_between_two_reads(make, change):
 @pytest.mark.parametrize("method", ["auto", "als"])
 @pytest.mark.parametrize("change", ["truncated", "overwritten"])
 def test_all_processes_hear_of_a_change(world, folder, change, method):  # noqa: F811
-    path = world.bcast(hdf5() if world.rank == 0 else None)
+    path = world.bcast(saved() if world.rank == 0 else None)
     callback = changing(change, path, world.rank == 0)
     with pytest.raises(mpiparo.InputError, match="changed, cut short or replaced"):
         mpiparo.decompose(path, 3, method=method, callback=callback, comm=world, **SMALL)
