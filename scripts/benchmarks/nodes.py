@@ -77,7 +77,7 @@ def losses(arguments: argparse.Namespace) -> None:
 
 
 def projection(_: argparse.Namespace) -> None:
-    print("| Layout | Residue | GiB a node | Sent | 100 nodes | 1,000 nodes |")
+    print("| Layout | Residue | GiB a node | Sent | 1 node | 100 nodes | 1,000 nodes |")
     for layout, form in itertools.product(("components", "slabs"), defaults.RESIDUES):
         job = Job(shape=(1000,) * 3, rank=1000, form=form)
         one, *many = (
@@ -93,7 +93,8 @@ def projection(_: argparse.Namespace) -> None:
             f"{many[0].memory_per_node / 2**30:.2g} | {many[0].bytes_per_iteration / 1e6:,.0f} MB"
         )
         print(
-            f"| {layout} | {form} | {sizes} | {' | '.join(cells)} | ({one.seconds_per_iteration:.2g} s on one)"
+            f"| {layout} | {form} | {sizes} | {one.seconds_per_iteration:.2g} s "
+            f"| {' | '.join(cells)} |"
         )
 
 

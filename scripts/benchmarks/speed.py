@@ -69,7 +69,7 @@ def in_units(
         resumed[0] = time.perf_counter()
         return len(pairs) > iterations
 
-    mpiparo.decompose(tensor, rank, tol=0, callback=between, **options)
+    mpiparo.decompose(tensor, rank, callback=between, **{"tol": 0} | options)
     seconds, units = np.array(pairs[2:]).T
     return np.median([seconds / units, units], axis=1)
 
