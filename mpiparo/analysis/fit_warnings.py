@@ -18,7 +18,7 @@ from mpiparo.objective.constraints import Constraints
 from mpiparo.objective.datafit import Datafit
 from mpiparo.objective.objective import Objective
 from mpiparo.search.components import Components, swollen
-from mpiparo.search.leftover import leftover
+from mpiparo.search.leftover import is_known_as_noise, leftover
 from mpiparo.solvers.directions import loose
 
 _MOST_NAMED = 12
@@ -76,6 +76,8 @@ def of_swelling(objective: Objective, model: Model) -> list[str]:
 def of_local_minimum(objective: Objective, model: Model, error: float) -> list[str]:
     """A strong term in the residual is no cause for doubt, unless a component is being wasted."""
     if model.rank == 1 or not _ROUNDING * objective.precision < error < math.inf:
+        return []
+    if is_known_as_noise(objective, error):
         return []
     packed = model.weights, pack_columns(model.factors)
     components = Components.of(objective, *packed)

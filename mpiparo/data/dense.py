@@ -9,21 +9,24 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from mpiparo.arrays import Array, Box, whole
 from mpiparo.data.contractions import ByComponent, Contractions
+from mpiparo.data.grid import balanced_grid
 from mpiparo.data.pairs import as_square, pairs_of
 from mpiparo.data.tensor import TensorData
-from mpiparo.kernels.packing import unpack
+from mpiparo.kernels.packing import pack, product_except, unpack
 from mpiparo.kernels.panels import Panels
 from mpiparo.kernels.rebuild import Turn, is_fortran, model_tiles
 from mpiparo.kernels.unfolding import DATA_ROOM, Unfolding, components_at_once
 from mpiparo.parallel.nodes import Nodes, shared_array
 from mpiparo.parallel.team import ALONE
+
+_SAMPLE = 2**15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -112,11 +115,38 @@ class Dense(TensorData):
         if not self.has_gaps:
             yield from super().grams(vectors)
             return
+        yield from self._gram_sweep(self._mask(), vectors)
+
+    def _gram_sweep(self, blocks: Array, vectors: Sequence[Array]) -> Iterator[Array]:
         pairs = [pairs_of(vector) for vector in vectors]
-        of_mask = self.contract(self._mask()).mttkrp_sweep(pairs)
+        of_weights = self.contract(blocks).mttkrp_sweep(pairs)
         for mode in range(len(vectors)):
-            yield self.norm * as_square(next(of_mask))
+            yield self.norm * as_square(next(of_weights))
             pairs[mode] = pairs_of(vectors[mode])
+
+    def systems(
+        self,
+        targets: Array,
+        curvatures: Array,
+        parts: Sequence[Array],
+        norm: float,
+        by_mode: Sequence[Array] | None = None,
+    ) -> Iterator[tuple[Array, Array]]:
+        grams = _separable_grams(by_mode, parts) if by_mode else self._gram_sweep(curvatures, parts)
+        return zip(self.contract(targets, norm=norm).mttkrp_sweep(parts), grams, strict=False)
+
+    def weights_by_mode(self) -> list[Array] | None:
+        sums = self.slice_sums((box, self.weighed(box, self.seen(box))) for box in self.tiles())
+        vectors = [sums[0], *(own / own.sum() for own in sums[1:])]
+        product = self.model_tiles(np.array([[1 / self.norm]]), pack(vectors)[None, None], float)
+        fits = all(
+            np.allclose(x[0], self.weighed(box, 1.0), 16 * self.precision, 0) for box, x in product
+        )
+        return None if self.team.largest(not fits)[0] else vectors
+
+    @functools.cached_property
+    def sample(self) -> tuple[Array, TensorData]:
+        return sample_of(self)
 
     def weighted_grams(self, blocks: Array, parts: Sequence[Array], mode: int) -> Array:
         pairs = [pairs_of(part[..., : 0 if n == mode else None]) for n, part in enumerate(parts)]
@@ -143,3 +173,29 @@ class Dense(TensorData):
 
     def release(self) -> None:
         self._kept.clear()
+
+
+def sample_of(data: TensorData) -> tuple[Array, Dense]:
+    """That of a tensor whose pieces are boxes."""
+    count = min(data.size, int(min(_SAMPLE / data.observed_share, 8 * _SAMPLE)))
+    flat = (
+        np.sort(np.random.default_rng(0).integers(data.size, size=count))
+        if count < data.size
+        else np.arange(count)
+    )
+    places, found = np.transpose(np.unravel_index(flat, data.shape)), np.zeros((2, count))
+    for piece in data.pieces():
+        own = places - [side.start for side in piece.box]
+        inside = ((own >= 0) & (own < piece.block.shape)).all(axis=1)
+        at: Any = tuple(own[inside].T)
+        found[0, inside], found[1, inside] = piece.block[at], piece.weighed(at, 1.0)
+    kept = data.team.add(found)[1] > 0
+    values, weights = np.ascontiguousarray(found[:, kept], data.block.dtype)
+    sample = Dense(values, balanced_grid(values.shape, 1), ALONE, 1.0)
+    return places[kept], sample.reweighted(weights)
+
+
+def _separable_grams(by_mode: Sequence[Array], parts: Sequence[Array]) -> Iterator[Array]:
+    for mode, own in enumerate(by_mode):
+        grams = [(part * weights) @ part.mT for part, weights in zip(parts, by_mode, strict=True)]
+        yield product_except(grams, mode)[..., None] * own

@@ -23,9 +23,11 @@ from mpiparo.data.tensor import TensorData
 from mpiparo.kernels import normal
 from mpiparo.kernels.fibres import Fibres
 from mpiparo.kernels.packing import pack, unpack
+from mpiparo.kernels.panels import Panels
 from mpiparo.kernels.rebuild import Turn
 from mpiparo.kernels.row_grams import RowGrams
 from mpiparo.parallel.team import ALONE, Team
+from mpiparo.parallel.threads import on_threads, threads_for
 
 # A shorter mode's rows are added up sooner than they could be sorted out.
 LONG_MODE = 2**12
@@ -176,8 +178,9 @@ class Sparse(TensorData):
             factors[shortest] = factors[shortest] * own
             typed = [factor.astype(dtype or self.block.dtype, copy=False) for factor in factors]
             runs.append(self.fibres.model(typed, turn))
-        for found in zip(*runs, strict=True):
-            yield (found[0][0],), np.stack([values for _, values in found])
+        # The rows are fetched at once, since that may be collective and the tiles are not.
+        tiles = zip(*runs, strict=True)
+        return (((found[0][0],), np.stack([values for _, values in found])) for found in tiles)
 
     def factor_team_of(self, mode: int) -> Team:
         return self.rows[mode].factor_team
@@ -210,14 +213,47 @@ class Sparse(TensorData):
         return None if self.observed is None else self.observed[None]
 
     def weighted_grams(self, blocks: Array | None, parts: Sequence[Array], mode: int) -> Array:
+        return self._system(None, blocks, parts, mode)[1]
+
+    def system(
+        self,
+        targets: Array,
+        curvatures: Array | None,
+        parts: Sequence[Array],
+        mode: int,
+        norm: float,
+    ) -> tuple[Array, Array]:
+        sums, grams = self._system(targets, curvatures, parts, mode)
+        return sums / norm, grams
+
+    def own_systems(self, parts: Sequence[Array]) -> Iterator[tuple[Array, Array | Panels]]:
+        if self.among_zeros:
+            return super().own_systems(parts)
+        own = self.block[None], self._observed, parts
+        return (self.system(*own, mode, self.norm) for mode in range(len(parts)))
+
+    def _system(
+        self, targets: Array | None, weights: Array | None, parts: Sequence[Array], mode: int
+    ) -> tuple[Array, Array]:
+        """The matrices lie in memory index by index, as the solvers of small systems want them."""
+        size, rank, rows = self.fibres.sizes[mode], parts[mode - 1].shape[1], self.rows[mode]
         if mode not in self.row_grams:
-            self.row_grams[mode] = RowGrams(self.fibres.indices, mode, self.fibres.sizes[mode])
-        found = []
-        for start in range(len(parts[0])):
-            weights = None if blocks is None else blocks[start % len(blocks)]
-            sums = self.row_grams[mode](self.fetched(parts, start, mode), weights)
-            found.append(np.moveaxis(self.rows[mode].reduce(sums), 0, -1))
-        return np.stack(found)
+            self.row_grams[mode] = RowGrams(self.fibres.indices, mode, size)
+        kernel, starts = self.row_grams[mode], range(len(parts[0]))
+        runs = kernel.runs(threads_for(kernel.work(rank)))
+
+        def of_start(start: int) -> tuple[Array, Array]:
+            own = [None if each is None else each[start % len(each)] for each in (weights, targets)]
+            factors, out = (
+                self.fetched(parts, start, mode),
+                (np.zeros((size, rank, rank)), np.zeros((size, rank))),
+            )
+            on_threads(lambda k: kernel.add(runs[k], factors, own[0], own[1], out), len(runs))
+            return rows.reduce(out[0]), out[1] if targets is None else rows.reduce(out[1])
+
+        grams, sums = zip(*map(of_start, starts), strict=True)
+        batch = grams[0][None] if len(grams) == 1 else np.stack(grams)
+        return np.stack([own.T for own in sums]), np.moveaxis(batch, 1, -1)
 
     def slice_sums(self, pieces: Iterable[tuple[Box, Array]]) -> list[Array]:
         values = np.zeros(len(self.block))

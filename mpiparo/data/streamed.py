@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from mpiparo.arrays import Array, Box, Shape, extent, whole, within
 from mpiparo.data.companions import check_range
 from mpiparo.data.core import Core
-from mpiparo.data.dense import Dense
+from mpiparo.data.dense import sample_of
 from mpiparo.data.grid import balanced_grid
 from mpiparo.data.hashing import hashed_sum
 from mpiparo.data.loading import all_missing, check_norm, safe_exponent
@@ -23,11 +23,9 @@ from mpiparo.data.streaming import Streaming
 from mpiparo.data.tensor import Change, TensorData
 from mpiparo.kernels.packing import unpack
 from mpiparo.kernels.rebuild import Turn
-from mpiparo.parallel.team import ALONE
 
 # The reads of a compression. The first has random bases, and each later one sharpens them.
 _SKETCHES = 3
-_SAMPLE = 2**17
 _LARGEST_SLAB = 2**25
 
 
@@ -180,17 +178,8 @@ class Streamed(TensorData):
         return super().overlaps(vectors) * self.observed_share
 
     @functools.cached_property
-    def sample(self) -> tuple[Array, Dense]:
-        """Entries at random places, (n, N), the same on every process. They are a dense vector."""
-        flat = np.random.default_rng(0).choice(self.size, min(self.size, _SAMPLE), replace=False)
-        places, found = np.transpose(np.unravel_index(flat, self.shape)), np.zeros((2, len(flat)))
-        for piece in self.pieces():
-            own = places - [side.start for side in piece.box]
-            inside = ((own >= 0) & (own < piece.block.shape)).all(axis=1)
-            weights = np.broadcast_to(piece.weighed(..., 1.0), piece.block.shape)
-            found[:, inside] = piece.block[*own[inside].T], weights[*own[inside].T]
-        values, weights = self.team.add(found).astype(self.stream.dtype)
-        return places, Dense(values, balanced_grid(values.shape, 1), ALONE, 1.0).reweighted(weights)
+    def sample(self) -> tuple[Array, TensorData]:
+        return sample_of(self)
 
     def checksum(self) -> str:
         return self._once("checksum", super().checksum)

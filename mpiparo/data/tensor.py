@@ -309,6 +309,38 @@ class TensorData:
         """Each index's Γ, (B, R, R, I_n), under weights that are laid out like the block."""
         raise NotImplementedError
 
+    def system(
+        self, targets: Array, curvatures: Array, parts: Sequence[Array], mode: int, norm: float
+    ) -> tuple[Array, Array]:
+        """One mode's MTTKRP of the targets over `norm`, and its `weighted_grams`."""
+        target = self.contract(targets, norm=norm).mttkrp(parts, mode)
+        return target, self.weighted_grams(curvatures, parts, mode)
+
+    def systems(
+        self,
+        targets: Array,
+        curvatures: Array,
+        parts: Sequence[Array],
+        norm: float,
+        by_mode: Sequence[Array] | None = None,
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield each mode's `system`, from `parts` as they are by then. The curvatures may be known
+        to be the outer product of vectors `by_mode`."""
+        return (self.system(targets, curvatures, parts, mode, norm) for mode in range(len(parts)))
+
+    def own_systems(self, parts: Sequence[Array]) -> Iterator[tuple[Array, Array | Panels]]:
+        """The same for the data itself, under least squares."""
+        return zip(self.contractions.mttkrp_sweep(parts), self.grams(parts), strict=False)
+
+    def weights_by_mode(self) -> list[Array] | None:
+        """One vector for each mode, if the weights and the gaps are their outer product."""
+        return None
+
+    @property
+    def sample(self) -> tuple[Array, "TensorData"]:
+        """Observed entries at random places, (n, N), as a vector that every process has."""
+        raise NotImplementedError
+
     def overlaps(self, vectors: Array) -> Array:
         """The inner products of the unit terms over the observed entries, (B, R, R)."""
         parts = enumerate(unpack(vectors, self.shape))

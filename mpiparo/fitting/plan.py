@@ -88,7 +88,7 @@ class Plan:
             limits = Limits(0, defaults.TOL)
             init = GivenStart(zero, Frame(data.shape), has_units=True)
             options = dataclasses.replace(options, method=Als(), init=init, limits=limits, starts=1)
-        datafit = under_loss(data, spec.loss)
+        datafit = dataclasses.replace(under_loss(data, spec.loss), tol=options.limits.tol)
         if spec.set_aside:
             datafit = HeavyTailed.replacing(cast(GeneralLoss, datafit))
         objective, task = _posed(datafit, options, distributed.frame)

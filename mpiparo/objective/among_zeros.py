@@ -5,11 +5,9 @@ entries. So only those are visited.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from mpiparo.arrays import Array, Box
 from mpiparo.data.speckled import Speckled
@@ -17,8 +15,7 @@ from mpiparo.kernels import normal
 from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import pack, product_except, unpack
 from mpiparo.kernels.rebuild import squared_norms
-from mpiparo.objective.general import GeneralLoss
-from mpiparo.objective.least_squares import least_squares
+from mpiparo.objective.general import Fills, GeneralLoss
 from mpiparo.objective.losses.poisson import RESIDUAL_FLOOR
 from mpiparo.rank1.target import Contractible
 
@@ -38,14 +35,16 @@ class _AmongZeros(GeneralLoss):
         """The loss of a tensor of zeros, summed over each slice of a mode: (B, I)."""
         raise NotImplementedError
 
-    def _whole(self, weights: Array, vectors: Array) -> Array:
+    def _whole(self, weights: Array, vectors: Array, squares: Array) -> Array:
+        """The loss of a tensor of zeros, for models with these sums of squares."""
         by_slice = self._by_slice(weights, unpack(vectors, self.data.shape), 0)
         return self.data.add_rows(0, by_slice.sum(axis=-1))
 
-    def total_loss(
-        self, weights: Array, vectors: Array, scales: Array, dtype: DTypeLike | None = None
-    ) -> Array:
-        return super().total_loss(weights, vectors, scales, dtype) + self._whole(weights, vectors)
+    def _unlisted(self, weights: Array, vectors: Array) -> Array:
+        energy = np.vecdot(weights, (self.data.overlaps(vectors) @ weights[..., None])[..., 0])
+        # The listed entries cancel most of this, and rounding must not pass for a good fit.
+        squares = self.norm**2 * (energy + _ROUNDING * np.vecdot(weights, weights))
+        return np.array([self._whole(weights, vectors, squares), squares])
 
     def slice_losses(self, weights: Array, vectors: Array) -> list[Array]:
         parts = unpack(vectors[None], self.data.shape)
@@ -54,22 +53,13 @@ class _AmongZeros(GeneralLoss):
             for mode, listed in enumerate(super().slice_losses(weights, vectors))
         ]
 
-    def relative_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
-        data, in_gaps = self.data, np.zeros(len(weights))
-        overall = least_squares(data).errors(weights, vectors)
-        if not data.has_gaps:
-            return overall
-        for box, x in self.model_tiles(weights, vectors, float):
-            in_gaps += squared_norms(x * ~data.seen(box))
-        return np.sqrt(np.maximum(overall**2 - data.team.add(in_gaps) / data.norm**2, 0))
-
     def negative_gradient(
         self, weights: Array, vectors: Array, expected: Array
     ) -> tuple[Array, Array]:
         parts, scales = unpack(vectors, self.data.shape), self.scales(weights, vectors)
         modes = ((self.equations(weights, parts, n, scales), p) for n, p in enumerate(parts))
         descent = [own.target - normal.times(own.gram, weights[..., None] * p) for own, p in modes]
-        return self._errors_at(weights, vectors, scales), pack(descent)
+        return self.errors(weights, vectors), pack(descent)
 
     def counts(self) -> list[Array]:
         data, counts = self.data, self.data.counts()
@@ -82,12 +72,25 @@ class _AmongZeros(GeneralLoss):
     def _losses(self, box: Box, model: Array, scales: Array) -> Array:
         return super()._losses(box, model, scales) - self._at_zero(model)
 
-    def _slopes(self, box: Box, model: Array, scales: Array) -> Iterator[tuple[Array, Array]]:
-        data, (slope, curvature) = self.data, self._slopes_at_zero(model)
-        found = self.loss.derivatives(data.block[box], model, scales)
-        for own, of_zero in zip(found, (slope, -curvature), strict=True):
-            factor = np.asarray(1 / self.typical_curvature, data.block.dtype)
-            yield data.weighed(box, own) + of_zero, factor
+    def _tile_sums(self, box: Box, model: Array, losses: Array, residuals: Array) -> Array:
+        of_zeros = self._at_zero(model).sum(axis=1, dtype=float), squared_norms(model)
+        return super()._tile_sums(box, model, losses, residuals) - of_zeros
+
+    def _store(
+        self,
+        box: Box,
+        model: Array,
+        slopes: tuple[Any, Any],
+        factor: Array,
+        room: list[Array],
+        fills: Fills,
+    ) -> None:
+        super()._store(box, model, slopes, factor, room, fills)
+        slope, curvature = self._slopes_at_zero(model)
+        room[0][:, *box] += (
+            slope - curvature * model if fills == "target" else slope
+        ) / self.typical_curvature
+        room[1][:, *box] -= curvature / self.typical_curvature
 
 
 class CountsAmongZeros(_AmongZeros):
@@ -103,9 +106,12 @@ class CountsAmongZeros(_AmongZeros):
         sums = self.data.cell_sums(parts, mode) * parts[mode]
         return self.norm * (weights[:, None] @ sums)[:, 0]
 
-    def equations(self, weights: Array, parts: list[Array], mode: int, scales: Array) -> Equations:
-        slope = self.data.cell_sums(parts, mode) / (self.typical_curvature * self.norm)
-        return super().equations(weights, parts, mode, scales).pulled(0.0, -slope)
+    def _with_unlisted(
+        self, listed: Equations, weights: Array, parts: list[Array], mode: int
+    ) -> Equations:
+        return listed.pulled(
+            0.0, -self.data.cell_sums(parts, mode) / (self.typical_curvature * self.norm)
+        )
 
     def residual(self, weights: Array, vectors: Array) -> Contractible:
         level = np.array([1 / (self.typical_curvature * self.norm)])
@@ -130,17 +136,17 @@ class SquaresAmongZeros(_AmongZeros):
         factor = self.norm * weights[..., None] * parts[mode]
         return ((self._gram(parts, mode) @ factor) * factor).sum(axis=1) / 2
 
-    def _whole(self, weights: Array, vectors: Array) -> Array:
-        energy = np.vecdot(weights, (self.data.overlaps(vectors) @ weights[..., None])[..., 0])
-        # The listed entries cancel most of this, and rounding must not pass for a good fit.
-        return self.norm**2 / 2 * (energy + _ROUNDING * np.vecdot(weights, weights))
+    def _whole(self, weights: Array, vectors: Array, squares: Array) -> Array:
+        return squares / 2
 
     def _gram(self, parts: list[Array], mode: int) -> Array:
         grams = [self.data.add_rows(n, part @ part.mT) for n, part in enumerate(parts)]
         return product_except(grams, mode)
 
-    def equations(self, weights: Array, parts: list[Array], mode: int, scales: Array) -> Equations:
-        listed, share = super().equations(weights, parts, mode, scales), 1 / self.typical_curvature
+    def _with_unlisted(
+        self, listed: Equations, weights: Array, parts: list[Array], mode: int
+    ) -> Equations:
+        share = 1 / self.typical_curvature
         gram = cast(Array, listed.plain) + share * self._gram(parts, mode)[..., None]
         found = dataclasses.replace(listed, plain=gram)
         if not self.data.has_hidden_cells:

@@ -5,6 +5,7 @@ the root of the loss, scaled so that it behaves like one in any units.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -20,10 +21,11 @@ from mpiparo.data.dense import Dense
 from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import pack_columns
-from mpiparo.kernels.rebuild import Turn
+from mpiparo.kernels.rebuild import Turn, split_tile
 from mpiparo.model import Model
 from mpiparo.objective.losses.noise import Noise
 from mpiparo.objective.losses.squares import SQUARES, Loss
+from mpiparo.parallel.threads import on_threads, threads_for
 from mpiparo.rank1.target import Contractible
 
 # Given a mode, its equations and the factor A (R × I_n, weights included), a factor with a lower
@@ -35,6 +37,10 @@ Look: TypeAlias = Callable[[Box, Array, Array], None]
 Measures: TypeAlias = tuple[float, float, list[Array]]
 
 _BATCH_ENTRIES = 2**20
+# The multiplications that the work on one entry is worth.
+_PASS = 16
+# The entries whose intermediate arrays stay in the cache. Threads take more at a time.
+_CACHED = 2**15
 
 
 @dataclass
@@ -64,6 +70,8 @@ class Datafit:
         What an error says of the noise's size.
     penalty_share
         What penalties are multiplied by, so that zeros around the data do not strengthen them.
+    tol
+        The least share of an error that matters. Far smaller differences may be rounding.
     """
 
     data: TensorData
@@ -73,11 +81,14 @@ class Datafit:
     core: Core | None = None
     noise: Noise = field(default_factory=Noise)
     penalty_share: float = 1.0
+    tol: float = 0.0
     _kept: dict[str, Array] = field(default_factory=dict, init=False)
     # Whether it is unweighted least squares, whose normal equations are exact.
     is_quadratic: ClassVar[bool] = True
     # Whether each mode's equations take in all that a sweep has changed before them.
     has_exact_sweeps: ClassVar[bool] = True
+    # Whether the pass that gives a model's error is most of a sweep from that model too.
+    judges_before_sweeps: ClassVar[bool] = False
 
     def most_at_once(self) -> int:
         """How many models a batch should have. Each may need an array as large as the tensor."""
@@ -88,6 +99,10 @@ class Datafit:
 
     def errors_to_sweep(self, weights: Array, vectors: Array) -> Array:
         """The same, from a pass that also prepares a sweep from these models."""
+        return self.errors(weights, vectors)
+
+    def errors_after_sweep(self, weights: Array, vectors: Array) -> Array:
+        """The same, up to rounding, for models that the last sweep may have given."""
         return self.errors(weights, vectors)
 
     def relative_errors(self, weights: Array, vectors: Array, errors: Array) -> Array:
@@ -179,6 +194,25 @@ class Datafit:
         self, weights: Array, vectors: Array, dtype: DTypeLike | None = None, turn: Turn = (0, 1)
     ) -> Iterator[tuple[Box, Array]]:
         return self.data.model_tiles(weights * (self.norm / self.data.norm), vectors, dtype, turn)
+
+    def summed(
+        self,
+        work: Callable[[Box, Array], Array],
+        weights: Array,
+        vectors: Array,
+        dtype: DTypeLike | None = None,
+    ) -> Array:
+        """This process's sum of work(box, models) over the tiles, on its threads and in a fixed
+        order. The work may write to its own box of an array, but not be collective."""
+        data = self.data
+        count = 1 if data.is_streamed or data.spread else threads_for(data.block.size * _PASS)
+        turns = [self.model_tiles(weights, vectors, dtype, (k, count)) for k in range(count)]
+
+        def total(thread: int) -> Array:
+            small = (own for tile in turns[thread] for own in split_tile(*tile, _CACHED * count))
+            return sum(itertools.starmap(work, small), np.zeros(1))
+
+        return sum(on_threads(total, count), np.zeros(1))
 
     def contract(self, blocks: Array, room: float = 1.0) -> Contracting:
         return self.data.contract(blocks, room, self.norm)

@@ -47,10 +47,13 @@ class LeastSquares(Datafit):
         out: Array | None = None,
     ) -> Array:
         """By subtraction. `out` receives the residuals."""
-        data, squares = self.data, np.zeros(len(weights))
-        for box, x in data.model_tiles(weights, vectors, dtype):
-            squares += squared_norms(data.subtract(box, x, x if out is None else out[:, *box]))
-        errors = np.sqrt(data.team.add(squares) / self.norm**2)
+        data = self.data
+
+        def squares(box: Box, x: Array) -> Array:
+            return squared_norms(data.subtract(box, x, x if out is None else out[:, *box]))
+
+        total = np.zeros(len(weights)) + self.summed(squares, weights, vectors, dtype)
+        errors = np.sqrt(data.team.add(total) / self.norm**2)
         return np.sqrt(errors**2 + self.core.discarded) if self.core else errors
 
     def negative_gradient(
@@ -69,7 +72,16 @@ class LeastSquares(Datafit):
             weights, parts[mode] = data.unit(mode, factor, parts[mode])
         sums = data.add_rows(mode, np.array([inner(target, factor), equations.energy(factor)]))
         vectors = pack(parts)
-        return weights, vectors, self._swept_errors(weights, vectors, 1 - 2 * sums[0] + sums[1])
+        errors = self._swept_errors(weights, vectors, 1 - 2 * sums[0] + sums[1])
+        self._kept.update(swept_weights=weights.copy(), swept_errors=errors.copy())
+        return weights, vectors, errors
+
+    def errors_after_sweep(self, weights: Array, vectors: Array) -> Array:
+        """A sweep that was undone shows in the weights."""
+        is_other = not np.array_equal(self._kept.get("swept_weights", ()), weights)
+        if self.data.team.largest(is_other)[0]:
+            return self.errors(weights, vectors)
+        return self._kept["swept_errors"]
 
     def measure(self, weights: Array, vectors: Array, look: Look) -> Measures:
         data = self.data
@@ -96,8 +108,7 @@ class LeastSquares(Datafit):
         self, weights: Array, packed: Array, vectors: list[Array]
     ) -> Iterator[tuple[Array, Array | Panels]]:
         """Yield M and Γ for each mode, from `vectors` as they are by then."""
-        targets = self.data.contractions.mttkrp_sweep(vectors)
-        return zip(targets, self.data.grams(vectors), strict=False)
+        return self.data.own_systems(vectors)
 
     def _swept_errors(self, weights: Array, vectors: Array, squares: Array) -> Array:
         return self.roots(weights, vectors, squares)

@@ -1,7 +1,7 @@
 """What solvers minimise, and all that they may ask of it. Methods are collective."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self, TypeVar
 
 from mpiparo.arrays import Array, Shape
@@ -21,11 +21,13 @@ class Objective:
     """Data under a loss, plus any penalty, over the models that meet the constraints.
 
     Its errors are those of `Datafit` with the penalty added, and so rise with the objective.
+    `at_noise` gathers the errors of the models whose residuals were found to be noise.
     """
 
     datafit: Datafit
     constraints: Constraints
     penalty: Penalty | None = None
+    at_noise: list[float] = field(default_factory=list)
 
     @classmethod
     def of(

@@ -5,6 +5,7 @@ huge outlier than from a small true term. Student's t charges only the logarithm
 finds the clean model, and the entries that lie far from that are then set aside.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from mpiparo.arrays import Array, Box
 from mpiparo.data.dense import Dense
 from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.packing import pack
-from mpiparo.objective.general import GeneralLoss
+from mpiparo.objective.general import Expanded, GeneralLoss
 from mpiparo.objective.losses.squares import Loss
 from mpiparo.objective.losses.student import FREEDOM, StudentT
 
@@ -61,7 +62,8 @@ class Bounds:
 
 def without_outliers(datafit: GeneralLoss, far: Array, loss: Loss) -> GeneralLoss:
     """The other entries under a loss. Models have the same weights there as under `datafit`."""
-    return GeneralLoss.of(datafit.data.without(far), loss, datafit.norm)
+    kept = GeneralLoss.of(datafit.data.without(far), loss, datafit.norm)
+    return dataclasses.replace(kept, tol=datafit.tol)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,6 +91,7 @@ class HeavyTailed(GeneralLoss):
             total_weight=datafit.total_weight,
             rate=math.ldexp(least, data.exponent) or 1.0,
             least=least,
+            tol=datafit.tol,
         )
 
     def value(self, errors: Array) -> Array:
@@ -138,13 +141,9 @@ class HeavyTailed(GeneralLoss):
             lost[box] = (term[0] == 0) & self.data.seen(box)
         return lost
 
-    def _derivatives(self, weights: Array, vectors: Array, scales: Array) -> list[Array]:
-        """With the factor exp(2 mean ℓ), which matters only beside a penalty."""
-        errors = self._errors_at(weights, vectors, scales)
-        room = super()._derivatives(weights, vectors, scales)
-        for values in room:
-            values *= (self._per_start(errors) * self.magnitude / scales) ** 2
-        return room
+    def _strength(self, found: Expanded) -> Array:
+        """exp(2 mean ℓ), which matters only beside a penalty."""
+        return (found.errors * self.magnitude / found.scales.ravel()) ** 2
 
     def scales_of(self, residuals: Array) -> Array:
         """By Newton's method, from the geometric mean."""

@@ -90,7 +90,7 @@ class Shrinkage(Penalty):
         return self.posterior(weights, vectors, errors).errors
 
     def removed(self, weights: Array, vectors: Array, errors: Array) -> Array:
-        return self.datafit.errors(weights, vectors)
+        return self.datafit.errors_after_sweep(weights, vectors)
 
     def posterior(self, weights: Array, vectors: Array, errors: Array) -> Posterior:
         """Of models that have these errors under the datafit."""

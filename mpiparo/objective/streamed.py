@@ -23,7 +23,6 @@ from mpiparo.data.tensor import TensorData
 from mpiparo.kernels import normal
 from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import grams, pack, product_except, unpack
-from mpiparo.kernels.rebuild import entries_at
 from mpiparo.kernels.unfolding import Unfolding, partial_size
 from mpiparo.objective.datafit import FactorUpdate, Look, Measures, Remarks
 from mpiparo.objective.general import GeneralLoss
@@ -76,16 +75,7 @@ class StreamedLoss(GeneralLoss):
         """A residual's scale comes from a sample of the entries."""
         if not self.loss.follows_residual:
             return super().scales(weights, vectors)
-        places, sample = self.data.sample
-        models = [
-            entries_at(
-                self.norm * own, [part.T for part in unpack(packed, self.data.shape)], places
-            )
-            for own, packed in zip(weights, vectors, strict=True)
-        ]
-        total = float(sample.weighed(..., 1.0).sum(dtype=float)) or 1.0
-        found = self._on(sample, total_weight=total).scales_of(sample.block - np.array(models))
-        return self._per_start(self.data.agree(found.ravel()))
+        return self.sampled_scales(weights, vectors)
 
     def negative_gradient(
         self, weights: Array, vectors: Array, expected: Array
@@ -167,10 +157,10 @@ class StreamedLoss(GeneralLoss):
         assert shape is not None
         return self.data.changed(change).compressed(shape, self.norm).approximation()
 
-    def _on(self, piece: TensorData, **changes: Any) -> GeneralLoss:
+    def _on(self, data: TensorData, **changes: Any) -> GeneralLoss:
         """The same loss, over entries that are in memory."""
         own = {f.name: getattr(self, f.name) for f in dataclasses.fields(GeneralLoss) if f.init}
-        own.update(changes, data=piece)
+        own.update(changes, data=data)
         return GeneralLoss(**own)
 
     def _known(self, weights: Array, vectors: Array) -> _Reading | None:
@@ -194,7 +184,9 @@ class StreamedLoss(GeneralLoss):
         pairs = pairs_of(vectors[..., : 0 if is_even else None])
         sums, descent, products = np.zeros((2, len(weights))), 0 * vectors, np.zeros(pairs.shape)
         for piece in data.pieces():
-            found, slopes, curvatures = self._on(piece).expanded(weights, vectors, scales)
+            found, slopes, curvatures = self._on(piece).expanded(
+                weights, vectors, scales, "descent"
+            )
             sums += found
             _add_mttkrps(descent, slopes, parts, piece)
             if not is_even:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.objective.constraints import by_mode, restricted
+from mpiparo.objective.constraints import are_bounds, by_mode, restricted
 from mpiparo.objective.objective import Objective
 from mpiparo.search.components import Components, diverging, runaway
 from mpiparo.search.leftover import Leftover, leftover, noise_share
@@ -22,6 +22,8 @@ _SAME_IF_LOOSE = 3e-4
 # Where noise's best term has this share of its norm, a missing component cannot stand out.
 _UNDECIDABLE = 0.25
 _MISSES_IF_SOUND = 4
+# A component stands out if it explains this many times what the best term of the residual would.
+_CLEAR = 4
 # Diverging components reach so small an error only where no best model of this rank exists.
 _BORDER_ERROR = 1e-6
 
@@ -34,18 +36,18 @@ class WhileInDoubt:
     at the same error counts threefold, since it confirms the minimum. Differences below the
     user's `tol` never count.
 
-    Sweeps alone can end in a shallow minimum, whose residual looks like noise. So after them a
-    model `needs_confirming` whatever its residual, and errors that are a little further apart are
-    the same.
+    Sweeps alone can end in a shallow minimum, whose residual looks like noise. So `after_sweeps`
+    a model needs confirming unless every component stands well out of that noise, and errors that
+    are a little further apart are the same.
     """
 
     most_misses: int
     tol: float
-    needs_confirming: bool = False
+    after_sweeps: bool = False
 
     def __call__(self, objective: Objective, state: State) -> Array:
         gained = state.best_error < (1 - max(_GAIN, self.tol)) * state.record
-        margin = _SAME_IF_LOOSE if self.needs_confirming else _SAME
+        margin = _SAME_IF_LOOSE if self.after_sweeps else _SAME
         same = state.error < (1 + max(margin, self.tol)) * state.record
         # Diverging components lower the error for ever, and that is no progress.
         endless = diverging(objective, state.best_weights)
@@ -60,7 +62,7 @@ class WhileInDoubt:
         state.attempt += 1
         again = np.zeros(len(state), bool)
         floor = np.where(endless, _BORDER_ERROR, 0) + 100 * objective.precision
-        if self.needs_confirming:
+        if self.after_sweeps:
             floor = np.maximum(floor, _BORDER_ERROR)
         for start in np.flatnonzero(state.best_error > floor).tolist():
             if model := self._next(objective, state, start):
@@ -77,8 +79,14 @@ class WhileInDoubt:
         # may not allow a negative term, though.
         signed = objective.is_quadratic
         rules = by_mode(len(objective.shape)) if signed else loose(objective.constraints)
+        # The last sweep has left what this needs, which the search of the residual will overwrite.
+        components = Components.of(objective, *best) if self.after_sweeps else None
         found = leftover(objective, best, error, rng, rules)
-        if state.misses[start] >= self._patience(objective, best, found):
+        is_unclear = found.is_strong or noise_share(objective) >= _UNDECIDABLE
+        if not (is_unclear or components):
+            return None
+        components = components or Components.of(objective, *best)
+        if state.misses[start] >= self._patience(objective, components, found, is_unclear):
             return None
         way = state.attempt[start] % len(_WAYS)
         if way == _RANDOM:
@@ -89,12 +97,14 @@ class WhileInDoubt:
             found = leftover(objective, best, error, rng, loose(objective.constraints))
         return swapped(objective, best, found, sweeps=15)[:2]
 
-    def _patience(self, objective: Objective, best: tuple[Array, Array], found: Leftover) -> int:
+    def _patience(
+        self, objective: Objective, components: Components, found: Leftover, is_unclear: bool
+    ) -> int:
         """The misses after which a start gives up."""
-        if not (found.is_strong or self.needs_confirming or noise_share(objective) >= _UNDECIDABLE):
-            return 0
-        components = Components.of(objective, *best)
         sound = not (components.wasted(found.gain) | components.cancelling).any()
+        stand_out = sound and components.losses.min() > _CLEAR * found.gain
+        if stand_out and are_bounds(objective.constraints) and not is_unclear:
+            return 0
         affordable = min(self.most_misses, _MISSES_IF_SOUND) if sound else self.most_misses
         # However large the tensor, a dominant term is worth a random model and a swap.
         return max(affordable, _MISSES_IF_SOUND * found.is_dominant)

@@ -5,7 +5,7 @@ import numpy as np
 from mpiparo.arrays import Array, chunks
 from mpiparo.kernels.packing import split_weights
 from mpiparo.objective.objective import Objective
-from mpiparo.solvers.als.descent import DescentSolver, LeapingSolver
+from mpiparo.solvers.als.descent import DescentSolver
 from mpiparo.solvers.als.sweep import Sweeps
 from mpiparo.solvers.directions import projected
 from mpiparo.solvers.state import State
@@ -33,7 +33,7 @@ def swept(objective: Objective, weights: Array, vectors: Array, sweeps: int = 2)
             for _ in range(sweeps):
                 Sweeps[None]().step(objective, state, None)
         else:
-            solver = DescentSolver() if objective.datafit.has_exact_sweeps else LeapingSolver()
+            solver = DescentSolver()
             own = solver.begin(objective, state)
             for _ in range(sweeps):
                 solver.step(objective, state, own)

@@ -1,11 +1,12 @@
 """What a model leaves unexplained, and whether that is more than noise. Collective."""
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from mpiparo.arrays import Array, chunks
+from mpiparo.arrays import Array
 from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.packing import pack, split_weights, unpack
 from mpiparo.objective.constraints import Constraints
@@ -18,10 +19,12 @@ _PROBES, _MOST_SPLIT = 4, 16
 _SWEEPS = 6
 # Among few entries, all but the last two sweeps stay within the residual's leading directions.
 _GUIDED_SWEEPS, _SPARE_DIRECTIONS = 2, 1
-_MULTIPLES = 4.0 ** np.arange(-4, 3)
+# The multiples of a guessed weight that are tried.
+_STRIDE, _POWERS = 4.0, range(-4, 3)
 FEW_OBSERVED = 0.1
 # A term with this share of the squared error is most of what the model lacks.
 _DOMINANT = 0.1
+_SAME_RESIDUAL = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +81,19 @@ def leftover(
         share = gain / (error**2 + 1e-200)
     else:
         weight, gain, share = _measured(objective.datafit, model, weight, vectors)
-    found = float(weight), vectors, float(gain), float(share), bool(share > noise_share(objective))
-    return objective.agree(Leftover(*found))
+    is_strong = bool(share > noise_share(objective))
+    found = objective.agree(Leftover(float(weight), vectors, float(gain), float(share), is_strong))
+    if not found.is_strong and objective.datafit.core is None:
+        objective.at_noise.append(error)
+    return found
+
+
+def is_known_as_noise(objective: Objective, error: float) -> bool:
+    """Whether a model with all but this error has been searched in vain already."""
+    margin = _SAME_RESIDUAL * noise_share(objective) * error
+    return objective.agree(
+        any(0 <= own - error + margin <= 2 * margin for own in objective.at_noise)
+    )
 
 
 def _probes(
@@ -98,13 +112,20 @@ def _measured(
     datafit: Datafit, model: tuple[Array, Array], guess: float, vectors: Array
 ) -> tuple[float, float, float]:
     """The term's best weight, its gain and its share, where the residual is only a loss's slope."""
-    candidates, joined = np.append(0, guess * _MULTIPLES), np.vstack([model[1], vectors])
-    weights, errors = np.array([np.append(model[0], own) for own in candidates]), list[float]()
-    for part in chunks(len(weights), datafit.most_at_once()):
-        errors.extend(datafit.errors(weights[part], np.stack([joined] * len(weights[part]))))
-    best = 1 + np.argsort(errors[1:])[0]
-    before, after = datafit.noise.squares(np.array([errors[0], errors[best]]))[0]
-    return candidates[best], errors[0] ** 2 - errors[best] ** 2, 1 - after / (before + 1e-200)
+    joined = np.vstack([model[1], vectors])[None]
+
+    @functools.cache
+    def error_at(power: int) -> float:
+        weights = np.append(model[0], guess * _STRIDE**power)[None]
+        return datafit.data.agree(datafit.errors(weights, joined).item())
+
+    # The loss has one minimum along the term, so the way there is downhill.
+    base, best = datafit.errors(model[0][None], model[1][None]).item(), 0
+    for step in 1, -1:
+        while best + step in _POWERS and not error_at(best + step) >= error_at(best):
+            best += step
+    before, after = datafit.noise.squares(np.array([base, error_at(best)]))[0]
+    return guess * _STRIDE**best, base**2 - error_at(best) ** 2, 1 - after / (before + 1e-200)
 
 
 def is_thin(data: TensorData) -> bool:

@@ -149,7 +149,7 @@ class Task:
             ridged = self._short(40) if self._is_fresh and not dear and are_bounds(rules) else 0
             relaxed = RelaxedSolver(first=0.3, fade=0.5)
             prelude = (Stage(f"ridged {name}", relaxed, ridged, 1e-3),)
-        swaps = Swaps(counts_undone=True) if self._is_fresh else None
+        swaps = Swaps(first=10) if self._is_fresh else None
         sweeps = Stage(
             name, self._descender(patience=patience), self._short(400), until_gain, swaps
         )

@@ -113,7 +113,8 @@ class Search:
         open_window(state)
         stage.solver.step(objective, state, state.own)
         self._take_note(state)
-        if stage.swaps and (due := stage.swaps.due(objective, state, before)).any():
+        pace = stage.solver.pace(state.own)
+        if stage.swaps and (due := stage.swaps.due(objective, state, before, pace)).any():
             whole = self._gathered(state)
             if (changed := stage.swaps.make(self._whole_objective_of(index), whole, due)).any():
                 state.vectors = self._scattered(whole).vectors

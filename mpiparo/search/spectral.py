@@ -55,8 +55,12 @@ def _leading(
     # Popular rows and columns would otherwise draw the eigenvectors to themselves.
     row_scales, column_scales = (_damping(np.bincount(places)) for places in (rows, columns))
     values = values * row_scales[rows] * column_scales[columns]
-    matrix = csr_array((values, (rows, columns)))
-    squares = np.bincount(rows, values**2)[:, None]
+    # A column with one entry has no pairs, and most are such.
+    paired, height = np.bincount(columns)[columns] > 1, rows.max() + 1
+    columns = np.unique(columns[paired], return_inverse=True)[1]
+    width_of_pairs = columns.max(initial=0) + 1
+    matrix = csr_array((values[paired], (rows[paired], columns)), (height, width_of_pairs))
+    squares = np.bincount(rows[paired], values[paired] ** 2, height)[:, None]
     basis = np.linalg.qr(rng.standard_normal((len(squares), width)))[0]
     for _ in range(_ITERATIONS):
         image = matrix @ (matrix.T @ basis) - squares * basis

@@ -55,10 +55,12 @@ def count_idle(state: State, tol: float, precision: float) -> None:
 
 
 def has_converged(solver: Solver[Any], state: State, tol: float, precision: float) -> Array:
-    """Where the error is rounding, or has stood still for long enough."""
+    """Where the error is rounding, has stood still for long enough, or plainly would."""
     if tol == 0:
         return np.zeros(len(state), bool)
-    return solver.settled(state, state.own) | (state.error <= 4 * precision)
+    pace = solver.pace(state.own)
+    is_over = pace is not None and tuning.MOST_GAIN_IN_PACES * pace < tol
+    return solver.settled(state, state.own) | is_over | (state.error <= 4 * precision)
 
 
 def open_window(state: State) -> None:

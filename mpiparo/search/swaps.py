@@ -28,14 +28,17 @@ _OUTGROWN = 2
 
 @dataclass(frozen=True)
 class Swaps:
-    """Swaps within a stage. Under Gauss-Newton a step that is undone says nothing of the pace."""
+    """Swaps within a stage. A step that is undone says nothing of the pace.
 
-    counts_undone: bool = False
+    A start that is slow before the step `first` may simply be about to converge.
+    """
 
-    def due(self, objective: Objective, state: State, before: Array) -> Array:
+    first: int = 0
+
+    def due(self, objective: Objective, state: State, before: Array, pace: Array | None) -> Array:
         """The slow starts whose turn has come. `before` has the errors of one step earlier."""
-        moved = (state.error < before) | self.counts_undone
-        slow = moved & (state.error > (1 - _SLOW) * before)
+        slow = (state.error < before) & (state.error > (1 - _SLOW) * before)
+        slow = (slow if pace is None else pace < _SLOW) & (state.steps >= self.first)
         # Components that have run away would end the stage before it slowed down.
         outgrown = diverging(objective, state.weights, _OUTGROWN)
         return (slow | outgrown) & (state.steps >= state.next_swap)

@@ -22,6 +22,8 @@ LEAST_WIDE = 2**20
 
 # The iterations over which progress is judged.
 WINDOW = 10
+# With inertia, twenty sweeps gain at most about this many times what one does.
+MOST_GAIN_IN_PACES = 100
 # An attempt within this factor of an earlier one's error is expected to overtake it soon.
 NEAR = 1.3
 # After so many iterations, a window that keeps this share of the error is crawling.

@@ -37,6 +37,10 @@ class Solver(Generic[Own]):
         """The entries of any matrix that one start needs, beyond arrays like its factors."""
         return 0
 
+    def pace(self, own: Own) -> Array | None:
+        """The share by which an iteration changes the error of late, if that is steady."""
+        return None
+
     def settled(self, state: State, own: Own) -> Array:
         """Where the error has been idle for long enough to mean convergence."""
         return np.zeros(len(state), bool)

@@ -4,11 +4,15 @@ import functools
 
 import numpy as np
 
-from mpiparo.arrays import Array
+from mpiparo.arrays import Array, chunks
 from mpiparo.kernels import normal
+from mpiparo.kernels.compiled import compiled
 from mpiparo.kernels.equations import Equations
 from mpiparo.objective.constraints.free import Constraint
 from mpiparo.rank1.vectors import unit
+
+# The numbers of the indices' matrices that stay in the cache from one pass to the next.
+_CACHED, _FEWEST_INDICES = 2**18, 256
 
 
 class Nonnegative(Constraint):
@@ -41,6 +45,21 @@ class Nonnegative(Constraint):
 
 def _hals(gram: Array, target: Array, factor: Array, passes: int) -> Array:
     """Each component's row in turn becomes the best nonnegative one."""
+    if gram.ndim == 4 and (loops := compiled(passes * gram.size)):
+        rows = np.ascontiguousarray(factor.mT)
+        by_index = np.moveaxis(gram, -1, 1), target.mT
+        for start, own in enumerate(rows):
+            loops.nonnegative_rows(*(np.ascontiguousarray(a[start]) for a in by_index), own, passes)
+        return np.ascontiguousarray(rows.mT)
+    if gram.ndim == 3:
+        return _passes(gram, target, factor, passes)
+    for run in chunks(factor.shape[2], max(_FEWEST_INDICES, _CACHED // gram[..., 0].size)):
+        own = [np.ascontiguousarray(array[..., run]) for array in (gram, target, factor)]
+        factor[..., run] = _passes(own[0], own[1], own[2], passes)
+    return factor
+
+
+def _passes(gram: Array, target: Array, factor: Array, passes: int) -> Array:
     diagonal = normal.diagonal(gram)
     coupling = normal.shifted(gram / (diagonal if gram.ndim == 3 else diagonal[:, :, None]), -1)
     arrays = target / diagonal, coupling, factor

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.objective.losses.noise import Noise
-from mpiparo.objective.losses.squares import Loss
+from mpiparo.objective.losses.squares import Expansion, Loss
 
 _MOST_NEWTON_STEPS = 40
 
@@ -33,19 +33,27 @@ class Bernoulli(Loss):
         return Noise(scale, variance=1 / (information * norm**2) if is_binary else None)
 
     def values(self, y: Array, x: Array, scale: Array) -> Array:
-        terms = np.log1p(np.exp(-np.abs(x)))
-        terms += np.maximum(x, 0)
-        terms -= y * x
-        if (y * (1 - y)).any():
-            terms += sum(p * np.log(np.maximum(p, 1e-30)) for p in (y, 1 - y))
-        return terms
+        return self.expansion(y, x, scale, False)[0]
 
-    def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
-        chance = logistic(x)
-        descent = y - chance
-        chance *= 1 - chance
+    def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array | float]:
+        return self.expansion(y, x, scale, False)[1:3]
+
+    def expansion(self, y: Array, x: Array, scale: Array, rough: bool) -> Expansion:
+        if rough:
+            y, x = y.astype(np.float32), x.astype(np.float32)
+        size, flat = np.abs(x), y.ravel(order="K")
+        # The odds of the less likely outcome, and their sum with 1.
+        total = (odds := np.exp(-size)) + 1
+        terms = np.log(total) if rough else np.log1p(odds)
+        terms += ((is_likely := (x > 0).astype(x.dtype)) - y) * x
+        if flat @ (1 - flat):
+            terms += sum(p * np.log(np.maximum(p, 1e-30)) for p in (y, 1 - y))
+        descent = y - np.maximum(odds, is_likely) / total
+        odds /= np.square(total, out=total)
         # Where the model is sure and wrong, Newton's parabola would be flat, and its step endless.
-        return descent, np.maximum(chance, np.abs(descent) / (4 + np.abs(x)))
+        size += 4
+        np.maximum(odds, np.divide(np.abs(descent), size, out=size), out=odds)
+        return terms, descent, odds, descent
 
     def prox(self, y: Array, v: Array, step: Array, scale: Array) -> Array:
         # x + step · σ(x) is convex below 0 and concave above, so Newton's method is monotone from

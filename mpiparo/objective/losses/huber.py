@@ -9,7 +9,7 @@ import numpy as np
 from mpiparo.arrays import Array
 from mpiparo.checks import real_number
 from mpiparo.objective.losses.robust import CLIPPED_SQUARE, TUNING, Proportional, reweighted
-from mpiparo.objective.losses.squares import Loss
+from mpiparo.objective.losses.squares import Expansion, Loss
 
 _LARGEST_THRESHOLD = 1e30
 
@@ -89,6 +89,14 @@ class ScaledHuber(Proportional):
 
     def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array]:
         return reweighted(y - x, TUNING * scale, TUNING)
+
+    def expansion(self, y: Array, x: Array, scale: Array, rough: bool) -> Expansion:
+        descent, curvature = reweighted(residual := y - x, TUNING * scale, TUNING)
+        terms = descent * (-scale / 2)
+        terms += residual
+        terms *= descent
+        terms += CLIPPED_SQUARE / 2 * scale
+        return terms, descent, curvature, residual
 
     def prox(self, y: Array, v: Array, step: Array, scale: Array) -> Array:
         return _prox(y, v, step, TUNING * scale, TUNING)

@@ -4,12 +4,13 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.objective.losses.noise import Noise
-from mpiparo.objective.losses.squares import Loss
+from mpiparo.objective.losses.squares import Expansion, Loss, logarithm
 
 # A model is taken to be at least this share of the mean count, so that the loss stays finite.
 FLOOR = 1e-10
 # Residuals are relative to the model, or to this many mean counts, lest lone counts rule them.
 RESIDUAL_FLOOR = 10.0
+_FEW_COUNTS = 3.0
 
 
 class Poisson(Loss):
@@ -46,6 +47,24 @@ class Poisson(Loss):
         np.divide(ratio, x, out=x)
         ratio -= 1
         return ratio, x
+
+    def expansion(self, y: Array, x: Array, scale: Array, rough: bool) -> Expansion:
+        x = np.maximum(x, FLOOR * scale)
+        ratio, residual = y / x, y - x
+        terms = np.maximum(ratio, 1e-30)
+        if rough and scale.max() > _FEW_COUNTS:
+            # Large counts would magnify the rounding of a ratio near 1.
+            near = terms.astype(np.float32)
+            terms /= near
+            terms -= 1
+            terms += np.log(near)
+        else:
+            terms = logarithm(terms, rough)
+        terms *= y
+        terms -= residual
+        np.divide(ratio, x, out=x)
+        ratio -= 1
+        return terms, ratio, x, residual
 
     def residuals(self, y: Array, x: Array, scale: Array) -> Array:
         return (y - x) / np.maximum(x, RESIDUAL_FLOOR * scale)

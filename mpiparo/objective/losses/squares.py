@@ -1,10 +1,20 @@
 """Least squares, and so the methods that every loss has."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeAlias
+
+import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.objective.losses.noise import Noise
+
+# The values, the derivatives, and the data less what the model stands for.
+Expansion: TypeAlias = tuple[Array, Array, Array | float, Array]
+
+
+def logarithm(x: Array, rough: bool) -> Array:
+    """Most processors take a logarithm four times as fast in single precision."""
+    return np.log(x.astype(np.float32)).astype(x.dtype) if rough else np.log(x)
 
 
 @dataclass(frozen=True)
@@ -58,6 +68,12 @@ class Loss:
     def derivatives(self, y: Array, x: Array, scale: Array) -> tuple[Array, Array | float]:
         """−ℓ′, and the curvature of a parabola that is safe to step along."""
         return y - x, 1.0
+
+    def expansion(self, y: Array, x: Array, scale: Array, rough: bool) -> Expansion:
+        """All that a sweep needs. If `rough`, logarithms and the like need only seven digits."""
+        if type(self) is Loss:
+            return np.square(residual := y - x) / 2, residual, 1.0, residual
+        return self.values(y, x, scale), *self.derivatives(y, x, scale), y - self.expected(x)
 
     def residuals(self, y: Array, x: Array, scale: Array) -> Array:
         """Where a model lacks something: like −ℓ′, and not ruled by single entries."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.objective.losses.squares import Loss
+from mpiparo.objective.losses.squares import Expansion, Loss, logarithm
 
 # Student's t with two degrees of freedom withstands a third of outliers, as Huber's scale does.
 FREEDOM = 2.0
@@ -21,3 +21,10 @@ class StudentT(Loss):
         residual = y - x
         curvature = (FREEDOM + 1) / (FREEDOM + (residual / scale) ** 2)
         return curvature * residual, curvature
+
+    def expansion(self, y: Array, x: Array, scale: Array, rough: bool) -> Expansion:
+        spread = np.square((residual := y - x) * (FREEDOM**-0.5 / scale))
+        spread += 1
+        terms = (FREEDOM + 1) / 2 * logarithm(spread, rough)
+        curvature = np.divide((FREEDOM + 1) / FREEDOM, spread, out=spread)
+        return terms, curvature * residual, curvature, residual

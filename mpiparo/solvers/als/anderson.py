@@ -12,7 +12,7 @@ from mpiparo.arrays import Array
 from mpiparo.kernels import normal
 from mpiparo.kernels.packing import balance
 from mpiparo.objective.objective import Objective
-from mpiparo.solvers.als.descent import LeapingSolver, Stride
+from mpiparo.solvers.als.descent import DescentSolver, Stride
 from mpiparo.solvers.state import State
 
 _DEPTH = 6
@@ -27,7 +27,7 @@ class Memory(Stride):
 
 
 @dataclass(frozen=True)
-class AndersonSolver(LeapingSolver):
+class AndersonSolver(DescentSolver):
     variables, by_rows = Memory, False
 
     def begin(self, objective: Objective, state: State) -> Memory:

@@ -3,6 +3,9 @@
 Each sweep begins a little beyond the model, as in Nesterov's method. One that fails is undone, and
 the next begins at the model itself. If that fails too, the loss's parabolas were too flat, and are
 stiffened until they serve.
+
+Under a loss that step is taken at the end of a sweep, so that one pass over the entries both judges
+a model and prepares its sweep.
 """
 
 from dataclasses import dataclass
@@ -23,15 +26,19 @@ from mpiparo.solvers.state import State
 _KEPT = 0.1
 _STIFFEST = 1e6
 _MOST_INERTIA = 0.98
+# The sweeps that set the pace.
+_RECENT = 2
 
 
 @dataclass(eq=False)
 class Stride:
-    """The factors before the last sweep; the successes in a row; and the parabolas' factor."""
+    """The factors before the last sweep; the successes in a row; the parabolas' factor; and the
+    shares by which the last few sweeps changed the error."""
 
     previous: Array
     run: Array
     stiffness: Array
+    changes: Array
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,21 @@ class DescentSolver(Sweeps[Stride]):
 
     def begin(self, objective: Objective, state: State) -> Stride:
         state.error = objective.errors_to_sweep(state.weights, state.vectors)
-        return Stride(np.zeros_like(state.vectors), np.zeros(len(state)), np.ones(len(state)))
+        ones, changes = np.ones(len(state)), np.ones((len(state), _RECENT))
+        return Stride(np.zeros_like(state.vectors), 0 * ones, ones, changes)
+
+    def step(self, objective: Objective, state: State, own: Stride) -> None:
+        if not objective.datafit.judges_before_sweeps:
+            super().step(objective, state, own)
+            return
+        revive(objective, state)
+        swept = objective.swept(state.weights, state.vectors, self.update(objective, state, own))
+        weights, vectors = self._beyond(objective, state, own, *swept)
+        errors = objective.errors_to_sweep(weights, vectors)
+        if (back := objective.agree((own.run > 0) & ~(errors <= state.error))).any():
+            weights[back], vectors[back], own.run[back] = swept[0][back], swept[1][back], 0
+            errors = objective.errors_to_sweep(weights, vectors)
+        self.keep(state, own, weights, vectors, errors)
 
     def damped(
         self, objective: Objective, state: State, own: Stride, equations: Equations, old: Array
@@ -60,6 +81,8 @@ class DescentSolver(Sweeps[Stride]):
         self, state: State, own: Stride, weights: Array, vectors: Array, errors: Array
     ) -> None:
         kept = errors <= state.error
+        change = own.stiffness * np.abs(errors - state.error) / (state.error + 1e-300)
+        own.changes = np.column_stack([own.changes[:, 1:], change])
         relaxed = np.where(kept, np.maximum(own.stiffness / 1.5, 1), own.stiffness)
         own.stiffness = np.where(kept | (own.run > 0), relaxed, np.minimum(3 * relaxed, _STIFFEST))
         own.run = np.where(kept, own.run + self.extrapolate, 0)
@@ -69,6 +92,9 @@ class DescentSolver(Sweeps[Stride]):
 
     def settled(self, state: State, own: Stride) -> Array:
         return state.idle >= self.patience
+
+    def pace(self, own: Stride) -> Array:
+        return own.changes.max(axis=1)
 
     def origin(self, objective: Objective, state: State, own: Stride) -> tuple[Array, Array]:
         return self._beyond(objective, state, own, state.weights, state.vectors)
@@ -100,17 +126,6 @@ class DescentSolver(Sweeps[Stride]):
         # A component of zero weight has no factors to carry on, but must keep its directions.
         moved = (sizes > 0) & (weights > 0) & (own.run > 0)[:, None]
         return np.where(moved, sizes, weights), np.where(moved[..., None], units, vectors)
-
-
-@dataclass(frozen=True)
-class LeapingSolver(DescentSolver):
-    """Goes beyond each sweep's end instead. One pass then judges a model and prepares its sweep."""
-
-    def step(self, objective: Objective, state: State, own: Stride) -> None:
-        revive(objective, state)
-        swept = objective.swept(state.weights, state.vectors, self.update(objective, state, own))
-        model = self._beyond(objective, state, own, *swept)
-        self.keep(state, own, *model, objective.errors_to_sweep(*model))
 
 
 def _inside(rule: Constraint, new: Array, old: Array) -> Array:

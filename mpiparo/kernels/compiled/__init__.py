@@ -1,0 +1,25 @@
+"""Loops that Numba compiles, for large jobs. The callers have the same arithmetic in NumPy."""
+
+import functools
+import importlib
+import os
+from types import ModuleType
+
+# Loading Numba takes most of a second, which a smaller job would not win back.
+LEAST_WORK = 2**23
+
+
+def compiled(multiplications: float) -> ModuleType | None:
+    """The module of the loops, if they are installed, allowed, and worth it for such work."""
+    if multiplications < LEAST_WORK or os.environ.get("MPIPARO_COMPILED") == "0":
+        return None
+    return _loops()
+
+
+@functools.cache
+def _loops() -> ModuleType | None:
+    try:
+        return importlib.import_module(f"{__name__}.loops")
+    # Numba says so too where it does not suit this NumPy.
+    except ImportError:
+        return None
