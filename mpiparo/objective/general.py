@@ -41,6 +41,8 @@ _IN_LOGITS = (
 _FEWEST_IF_ROUGH, _LEAST_ROUGH_ERROR, _LEAST_ROUGH_TOL = 2**16, 1e-3, 1e-6
 # The entries from which a sample gives the scale for a sweep.
 _FEWEST_IF_SAMPLED = 2**18
+# Counts lie in few cells if their squared mean is below this share of their mean square.
+_PEAKED = 1 / 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,9 +164,8 @@ class GeneralLoss(Datafit):
         strength, (targets, curvatures) = self._strength(found), self._room(len(weights))
         systems = data.systems(targets, curvatures, parts, self.norm, self._by_mode)
         for mode in range(len(parts)):
-            if mode and self.loss.needs_positive_model and data.block.ndim == 1:
-                # A parabola can only double a rate that is far too low, as after a list's random
-                # start. A pass over a list is cheap beside its systems, so each mode gets its own.
+            if mode and self.loss.needs_positive_model and self.penalty_share < _PEAKED:
+                # A parabola can only double a rate that is far too low, so each mode gets its own.
                 equations = self.equations(weights, parts, mode, found.scales)
             else:
                 target, gram = (_times(strength, own) for own in next(systems))

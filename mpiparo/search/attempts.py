@@ -8,7 +8,7 @@ from mpiparo.arrays import Array
 from mpiparo.objective.constraints import are_bounds, by_mode, restricted
 from mpiparo.objective.objective import Objective
 from mpiparo.search.components import Components, diverging, runaway
-from mpiparo.search.leftover import Leftover, leftover, noise_share
+from mpiparo.search.leftover import leftover, noise_share
 from mpiparo.search.starts import START_SIZE, algebraic_model, has_algebraic_start, random_model
 from mpiparo.search.swaps import swapped
 from mpiparo.solvers.directions import loose, random_vectors
@@ -22,8 +22,11 @@ _SAME_IF_LOOSE = 3e-4
 # Where noise's best term has this share of its norm, a missing component cannot stand out.
 _UNDECIDABLE = 0.25
 _MISSES_IF_SOUND = 4
-# A component stands out if it explains this many times what the best term of the residual would.
-_CLEAR = 4
+# A component stands out if it explains this many times what the best term of noise would. In
+# planted trials, the weakest component of a shallow minimum explained up to 11 times as much.
+_CLEAR = 12
+# Where that term has this share of the noise, the tensor is small, and shallow minima are common.
+_NOISY = 0.01
 # Diverging components reach so small an error only where no best model of this rank exists.
 _BORDER_ERROR = 1e-6
 
@@ -86,7 +89,12 @@ class WhileInDoubt:
         if not (is_unclear or components):
             return None
         components = components or Components.of(objective, *best)
-        if state.misses[start] >= self._patience(objective, components, found, is_unclear):
+        sound = not (components.wasted(found.gain) | components.cancelling).any()
+        if sound and not is_unclear and _stand_out(objective, components, error):
+            return None
+        affordable = min(self.most_misses, _MISSES_IF_SOUND) if sound else self.most_misses
+        # However large the tensor, a dominant term is worth a random model and a swap.
+        if state.misses[start] >= max(affordable, _MISSES_IF_SOUND * found.is_dominant):
             return None
         way = state.attempt[start] % len(_WAYS)
         if way == _RANDOM:
@@ -97,17 +105,11 @@ class WhileInDoubt:
             found = leftover(objective, best, error, rng, loose(objective.constraints))
         return swapped(objective, best, found, sweeps=15)[:2]
 
-    def _patience(
-        self, objective: Objective, components: Components, found: Leftover, is_unclear: bool
-    ) -> int:
-        """The misses after which a start gives up."""
-        sound = not (components.wasted(found.gain) | components.cancelling).any()
-        stand_out = sound and components.losses.min() > _CLEAR * found.gain
-        if stand_out and are_bounds(objective.constraints) and not is_unclear:
-            return 0
-        affordable = min(self.most_misses, _MISSES_IF_SOUND) if sound else self.most_misses
-        # However large the tensor, a dominant term is worth a random model and a swap.
-        return max(affordable, _MISSES_IF_SOUND * found.is_dominant)
+
+def _stand_out(objective: Objective, components: Components, error: float) -> bool:
+    share = noise_share(objective)
+    is_clear = share < _NOISY and components.losses.min() > _CLEAR * share * error**2
+    return objective.agree(bool(is_clear and are_bounds(objective.constraints)))
 
 
 @dataclass(frozen=True)

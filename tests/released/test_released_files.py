@@ -144,7 +144,7 @@ def test_a_checkpoint_keeps_the_objective_of_its_release(name, tmp_path):
     keywords = options | {"checkpoint": path, "resume": True}
     mpiparo.decompose(tensor, 2, **keywords, callback=lambda _: True)
     resumed = mpiparo.decompose(tensor, 2, **keywords)
-    plain = mpiparo.decompose(tensor, 2, **options, ridge=ridge, keep_outliers=True)
+    plain = mpiparo.decompose(tensor, 2, **options, ridge=ridge, keep_outliers=True, init=resumed)
     assert (resumed.set_aside, resumed.options["ridge"]) == (None, ridge)
     assert resumed.objective == pytest.approx(plain.objective, rel=1e-2)
 

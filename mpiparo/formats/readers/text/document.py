@@ -77,7 +77,7 @@ def read_document(request: Request) -> Document:
 def plain(text: str) -> str:
     """The text with one kind of line end, and without characters that only look like others."""
     for lookalike, usual in _LOOKALIKES.items():
-        text = text.replace(lookalike, usual)
+        text = text.replace(lookalike, usual) if lookalike[0] in text else text
     return text
 
 

@@ -17,6 +17,7 @@ from mpiparo.formats.readers.text.document import Document
 # Spreadsheets write #N/A and #DIV/0! in the place of a value.
 _COMMENT = re.compile(r"(?:(?<!\S)(?:#(?!N/A|[A-Z/0]+[!?])|%)|//).*")
 _BATCH = 1 << 14
+_MOST_DIGITS = 9
 
 
 class Words:
@@ -84,14 +85,15 @@ class Words:
         skip, count = self.line, 0
         grid = np.empty((self.document.content.count("\n") + 1, width))
         for block in self.document.blocks():
-            lines = _uncommented(block).split("\n")
-            lines, skip = lines[skip:], max(0, skip - len(lines) + 1)
-            if not any(line.strip() for line in lines):
-                continue
-            try:
-                part = _numbers(lines, width)
-            except ValueError:
-                return self._irregular_grid(width)
+            if skip or (part := _whole_numbers(block, width)) is None:
+                lines = _uncommented(block).split("\n")
+                lines, skip = lines[skip:], max(0, skip - len(lines) + 1)
+                if not any(line.strip() for line in lines):
+                    continue
+                try:
+                    part = _numbers(lines, width)
+                except ValueError:
+                    return self._irregular_grid(width)
             if part.shape[1] != width:
                 return self._irregular_grid(width)
             grid[count : count + len(part)], count = part, count + len(part)
@@ -119,7 +121,27 @@ class Words:
 
 
 def _uncommented(text: str) -> str:
-    return _COMMENT.sub("", text) if "#" in text or "%" in text or "//" in text else text
+    return _COMMENT.sub("", text) if "#" in text or "%" in text or "/" in text else text
+
+
+def _whole_numbers(text: str, width: int) -> Array | None:
+    """The rows of a text that has only digits and spaces, as counts do; None for any other."""
+    codes = np.frombuffer(f" {text}\n".encode(), np.uint8)
+    digits, is_end = codes - ord("0"), codes == ord("\n")
+    if not ((is_digit := digits < 10) | is_end | (codes == ord(" ")) | (codes == ord("\t"))).all():
+        return None
+    # The place before each number, and that of its last digit.
+    before, last = np.flatnonzero(is_digit[1:] != is_digit[:-1]).reshape(-1, 2).T.copy()
+    counts = np.diff(np.searchsorted(last, np.flatnonzero(is_end)), prepend=0)
+    longest = int((last - before).max(initial=0))
+    if longest > _MOST_DIGITS or ((counts != width) & (counts != 0)).any():
+        return None
+    digits *= is_digit
+    numbers = digits.take(last).astype(np.int32)
+    for place in range(1, longest):
+        last -= 1
+        numbers += digits.take(np.maximum(last, before, out=last)) * np.int32(10**place)
+    return numbers.reshape(-1, width)
 
 
 def _numbers(lines: list[str], width: int) -> Array:
