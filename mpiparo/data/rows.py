@@ -14,6 +14,8 @@ from mpiparo.arrays import Array, Shape
 from mpiparo.kernels.packing import pack, spread, unpack
 from mpiparo.parallel.team import ALONE, Team
 
+_MOST_UNEVEN = 1.5
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -68,12 +70,14 @@ class SpreadRows(Rows):
 
     @classmethod
     def of(cls, rows: Rows, is_sorted: bool) -> Self:
-        """If the entries are sorted by this mode, each process gets the rows that its own name."""
+        """If the entries are sorted by this mode, each process gets the rows that its own name,
+        unless that would leave a few with most of them."""
         team, needed = rows.team, rows.needed
         edges = np.cumsum([0, *team.counts(rows.size)])
         if is_sorted:
             firsts = team.gather(int(needed[0]) if len(needed) else rows.size)
-            edges = np.maximum.accumulate([0, *firsts[1:], rows.size])
+            named = np.maximum.accumulate([0, *firsts[1:], rows.size])
+            edges = named if np.diff(named).max() <= _MOST_UNEVEN * rows.size / team.size else edges
         asking, ones = np.diff(np.searchsorted(needed, edges)), np.ones(team.size, int)
         asked = team.exchange(asking, ones, ones)
         wanted = team.exchange(needed, asking, asked) - edges[team.index]

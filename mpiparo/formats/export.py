@@ -100,18 +100,20 @@ def inert(cell: str | float) -> str | float:
 
 def _write_csv(model: Model, path: Path) -> None:
     # Excel takes a file for UTF-8 only if it has a byte-order mark.
-    with path.open("w", encoding="utf-8-sig", newline="") as file:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write("\ufeff")
         csv.writer(file).writerow(MODEL_COLUMNS)
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         weights, axes = model.weights.tolist(), model.axes or (Axis(),) * len(model.factors)
         for mode, (factor, axis) in enumerate(zip(model.factors, axes, strict=True)):
             name = inert(axis.name or "")
             labels = [""] * len(factor) if axis.values is None else _plain(axis.values).tolist()
-            for index, (label, row) in enumerate(zip(labels, factor.tolist(), strict=True)):
-                writer.writerows(
-                    (mode, name, index, inert(label), component, weights[component], loading)
-                    for component, loading in enumerate(row)
-                )
+            rows = enumerate(zip(map(inert, labels), factor.tolist(), strict=True))
+            writer.writerows(
+                (mode, name, index, label, component, weights[component], loading)
+                for index, (label, row) in rows
+                for component, loading in enumerate(row)
+            )
 
 
 _WRITERS: dict[str, Callable[[Model, Path], None]] = {

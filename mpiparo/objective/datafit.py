@@ -39,8 +39,8 @@ Measures: TypeAlias = tuple[float, float, list[Array]]
 _BATCH_ENTRIES = 2**20
 # The multiplications that the work on one entry is worth.
 _PASS = 16
-# The entries whose intermediate arrays stay in the cache. Threads take more at a time.
-_CACHED = 2**15
+# The entries whose intermediate arrays stay in the cache.
+_CACHED = 2**16
 
 
 @dataclass
@@ -209,7 +209,7 @@ class Datafit:
         turns = [self.model_tiles(weights, vectors, dtype, (k, count)) for k in range(count)]
 
         def total(thread: int) -> Array:
-            small = (own for tile in turns[thread] for own in split_tile(*tile, _CACHED * count))
+            small = (own for tile in turns[thread] for own in split_tile(*tile, _CACHED))
             return sum(itertools.starmap(work, small), np.zeros(1))
 
         return sum(on_threads(total, count), np.zeros(1))

@@ -4,6 +4,7 @@ The columns of the comparisons are those of peers.py. The objective is half the 
 
     python scripts/benchmarks/losses.py answers [FAMILY ...]   # the planted models of goals.py
     python scripts/benchmarks/losses.py peers                  # beside gcp_opt and cp_apr
+    python scripts/benchmarks/losses.py whole --seeds 5        # whole runs, beside single starts
     python scripts/benchmarks/losses.py constraints            # beside constrained_parafac
     python scripts/benchmarks/losses.py spikes                 # amino acids with outliers
 """
@@ -173,6 +174,51 @@ def peers(arguments: argparse.Namespace) -> None:
         print_rows(f"{title}, R={rank}, {loss}", runs, ",.0f")
 
 
+def _whole_cases() -> Iterator[tuple[str, Array, int, str]]:
+    from tlviz.data import load_oslo_city_bike
+
+    rng, bikes = np.random.default_rng(3000), load_oslo_city_bike().values.astype(float)
+    for shape, rank in ((120, 90, 55), 7), ((40, 30, 25, 20), 5):
+        title = "×".join(map(str, shape))
+        rates = goals.full([rng.gamma(0.7, size=(size, rank)) for size in shape])
+        yield f"{title} counts", 1.0 * rng.poisson(rates), rank, "poisson"
+        signal = goals.full([rng.standard_normal((size, rank)) for size in shape])
+        yield f"{title} binary", 1.0 * (rng.logistic(size=shape) < signal), rank, "bernoulli"
+        noisy = signal + 0.5 * rng.standard_normal(shape)
+        gappy = np.where(rng.random(shape) < 0.4, np.nan, noisy)
+        yield f"{title}, 40% missing", gappy, rank, "squares"
+    yield "Oslo bikes by month and hour", bikes.sum(axis=3).reshape(270, 24, 24), 5, "poisson"
+    yield "Any bike in an hour of June", 1.0 * (bikes[:, 1, 5] > 0), 3, "bernoulli"
+
+
+def _tensorly(y: Array, rank: int, _: str, seed: int) -> Run:
+    found = run(
+        tensorly_fit("parafac", "random", linesearch=True), y, Case("", np.empty, rank), seed
+    )
+    return dataclasses.replace(found, error=found.error**2 * np.nansum(y**2) / 2)
+
+
+def whole(arguments: argparse.Namespace) -> None:
+    """Whole default runs, beside one start of each peer."""
+    rivals = {"poisson": [_gcp_opt, _cp_apr], "bernoulli": [_gcp_opt], "squares": [_tensorly]}
+    print("| Data | R | Seconds | Peer | Its seconds | Ratio | Its objective, over ours |")
+    for title, y, rank, loss in _whole_cases():
+        tools = _ours, *rivals[loss]
+        for fit in tools:
+            fit(np.ascontiguousarray(y[:8, :7, :8]), 2, loss, 0)
+        seeds = range(arguments.first, arguments.first + arguments.seeds)
+        runs = [[fit(y, rank, loss, seed) for fit in tools] for seed in seeds]
+        (seconds, objective), *theirs = np.median(
+            [[(r.seconds, r.error) for r in row] for row in runs], axis=0
+        )
+        for fit, (own, reached) in zip(rivals[loss], theirs, strict=True):
+            print(
+                f"| {title} | {rank} | {seconds:.2g} | {fit.__name__[1:]} | {own:.2g} "
+                f"| {own / seconds:.1f} | {reached / objective - 1:+.4%} |",
+                flush=True,
+            )
+
+
 def _constraint_cases() -> Iterator[tuple[str, Array, int, dict[str, Any], dict[str, Any]]]:
     amino = MEASURED["amino"].make().reshape(5, 201, 61, order="F")
     yield "nonneg", amino, 3, {}, {}
@@ -237,7 +283,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    tasks = {task.__name__: task for task in (answers, peers, constraints, spikes)}
+    tasks = {task.__name__: task for task in (answers, peers, whole, constraints, spikes)}
     parser.add_argument("task", choices=tasks)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)

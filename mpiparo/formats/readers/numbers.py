@@ -27,7 +27,7 @@ def to_number(cell: str) -> float | None:
     if word in _WORDS:
         return _WORDS[word]
     # Python would read 1_2 as 12.
-    if "_" in word:
+    if "_" in word or (word[0].isalpha() and word not in ("inf", "infinity")):
         return None
     try:
         return float(_FORTRAN_EXPONENT.sub("e", word.translate(_PLAIN_SIGNS)))
@@ -37,7 +37,7 @@ def to_number(cell: str) -> float | None:
 
 def to_numbers(cells: Sequence[str]) -> Array:
     """The cells' values, with NaN for text too."""
-    values = _parse_block(JOINT.join(cells))
+    values = 0 if cells and to_number(cells[0]) is None else _parse_block(JOINT.join(cells))
     if isinstance(values, int) or len(values) != len(cells):
         return np.array([to_number(cell) for cell in cells], float)
     return values

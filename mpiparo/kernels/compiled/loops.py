@@ -10,6 +10,8 @@ from mpiparo.arrays import Array
 
 Arrays = tuple[Array, ...]
 _TILE = 128
+# Fewer entries than this do not fill the vector instructions.
+_FEW = 5
 
 
 def _loop(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,47 +61,50 @@ def row_systems(
     `batches` has their rows, lengths and entries. Empty weights are ones, and empty targets zeros.
     """
     (rows, lengths, entries), rank = batches, factors[0].shape[1]
+    order, a, i, b, j = len(factors), factors[0], indices[0], factors[-1], indices[-1]
     # Zeros fill the components up to a multiple of four.
     z, scaled = np.zeros((rank + 3, entries.shape[1])), np.zeros((2, entries.shape[1]))
     w, t, block = np.ones(entries.shape[1]), np.zeros(entries.shape[1]), np.empty((2, 4))
     for batch in range(len(rows)):
-        count, own, gram = lengths[batch], entries[batch], grams[rows[batch]]
-        _gather(factors, indices, batch, count, z)
+        count, row = lengths[batch], rows[batch]
+        for e in range(count):
+            p, q = np.uintp(i[batch, e]), np.uintp(j[batch, e])
+            for r in range(rank):
+                z[r, e] = a[p, r] * b[q, r] if order > 1 else a[p, r]
+        for mode in range(1, order - 1):
+            _multiply(z, factors[mode], indices[mode][batch, :count])
         for e in range(count if len(weights) else 0):
-            w[e] = weights[np.uintp(own[e])]
+            w[e] = weights[np.uintp(entries[batch, e])]
         for e in range(count if len(targets) else 0):
-            t[e] = targets[np.uintp(own[e])]
-        for r in range(0, rank, 2):
+            t[e] = targets[np.uintp(entries[batch, e])]
+        for e in range(count if count < _FEW else 0):
+            for r in range(rank):
+                sums[row, r] += t[e] * z[r, e]
+                for s in range(r, rank):
+                    grams[row, r, s] += w[e] * z[r, e] * z[s, e]
+        for r in range(0, 0 if count < _FEW else rank, 2):
             for k in range(min(2, rank - r)):
                 total = 0.0
                 for e in range(count):
                     scaled[k, e] = w[e] * z[r + k, e]
                     total += t[e] * z[r + k, e]
-                sums[rows[batch], r + k] += total
+                sums[row, r + k] += total
             for s in range(r, rank, 4):
                 _products(scaled, z, s, count, block)
                 for k in range(min(2, rank - r)):
                     for m in range(min(4, rank - s)):
-                        gram[r + k, s + m] += block[k, m]
-        if batch + 1 == len(rows) or rows[batch + 1] != rows[batch]:
+                        grams[row, r + k, s + m] += block[k, m]
+        if batch + 1 == len(rows) or rows[batch + 1] != row:
             for r in range(rank):
                 for s in range(r):
-                    gram[r, s] = gram[s, r]
+                    grams[row, r, s] = grams[row, s, r]
 
 
 @_loop
-def _gather(factors: Arrays, indices: Arrays, batch: int, count: int, z: Array) -> None:
-    rank, a, i = factors[0].shape[1], factors[0], indices[0][batch]
-    b, j = factors[-1], indices[-1][batch]
-    for e in range(count):
-        p, q = np.uintp(i[e]), np.uintp(j[e])
-        for r in range(rank):
-            z[r, e] = a[p, r] * b[q, r] if len(factors) > 1 else a[p, r]
-    for mode in range(1, len(factors) - 1):
-        a, i = factors[mode], indices[mode][batch]
-        for e in range(count):
-            for r in range(rank):
-                z[r, e] *= a[np.uintp(i[e]), r]
+def _multiply(z: Array, factor: Array, index: Array) -> None:
+    for e in range(len(index)):
+        for r in range(factor.shape[1]):
+            z[r, e] *= factor[np.uintp(index[e]), r]
 
 
 @_loop
@@ -120,11 +125,12 @@ def _products(two: Array, z: Array, first: int, count: int, out: Array) -> None:
 def nonnegative_rows(grams: Array, targets: Array, rows: Array, passes: int) -> None:
     """Hierarchical ALS in place, for (I, R, R) matrices and (I, R) targets and rows."""
     rank = rows.shape[1]
-    for i in range(len(rows)):
-        gram, row = grams[i], rows[i]
+    # Several indices advance together, since each step of one must wait for its last.
+    for first in range(0, len(rows), 8):
         for _ in range(passes):
             for r in range(rank):
-                row[r], rest = 0.0, targets[i, r]
-                for s in range(rank):
-                    rest -= gram[r, s] * row[s]
-                row[r] = 0.0 if rest < 0 else rest / gram[r, r]
+                for i in range(np.uintp(first), np.uintp(min(first + 8, len(rows)))):
+                    rows[i, r], rest = 0.0, targets[i, r]
+                    for s in range(rank):
+                        rest -= grams[i, r, s] * rows[i, s]
+                    rows[i, r] = 0.0 if rest < 0 else rest / grams[i, r, r]

@@ -37,8 +37,11 @@ class Sweeps(Solver[Own]):
         # A pull towards the old factor makes Γ invertible, and biases nothing.
         pull = 100 * data.precision * min(1, 100 * data.observed_share)
         # Passes over a factor are cheap; these cost about a third of its MTTKRP.
-        cells = math.prod(data.full_shape if data.spread else data.shape)
-        passes = self.effort * min(max(cells // 250_000, 2), _MOST_PASSES)
+        shape = data.full_shape if data.spread else data.shape
+        passes = math.prod(shape) // 250_000
+        if data.block.ndim == 1:
+            passes = min(passes, data.grid.shape[0] // (8 * sum(shape)))
+        passes = self.effort * min(max(passes, 2), _MOST_PASSES)
 
         def update(mode: int, equations: Equations, old: Array) -> Array:
             equations, ridge = self.damped(objective, state, own, equations, old)
