@@ -190,6 +190,7 @@ def sample_of(data: TensorData) -> tuple[Array, Dense]:
         at: Any = tuple(own[inside].T)
         found[0, inside], found[1, inside] = piece.block[at], piece.weighed(at, 1.0)
     kept = data.team.add(found)[1] > 0
+    found[1] *= data.size / count
     values, weights = np.ascontiguousarray(found[:, kept], data.block.dtype)
     sample = Dense(values, balanced_grid(values.shape, 1), ALONE, 1.0)
     return places[kept], sample.reweighted(weights)

@@ -338,7 +338,8 @@ class TensorData:
 
     @property
     def sample(self) -> tuple[Array, "TensorData"]:
-        """Observed entries at random places, (n, N), as a vector that every process has."""
+        """Observed entries at random places, (n, N), as a vector that every process has. Its
+        weights stand for those of all entries."""
         raise NotImplementedError
 
     def overlaps(self, vectors: Array) -> Array:

@@ -6,6 +6,7 @@ goes on while the new core promises a gain. A resumed run does all of this anew.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import cast
@@ -37,6 +38,8 @@ from mpiparo.solvers.state import State
 # multiples of the tolerance.
 _WORTH_A_READ, _WORTH_MORE_READS = 2, 50
 _MOST_STEPS, _MOST_READS = 200, 50
+# Below this error, what a core promises may be rounding.
+_NEARLY_EXACT = 1e-6
 
 
 def on_compression(objective: Objective, core: Core) -> Objective:
@@ -53,43 +56,38 @@ def refined(
     data, limits = cast(Streamed, plan.objective.data), plan.limits
     if end.reason in UNFINISHED or not math.isfinite(best.error):
         return end, None
-    sketch, survey, reason, rows = data.sketch(), None, end.reason, list[list[float]]()
+    sketch, survey, rows, stop = data.sketch(), None, list[list[float]](), None
     names = [*end.snapshot.names, "read"]
-    for count in range(_MOST_READS):
+    # A target that was met on the compression is met only once a read says so.
+    outcome: StopReason = (
+        StopReason.CONVERGED if best.reason is StopReason.TARGET_ERROR else best.reason
+    )
+    for count in itertools.count():
         left = min(limits.max_iter - best.iterations, _MOST_STEPS)
         found, before = _fitted_around(plan, sketch, best, left, control)
-        worth = limits.tol * (_WORTH_A_READ if count == 1 else _WORTH_MORE_READS)
-        least = worth * best.error**2 + (4 * data.precision) ** 2
-        if survey and data.agree(not before**2 - found.error**2 > least):
+        promise = data.agree(before**2 - found.error**2 - (4 * data.precision) ** 2)
+        unit = limits.tol * best.error**2
+        if survey and not promise > unit * (_WORTH_A_READ if count == 1 else _WORTH_MORE_READS):
             break
         found, seen, sketch = _read(plan.objective, sketch, found)
-        if survey and data.agree(not found.error < best.error):
+        if (survey and not found.error < best.error) or count == _MOST_READS:
+            is_short = promise > unit * _WORTH_MORE_READS and best.error > _NEARLY_EXACT
+            outcome = StopReason.STALLED if is_short else outcome
             break
-        ending = StopReason.TARGET_ERROR if found.error <= (limits.target_error or -1) else None
-        if ending is None and best.reason in (StopReason.CONVERGED, StopReason.TARGET_ERROR):
-            ending = StopReason.CONVERGED
-        best = dataclasses.replace(
-            found, iterations=best.iterations + (left > 0), reason=ending or best.reason
-        )
-        survey, rows = (
-            seen,
-            [*rows, [seen.relative_error, clock(), len(names) - 1, np.nan, best.error]],
-        )
-        wanted = (
-            control.notify(data.team, _news(plan, best, seen, clock())) or control.stop_reason()
-        )
-        if stop := control.saving(None).save_if_due(data.team, wanted, None):
-            reason = stop
-        if stop or left <= 1 or best.reason is StopReason.TARGET_ERROR:
+        best, survey = dataclasses.replace(found, iterations=best.iterations + (left > 0)), seen
+        rows.append([seen.relative_error, clock(), len(names) - 1, np.nan, best.error])
+        wanted = control.notify(data.team, _news(plan, best, seen, clock()))
+        stop = control.saving(None).save_if_due(data.team, wanted or control.stop_reason(), None)
+        is_on_target = best.error <= (limits.target_error or -1)
+        if is_on_target or left <= 1:
+            outcome = StopReason.TARGET_ERROR if is_on_target else StopReason.MAX_ITER
+        if stop or is_on_target or left <= 1:
             break
-    else:
-        best = dataclasses.replace(best, reason=StopReason.STALLED)
+    best = dataclasses.replace(best, reason=stop or outcome)
     # The reads are iterations, unless none was left for the first.
     trace = np.vstack([end.snapshot.trace[: best.iterations + 1 - len(rows)], rows])
     snapshot = dataclasses.replace(with_best(end.snapshot, best), trace=trace, names=names)
-    return Ending(
-        plan, snapshot, StopReason.MAX_ITER if reason is StopReason.TARGET_ERROR else reason
-    ), survey
+    return Ending(plan, snapshot, best.reason), survey
 
 
 def _fitted_around(

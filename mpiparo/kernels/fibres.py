@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
-from mpiparo.kernels.compiled import compiled
+from mpiparo.kernels.compiled import alike, compiled
 from mpiparo.kernels.khatri_rao import khatri_rao
 
 # The fibres of a block, unless a mode has more indices than that.
@@ -119,9 +119,10 @@ class Fibres:
         """Yield runs of the entries with a model's values there, whose weights are in a factor."""
         rank = factors[0].shape[1]
         if len(factors) > 2 and (loops := compiled(self.count * rank**2 // 2)):
+            own = alike(factors)
             for run in chunks(self.count, 16 * _TILE)[turn[0] :: turn[1]]:
                 values = np.empty(run.stop - run.start, factors[0].dtype)
-                loops.model_values(tuple(factors), tuple(i[run] for i in self._alike), values)
+                loops.model_values(own, alike([index[run] for index in self.indices]), values)
                 yield run, values
             return
         right = self._khatri_rao(factors)
@@ -135,11 +136,6 @@ class Fibres:
                     out = values[tile.start - run.start : tile.stop - run.start]
                     np.einsum("er,er->e", *pair, out=out)
                 yield slice(block.entries.start + run.start, block.entries.start + run.stop), values
-
-    @functools.cached_property
-    def _alike(self) -> list[Array]:
-        """The indices, all of one type."""
-        return [np.ascontiguousarray(own, np.result_type(*self.indices)) for own in self.indices]
 
     @functools.cached_property
     def _owners(self) -> list[Array]:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpiparo.arrays import Array, chunks
-from mpiparo.kernels.compiled import compiled
+from mpiparo.kernels.compiled import alike, compiled
 
 _LONGEST_BATCH = 128
 _TILE_NUMBERS = 2**16
@@ -58,8 +58,11 @@ class RowGrams:
         entries; and to the MTTKRP (size, R) of any `targets`. Factors are (I_n, R)."""
         (grams, sums), length = out, self._entries.shape[1]
         if loops := compiled(self.work(rank := sums.shape[1])):
-            own = tuple(factors[n] for n in self._others)
-            none, indices = np.empty(0, own[0].dtype), tuple(i[run] for i in self._others.values())
+            own = alike([factors[n] for n in self._others])
+            none, indices = (
+                np.empty(0, own[0].dtype),
+                alike([i[run] for i in self._others.values()]),
+            )
             values = (
                 none if v is None else v.astype(none.dtype, "C", copy=False)
                 for v in (weights, targets)

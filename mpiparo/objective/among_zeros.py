@@ -15,7 +15,8 @@ from mpiparo.kernels import normal
 from mpiparo.kernels.equations import Equations
 from mpiparo.kernels.packing import pack, product_except, unpack
 from mpiparo.kernels.rebuild import squared_norms
-from mpiparo.objective.general import Fills, GeneralLoss
+from mpiparo.objective.entrywise import Fills
+from mpiparo.objective.general import GeneralLoss
 from mpiparo.objective.losses.poisson import RESIDUAL_FLOOR
 from mpiparo.rank1.target import Contractible
 

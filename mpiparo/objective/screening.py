@@ -17,7 +17,8 @@ from mpiparo.arrays import Array, Box
 from mpiparo.data.dense import Dense
 from mpiparo.data.tensor import TensorData
 from mpiparo.kernels.packing import pack
-from mpiparo.objective.general import Expanded, GeneralLoss
+from mpiparo.objective.entrywise import Expanded
+from mpiparo.objective.general import GeneralLoss
 from mpiparo.objective.losses.squares import Loss
 from mpiparo.objective.losses.student import FREEDOM, StudentT
 

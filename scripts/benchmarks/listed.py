@@ -1,6 +1,7 @@
 """Sparse tensors, on one thread. The real ones are in the folder sparse/ of MPIPARO_SAMPLES.
 
 python scripts/benchmarks/listed.py sweeps      # a sweep, and the default, beside pygenten
+python scripts/benchmarks/listed.py counts      # a Poisson sweep
 python scripts/benchmarks/listed.py poisson     # beside pygenten's GCP and pyttb's cp_apr
 python scripts/benchmarks/listed.py memory      # reading names; growth with the entries
 python scripts/benchmarks/listed.py completion  # 10000³ from 2 million entries
@@ -109,6 +110,13 @@ def sweeps(arguments: argparse.Namespace) -> None:
             ),
             flush=True,
         )
+
+
+def counts(arguments: argparse.Namespace) -> None:
+    for name in arguments.names or ["names", "flights"]:
+        data = sample(name)
+        each = [sweep_seconds(data, 4, loss="poisson", rng=k) for k in range(arguments.seeds)]
+        print(f"{name}: {1e3 * np.median(each):.0f} ms a Poisson sweep", flush=True)
 
 
 def poisson(arguments: argparse.Namespace) -> None:
@@ -224,7 +232,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    tasks = {task.__name__: task for task in (sweeps, poisson, memory, write, completion, parallel)}
+    tasks = {
+        task.__name__: task
+        for task in (sweeps, counts, poisson, memory, write, completion, parallel)
+    }
     parser.add_argument("task", choices=tasks)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)

@@ -3,8 +3,7 @@
 The columns of the comparisons are those of peers.py. The objective is half the deviance.
 
     python scripts/benchmarks/losses.py answers [FAMILY ...]   # the planted models of goals.py
-    python scripts/benchmarks/losses.py peers                  # beside gcp_opt and cp_apr
-    python scripts/benchmarks/losses.py whole --seeds 5        # whole runs, beside single starts
+    python scripts/benchmarks/losses.py whole --seeds 5        # beside gcp_opt, cp_apr and TensorLy
     python scripts/benchmarks/losses.py constraints            # beside constrained_parafac
     python scripts/benchmarks/losses.py spikes                 # amino acids with outliers
 """
@@ -31,7 +30,6 @@ from contenders import (
     TIE,
     Run,
     Stopwatch,
-    best_of,
     mpiparo_with,
     print_header,
     print_rows,
@@ -48,19 +46,9 @@ from mpiparo.arrays import Array
 
 STARTS = 3
 LBFGSB_STEPS = 1000
-# Left to converge, cp_apr goes on for many minutes.
+# Left to converge, cp_apr goes on for many minutes. Its `pdnr` was slower, and `pqnr` failed.
 APR_SWEEPS = 30
 ADMM_SWEEPS = 1000
-PYTTB = {
-    "pyttb gcp_opt": (
-        f"`LBFGSB(maxiter={LBFGSB_STEPS})`, the best of {STARTS} random starts. It has one on the "
-        "bikes, where a start takes several times mpiparo's whole run."
-    ),
-    "pyttb cp_apr": (
-        f"`algorithm='mu', maxiters={APR_SWEEPS}` on the dense tensor, the best of {STARTS} random "
-        "starts. On the bikes `pdnr` and an `sptensor` were slower, and `pqnr` failed."
-    ),
-}
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -86,18 +74,6 @@ def answers(arguments: argparse.Namespace) -> None:
         right, silent, _ = np.sum(rows, axis=0)
         cells = len(rows), right, silent, 1e3 * np.median(rows, axis=0)[2]
         print(f"| {name} | {' | '.join(f'{cell:.0f}' for cell in cells)} |", flush=True)
-
-
-def _loss_cases() -> Iterator[tuple[str, Array, int, str]]:
-    from tlviz.data import load_oslo_city_bike
-
-    bikes = load_oslo_city_bike().values.sum(axis=1)
-    yield "Oslo bikes", bikes.reshape(270, 12, 168).astype(float), 8, "poisson"
-    rng = np.random.default_rng(1000)
-    rates = goals.full([rng.gamma(0.5, size=(size, 10)) for size in (80, 70, 60)])
-    yield "Planted counts", rng.poisson(rates).astype(float), 10, "poisson"
-    logits = goals.full([rng.standard_normal((size, 5)) for size in (80, 70, 60)])
-    yield "Planted yes or no", 1.0 * (rng.logistic(size=logits.shape) < logits), 5, "bernoulli"
 
 
 def _gcp_opt(y: Array, rank: int, loss: str, seed: int) -> Run:
@@ -155,25 +131,6 @@ def _ours(y: Array, rank: int, loss: str, seed: int) -> Run:
     return Run(watch.read(), fit.objective, list(curve))
 
 
-def peers(arguments: argparse.Namespace) -> None:
-    print_settings({OURS: SETTINGS[OURS]} | PYTTB)
-    print_header("objective", arguments.seeds)
-    seeds = range(arguments.first, arguments.first + arguments.seeds)
-    for title, y, rank, loss in _loss_cases():
-        tools = {OURS: (_ours, 1), "pyttb gcp_opt": (_gcp_opt, 1 if "bikes" in title else STARTS)}
-        if loss == "poisson":
-            tools["pyttb cp_apr"] = _cp_apr, STARTS
-        for fit, _ in tools.values():
-            fit(y[:8, :8, :8], 2, loss, 0)
-        runs: dict[str, list[Run]] = {name: [] for name in tools}
-        for seed in seeds:
-            for name, (fit, starts) in tools.items():
-                runs[name].append(
-                    best_of(fit(y, rank, loss, seed * starts + k) for k in range(starts))
-                )
-        print_rows(f"{title}, R={rank}, {loss}", runs, ",.0f")
-
-
 def _whole_cases() -> Iterator[tuple[str, Array, int, str]]:
     from tlviz.data import load_oslo_city_bike
 
@@ -188,6 +145,8 @@ def _whole_cases() -> Iterator[tuple[str, Array, int, str]]:
         gappy = np.where(rng.random(shape) < 0.4, np.nan, noisy)
         yield f"{title}, 40% missing", gappy, rank, "squares"
     yield "Oslo bikes by month and hour", bikes.sum(axis=3).reshape(270, 24, 24), 5, "poisson"
+    busy = bikes[:, 1].sum(axis=2) > np.median(bikes[:, 1].sum(axis=2), axis=(1, 2), keepdims=True)
+    yield "Busier than the station's median", 1.0 * busy, 3, "bernoulli"
     yield "Any bike in an hour of June", 1.0 * (bikes[:, 1, 5] > 0), 3, "bernoulli"
 
 
@@ -201,20 +160,23 @@ def _tensorly(y: Array, rank: int, _: str, seed: int) -> Run:
 def whole(arguments: argparse.Namespace) -> None:
     """Whole default runs, beside one start of each peer."""
     rivals = {"poisson": [_gcp_opt, _cp_apr], "bernoulli": [_gcp_opt], "squares": [_tensorly]}
-    print("| Data | R | Seconds | Peer | Its seconds | Ratio | Its objective, over ours |")
+    print(
+        "| Data | R | Seconds | Peer | Its seconds | Ratio | Its median objective, over ours | Its best |"
+    )
     for title, y, rank, loss in _whole_cases():
         tools = _ours, *rivals[loss]
         for fit in tools:
             fit(np.ascontiguousarray(y[:8, :7, :8]), 2, loss, 0)
         seeds = range(arguments.first, arguments.first + arguments.seeds)
         runs = [[fit(y, rank, loss, seed) for fit in tools] for seed in seeds]
-        (seconds, objective), *theirs = np.median(
-            [[(r.seconds, r.error) for r in row] for row in runs], axis=0
-        )
-        for fit, (own, reached) in zip(rivals[loss], theirs, strict=True):
+        figures = np.array([[(r.seconds, r.error) for r in row] for row in runs])
+        (seconds, objective), *theirs = np.median(figures, axis=0)
+        lowest = figures[:, 1:, 1].min(axis=0)
+        for fit, (own, reached), best in zip(rivals[loss], theirs, lowest, strict=True):
             print(
                 f"| {title} | {rank} | {seconds:.2g} | {fit.__name__[1:]} | {own:.2g} "
-                f"| {own / seconds:.1f} | {reached / objective - 1:+.4%} |",
+                f"| {own / seconds:.1f} | {reached / objective - 1:+.3%} "
+                f"| {best / objective - 1:+.3%} |",
                 flush=True,
             )
 
@@ -283,7 +245,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    tasks = {task.__name__: task for task in (answers, peers, whole, constraints, spikes)}
+    tasks = {task.__name__: task for task in (answers, whole, constraints, spikes)}
     parser.add_argument("task", choices=tasks)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=3)

@@ -4,13 +4,12 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.objective.losses.noise import Noise
-from mpiparo.objective.losses.squares import Expansion, Loss, logarithm
+from mpiparo.objective.losses.squares import Expansion, Loss
 
 # A model is taken to be at least this share of the mean count, so that the loss stays finite.
 FLOOR = 1e-10
 # Residuals are relative to the model, or to this many mean counts, lest lone counts rule them.
 RESIDUAL_FLOOR = 10.0
-_FEW_COUNTS = 3.0
 
 
 class Poisson(Loss):
@@ -52,14 +51,14 @@ class Poisson(Loss):
         x = np.maximum(x, FLOOR * scale)
         ratio, residual = y / x, y - x
         terms = np.maximum(ratio, 1e-30)
-        if rough and scale.max() > _FEW_COUNTS:
-            # Large counts would magnify the rounding of a ratio near 1.
+        if rough:
+            # The loss cancels where a ratio is near 1, so that ratio's own rounding is put right.
             near = terms.astype(np.float32)
             terms /= near
             terms -= 1
-            terms += np.log(near)
+            terms += np.log(near, out=near)
         else:
-            terms = logarithm(terms, rough)
+            np.log(terms, out=terms)
         terms *= y
         terms -= residual
         np.divide(ratio, x, out=x)

@@ -12,11 +12,6 @@ from mpiparo.objective.losses.noise import Noise
 Expansion: TypeAlias = tuple[Array, Array, Array | float, Array]
 
 
-def logarithm(x: Array, rough: bool) -> Array:
-    """Most processors take a logarithm four times as fast in single precision."""
-    return np.log(x.astype(np.float32)).astype(x.dtype) if rough else np.log(x)
-
-
 @dataclass(frozen=True)
 class Loss:
     """ℓ(y, x) = ½(y − x)². Methods get a tile of the data y, and of a batch of models x.
@@ -70,7 +65,10 @@ class Loss:
         return y - x, 1.0
 
     def expansion(self, y: Array, x: Array, scale: Array, rough: bool) -> Expansion:
-        """All that a sweep needs. If `rough`, logarithms and the like need only seven digits."""
+        """All that a sweep needs. If `rough`, logarithms and the like need only seven digits.
+
+        Most processors take those several times as fast in single precision.
+        """
         if type(self) is Loss:
             return np.square(residual := y - x) / 2, residual, 1.0, residual
         return self.values(y, x, scale), *self.derivatives(y, x, scale), y - self.expected(x)

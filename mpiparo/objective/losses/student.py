@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.objective.losses.squares import Expansion, Loss, logarithm
+from mpiparo.objective.losses.squares import Expansion, Loss
 
 # Student's t with two degrees of freedom withstands a third of outliers, as Huber's scale does.
 FREEDOM = 2.0
@@ -25,6 +25,6 @@ class StudentT(Loss):
     def expansion(self, y: Array, x: Array, scale: Array, rough: bool) -> Expansion:
         spread = np.square((residual := y - x) * (FREEDOM**-0.5 / scale))
         spread += 1
-        terms = (FREEDOM + 1) / 2 * logarithm(spread, rough)
+        terms = (FREEDOM + 1) / 2 * np.log(spread.astype(np.float32) if rough else spread)
         curvature = np.divide((FREEDOM + 1) / FREEDOM, spread, out=spread)
         return terms, curvature * residual, curvature, residual

@@ -140,3 +140,20 @@ def test_frostt_with_sizes_is_no_labelled_matrix(tmp_path, count):
     found = mpiparo.read(path).values
     assert found.shape == (4, 5, 6)
     assert [found[k, k + 1, 0] for k in range(count)] == [k + 0.5 for k in range(count)]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_whole_numbers_are_read_in_bulk_as_one_by_one(seed, tmp_path):
+    rng, path = np.random.default_rng(seed), tmp_path / "counts.tns"
+    places = np.argwhere(rng.random((12, 11, 3)) < 0.5)
+    values = rng.integers(10 ** rng.integers(1, 9 + seed % 4, len(places)))
+    gaps, ends = ([" ", "\t", "  "], ["\n", " \n", "\n\n"])
+    lines = [
+        rng.choice(gaps).join([*map(str, place + 1), f"{value:03}"]) + rng.choice(ends)
+        for place, value in zip(places, values, strict=True)
+    ]
+    path.write_text("".join(lines).rstrip())
+    np.testing.assert_array_equal(mpiparo.read(path).values[*places.T], values)
+    path.write_text("1 1 1 1\n2 2 2\n2 3 3 3 3\n4 4 4 4\n")
+    with pytest.raises(mpiparo.InputError, match=r"line 2 .* has 3 fields"):
+        mpiparo.read(path)
