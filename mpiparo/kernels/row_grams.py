@@ -24,17 +24,16 @@ class RowGrams:
         length = int(np.clip(len(indices[mode]) // (3 * max(size, 1)), 2, _LONGEST_BATCH))
         batches = -(-counts // length)
         padding = batches * length - counts
-        # Keys of 16 bits are sorted in linear time.
-        order = np.argsort(indices[mode].astype(np.min_scalar_type(size)), kind="stable")
-        places = np.arange(len(order)) + np.repeat(np.cumsum(padding) - padding, counts)
-        self._entries = np.zeros((batches.sum(), length), np.int32 if len(order) < 2**31 else int)
-        self._entries.reshape(-1)[places] = order
         self._size, self._rows = size, np.repeat(np.arange(size), batches)
         self._lengths = np.full(len(self._rows), length, np.int16)
         self._lengths[np.cumsum(batches)[counts > 0] - 1] -= padding[counts > 0]
-        self._others = {
-            n: index.take(self._entries) for n, index in enumerate(indices) if n != mode
-        }
+        kind = np.int32 if len(indices[mode]) < 2**31 else np.int64
+        self._entries = np.zeros((len(self._rows), length), kind)
+        # Keys of 16 bits are sorted in linear time.
+        self._entries[np.arange(length) < self._lengths[:, None]] = np.argsort(
+            indices[mode].astype(np.min_scalar_type(size)), kind="stable"
+        )
+        self._others = {n: index[self._entries] for n, index in enumerate(indices) if n != mode}
 
     def work(self, rank: int) -> int:
         """About the multiplications."""

@@ -88,10 +88,10 @@ class _AmongZeros(GeneralLoss):
     ) -> None:
         super()._store(box, model, slopes, factor, room, fills)
         slope, curvature = self._slopes_at_zero(model)
-        room[0][:, *box] += (
-            slope - curvature * model if fills == "target" else slope
-        ) / self.typical_curvature
-        room[1][:, *box] -= curvature / self.typical_curvature
+        if curvature:
+            slope = slope - curvature * model if fills == "target" else slope
+            room[1][:, *box] -= curvature / self.typical_curvature
+        room[0][:, *box] += slope / self.typical_curvature
 
 
 class CountsAmongZeros(_AmongZeros):

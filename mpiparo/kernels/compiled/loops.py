@@ -125,12 +125,17 @@ def _products(two: Array, z: Array, first: int, count: int, out: Array) -> None:
 def nonnegative_rows(grams: Array, targets: Array, rows: Array, passes: int) -> None:
     """Hierarchical ALS in place, for (I, R, R) matrices and (I, R) targets and rows."""
     rank = rows.shape[1]
-    # Several indices advance together, since each step of one must wait for its last.
-    for first in range(0, len(rows), 8):
+    slopes = np.empty(rank)
+    for i in range(len(rows)):
+        for r in range(rank):
+            total = targets[i, r]
+            for s in range(rank):
+                total -= grams[i, r, s] * rows[i, s]
+            slopes[r] = total
         for _ in range(passes):
             for r in range(rank):
-                for i in range(np.uintp(first), np.uintp(min(first + 8, len(rows)))):
-                    rows[i, r], rest = 0.0, targets[i, r]
-                    for s in range(rank):
-                        rest -= grams[i, r, s] * rows[i, s]
-                    rows[i, r] = 0.0 if rest < 0 else rest / grams[i, r, r]
+                step = slopes[r] / grams[i, r, r]
+                step = -rows[i, r] if step < -rows[i, r] else step
+                rows[i, r] += step
+                for s in range(rank if step else 0):
+                    slopes[s] -= step * grams[i, r, s]
