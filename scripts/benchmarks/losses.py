@@ -160,9 +160,7 @@ def _tensorly(y: Array, rank: int, _: str, seed: int) -> Run:
 def whole(arguments: argparse.Namespace) -> None:
     """Whole default runs, beside one start of each peer."""
     rivals = {"poisson": [_gcp_opt, _cp_apr], "bernoulli": [_gcp_opt], "squares": [_tensorly]}
-    print(
-        "| Data | R | Seconds | Peer | Its seconds | Ratio | Its median objective, over ours | Its best |"
-    )
+    print("| Data | R | Seconds | Peer | Its seconds | Ratio | Its excess: median | least |")
     for title, y, rank, loss in _whole_cases():
         tools = _ours, *rivals[loss]
         for fit in tools:

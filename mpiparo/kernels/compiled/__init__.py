@@ -31,6 +31,6 @@ def alike(arrays: Sequence[Array]) -> tuple[Array, ...]:
 def _loops() -> ModuleType | None:
     try:
         return importlib.import_module(f"{__name__}.loops")
-    # Numba says so too where it does not suit this NumPy.
-    except ImportError:
+    # Numba may also be unsuited to this NumPy, or too large for the address space.
+    except (ImportError, OSError):
         return None

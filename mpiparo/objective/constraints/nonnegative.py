@@ -45,7 +45,7 @@ class Nonnegative(Constraint):
 
 def _hals(gram: Array, target: Array, factor: Array, passes: int) -> Array:
     """Each component's row in turn becomes the best nonnegative one."""
-    if gram.ndim == 4 and (loops := compiled(passes * gram.size)):
+    if gram.ndim == 4 and (loops := compiled(passes * gram.size // 4)):
         rows = np.ascontiguousarray(factor.mT)
         by_index = np.moveaxis(gram, -1, 1), target.mT
         for start, own in enumerate(rows):
