@@ -11,7 +11,8 @@ def test_every_stage_resumes_exactly(name, tmp_path):
     expected = CASES[name].run()
     # A run of one stage needs few stops, and one of several a stop in each.
     legs = 10 if len(set(expected.history.stage[1:])) > 1 else 3
-    length = max(2, expected.n_iter // legs)
+    # The refit without outliers may take only two sweeps.
+    length = 1 if name == "auto-outliers" else max(2, expected.n_iter // legs)
     result, stages = in_legs(CASES[name], tmp_path / "state.h5", length)
     assert_identical(result, expected)
     assert len(set(expected.history.stage[1:]) - set(stages)) <= (name == "auto-core")
