@@ -31,6 +31,12 @@ def within(box: Box, outer: Box) -> Box:
     )
 
 
+def placed(box: Box, outer: Box) -> Box:
+    """The inverse of `within`."""
+    pairs = zip(box, outer, strict=True)
+    return tuple(slice(side.start + by.start, side.stop + by.start) for side, by in pairs)
+
+
 def _ends(items: int | slice) -> tuple[int, int]:
     return (items.start, items.stop) if isinstance(items, slice) else (0, items)
 

@@ -70,11 +70,15 @@ def real_number(name: str, value: object, least: float, *, strict: bool = False)
     return number
 
 
+def as_bytes(text: str) -> float | None:
+    """From 512M, 64G or 64GiB; None for other text. Prefixes are powers of 1024, as in SLURM."""
+    found = _SIZE.fullmatch(text.strip().lower())
+    return float(found[1]) * 1024 ** " kmgtp".index(found[2] or " ") if found else None
+
+
 def byte_count(name: str, value: object) -> float:
-    """Bytes, from a number or from 512M, 64G or 64GiB. Prefixes are powers of 1024, as in SLURM."""
-    size = as_float(value)
-    if found := isinstance(value, str) and _SIZE.fullmatch(value.strip().lower()):
-        size = float(found[1]) * 1024 ** " kmgtp".index(found[2] or " ")
+    """A positive size, as a number or a text."""
+    size = as_bytes(value) if isinstance(value, str) else as_float(value)
     if size is None or not size > 0:
         raise InputError(f"{name} is {value!r}. Give a size such as 512M or 64G.")
     return size

@@ -5,10 +5,8 @@ import csv
 import os
 import re
 
-from mpiparo import checks
-from mpiparo.checks import Prefixed
+from mpiparo.checks import Prefixed, as_bytes
 from mpiparo.defaults import CONSTRAINTS
-from mpiparo.errors import InputError
 
 _NUMBER = r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)"
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
@@ -31,10 +29,9 @@ def duration(text: str) -> float:
 
 
 def byte_count(text: str) -> float:
-    try:
-        return checks.byte_count("the size", text)
-    except InputError:
-        raise _refusal(text, "a size such as 512M or 64G") from None
+    if (size := as_bytes(text)) is None:
+        raise _refusal(text, "a size such as 512M or 64G")
+    return size
 
 
 def integers(text: str) -> list[int]:

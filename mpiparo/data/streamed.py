@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array, Box, Shape, extent, whole, within
+from mpiparo.arrays import Array, Box, Shape, extent, placed, whole, within
 from mpiparo.data.companions import check_range
 from mpiparo.data.core import Core
 from mpiparo.data.dense import sample_of
@@ -141,14 +141,14 @@ class Streamed(TensorData):
         return sketch.finish(self.team, norm)
 
     def tiles(self) -> Iterator[Box]:
-        return (_moved(box, piece.box) for piece in self.pieces() for box in piece.tiles())
+        return (placed(box, piece.box) for piece in self.pieces() for box in piece.tiles())
 
     def model_tiles(
         self, weights: Array, vectors: Array, dtype: DTypeLike | None = None, turn: Turn = (0, 1)
     ) -> Iterator[tuple[Box, Array]]:
         for piece in self.pieces():
             for box, values in piece.model_tiles(weights, vectors, dtype):
-                yield _moved(box, piece.box), values
+                yield placed(box, piece.box), values
 
     def values(self, box: Box) -> Array:
         """Outside a pass, boxes that follow one another in C order are read many at a time."""
@@ -201,12 +201,6 @@ class Streamed(TensorData):
         for change in self.changes:
             piece = change(piece)
         return dataclasses.replace(piece, norm=self.norm)
-
-
-def _moved(box: Box, outer: Box) -> Box:
-    """The inverse of `within`."""
-    pairs = zip(box, outer, strict=True)
-    return tuple(slice(side.start + by.start, side.stop + by.start) for side, by in pairs)
 
 
 def _holds(outer: Box, box: Box) -> bool:

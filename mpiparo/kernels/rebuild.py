@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpiparo.arrays import Array, Box, Shape, chunks, extent, share, tiles, whole
+from mpiparo.arrays import Array, Box, Shape, chunks, extent, placed, share, tiles, whole
 from mpiparo.kernels.khatri_rao import (
     TILE,
     as_columns,
@@ -79,9 +79,7 @@ def split_tile(box: Box, values: Array, limit: int) -> Iterator[tuple[Box, Array
     """A tile of a batch of models, in contiguous parts of at most `limit` entries each."""
     step = -1 if is_fortran(values) else 1
     for part in _parts(values.shape[1:][::step], limit):
-        pairs = zip(part[::step], box, strict=True)
-        own = tuple(slice(by.start + side.start, by.start + side.stop) for side, by in pairs)
-        yield own, values[:, *part[::step]]
+        yield placed(part[::step], box), values[:, *part[::step]]
 
 
 @functools.lru_cache(maxsize=64)

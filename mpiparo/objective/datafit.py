@@ -85,8 +85,6 @@ class Datafit:
     _kept: dict[str, Array] = field(default_factory=dict, init=False)
     # Whether it is unweighted least squares, whose normal equations are exact.
     is_quadratic: ClassVar[bool] = True
-    # Whether each mode's equations take in all that a sweep has changed before them.
-    has_exact_sweeps: ClassVar[bool] = True
     # Whether the pass that gives a model's error is most of a sweep from that model too.
     judges_before_sweeps: ClassVar[bool] = False
 
@@ -127,8 +125,8 @@ class Datafit:
         raise NotImplementedError
 
     def swept(self, weights: Array, vectors: Array, update: FactorUpdate) -> tuple[Array, Array]:
-        """The same without the errors, which may cost a pass."""
-        return self.sweep(weights, vectors, update)[:2]
+        """The same without the errors, where it `judges_before_sweeps`."""
+        raise NotImplementedError
 
     def curvature(self, weights: Array, vectors: Array) -> Array:
         """The terms' overlaps, with each entry weighted by the loss's curvature at these models."""

@@ -87,7 +87,8 @@ class Objective:
     @property
     def is_quadratic(self) -> bool:
         """Whether each mode's equations are the objective itself, and not its local parabola."""
-        return self.datafit.is_quadratic and self.datafit.has_exact_sweeps and not self.shrinks
+        datafit = self.datafit
+        return datafit.is_quadratic and not (datafit.judges_before_sweeps or self.shrinks)
 
     @property
     def is_relative_error(self) -> bool:

@@ -55,7 +55,6 @@ class StreamedLoss(GeneralLoss):
     data: Streamed
     # The last model that was kept, and the last that was tried.
     _readings: list[_Reading] = field(default_factory=list, init=False)
-    has_exact_sweeps = False
 
     def most_at_once(self) -> int:
         return 8
@@ -76,12 +75,6 @@ class StreamedLoss(GeneralLoss):
         if not self.loss.follows_residual:
             return super().scales(weights, vectors)
         return self.sampled_scales(weights, vectors)
-
-    def negative_gradient(
-        self, weights: Array, vectors: Array, expected: Array
-    ) -> tuple[Array, Array]:
-        found = self._read(weights, vectors)
-        return found.errors.copy(), pack(found.descent)
 
     def equations(self, weights: Array, parts: list[Array], mode: int, scales: Array) -> Equations:
         found = self._read(weights, pack(parts))

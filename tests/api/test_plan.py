@@ -62,3 +62,16 @@ def test_the_command_plans_the_residue_of_a_weighted_fit(capsys):
             json.loads(capsys.readouterr().out)["layouts"]["components"]["memory_per_node"]
         )
     assert needs[0] < 2 * 8 * 500**3 < needs[1]
+
+
+def test_the_command_says_what_would_be_streamed_and_which_residue_is_taken(capsys):
+    def planned(words):
+        assert cli.main(["plan", "--shape", "900x900x900", "--rank", "9", *words.split()]) == 0
+        return capsys.readouterr().out
+
+    streamed = json.loads(planned("--method auto --memory 1G --json"))["streamed"]
+    assert streamed["compressed"]
+    assert streamed["memory_per_node"] < 2**30
+    assert "Its residue is factored: a dense one would not fit" in planned("--memory 8G")
+    assert "Its residue is dense: as asked" in planned("--memory 64G --residue dense")
+    assert "would be refused" in planned("--memory 0")
