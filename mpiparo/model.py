@@ -11,10 +11,14 @@ from mpiparo.arrays import Array, Shape
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """What the input said of a mode: its name, and a number or a text label for each index."""
+    """What the input said of a mode: its name, and a number or a text label for each index.
+
+    `calendar` is that of a climate model's dates, such as "360_day", and otherwise None.
+    """
 
     name: str | None = None
     values: Array | None = None
+    calendar: str | None = None
 
     @property
     def summary(self) -> str:

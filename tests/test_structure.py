@@ -244,7 +244,7 @@ ATTRIBUTES = {
     "Scheme": "tensor u v w shape rank sizes coefficients ternary additions formulas to_python",
     "SchemeSearch": "scheme rank rounds solutions schemes relative_error border_rank stop_reason "
     "seed processes seconds",
-    "Axis": "name values",
+    "Axis": "name values calendar",
     "LabelledTensor": "values axes notes shape to_xarray",
     "History": "iteration relative_error seconds stage gamma_r objective",
     "Start": "index relative_error iterations largest_weight stop_reason match objective",

@@ -16,6 +16,7 @@ from mpiparo.data.layouts import Job, dense_job
 from mpiparo.data.options import DataOptions
 from mpiparo.data.tensor import TensorData
 from mpiparo.formats.files import check_writable
+from mpiparo.formats.readers.hdf5.sparse import DISTINCT
 from mpiparo.formats.tensor_file import Spread, write_listed, write_tensor
 from mpiparo.model import Axis
 from mpiparo.results.reconstruction import check_range, spread_over, tensor_path
@@ -67,6 +68,7 @@ def _write_sparse(output: str, tensor: TensorData, axes: tuple[Axis, ...], dtype
     columns = [column(index, kind) for index in tensor.places(np.ones(len(values), bool))]
     attributes = {
         "shape": tensor.shape,
+        DISTINCT: tensor.grid.shape[0],
         "absent": "zero" if tensor.has_implicit_cells else "missing",
         "has_gaps": bool(tensor.team.largest(int(np.isnan(values).sum()))[0]),
     }

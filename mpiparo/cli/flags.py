@@ -46,7 +46,10 @@ class Group:
     def reading(self) -> None:
         self.value("--dataset", "NAME", str, "the array or sheet to take, or the column of values")
         self.value("--modes", "A,B,C", str, "the columns of a table that are its modes, in order")
-        text = "settle a doubtful reading: long, wide, matrix, coordinates, samples, day-first, ..."
+        text = (
+            "settle a doubtful reading: long, wide, matrix, events, samples, day-first, ...; "
+            "or state a layout, as in header=1:2,labels=A:B,cells=C4:H20"
+        )
         self.value("--read-as", "WORDS", str, text)
         self.choice(
             "--absent", defaults.ABSENT, "what unlisted entries are (default: by the format)"

@@ -13,6 +13,7 @@ from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
 from mpiparo.cli.flags import READING, given
 from mpiparo.errors import InputError
+from mpiparo.formats import preview
 from mpiparo.formats.hints import Hints
 from mpiparo.formats.models import read_model
 from mpiparo.formats.readers import open_tensor
@@ -114,10 +115,17 @@ def _tensor(source: Source) -> _Description:
     if survey:
         rows["range"] = f"{survey['minimum']:.6g} to {survey['maximum']:.6g}"
         rows["missing"] = f"{survey['missing']} ({100 * survey['missing'] / size:.3g}%)"
-    rows |= {f"mode {mode}": axis.summary for mode, axis in enumerate(source.axes)}
+    examples = preview.examples(source)
+    rows |= preview.mode_rows(source) | (
+        {"examples": preview.in_words(examples)} if examples else {}
+    )
     names = "shape", "format", "dataset", "dtype", "notes", "warnings"
     known = {name: getattr(source, name) for name in names}
     known["mode_names"] = [axis.name for axis in source.axes] or [None] * len(source.shape)
+    known["examples"] = [{"at": at, "value": value} for at, value in examples]
+    known["labels"] = [
+        None if axis.values is None else axis.values[[0, -1]].tolist() for axis in source.axes
+    ] or [None] * len(source.shape)
     if source.listing:
         known |= {"entries": count, "absent": source.listing.absent}
     text = summaries.aligned(f"Tensor of shape {format_shape(source.shape)}", rows)

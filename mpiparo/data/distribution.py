@@ -34,6 +34,7 @@ from mpiparo.data.tensor import TensorData
 from mpiparo.defaults import PREPROCESSING
 from mpiparo.errors import DataWarning, InputError, log
 from mpiparo.formats.hints import Hints
+from mpiparo.formats.preview import mode_rows
 from mpiparo.kernels.packing import unpack
 from mpiparo.model import Axis
 from mpiparo.naming import mode_title
@@ -142,6 +143,8 @@ def distribute(
         warnings = found.warnings
         if data.samples is None:
             warnings += _empty_slices(found.tensor, found.axes)
+            if (missing := 1 - found.tensor.observed_share) > 1e-12 and world.is_root:
+                log.info("%.4g%% of the entries are missing.", 100 * missing)
         world.warn(warnings, DataWarning)
         yield dataclasses.replace(found, warnings=warnings)
 
@@ -223,7 +226,9 @@ def _announce(inputs: Inputs) -> tuple[str, ...]:
     notes = source.notes + tuple(f"Mask: {note}" for note in (mask.source.notes if mask else ()))
     if tensor.team.is_root:
         shape = format_shape(source.shape)
-        for line in (f"Reading {tensor.name}: {shape}, {source.dtype}, {source.format}.", *notes):
+        rows = mode_rows(source) | ({"values": tensor.examples} if tensor.examples else {})
+        first = f"Reading {tensor.name}: {shape}, {source.dtype}, {source.format}."
+        for line in (first, *(f"  {name}  {text}" for name, text in rows.items()), *notes):
             log.info("%s", line)
     return notes
 

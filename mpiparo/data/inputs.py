@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import itertools
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +21,7 @@ from mpiparo.data.opening import Input, check_labels, open_input
 from mpiparo.data.options import DataOptions
 from mpiparo.data.selection import without
 from mpiparo.errors import InputError
-from mpiparo.formats.hints import FORMS, Hints
+from mpiparo.formats.hints import Hints
 from mpiparo.parallel.team import Team
 
 _Opener = Callable[..., Input]
@@ -100,8 +101,12 @@ def _read_alike(
 
 def _readings(data: DataOptions, given: Hints) -> list[tuple[Hints, str | None]]:
     known = data.reading
-    words = given.read_as or tuple(known.get("read_as", ()))
-    shapeless = given.read_as or tuple(w for w in words if w not in (*FORMS, "samples"))
+    # Another table may well be longer, and must not be cut where this one ended.
+    kept = (w for w in known.get("read_as", ()) if not re.fullmatch(r"cells=.*\d", w))
+    words = given.read_as or tuple(kept)
+    shapeless = given.read_as or tuple(
+        w for w in words if w.endswith(("-first", "-totals", "-position"))
+    )
     meaning = dataclasses.replace(
         given,
         read_as=shapeless,

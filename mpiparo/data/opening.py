@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import logging
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,7 +12,8 @@ from typing import NoReturn
 from mpiparo.arrays import Array, Box, format_shape
 from mpiparo.axes import are_same
 from mpiparo.data.grid import Grid
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, log
+from mpiparo.formats import preview
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.hdf5 import has_parallel_hdf5
 from mpiparo.formats.hints import NO_HINTS, Hints
@@ -35,6 +38,8 @@ class Input:
     local: bool
     joint: bool
     in_parts: bool = False
+    # Some entries in words, on process 0, if anyone listens to the log.
+    examples: str = ""
 
     def with_source(self, source: Source) -> "Input":
         return dataclasses.replace(self, source=source)
@@ -86,6 +91,10 @@ def open_input(
                     data, dataset=dataset, hints=hints, memory_limit=memory_limit, role=role
                 )
                 own.append(stack.enter_context(opening))
+            # Later reads may be collective.
+            shown = (
+                preview.examples(own[0]) if team.is_root and log.isEnabledFor(logging.INFO) else []
+            )
         source = team.broadcast(_description(own[0]) if own else None)
         assert source is not None
         everywhere = not team.largest(not (is_path and source.sliceable))[0] and team.size > 1
@@ -104,7 +113,9 @@ def open_input(
         if own:
             source = dataclasses.replace(own[0], notes=source.notes, axes=source.axes)
         in_parts = local and not source.listing and (source.sliceable or not is_path)
-        yield Input(name, source, team, local, joint, team.broadcast(in_parts))
+        yield Input(
+            name, source, team, local, joint, team.broadcast(in_parts), preview.in_words(shown)
+        )
 
 
 def _description(source: Source) -> Source:
@@ -120,14 +131,13 @@ def _unreadable(part: object) -> NoReturn:
 def _open_everywhere(
     path: str, known: Source, hints: Hints, team: Team, stack: contextlib.ExitStack, joint: bool
 ) -> Source:
+    again = functools.partial(open_tensor, path, dataset=known.dataset, hints=hints, vetted=True)
     # A process that cannot see the file must say so before the others open it collectively.
     with team.together():
-        source = stack.enter_context(open_tensor(path, dataset=known.dataset, hints=hints))
+        source = stack.enter_context(again())
     if joint:
         stack.close()
-        source = stack.enter_context(
-            open_tensor(path, dataset=known.dataset, hints=hints, team=team)
-        )
+        source = stack.enter_context(again(team=team))
     return source
 
 

@@ -26,7 +26,7 @@ def without(wish: object, whole: Frame, numbered: bool) -> tuple[Arrangement, Fr
     for mode, kept in picks.items():
         if (values := axes[mode].values) is not None:
             labels[mode] = plain_labels(values[dropped[mode]]).tolist()
-            axes[mode] = Axis(axes[mode].name, values[kept])
+            axes[mode] = Axis(axes[mode].name, values[kept], axes[mode].calendar)
         elif numbered:
             axes[mode] = Axis(axes[mode].name, kept)
     shape = tuple(size - len(dropped.get(n, ())) for n, size in enumerate(whole.shape))

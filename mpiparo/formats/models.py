@@ -14,6 +14,7 @@ from mpiparo.formats.readers.detect import Format, detect
 from mpiparo.formats.readers.matlab import conventions, v5, v73
 from mpiparo.formats.readers.matlab.variable import Variable, Variables
 from mpiparo.formats.readers.npy import Archive
+from mpiparo.formats.readers.objects import as_numpy
 from mpiparo.formats.readers.request import Request, damaged, reading
 from mpiparo.formats.readers.text import toolbox
 from mpiparo.formats.readers.text.document import Document, read_document
@@ -101,7 +102,7 @@ def _checked(weights: Any, factors: Sequence[Any], name: str) -> Model:
 
 def _real(values: Any, what: str) -> Array:
     try:
-        array = np.asarray(values)
+        array = np.asarray(as_numpy(values))
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"cannot make an array of {what}. Give rows of equal length.") from error
     if array.dtype.kind not in "biuf":

@@ -156,6 +156,8 @@ def _write_scales(file: h5py.File, axes: tuple[Axis, ...]) -> None:
     for mode, axis in enumerate(axes):
         if axis.values is not None:
             file.create_dataset(f"axes/{mode}", data=storable(axis.values)).make_scale()
+            if axis.calendar:
+                file[f"axes/{mode}"].attrs["calendar"] = axis.calendar
 
 
 class _Pieces:

@@ -70,6 +70,8 @@ def _fill(file: h5py.File, fit: FitRecord) -> None:
         file["set_aside"] = fit.set_aside
     for mode, axis in enumerate(fit.axes):
         group = file.create_group(f"axes/{mode}")
+        if axis.calendar:
+            group.attrs["calendar"] = axis.calendar
         if axis.name is not None:
             group.attrs["name"] = storable_text(axis.name)
         if axis.values is not None:
@@ -128,7 +130,8 @@ def _by_mode(file: h5py.File, name: str) -> dict[int, Array]:
 
 
 def _axis(group: h5py.Group) -> Axis:
-    return Axis(group.attrs.get("name"), read_all(group["values"]) if "values" in group else None)
+    values = read_all(group["values"]) if "values" in group else None
+    return Axis(group.attrs.get("name"), values, group.attrs.get("calendar"))
 
 
 def _starts(group: h5py.Group) -> tuple[Start, ...]:

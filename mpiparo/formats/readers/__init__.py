@@ -1,16 +1,18 @@
 """Opening a tensor from a file of any supported format, from several, or from an object."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator
 
 from mpiparo.defaults import DUPLICATES
 from mpiparo.errors import InputError
 from mpiparo.formats.files import paths_in
-from mpiparo.formats.hints import NO_HINTS, Hints
+from mpiparo.formats.hints import LAYOUT, NO_HINTS, Hints
 from mpiparo.formats.readers import hdf5, matlab, netcdf3, npy, text
 from mpiparo.formats.readers.detect import Format, detect
-from mpiparo.formats.readers.extras import arrow, images, r, workbooks, zarr
+from mpiparo.formats.readers.doubts import Doubt, explained
+from mpiparo.formats.readers.extras import arrow, counts, images, r, weights, workbooks, zarr
 from mpiparo.formats.readers.objects import object_source
 from mpiparo.formats.readers.request import Request, reading
 from mpiparo.formats.readers.samples import folders, lists
@@ -26,12 +28,15 @@ def _open_folder(request: Request, stack: contextlib.ExitStack) -> Source:
 
 # A reader leaves on the stack whatever must stay open while its source is in use.
 _READERS: dict[Format, Callable[[Request, contextlib.ExitStack], Source]] = {
+    Format.ANNDATA: counts.open_anndata,
+    Format.BIOM: counts.open_biom,
     Format.FEATHER: arrow.open_feather,
     Format.FOLDER: _open_folder,
     Format.HDF5: hdf5.open_source,
     Format.MATLAB4: matlab.open_v4,
     Format.MATLAB5: matlab.open_v5,
     Format.MATLAB73: matlab.open_v73,
+    Format.MATRIX_MARKET: counts.open_matrix_market,
     Format.MINC: images.open_minc,
     Format.NETCDF3: netcdf3.open_source,
     Format.NIFTI: images.open_nifti,
@@ -39,10 +44,20 @@ _READERS: dict[Format, Callable[[Request, contextlib.ExitStack], Source]] = {
     Format.NPZ: npy.open_npz,
     Format.PARQUET: arrow.open_parquet,
     Format.R: r.open_r,
+    Format.SAFETENSORS: weights.open_safetensors,
+    Format.TENX: counts.open_tenx,
+    Format.TENX_FOLDER: counts.open_tenx_folder,
     Format.TEXT: text.open_source,
     Format.TIFF: images.open_tiff,
     Format.WORKBOOK: workbooks.open_workbook,
     Format.ZARR: zarr.open_zarr,
+}
+# The words of `read_as` that suit only some formats, and folders of those.
+_ONLY_FOR: dict[str, tuple[tuple[Format, ...], str]] = {
+    **dict.fromkeys(LAYOUT, ((Format.TEXT, Format.WORKBOOK), "text and workbooks")),
+    **dict.fromkeys(("encoding", "delimiter"), ((Format.TEXT,), "text")),
+    "parts": ((Format.TEXT, Format.WORKBOOK, Format.PARQUET), "tables"),
+    "files": ((), "folders"),
 }
 
 
@@ -64,6 +79,7 @@ def open_tensor(
     memory_limit: int | None = None,
     team: Team = ALONE,
     role: str = "the input",
+    vetted: bool = False,
 ) -> Iterator[Source]:
     """Open a real tensor of at least two modes, to be read box by box.
 
@@ -83,14 +99,32 @@ def open_tensor(
         HDF5-based file are then collective. Other inputs ignore it.
     role
         What messages call an input that has no path.
+    vetted
+        Whether another process has just opened it, and checked all of it.
 
     Raises
     ------
     InputError
         If the input is not such a tensor, or is ambiguous, damaged or too large.
     """
-    request = Request(name_of(data, role), dataset, memory_limit, team, hints, hints.borrowed)
-    with _open(_unwrapped(data), request) as source:
+    request = Request(
+        name_of(data, role), dataset, memory_limit, team, hints, hints.borrowed, vetted
+    )
+    open = functools.partial(_open_whole, _unwrapped(data))
+    with contextlib.ExitStack() as stack:
+        try:
+            source = stack.enter_context(open(request))
+        except Doubt as doubt:
+            raise explained(doubt, request, open) from None
+        finally:
+            request.forget()
+        yield source
+
+
+@contextlib.contextmanager
+def _open_whole(data: object, request: Request) -> Iterator[Source]:
+    hints = request.hints
+    with _open(data, request) as source:
         if "samples" in hints.read_as and not (source.stacked or hints.borrowed):
             raise InputError(
                 f"{request.name} holds no samples to stack. Leave out --read-as samples."
@@ -108,13 +142,24 @@ def _open(data: object, request: Request) -> Iterator[Source]:
     with contextlib.ExitStack() as stack:
         if isinstance(data, str | os.PathLike):
             with reading(request.name):
-                source = _READERS[detect(request.name)](request, stack)
+                _refuse_idle_words(format := detect(request.name), request)
+                source = _READERS[format](request, stack)
         elif lists.holds_samples(data):
             source = lists.listed_source(data, request, _open)
         else:
+            _refuse_idle_words(None, request)
             source = object_source(data, request, stack)
         _refuse_idle_hints(source, request)
         yield source
+
+
+def _refuse_idle_words(format: Format | None, request: Request) -> None:
+    for word in () if request.hints.borrowed or format is Format.FOLDER else request.hints.read_as:
+        formats, kinds = _ONLY_FOR.get(word.partition("=")[0], ((format,), ""))
+        if format not in formats:
+            raise InputError(
+                f"--read-as {word} is for {kinds}, and not for {request.name}. Leave it out."
+            )
 
 
 def _refuse_idle_hints(source: Source, request: Request) -> None:

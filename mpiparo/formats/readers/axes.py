@@ -1,5 +1,6 @@
 """Mode names and axis values, from the many forms in which files hold them."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -33,6 +34,16 @@ def axis_values(values: Any, size: int) -> Array | None:
         return values.astype(values.dtype.newbyteorder("="))
     if values.dtype.kind == "M":
         return as_iso(values)
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s")
+    if all(hasattr(value, "calendar") for value in values):
+        # The dates of cftime, which NumPy cannot hold.
+        return as_labels(
+            [
+                re.sub(r"T00:00:00$|(?<=T\d\d):00:00$|(?<=T\d\d:\d\d):00$", "", date.isoformat())
+                for date in values
+            ]
+        )
     return as_labels([as_text(value) for value in values])
 
 

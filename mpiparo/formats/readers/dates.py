@@ -9,7 +9,8 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.axes import are_texts, as_iso
-from mpiparo.errors import InputError
+from mpiparo.formats.readers.doubts import Doubt, Offer
+from mpiparo.model import Axis
 
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {form: k for k, name in enumerate(_NAMES.split(), 1) for form in (name, name[:3])}
@@ -71,7 +72,11 @@ def read_dates(labels: Sequence[str], read_as: Sequence[str], what: str) -> Arra
     orders = [True] * ("month-first" not in read_as) + [False] * ("day-first" not in read_as)
     tried = ([_moment(each, day_first) for each in parts] for day_first in orders)
     readings = [np.array(moments, "datetime64[us]") for moments in tried if None not in moments]
-    if not readings:
+    # Times that differ by less than a microsecond must not become one.
+    if not readings or (
+        any(re.search(r"[.,]\d{6}0*[1-9]", p.get("second", "")) for p in parts)
+        and len(np.unique(readings[0])) < len(labels)
+    ):
         return None
     if not any("day" in each or "a" in each for each in parts):
         return np.datetime_as_string(readings[0], unit="M")
@@ -82,9 +87,11 @@ def read_dates(labels: Sequence[str], read_as: Sequence[str], what: str) -> Arra
     if np.array_equal(ranks[0], ranks[-1]):
         return ranks[0]
     at = int((first != last).argmax())
-    raise InputError(
+    raise Doubt(
         f"{labels[at]!r} in {what} could be {first[at]} or {last[at]}, and the order of the dates "
-        "depends on it. Add --read-as day-first or --read-as month-first."
+        "depends on it.",
+        [Offer("day-first", f"with {first[at]}"), Offer("month-first", f"with {last[at]}")],
+        "Or write the dates as year, month and day.",
     )
 
 
@@ -125,14 +132,15 @@ def counted_dates(counts: Array, units: str, calendar_name: str) -> Array | None
     parts = _parts(match[2].zfill(4) + match[3])
     if parts is None or (origin := _moment(parts, True)) is None:
         return None
-    if unit in _SECONDS:
-        # Fractions of a day are seldom exact, and would show as stray microseconds.
-        micro = np.round(counts.astype(float) * _SECONDS[unit] * 1e3) * 1e3
-    else:
-        micro = counts / (_PER_SECOND[unit] / 1e6)
-    if np.abs(micro).max() > 2**62:
+    each = _SECONDS[unit] * 1e6 if unit in _SECONDS else 1e6 / _PER_SECOND[unit]
+    micro, distinct = counts.astype(float) * each, len(np.unique(counts))
+    # Fractions of a day are seldom exact, and would show as stray microseconds.
+    coarse, slack = np.round(micro, -3), np.spacing(np.abs(counts)) * each
+    is_noise = each > 1e6 or (counts.dtype.kind == "f" and (abs(coarse - micro) <= slack).all())
+    micro = coarse if is_noise and len(np.unique(coarse)) == distinct else np.round(micro)
+    if np.abs(micro).max() > 2**62 or len(np.unique(micro)) < distinct:
         return None
-    steps = np.round(micro).astype(np.int64).astype("timedelta64[us]")
+    steps = micro.astype(np.int64).astype("timedelta64[us]")
     if kind not in _REAL_CALENDARS:
         return _model_dates(origin, steps, kind)
     if kind == "proleptic_gregorian" or origin >= dt.datetime(1582, 10, 15):
@@ -144,15 +152,36 @@ def counted_dates(counts: Array, units: str, calendar_name: str) -> Array | None
     return as_iso(moments) if moments.min() >= np.datetime64("1582-10-15") else None
 
 
+def model_calendar(name: str) -> str | None:
+    """The name of a calendar whose years are all alike; None for any other."""
+    return None if _month_starts(name.lower()) is None else name.lower()
+
+
+def seconds_along(axis: Axis) -> Array | None:
+    """The time since the first of an axis's dates, in its own calendar; None for other labels."""
+    labels, starts = axis.values, _month_starts(axis.calendar or "")
+    if labels is None or starts is None or not all(map(_ISO.fullmatch, map(str, labels))):
+        dates = as_datetimes(labels)
+        return None if dates is None else (dates - dates[0]) / np.timedelta64(1, "s")
+    years, months, days = np.array([label[:10].split("-") for label in labels], int).T
+    clock = np.array([f"1970-01-01{label[10:]}" for label in labels], "datetime64[us]").astype(
+        float
+    )
+    seconds = (years * starts[-1] + starts[months - 1] + days) * 86400.0
+    return seconds - seconds[0] + (clock - clock[0]) / 1e6
+
+
+def _month_starts(kind: str) -> Array | None:
+    if kind in _YEARS_LIKE:
+        return np.cumsum([0, *(calendar.monthrange(_YEARS_LIKE[kind], k)[1] for k in range(1, 13))])
+    return np.arange(0, 361, 30) if kind == "360_day" else None
+
+
 def _model_dates(origin: dt.datetime, steps: Array, kind: str) -> Array | None:
     """Dates in the calendars of climate models, whose years are all alike."""
-    if kind == "360_day":
-        lengths = [30] * 12
-    elif kind in _YEARS_LIKE:
-        lengths = [calendar.monthrange(_YEARS_LIKE[kind], month)[1] for month in range(1, 13)]
-    else:
+    if (starts := _month_starts(kind)) is None:
         return None
-    starts, epoch = np.cumsum([0, *lengths]), np.datetime64("1970-01-01")
+    epoch = np.datetime64("1970-01-01")
     clock = np.datetime64(origin) - np.datetime64(origin.date())
     days, times = np.divmod(steps + clock, np.timedelta64(1, "D"))
     years, days = np.divmod(days + starts[origin.month - 1] + origin.day - 1, starts[-1])

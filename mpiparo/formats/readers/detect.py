@@ -18,6 +18,7 @@ import h5py
 
 from mpiparo.errors import InputError
 from mpiparo.formats.hdf5 import open_hdf5
+from mpiparo.formats.readers.foreign import refuse_foreign
 from mpiparo.formats.readers.request import reading
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -27,12 +28,15 @@ _HEAD = 1 << 14
 class Format(enum.Enum):
     """The families of files. Each value is the name that people know it by."""
 
+    ANNDATA = "AnnData"
+    BIOM = "BIOM"
     FEATHER = "Feather"
     FOLDER = "folder"
     HDF5 = "HDF5"
     MATLAB4 = "MATLAB v4"
     MATLAB5 = "MATLAB v5"
     MATLAB73 = "MATLAB v7.3"
+    MATRIX_MARKET = "Matrix Market"
     MINC = "MINC"
     NETCDF3 = "netCDF 3"
     NIFTI = "NIfTI"
@@ -40,6 +44,9 @@ class Format(enum.Enum):
     NPZ = "NumPy .npz"
     PARQUET = "Parquet"
     R = "R"
+    SAFETENSORS = "safetensors"
+    TENX = "10x Genomics"
+    TENX_FOLDER = "10x Genomics folder"
     TEXT = "text"
     TIFF = "TIFF"
     WORKBOOK = "workbook"
@@ -55,23 +62,18 @@ _SIGNATURES = {
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): Format.TIFF,
     (b"\xd0\xcf\x11\xe0",): Format.WORKBOOK,
 }
-_FOREIGN = {
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
-        "a Python pickle, which could run code and is never loaded. Save the array with numpy.save"
-    ),
-    (b"\x0e\x03\x13\x01",): "an HDF4 file. Convert it to HDF5 with h4toh5",
-    (b"# Created by Octave", b"Octave-1-"): "in Octave's own format. Save it with `save -v7`",
-    (b"%%MatrixMarket",): "a Matrix Market file. Read it with scipy.io.mmread, and save as .npy",
-    (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed, but not by gzip. Unpack it first",
-    (b"version https://git-lfs",): "a Git LFS pointer, not the data. Run `git lfs pull`",
-}
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 # A workspace; or one object, in binary or as text, and the version of its format.
 _R = re.compile(rb"RD[XAB][23]\r?\n|[XB]\n(\0\0\0[\2\3]|[\2\3]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n")
 _ZARR_FILES = {"zarr.json", ".zarray", ".zgroup"}
 _WORKBOOK_FILES = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-# How Spark, Dask and Arrow name the parts of one table.
-_TABLE_PARTS = ("part[-.]*.parquet", "*=*/*.parquet", "*=*/*=*/*.parquet")
+# How Spark, Dask, Arrow, Hugging Face and Hive name the parts of one table.
+_TABLE_PARTS = ("part[-.]*", "*-[0-9]*-of-[0-9]*", "*=*/*", "*=*/*=*/*", "*=*/*=*/*=*/*")
+_TENX_FILES = {
+    "matrix": "matrix.mtx",
+    "features": "(features|genes).tsv",
+    "barcodes": "barcodes.tsv",
+}
 
 
 def detect(path: str) -> Format:
@@ -89,12 +91,10 @@ def detect(path: str) -> Format:
         raise InputError(
             f"cannot read {path}: {error.strerror}. Check the path and its permissions."
         ) from error
-    if found := _refined(found, head, path) if found else _by_header(head, path):
-        return found
-    for signatures, what in _FOREIGN.items():
-        if head.startswith(signatures):
-            raise InputError(f"{path} is {what}.")
-    return Format.TEXT
+    found = _refined(found, head, path) if found else _by_header(head, path)
+    if found in (None, Format.NPZ):
+        refuse_foreign(head, path)
+    return found or Format.TEXT
 
 
 @contextlib.contextmanager
@@ -118,9 +118,27 @@ def marked_hdf5(path: str, mark: str) -> Iterator[h5py.File | None]:
 
 def _of_folder(folder: Path) -> Format:
     if any((folder / name).is_file() for name in _ZARR_FILES):
-        return Format.ZARR
-    parted = any(any(folder.glob(pattern)) for pattern in _TABLE_PARTS)
-    return Format.PARQUET if parted else Format.FOLDER
+        is_annotated = any(
+            b'"anndata"' in _head(folder / name) for name in (".zattrs", "zarr.json")
+        )
+        return Format.ANNDATA if is_annotated and (folder / "obs").is_dir() else Format.ZARR
+    if all(tenx_file(folder, kind) for kind in _TENX_FILES):
+        return Format.TENX_FOLDER
+    parts = (path for pattern in _TABLE_PARTS for path in folder.glob(pattern))
+    return Format.PARQUET if any(_head(path)[:4] == b"PAR1" for path in parts) else Format.FOLDER
+
+
+def _head(path: Path) -> bytes:
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(_HEAD)
+
+
+def tenx_file(folder: Path, kind: str) -> Path | None:
+    """The one file of a kind. Archives put the sample's name before Cell Ranger's own."""
+    found = [p for p in folder.iterdir() if re.search(rf"{_TENX_FILES[kind]}(\.gz)?$", p.name)]
+    return found[0] if len(found) == 1 else None
 
 
 def _size_of(path: str) -> int:
@@ -153,7 +171,7 @@ def _refined(found: Format, head: bytes, path: str) -> Format:
             return Format.MINC
         if found is Format.HDF5:
             with open_hdf5(path) as file:
-                return Format.MINC if file.id.links.exists(b"minc-2.0") else found
+                return _of_hdf5(file)
         if found is Format.NPZ:
             with zipfile.ZipFile(path) as archive:
                 names = set(archive.namelist())
@@ -161,6 +179,31 @@ def _refined(found: Format, head: bytes, path: str) -> Format:
                 return Format.WORKBOOK
             return Format.ZARR if names & _ZARR_FILES else found
     return found
+
+
+def _of_hdf5(file: h5py.File) -> Format:
+    def has(group: h5py.Group, *names: str) -> bool:
+        return all(group.id.links.exists(name.encode()) for name in names)
+
+    if has(file, "minc-2.0"):
+        return Format.MINC
+    if (
+        has(file, "obs", "var")
+        and isinstance(file.get("obs"), h5py.Group)
+        and "_index" in file["obs"].attrs
+    ):
+        return Format.ANNDATA
+    if has(file, "observation", "sample") and "format-url" in file.attrs:
+        return Format.BIOM
+    own = (
+        file[name]
+        for name in list(file)[:4]
+        if isinstance(file.get(name, getlink=True), h5py.HardLink)
+    )
+    is_tenx = any(
+        isinstance(group, h5py.Group) and has(group, "barcodes", "indptr") for group in own
+    )
+    return Format.TENX if is_tenx else Format.HDF5
 
 
 def _is_minc1(head: bytes) -> bool:
@@ -182,6 +225,13 @@ def _by_header(head: bytes, path: str) -> Format | None:
             return Format.NIFTI
         if _is_minc1(inner):
             return Format.MINC
+        if re.match(rb"(?i)(\xef\xbb\xbf)?%%MatrixMarket", inner):
+            return Format.MATRIX_MARKET
+        if re.match(rb'(?s)\s*\{.*"Biological Observation Matrix', inner):
+            return Format.BIOM
+    # The length of a header, which is JSON.
+    if re.match(rb'(?s)....\0{4}\{\s*".*"data_offsets"', head):
+        return Format.SAFETENSORS
     return Format.MATLAB4 if _is_matlab4(head) else None
 
 

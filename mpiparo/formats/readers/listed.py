@@ -10,11 +10,12 @@ import numpy as np
 from mpiparo.arrays import Array, Box, Shape
 from mpiparo.errors import InputError
 from mpiparo.formats.hints import KEEP_DUPLICATES
+from mpiparo.formats.readers.doubts import Offer
 from mpiparo.formats.readers.memory import first_repeat, positions
 from mpiparo.formats.readers.request import Entry, Request
 from mpiparo.formats.source import UNLISTED, Entries, Listing, Source
 
-DUPLICATES_ADVICE = "Add --duplicates sum or mean to merge them, as for a log of events"
+MERGES = Offer(duplicates="mean", meaning="of means"), Offer(duplicates="sum", meaning="of sums")
 _ADVICE = "Only decompose, scan, validate, project, rank1, convert and info take it as it is."
 
 
@@ -29,9 +30,10 @@ def listed_source(
 ) -> Source:
     """`absent` is the format's own meaning. Without `on_repeat`, its repeats are added up."""
     request.check(Entry(shape, entries[1].dtype), details.get("dataset"))
-    dtype, (indices, values) = entries[1].dtype.name, merged(entries, request, on_repeat)
     kinds = (np.int32 if size < 2**31 else np.int64 for size in shape)
-    indices = [index.astype(kind, copy=False) for index, kind in zip(indices, kinds, strict=True)]
+    indices = [own.astype(kind, copy=False) for own, kind in zip(entries[0], kinds, strict=True)]
+    dtype = entries[1].dtype.name
+    indices, values = merged((indices, entries[1]), request, on_repeat)
     values = np.ascontiguousarray(values, values.dtype if values.dtype.kind == "f" else float)
     listing = Listing(
         count=len(values),
@@ -42,6 +44,12 @@ def listed_source(
     if merges := len(entries[1]) - len(values):
         details["notes"] = (*details.get("notes", ()), f"Merged {merges} duplicate entries.")
     return listing_source(request, shape, listing, format, dtype, **details)
+
+
+def sparse_matrix_source(request: Request, matrix: Any, format: str, **details: Any) -> Source:
+    """From a sparse matrix or array of SciPy's."""
+    found = matrix.tocoo()
+    return listed_source(request, found.shape, ([*found.coords], found.data), format, **details)
 
 
 def listing_source(

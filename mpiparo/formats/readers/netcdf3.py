@@ -15,7 +15,7 @@ import numpy as np
 from mpiparo.arrays import Shape, whole
 from mpiparo.formats.readers.axes import as_text
 from mpiparo.formats.readers.detect import Format
-from mpiparo.formats.readers.packing import Packing, coordinate_values
+from mpiparo.formats.readers.packing import Packing, coordinate_axis
 from mpiparo.formats.readers.request import Entry, Request, damaged
 from mpiparo.formats.readers.samples.families import chosen_source
 from mpiparo.formats.readers.strided import StridedArray, c_strides
@@ -128,10 +128,11 @@ def open_source(request: Request, stack: ExitStack) -> Source:
 
 def _source(file: _File, name: str, request: Request) -> Source:
     variable, stored = file.variables[name], file.array(name)
-    packing = Packing(request.describe(name), variable.attributes, variable.dtype, netcdf=True)
+    known = variable.attributes, variable.dtype, stored.shape, variable.dimensions
+    packing = Packing(request.describe(name), *known, netcdf=True)
     return Source(
         shape=stored.shape,
-        read=lambda box: packing.unpack(stored.read(box)),
+        read=lambda box: packing.unpack(stored.read(box), box),
         format=Format.NETCDF3.value,
         dtype=variable.dtype.name,
         dataset=name,
@@ -149,4 +150,4 @@ def _axis(file: _File, dimension: str) -> Axis:
         return Axis(dimension)
     stored = file.array(dimension)
     values = stored.read(whole(stored.shape))
-    return Axis(dimension, coordinate_values(dimension, values, variable.attributes))
+    return coordinate_axis(dimension, values, variable.attributes)

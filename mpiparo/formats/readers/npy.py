@@ -13,8 +13,14 @@ from mpiparo.arrays import Array, Box
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.axes import loose_axes
 from mpiparo.formats.readers.detect import Format
-from mpiparo.formats.readers.listed import absent_for, check_inside, listed_source
+from mpiparo.formats.readers.listed import (
+    absent_for,
+    check_inside,
+    listed_source,
+    sparse_matrix_source,
+)
 from mpiparo.formats.readers.memory import array_source
+from mpiparo.formats.readers.pyttb import exported_source
 from mpiparo.formats.readers.request import Entry, Request, damaged, not_a_tensor, plausibility
 from mpiparo.formats.readers.samples.families import chosen_source
 from mpiparo.formats.readers.strided import StridedArray, c_strides
@@ -70,8 +76,7 @@ class Archive(Mapping[str, Array]):
 def _scipy_sparse(request: Request) -> Source:
     from scipy.sparse import load_npz
 
-    found = load_npz(request.name).tocoo()
-    return listed_source(request, found.shape, ([*found.coords], found.data), "sparse .npz")
+    return sparse_matrix_source(request, load_npz(request.name), "sparse .npz")
 
 
 def _coordinates(archive: Archive, request: Request) -> Source:
@@ -93,6 +98,8 @@ def open_npz(request: Request, stack: ExitStack) -> Source:
         names = set(entries) if request.dataset is None else set()
         if {"weights", "factor_0"} <= names:
             raise not_a_tensor(request.name)
+        if exported := exported_source(entries, archive.__getitem__, request):
+            return exported
         if {"indices", "indptr", "format"} <= names:
             return _scipy_sparse(request)
         if {"data", "shape"} < names and names & {"coords", "row"}:

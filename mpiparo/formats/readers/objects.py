@@ -13,6 +13,8 @@ from mpiparo.axes import plain_labels
 from mpiparo.errors import InputError
 from mpiparo.formats.readers import hdf5
 from mpiparo.formats.readers.axes import axis_values
+from mpiparo.formats.readers.dates import model_calendar
+from mpiparo.formats.readers.extras import counts
 from mpiparo.formats.readers.listed import absent_for, check_inside, listed_source
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request, not_a_tensor
@@ -28,6 +30,14 @@ def object_source(data: Any, request: Request, stack: ExitStack) -> Source:
         return hdf5.borrowed_source(data, request, stack)
     if _has(data, "data_vars"):
         return _from_variables(data.data_vars, request)
+    if _has(data, "obs_names", "var_names", "layers"):
+        return counts.anndata_source(data, request)
+    if _has(data, "matrix_data", "ids"):
+        return counts.biom_source(data, request)
+    if _has(data, "compute", "dask") and not _has(data, "dims"):
+        data = data.compute()
+    if _has(data, "collect", "collect_schema"):
+        data = data.collect()
     if _has(data, "schema", "to_pandas"):
         data = data.to_pandas()
     if frames.is_pandas(data):
@@ -35,17 +45,21 @@ def object_source(data: Any, request: Request, stack: ExitStack) -> Source:
     request.expect_one_array()
     if _has(data, "factor_matrices") or _has(data, "weights", "factors"):
         raise not_a_tensor(request.name)
-    if _has(data, "dims", "coords", "values"):
+    if _has(data, "dims", "coords", "variable"):
         return _from_labelled(data, request)
     if _has(data, "subs", "vals", "shape"):
         shape = tuple(map(int, data.shape))
         indices = np.reshape(data.subs, (np.size(data.vals), len(shape))).astype(np.intp).T
         check_inside([*indices], shape, request.name)
         return listed_source(request, shape, ([*indices], np.ravel(data.vals)), "sptensor")
-    if _has(data, "tocoo") or _has(data, "asformat", "fill_value"):
-        return _from_sparse(data.tocoo() if _has(data, "tocoo") else data.asformat("coo"), request)
+    if _is_sparse(data):
+        return _from_sparse(data, request)
+    if _has(data, "ncattrs", "dimensions"):
+        return replace(_from_array(data[...], request), axes=tuple(map(Axis, data.dimensions)))
     if _has(data, "values", "axes", "notes"):
-        axes = tuple(Axis(axis.name, _as_labels(axis.values)) for axis in data.axes)
+        axes = tuple(
+            Axis(a.name, _as_labels(a.values), getattr(a, "calendar", None)) for a in data.axes
+        )
         return replace(_from_array(data.values, request), axes=axes, notes=data.notes)
     return _from_array(data.data if _has(data, "ttv", "data") else data, request)
 
@@ -58,8 +72,13 @@ def _has(data: object, *names: str) -> bool:
     return all(hasattr(data, name) for name in names)
 
 
+def _is_sparse(data: object) -> bool:
+    return _has(data, "tocoo") or _has(data, "asformat", "fill_value")
+
+
 def _from_sparse(data: Any, request: Request) -> Source:
     """SciPy's, or pydata's, whose `fill_value` says what is absent."""
+    data = data.tocoo() if _has(data, "tocoo") else data.asformat("coo")
     absent, entries = (
         absent_for(getattr(data, "fill_value", 0), request.name),
         ([*data.coords], data.data),
@@ -76,14 +95,20 @@ def _from_variables(variables: Any, request: Request) -> Source:
 
 
 def _from_labelled(data: Any, request: Request) -> Source:
-    return replace(_from_array(data.values, request), format="xarray", axes=_axes_of(data))
+    inner = getattr(data, "data", None)
+    source = (
+        _from_sparse(inner, request) if _is_sparse(inner) else _from_array(data.values, request)
+    )
+    return replace(source, format="xarray", axes=_axes_of(data))
 
 
 def _axes_of(data: Any) -> tuple[Axis, ...]:
-    return tuple(
-        Axis(str(dim), axis_values(data.coords[dim].values, size) if dim in data.coords else None)
-        for dim, size in zip(data.dims, data.shape, strict=True)
-    )
+    axes = []
+    for dim, size in zip(data.dims, data.shape, strict=True):
+        values = data.coords[dim].values if dim in data.coords else ()
+        calendar = model_calendar(getattr(next(iter(values), None), "calendar", ""))
+        axes.append(Axis(str(dim), axis_values(values, size), calendar))
+    return tuple(axes)
 
 
 def labelled_vector(data: Any, name: str) -> Source | None:
@@ -115,7 +140,7 @@ def _from_array(data: object, request: Request) -> Source:
 
 def _as_array(data: object, name: str) -> Array:
     try:
-        array = _as_part(data)
+        array = as_numpy(data)
     except (ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{name} cannot be made an array ({str(error).rstrip('.')}). "
@@ -131,7 +156,7 @@ def _as_array(data: object, name: str) -> Array:
     return array
 
 
-def _as_part(item: Any) -> Array:
+def as_numpy(item: Any) -> Array:
     """NumPy's own conversion would drop the masks of a list's parts, and fail on torch's."""
     if _has(item, "detach", "to_dense"):
         tensor = item.detach().cpu().to_dense()
@@ -139,8 +164,11 @@ def _as_part(item: Any) -> Array:
         narrow = tensor.is_floating_point() and tensor.element_size() < 4
         return (tensor.float() if narrow else tensor).numpy(force=True)
     if isinstance(item, list | tuple) and _needs_care(item):
-        return np.ma.stack([_as_part(part) for part in item])
-    return np.asanyarray(item)
+        return np.ma.stack([as_numpy(part) for part in item])
+    array = np.asanyarray(item)
+    # JAX's narrow types are foreign to NumPy, which takes them for records.
+    is_narrow = array.dtype.type.__module__.startswith("ml_dtypes")
+    return array.astype(np.float32) if is_narrow else array
 
 
 def _needs_care(item: object) -> bool:

@@ -1,14 +1,16 @@
 """netCDF's attribute conventions for missing and packed values."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from mpiparo.arrays import Array
-from mpiparo.errors import InputError
+from mpiparo.arrays import Array, Box, Shape
+from mpiparo.errors import InputError, some
 from mpiparo.formats.readers.axes import as_text, axis_values
-from mpiparo.formats.readers.dates import counted_dates
+from mpiparo.formats.readers.dates import counted_dates, model_calendar
+from mpiparo.model import Axis
 
 # What netCDF stores in entries that were never written. Bytes have too few values to spare one.
 _DEFAULT_FILLS = {
@@ -21,6 +23,7 @@ _DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+_BAND = "band|channel|colour|wavelength"
 
 
 class Packing:
@@ -31,7 +34,14 @@ class Packing:
     """
 
     def __init__(
-        self, what: str, attributes: Mapping[str, Any], dtype: np.dtype[Any], *, netcdf: bool
+        self,
+        what: str,
+        attributes: Mapping[str, Any],
+        dtype: np.dtype[Any],
+        shape: Shape = (),
+        names: Sequence[str | None] = (),
+        *,
+        netcdf: bool,
     ) -> None:
         self._what, self._attributes, self._dtype = what, attributes, dtype
         flag = as_text(np.ravel(attributes.get("_Unsigned", ""))[0])
@@ -43,9 +53,9 @@ class Packing:
         self._by_default = netcdf and "_FillValue" not in attributes and not self._unsigned
         if self._by_default and default:
             self._fills.append(dtype.type(default))
-        self._scale = float(next(iter(self._numbers("scale_factor")), 1))
-        self._offset = float(next(iter(self._numbers("add_offset")), 0))
-        self._packed = (self._scale, self._offset) != (1, 0)
+        self._scale = self._by_band("scale_factor", 1, shape, names)
+        self._offset = self._by_band("add_offset", 0, shape, names)
+        self._packed = bool((self._scale != 1).any() or self._offset.any())
         self._low, self._high = self._valid_range()
 
     @property
@@ -62,21 +72,51 @@ class Packing:
                 "value for this type, where the variable has no _FillValue."
             )
         if self._packed:
-            notes.append(f"Values are unpacked as stored * {self._scale:g} + {self._offset:g}.")
+            scale, offset = (
+                f"{own:g}" if not own.ndim else f"({some([f'{x:g}' for x in own.flat])}, by band)"
+                for own in (self._scale, self._offset)
+            )
+            notes.append(f"Values are unpacked as stored * {scale} + {offset}.")
         return tuple(notes)
 
-    def unpack(self, stored: Array) -> Array:
-        """The true values, with NaN for the missing ones."""
+    def is_missing(self, stored: Any) -> bool:
+        return bool(np.isnan(self._marked(np.full(1, stored, self._dtype))[0]))
+
+    def unpack(self, stored: Array, box: Box = ()) -> Array:
+        """The true values of the entries in a box, with NaN for the missing ones."""
+        values = self._marked(stored)
+        if not self._packed:
+            return values
+        scale, offset = (
+            own[tuple(side if n > 1 else slice(1) for side, n in zip(box, own.shape, strict=False))]
+            for own in (self._scale, self._offset)
+        )
+        with np.errstate(all="ignore"):
+            return np.multiply(values, scale, dtype=float) + offset
+
+    def _by_band(
+        self, name: str, default: float, shape: Shape, names: Sequence[str | None]
+    ) -> Array:
+        """One number; or one for each index of the mode that their count singles out."""
+        values = self._numbers(name).astype(float)
+        if len(np.unique(values)) < 2:
+            return np.array(next(iter(values), default), float)
+        modes = [mode for mode, size in enumerate(shape) if size == len(values)]
+        bands = [mode for mode in modes if names and re.search(_BAND, names[mode] or "", re.I)]
+        if len(modes := bands or modes) != 1:
+            raise InputError(
+                f"the attribute {name} of {self._what} has {len(values)} values, and no single "
+                "mode has that many bands. Unpack the values, and save them without it."
+            )
+        return values.reshape([len(values) if mode in modes else 1 for mode in range(len(shape))])
+
+    def _marked(self, stored: Array) -> Array:
         stored = self._with_true_sign(stored)
         missing = np.zeros(stored.shape, bool)
         for marks, test in (self._fills, np.equal), (self._low, np.less), (self._high, np.greater):
             for mark in marks:
                 missing |= test(stored, mark)
-        values = np.where(missing, np.nan, stored) if missing.any() else stored
-        if self._packed:
-            with np.errstate(all="ignore"):
-                values = np.multiply(values, self._scale, dtype=float) + self._offset
-        return values
+        return np.where(missing, np.nan, stored) if missing.any() else stored
 
     def _valid_range(self) -> tuple[Array, Array]:
         """The least and the greatest valid stored value, each in an array that may be empty."""
@@ -84,8 +124,13 @@ class Packing:
         low = both[:1] if len(both) == 2 else self._stored("valid_min")[:1]
         high = both[1:] if len(both) == 2 else self._stored("valid_max")[:1]
         in_true_units = any(limit.size and limit.dtype.kind == "f" for limit in (low, high))
-        if not (in_true_units and self._packed and self._scale and self._dtype.kind in "iu"):
+        if not (in_true_units and self._packed and self._scale.any() and self._dtype.kind in "iu"):
             return low, high
+        if self._scale.ndim or self._offset.ndim:
+            raise InputError(
+                f"{self._what} has a scale_factor or add_offset for each band, and one valid range "
+                "for the unpacked values. Unpack them, and save them without those attributes."
+            )
         low, high = (np.round((x.astype(float) - self._offset) / self._scale) for x in (low, high))
         return (low, high) if self._scale > 0 else (high, low)
 
@@ -122,8 +167,16 @@ def is_marker(fill: Any) -> bool:
     return bool(float(fill) <= -99 or float(fill) >= 999)
 
 
-def coordinate_values(name: str, stored: Array, attributes: Mapping[str, Any]) -> Array | None:
+def calendar_in(attributes: Mapping[str, Any]) -> str | None:
+    return model_calendar(as_text(next(iter(np.ravel(attributes.get("calendar", ""))), "")))
+
+
+def coordinate_axis(name: str, stored: Array, attributes: Mapping[str, Any]) -> Axis:
     """The axis in a coordinate variable: unpacked, and as dates if it counts time from one."""
+    return Axis(name, _coordinates(name, stored, attributes), calendar_in(attributes))
+
+
+def _coordinates(name: str, stored: Array, attributes: Mapping[str, Any]) -> Array | None:
     if stored.dtype.kind not in "iuf":
         return axis_values(stored, len(stored))
     values = Packing(repr(name), attributes, stored.dtype, netcdf=False).unpack(stored)

@@ -15,9 +15,8 @@ from mpiparo.formats.readers.tables import frames
 from mpiparo.formats.readers.tables.columns import Column, Table
 from mpiparo.formats.readers.text import coordinates, toolbox
 from mpiparo.formats.readers.text.document import Document, read_document
-from mpiparo.formats.readers.text.layout import Layout, commented_names, find_layout
-from mpiparo.formats.readers.text.sheet import Sheet
-from mpiparo.formats.readers.text.table import as_table
+from mpiparo.formats.readers.text.layout import commented_names, find_layout
+from mpiparo.formats.readers.text.sheet import Layout, Sheet
 from mpiparo.formats.readers.text.words import Words
 
 _GLANCE = 2**16
@@ -38,7 +37,7 @@ def plain_table(data: Any, name: str) -> Table | None:
         layout = _of_one_column(words)
         if layout is None and (table := _between_spaces(words)):
             return table
-        return as_table(Sheet(document, layout or find_layout(document)))
+        return Sheet(document, layout or find_layout(document)).table
 
 
 def _of_one_column(words: Words) -> Layout | None:

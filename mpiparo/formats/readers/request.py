@@ -2,9 +2,9 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,7 @@ _NOT_REAL = {
 }
 _TEXT = "text, not real numbers. Convert it to a numeric type"
 _MOST_LISTED = 20
+_T = TypeVar("_T")
 _MOST_MODES = 64  # NumPy's limit.
 
 
@@ -36,7 +37,8 @@ class Entry(NamedTuple):
 class Request:
     """The caller's wishes. `name` is the input's path, or the words that stand for an object.
 
-    `expects_matrix` says that the input is one of several samples, or a mask.
+    `expects_matrix` says that the input is one of several samples, or a mask, and `vetted` that
+    another process has checked all of it.
     """
 
     name: str
@@ -45,6 +47,18 @@ class Request:
     team: Team = ALONE
     hints: Hints = NO_HINTS
     expects_matrix: bool = False
+    vetted: bool = False
+    _memo: dict[object, Any] = field(default_factory=dict, compare=False)
+
+    def remembered(self, key: object, make: Callable[[], _T]) -> _T:
+        """Work that the trials of a refusal's offers share. Only the last piece is kept."""
+        if key not in self._memo:
+            self.forget()
+            self._memo[key] = make()
+        return self._memo[key]
+
+    def forget(self) -> None:
+        self._memo.clear()
 
     def describe(self, dataset: str | None) -> str:
         """An array of the input, as messages name it."""
@@ -117,10 +131,9 @@ class Request:
                 f"{_listing(entries)}. Give a file with a tensor in it."
             )
         if len(rivals) > 1:
-            other = "; or, if each is a sample, add --read-as samples" * (best > 1)
             raise InputError(
                 f"{self.name} holds several arrays that could be the tensor: "
-                f"{_listing(rivals)}. Choose one with --dataset{other}."
+                f"{_listing(rivals)}. Choose one with --dataset."
             )
         return next(iter(rivals))
 

@@ -13,7 +13,7 @@ from mpiparo.axes import are_same
 from mpiparo.checks import one_of, real_number
 from mpiparo.data.frame import Frame
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.dates import as_datetimes
+from mpiparo.formats.readers.dates import seconds_along
 from mpiparo.objective.constraints import Constraint, Constraints
 from mpiparo.objective.constraints.fixed import FixedColumns
 from mpiparo.objective.constraints.nonnegative import Nonnegative
@@ -195,9 +195,8 @@ class _Mode:
 
     def places(self, kind: str) -> Array:
         """Where the indices lie: at the axis's numbers or dates, or else evenly."""
-        values = self.frame.axis(self.number).values
-        if values is not None and (dates := as_datetimes(values)) is not None:
-            values = (dates - dates[0]) / np.timedelta64(1, "s")
+        axis = self.frame.axis(self.number)
+        values = axis.values if (seconds := seconds_along(axis)) is None else seconds
         if values is None or values.dtype.kind not in "iuf":
             return np.arange(self.size, dtype=float)
         steps = np.diff(values.astype(float))

@@ -10,7 +10,7 @@ WORDS = ["oak", "elm", "ash", "fir", "yew", "Zürich", "São Paulo", "lime tree"
 DIALECTS = [{}, {}, {"sep": "\t"}, {"sep": ";", "decimal": ","}]
 
 
-def _labels(rng, size, mode):
+def random_labels(rng, size, mode):
     """Each kind in the form in which an axis holds it."""
     picks = np.sort(rng.choice(10, size, replace=False))
     kinds = [
@@ -25,7 +25,7 @@ def _labels(rng, size, mode):
     return kinds[rng.integers(len(kinds))]
 
 
-def _values(rng, shape):
+def random_values(rng, shape):
     kinds = [rng.normal(size=shape).round(4), rng.poisson(40, shape), rng.integers(1, 6, shape)]
     return kinds[rng.choice(3, p=[0.6, 0.2, 0.2])].astype(float)
 
@@ -61,9 +61,9 @@ def random_case(rng, form):
     """`form` is "long", "wide" or "matrix"; the last mode of the latter two is the header."""
     order = 2 if form == "matrix" else rng.integers(2 if form == "long" else 3, 5)
     shape = rng.integers(2, 7, order)
-    labels = [_labels(rng, size, mode) for mode, size in enumerate(shape)]
+    labels = [random_labels(rng, size, mode) for mode, size in enumerate(shape)]
     index = pd.MultiIndex.from_product(labels, names=NAMES[:order])
-    entries = pd.Series(_values(rng, shape).ravel(), index, name="signal")
+    entries = pd.Series(random_values(rng, shape).ravel(), index, name="signal")
     entries[rng.random(len(entries)) < rng.choice([0, 0.1])] = np.nan
     rows = entries.to_frame() if form == "long" else entries.unstack(sort=False)
     if form != "matrix":

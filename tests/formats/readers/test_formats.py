@@ -165,7 +165,6 @@ def test_truncated_files_are_refused(path, format):
         pytest.param(bytes(range(256)), "no known format", id="binary"),
         pytest.param(b"PAR1\x15\x04", "Parquet", id="parquet"),
         pytest.param(b"version https://git-lfs.github.com/spec/v1\n", "LFS", id="lfs"),
-        pytest.param(b"%%MatrixMarket matrix\n2 2 1\n1 1 5\n", "Matrix Market", id="mtx"),
         pytest.param(b"results\n", "text, but not a tensor", id="prose"),
     ],
 )

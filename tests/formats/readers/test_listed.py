@@ -49,7 +49,9 @@ def test_absent_entries_are_what_is_asked_and_a_note_says_so(form, absent, tmp_p
 @pytest.mark.parametrize("form", ["data.tns", "toolbox.txt"])
 def test_duplicates_are_refused_or_merged(form, tmp_path):
     path = written(form, tmp_path, PLACES[[0, 1, 2, 3, 1, 1]], np.r_[VALUES, 4.5, np.nan])
-    with pytest.raises(InputError, match=r"duplicate coordinates\. Add --duplicates sum or mean"):
+    with pytest.raises(
+        InputError, match=r"duplicate coordinates\. With --duplicates mean .* With --duplicates sum"
+    ):
         mpiparo.read(path)
     assert [mpiparo.read(path, duplicates=rule).values[2, 1, 0] for rule in ("sum", "mean")] == [
         2,

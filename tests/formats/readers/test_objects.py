@@ -82,35 +82,6 @@ def test_a_dataset_with_several_tensors_needs_a_name():
     assert axes_of(assert_reads(data, dataset="b")) == AXES
 
 
-class Weights:
-    """Behaves as a torch tensor that requires gradients does."""
-
-    def __init__(self, values, attached=True):
-        self.values, self.attached = values, attached
-
-    def __array__(self, *_, **__):
-        raise RuntimeError("Can't call numpy() on Tensor that requires grad")
-
-    def detach(self):
-        return Weights(self.values, attached=False)
-
-    def numpy(self, force=False):
-        return self.values if force or not self.attached else self.__array__()
-
-    def is_floating_point(self):
-        return True
-
-    def element_size(self):
-        return self.values.itemsize
-
-    cpu = to_dense = detach
-
-
-@pytest.mark.parametrize("data", [Weights(TENSOR), list(map(Weights, TENSOR))], ids=["one", "list"])
-def test_weights_that_require_gradients(data):
-    assert_reads(data)
-
-
 SERIES = labelled().to_series()
 FRAMES = {
     "long": SERIES.reset_index(),

@@ -48,7 +48,7 @@ def test_folders(tmp_path):
                 .sample(frac=1, random_state=rng)
                 .sample(frac=1, axis=1, random_state=rng)
             )
-            own = own[1:] if k == 2 and len(own) > 2 else own
+            own = own.iloc[1:] if k == 2 and len(own) > 2 else own
             own.rename_axis("depth").to_csv(folder / f"s{k}.csv")
             samples[f"s{k}"] = own.stack(future_stack=True)
         entries = pd.concat(samples, names=["sample", "depth", "site"])

@@ -82,7 +82,7 @@ def test_plain_matrices_that_look_labelled_by_chance(tmp_path):
     values[1, :, 0].sort()
     for index, matrix in enumerate(values):
         np.savetxt(tmp_path / f"{index}.txt", matrix)
-    assert_refused(tmp_path / "1.txt", "could be")
+    assert_refused(tmp_path / "1.txt", "can be read in several ways")
     assert_reads(tmp_path, values)
 
 
@@ -143,7 +143,7 @@ def test_arrays_in_one_file(path, save):
     save(path, **NAMED)
     assert axes_of(assert_reads(path))[0] == ("sample", ["s2", "s10"])
     save(path, data=TENSOR[0], mask=TENSOR[1])
-    assert_refused(path, "--dataset; or, if each is a sample, add --read-as samples")
+    assert_refused(path, "Choose one with --dataset. With --read-as samples")
     assert_reads(path, hints=SAMPLES)
 
 

@@ -105,7 +105,7 @@ def test_a_header_that_begins_like_a_parquet_file(path):
 
 def test_one_of_several_columns_of_values_can_be_named(path):
     path.write_text(csv_of(FRAME.assign(error=FRAME.intensity / 7)), "utf-8")
-    assert_refused(path, "name the one to use with --dataset")
+    assert_refused(path, "--dataset intensity it is the 2x3x4 tensor")
     assert_refused(path, "one of: site, day, wavelength, intensity, error", dataset="signal")
     source = load(path, dataset="intensity")
     assert np.array_equal(source.array, TENSOR)
@@ -151,14 +151,17 @@ REFUSED = {
     "units": ("i,j,x\n-,-,-\n1,1,5\n1,2,6\n2,1,7\n2,2,8\n", "line 2 .* no coordinate under 'i'"),
     "header-only": ("i,j,x\n", "a header but no data"),
     "one-mode": ("i,x\na,5\nb,6\n", "too few columns"),
-    "wide-counts": ("s,t,Jan,Feb\na,x,1,2\na,y,2,2\nb,x,1,0\nb,y,0,1\n", "wide table.*'Jan'"),
+    "wide-counts": (
+        "s,t,Jan,Feb\na,x,1,2\na,y,2,2\nb,x,1,0\nb,y,0,1\n",
+        "2x2x2 tensor .*Jan to Feb",
+    ),
     "slip-in-header": ("s,#REF!,260,270\na,.1,.2,.9\nb,.5,.4,.3\n", "column 2 .* headed '#REF!'"),
     "two-headers": ("ex,1,1,2,2\nem,5,6,5,6\na,1,2,3,4\nb,5,6,7,8\n", "header of several rows"),
     "merged-header": (
         "ex,1,,,2,,\nem,5,6,7,5,6,7\na,1,2,3,4,5,6\nb,5,6,7,8,2,1\n",
         "of several rows",
     ),
-    "whole-numbers": ("3,1,4\n1,5,9\n2,6,5\n3,5,8\n", "long table .* 4x3 matrix"),
+    "whole-numbers": ("3,1,4\n1,5,9\n2,6,5\n3,5,8\n", "--dataset 3 it is the 3x3 .* 4x3 matrix"),
     "day-or-month": ("d,j,x\n1/2/2024,a,.5\n2/1/2024,a,.6\n1/2/2024,b,.7\n", "--read-as day-first"),
 }
 
@@ -269,7 +272,7 @@ def test_a_matrix_among_an_instruments_settings(path, maker, delimiter, mark):
 
 def test_a_second_matrix_is_not_dropped(path):
     path.write_text(lines([*GRID, ["Blank"], *GRID], ","))
-    assert_refused(path, "line 6")
+    assert_refused(path, "line 7 .* repeats the header")
 
 
 @pytest.mark.parametrize("title", ["", "Spectra from 2024, run 3\n", "Spectra from our lab\n"])

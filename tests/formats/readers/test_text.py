@@ -68,7 +68,7 @@ def test_a_code_page_is_stated(path):
     [
         pytest.param(
             lambda text: text.encode().replace("ü".encode(), b"\xfc", 1),
-            "line 2 .* is not UTF-8, though",
+            "line 2 .* is not UTF-8.* a mixture",
             id="mixed",
         ),
         pytest.param(
@@ -121,10 +121,13 @@ def test_dialects(path, text, expected, note):
         ("sptensor\n2\n2 2\n2\n1 1 5\n", "1 entries, where its header declares 2"),
         ("sptensor\n2\n2 2\n1\n1 3 5\n", "line 5 .* outside the 2x2 tensor"),
         ("sptensor\n2\n2 2\n2\n0 0 5\n2 2 6\n", "line 6 .* count from 0"),
-        ("1 1 5\n# again\n1 1 6\n", "lines 1 and 3 .* duplicate coordinates"),
+        ("1 1 5\n# again\n1 1 6\n", "coordinates --duplicates mean"),
         ("1 1 5\n1 2\n", "line 2 .* has 2 fields"),
         ("1 1 5\n1 -2 6\n", "line 2 .* -2 is not an index"),
-        ("3 1 4\n1 5 9\n2 6 5\n", "3x3 matrix .*--read-as matrix.* 3x6 .*--read-as coordinates"),
+        (
+            "3 1 4\n1 5 9\n2 6 5\n",
+            "--read-as matrix it is the 3x3 .*--read-as coordinates it is the 3x6",
+        ),
         ("2 2\n2 2\n1 1 5\n", "1 entries, where its header declares 2"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -27,6 +28,12 @@ def library(module: str, request: Request, kind: str) -> Iterator[Any]:
     # The libraries document no narrower set.
     except Exception as error:
         cause = " ".join(str(error).split()).rstrip(".")[:200] or type(error).__name__
+        if "imagecodecs" in cause or re.search("codec not available|unknown codec", cause, re.I):
+            package = "imagecodecs" if "imagecodecs" in cause else "the package of that codec"
+            raise InputError(
+                f"{request.name} is {kind} with a codec that is not installed: {cause}. "
+                f"Install {package} with pip."
+            ) from error
         raise InputError(
             f"{request.name} is {kind} that {module.partition('.')[0]} cannot read: {cause}. "
             "Copy it again, or save the data alone as HDF5, .npy or CSV."

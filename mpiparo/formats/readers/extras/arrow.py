@@ -11,9 +11,13 @@ from mpiparo.formats.source import Source
 
 def open_parquet(request: Request, stack: ExitStack) -> Source:
     """Load a file, or a folder of the parts of one table."""
+    # A relative name with a colon in it would pass for an address.
+    return parquet_source(str(Path(request.name).absolute()), request)
+
+
+def parquet_source(paths: str | list[str], request: Request) -> Source:
     with library("pyarrow.parquet", request, "a Parquet table") as parquet:
-        # A relative name with a colon in it would pass for an address.
-        frame = parquet.read_table(str(Path(request.name).absolute())).to_pandas()
+        frame = parquet.read_table(paths).to_pandas()
     return frame_source(frame, request)
 
 

@@ -2,7 +2,9 @@
 
 import dataclasses
 import logging
+import re
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from mpiparo.formats.readers.detect import nifti_version, unzipped
 from mpiparo.formats.readers.extras import library
 from mpiparo.formats.readers.extras.tiff_parts import in_parts
 from mpiparo.formats.readers.memory import array_source
+from mpiparo.formats.readers.packing import Packing
 from mpiparo.formats.readers.request import Entry, Request, damaged
 from mpiparo.formats.readers.samples.families import chosen_source
 from mpiparo.formats.source import Source
@@ -29,14 +32,23 @@ def open_tiff(request: Request, stack: ExitStack) -> Source:
 
         def open(name: str) -> Source:
             chosen = series[name]
-            axes = informative(Axis(_TIFF_AXES.get(letter)) for letter in chosen.axes)
+            names = [_TIFF_AXES.get(letter) for letter in chosen.axes]
+            known = _gdal_attributes(chosen.keyframe), chosen.dtype, chosen.shape, names
+            axes, packing = (
+                informative(map(Axis, names)),
+                Packing(request.name, *known, netcdf=False),
+            )
+            # A missing codec shows only once something is decoded.
+            if chosen.keyframe.compression != 1:
+                tiff.TIFF.DECOMPRESSORS[chosen.keyframe.compression]
             if (parts := in_parts(file, chosen, stack)) is None:
                 request.check_fits(chosen.shape, chosen.dtype.itemsize)
-                return array_source(chosen.asarray(), "TIFF", axes=axes)
+                values = packing.unpack(chosen.asarray(), whole(chosen.shape))
+                return array_source(values, "TIFF", axes=axes, notes=packing.notes)
 
             def read(box: Box) -> Array:
                 with library("tifffile", request, "a TIFF file"):
-                    return parts[0](box)
+                    return packing.unpack(parts[0](box), box)
 
             return Source(
                 shape=tuple(chosen.shape),
@@ -45,6 +57,7 @@ def open_tiff(request: Request, stack: ExitStack) -> Source:
                 dtype=chosen.dtype.name,
                 dataset=name if len(series) > 1 else None,
                 axes=axes,
+                notes=packing.notes,
                 sliceable=True,
                 grain=parts[1],
             )
@@ -56,6 +69,20 @@ def open_tiff(request: Request, stack: ExitStack) -> Source:
         raise damaged(request.name, errors[0].getMessage())
     warnings = [f"tifffile says of {request.name}: {r.getMessage()}" for r in complaints[:3]]
     return dataclasses.replace(source, warnings=(*source.warnings, *warnings))
+
+
+def _gdal_attributes(page: Any) -> dict[str, Any]:
+    """A GeoTIFF's no-data value, and its bands' scales and offsets, under netCDF's names."""
+    found = {"_FillValue": page.tags.valueof("GDAL_NODATA")} if "GDAL_NODATA" in page.tags else {}
+    items = re.findall(r"<Item([^>]*)>([^<]*)<", page.tags.valueof("GDAL_METADATA") or "")
+    for role, name, default in ("scale", "scale_factor", 1), ("offset", "add_offset", 0):
+        found[name] = values = np.full(page.samplesperpixel, default, float)
+        for attributes, value in items:
+            if f'role="{role}"' in attributes and (
+                band := re.search(r'sample="(\d+)"', attributes)
+            ):
+                values[int(band[1])] = float(value)
+    return found
 
 
 def _listen(name: str, stack: ExitStack) -> list[logging.LogRecord]:

@@ -14,17 +14,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.errors import some
 from mpiparo.formats.readers.axes import as_text, informative
 from mpiparo.formats.readers.extras import library
 from mpiparo.formats.readers.memory import array_source
-from mpiparo.formats.readers.request import Entry, Request, plausibility
+from mpiparo.formats.readers.request import Entry, Request, damaged, plausibility
+from mpiparo.formats.readers.samples import Sample
 from mpiparo.formats.readers.samples.families import chosen_source
+from mpiparo.formats.readers.samples.stacking import stacked
 from mpiparo.formats.readers.tables.frames import frame_source
 from mpiparo.formats.readers.tables.levels import in_own_order
 from mpiparo.formats.source import Source
 from mpiparo.model import Axis
 
 _DTYPES = {"LGL": bool, "INT": np.int32, "REAL": float, "CPLX": complex, "STR": str}
+# The fields of a POSIXlt, and what they count from.
+_CLOCK = {"year": ("year", 1900), "mon": ("month", 1), "mday": ("day", 0), "hour": ("hour", 0)}
+_CLOCK |= {"min": ("minute", 0), "sec": ("second", 0)}
 
 
 class _Found(NamedTuple):
@@ -90,10 +96,14 @@ def _search(node: Any, name: str) -> Iterator[tuple[str, _Found]]:
         )
         yield name, _Found(Entry(shape, np.dtype(_DTYPES[kind])), functools.partial(_array, node))
     elif kind == "VEC" and "data.frame" in _texts(attributes.get("class")):
-        columns = dict(_columns(node, ""))
+        skipped: list[str] = []
+        columns = dict(_columns(node, "", skipped))
         shape = max(map(len, columns.values()), default=0), len(columns)
-        open = functools.partial(_frame, columns, attributes.get("row.names"))
+        open = functools.partial(_frame, columns, skipped, attributes.get("row.names"))
         yield name, _Found(Entry(shape, np.dtype(float)), open, is_frame=True)
+    elif kind == "VEC" and (eems := _eems(node)):
+        entry = Entry((len(eems), *_pairs(eems[0]["x"].attributes)["dim"].value), np.dtype(float))
+        yield name, _Found(entry, functools.partial(_eem_samples, eems))
     elif kind == "VEC":
         names = _texts(attributes.get("names")) or [""] * len(node.value)
         for index, (key, item) in enumerate(zip(names, node.value, strict=True), 1):
@@ -104,8 +114,38 @@ def _search(node: Any, name: str) -> Iterator[tuple[str, _Found]]:
             yield from _search(item, f"{name}${slot}".removeprefix("$")) if slot != "class" else ()
 
 
+def _fields(node: Any) -> dict[str, Any]:
+    names = _texts(_pairs(node.attributes).get("names")) if _kind(node) == "VEC" else []
+    return dict(zip(names, map(_resolved, node.value if names else ()), strict=True))
+
+
+def _eems(node: Any) -> list[dict[str, Any]]:
+    """The members of an eemlist of eemR or staRdom, each with its own wavelengths."""
+    members = [_fields(_resolved(item)) for item in node.value]
+    return members if all({"x", "em", "ex", "sample"} <= set(own) for own in members) else []
+
+
+def _eem_samples(eems: list[dict[str, Any]], request: Request) -> Source:
+    samples = []
+    for own in eems:
+        label, axes = (
+            _texts(own["sample"])[0],
+            tuple(Axis(k, _numbers(own[k])) for k in ("em", "ex")),
+        )
+        source = dataclasses.replace(_array(own["x"], request), axes=axes)
+        if source.shape != tuple(len(own[k].value) for k in ("em", "ex")):
+            raise damaged(request.name, f"the wavelengths of {label!r} do not go with its matrix")
+        samples.append(Sample.of(request.describe(label), label, source))
+    return stacked(samples, request)
+
+
 def _numbers(node: Any) -> Array:
     """With NaN for NA."""
+    if "integer64" in _texts(_pairs(node.attributes).get("class")):
+        # bit64 keeps whole numbers in the bits of doubles, and NA as the least of them.
+        whole = np.ma.getdata(node.value).astype(float).view(np.int64)
+        is_absent = whole == np.iinfo(np.int64).min
+        return np.where(is_absent, np.nan, whole) if is_absent.any() else whole
     return (
         np.ma.filled(node.value.astype(float), np.nan)
         if np.ma.is_masked(node.value)
@@ -126,7 +166,7 @@ def _array(node: Any, request: Request) -> Source:
     return array_source(array, "R", axes=informative(axes))
 
 
-def _columns(frame: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+def _columns(frame: Any, prefix: str, skipped: list[str]) -> Iterator[tuple[str, Any]]:
     """The cells of each column. A column may itself be a matrix, as spectra often are."""
     import pandas as pd
 
@@ -136,8 +176,14 @@ def _columns(frame: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         classes = _texts(attributes.get("class"))
         if _kind(node) == "STR":
             yield name, _texts(node)
+        elif "POSIXlt" in classes:
+            parts = {key: _numbers(own) for key, own in _fields(node).items() if key in _CLOCK}
+            fields = {unit: parts[key] + origin for key, (unit, origin) in _CLOCK.items()}
+            yield name, pd.to_datetime(pd.DataFrame(fields), errors="coerce").to_numpy()
+        elif "data.frame" in classes:
+            yield from _columns(node, f"{name}.", skipped)
         elif _kind(node) not in _DTYPES:
-            continue
+            skipped.append(name)
         elif "dim" in attributes:
             matrix = _numbers(node).reshape((attributes["dim"].value[0], -1), order="F")
             yield from ((f"{name}.{k}", cells) for k, cells in enumerate(matrix.T, 1))
@@ -150,8 +196,10 @@ def _columns(frame: Any, prefix: str) -> Iterator[tuple[str, Any]]:
             yield name, _numbers(node)
 
 
-def _frame(columns: dict[str, Any], row_names: Any, request: Request) -> Source:
+def _frame(columns: dict[str, Any], skipped: list[str], row_names: Any, request: Request) -> Source:
     import pandas as pd
 
     index = _texts(row_names) if _kind(row_names) == "STR" else None
-    return frame_source(pd.DataFrame(columns, index), request)
+    source = frame_source(pd.DataFrame(columns, index), request)
+    note = f"Left out {some(list(map(repr, skipped)))}: lists, not columns of cells."
+    return dataclasses.replace(source, notes=(note,) * bool(skipped) + source.notes)

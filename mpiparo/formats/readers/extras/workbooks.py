@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from mpiparo.errors import InputError, some
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.extras import library
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.samples import Item, Sample, all_of, load_samples
 from mpiparo.formats.readers.samples.families import COMPANION
 from mpiparo.formats.readers.samples.stacking import stacked
 from mpiparo.formats.readers.text import sheet_source
-from mpiparo.formats.readers.text.document import Document, plain
+from mpiparo.formats.readers.text.document import WRAP, Document, plain
 from mpiparo.formats.source import Source
 
 _Cells = list[list[Any]]
@@ -44,7 +45,7 @@ def open_workbook(request: Request, stack: ExitStack) -> Source:
         if len(sheets) == 1:
             raise
         choice = f"To read one sheet alone, give --dataset one of: {some(list(sheets), 20)}."
-        raise InputError(f"{error} {choice}") from error
+        raise Doubt.of(error).with_remedy(choice) from error
     return dataclasses.replace(source, notes=notes + source.notes)
 
 
@@ -80,9 +81,8 @@ def _samples(sheets: dict[str, _Cells], request: Request) -> list[Sample]:
     samples = all_of(load_samples(items, request, _open))
     doubtful = samples[0].values.ndim > 2 or any(map(COMPANION.search, sheets))
     if doubtful and "samples" not in request.hints.read_as:
-        raise InputError(
-            f"{request.name} has several sheets that could be the tensor. If each is a sample, "
-            "add --read-as samples."
+        raise Doubt(
+            f"{request.name} has several sheets that could be the tensor.", [Offer("samples")]
         )
     return samples
 
@@ -96,11 +96,11 @@ def _source(cells: _Cells, request: Request) -> Source:
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
         map(_text, row) for row in cells
     )
-    source = sheet_source(Document(request.name, plain(text.getvalue()), [], "\t"), request)
+    source = sheet_source(Document(request.name, text.getvalue(), [], "\t", True), request)
     return dataclasses.replace(source, format=f"{source.format} in a workbook")
 
 
 def _text(cell: object) -> str:
     """Workbooks keep every number as a float."""
     whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
-    return f"{cell:.0f}" if whole else str(cell)
+    return f"{cell:.0f}" if whole else plain(str(cell)).replace("\n", WRAP)

@@ -1,6 +1,8 @@
 """HDF5 files, and netCDF 4, which is HDF5 with conventions."""
 
+import contextlib
 import functools
+import importlib
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -87,9 +89,13 @@ def check_filters(dataset: h5py.Dataset, what: str) -> None:
     for index in range(properties.get_nfilters()):
         code, _, _, name = properties.get_filter(index)
         if not h5py.h5z.filter_avail(code):
+            # Importing it registers Blosc, Zstandard, LZ4 and others.
+            with contextlib.suppress(ImportError):
+                importlib.import_module("hdf5plugin")
+        if not h5py.h5z.filter_avail(code):
             raise InputError(
                 f"{what} is compressed by the HDF5 filter {as_text(name) or code}, which is not "
-                "installed. Point HDF5_PLUGIN_PATH at its plugin, or save the data with gzip."
+                "installed. Run `pip install hdf5plugin`, or point HDF5_PLUGIN_PATH at its plugin."
             )
 
 
@@ -126,7 +132,8 @@ def _describe(dataset: h5py.Dataset, name: str | None, request: Request) -> tupl
     what = request.describe(name)
     check_filters(dataset, what)
     frame = dimensions.frame_of(dataset)
-    packing = Packing(what, dataset.attrs, dataset.dtype, netcdf=frame.netcdf)
+    names = [axis.name for axis in frame.axes]
+    packing = Packing(what, dataset.attrs, dataset.dtype, dataset.shape, names, netcdf=frame.netcdf)
     if dataset.is_virtual:
         holes = virtual.holes_of(dataset, what)
     else:
@@ -163,7 +170,7 @@ def _decoded(
         inner = tuple(slice(min(side.start, size), min(side.stop, size)) for side, size in sides)
         with reading(name):
             entries = stored(inner)
-            values = holes.applied(inner, entries, packing.unpack(entries))
+            values = holes.applied(inner, entries, packing.unpack(entries, inner))
         return values if extent(inner) == extent(box) else _padded(values, box)
 
     return read

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.formats.readers.axes import as_text, informative
-from mpiparo.formats.readers.packing import coordinate_values
+from mpiparo.formats.readers.packing import calendar_in, coordinate_axis
 from mpiparo.model import Axis
 
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -90,7 +90,9 @@ def _axis(dimension: Any, scale: h5py.Dataset | None, size: int) -> Axis:
         return Axis(label or leaf)
     # Our own files number their scales.
     leaf = "" if leaf.isdecimal() else leaf
-    return Axis(label or title or leaf or None, _values(scale, leaf, size))
+    return Axis(
+        label or title or leaf or None, _values(scale, leaf, size), calendar_in(scale.attrs)
+    )
 
 
 def _values(scale: h5py.Dataset, name: str, size: int) -> Array | None:
@@ -99,7 +101,7 @@ def _values(scale: h5py.Dataset, name: str, size: int) -> Array | None:
     length = scale.shape[0]
     if length != size and not (0 < length < size and scale.maxshape[0] is None):
         return None
-    values = coordinate_values(name, scale[()], scale.attrs)
+    values = coordinate_axis(name, scale[()], scale.attrs).values
     if values is None or length == size:
         return values
     return np.append(values, ["" if values.dtype.kind in "UO" else np.nan] * (size - length))

@@ -28,7 +28,7 @@ class Holes:
 def holes_of(dataset: h5py.Dataset, what: str, packing: Packing) -> Holes:
     """Chunks that were never written are missing, unless they are zeros, as in sparse data."""
     fill = fill_of(dataset)
-    if dataset.external or np.isnan(packing.unpack(np.full(1, fill))[0]):
+    if dataset.external or packing.is_missing(fill):
         return Holes()
     if is_marker(fill):
         note = f"Entries equal to {fill}, the dataset's fill value, are missing."

@@ -14,6 +14,7 @@ from mpiparo.formats.readers.listed import listed_source
 from mpiparo.formats.readers.matlab import conventions, v4, v5, v73
 from mpiparo.formats.readers.matlab.variable import OPAQUE, Variables
 from mpiparo.formats.readers.memory import array_source
+from mpiparo.formats.readers.pyttb import exported_source
 from mpiparo.formats.readers.request import Entry, Request, not_a_tensor
 from mpiparo.formats.readers.samples.families import chosen_source
 from mpiparo.formats.source import Source
@@ -97,7 +98,8 @@ def _chosen(variables: Variables, request: Request, open: Callable[[str], Source
         )
     if request.dataset is None and _holds_only_a_model(variables):
         raise not_a_tensor(request.name)
-    source = chosen_source(entries, request, open)
+    exported = exported_source(entries, lambda name: variables[name].load(), request)
+    source = exported or chosen_source(entries, request, open)
     if objects and request.dataset is None:
         note = f"Passed over {objects[0]!r}, an object that only MATLAB can read."
         return replace(source, notes=(*source.notes, note))

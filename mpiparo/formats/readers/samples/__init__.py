@@ -84,7 +84,7 @@ def _attempt(item: Item, request: Request, open: Opener) -> Sample | InputError:
 def load_sample(item: Item, request: Request, open: Opener) -> Sample:
     """Read one sample whole. The first name in `modes` may be meant for the samples' own mode."""
     hints = request.hints
-    words = tuple(word for word in hints.read_as if word != "samples")
+    words = tuple(word for word in hints.read_as if not word.startswith(("samples", "files=")))
     hints = dataclasses.replace(hints, read_as=words)
     own = dataclasses.replace(request, name=item.name, team=ALONE, hints=hints, expects_matrix=True)
 

@@ -9,10 +9,12 @@ from mpiparo.arrays import Array, format_shape
 from mpiparo.axes import are_numbers, are_same, same_labels, smallest_step
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import as_datetimes
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.samples import Sample
 from mpiparo.model import Axis
 
-_BY_POSITION = "To stack them as they are, whatever their labels, add --read-as by-position."
+_BY_POSITION = Offer("by-position", "stacked whatever their labels")
+PARTS = Offer("parts", "with the files as parts of one table")
 # Labels within this share of the smallest step within a sample are suspiciously near.
 _NEAR = 0.25
 
@@ -27,33 +29,38 @@ class Aligned(NamedTuple):
 def aligned(samples: list[Sample], mode: int, by_position: bool) -> Aligned:
     """Match the samples' indices in one of their modes."""
     names = {sample.axes[mode].name for sample in samples} - {None}
-    name = names.pop() if len(names) == 1 else None
+    name, calendar = names.pop() if len(names) == 1 else None, samples[0].axes[mode].calendar
     labels = [sample.axes[mode].values for sample in samples]
     given = [each for each in labels if each is not None]
     sizes = [sample.values.shape[mode] for sample in samples]
     alike = len(given) in (0, len(labels)) and all(are_same(given[0], each) for each in given)
     if by_position or (alike and len(set(sizes)) == 1):
         values = labels[sizes.index(max(sizes))]
-        return Aligned(Axis(name, values), max(sizes), [np.arange(size) for size in sizes])
+        return Aligned(
+            Axis(name, values, calendar), max(sizes), [np.arange(size) for size in sizes]
+        )
     if len(given) < len(labels):
         raise _unlabelled(samples, mode)
     values, places, warnings = _union(given)
     _check_places(samples, mode, places, len(values))
-    return Aligned(Axis(name, values), len(values), places, warnings)
+    return Aligned(Axis(name, values, calendar), len(values), places, warnings)
 
 
 def _unlabelled(samples: list[Sample], mode: int) -> InputError:
     bare = next(sample for sample in samples if sample.axes[mode].values is None)
     if labelled := next((s for s in samples if s.axes[mode].values is not None), None):
-        return InputError(
+        return Doubt(
             f"{labelled.name} has labels along mode {mode} and {bare.name} has none, so they "
-            f"cannot be aligned. Label every sample. {_BY_POSITION}"
+            "cannot be aligned.",
+            [_BY_POSITION],
+            "Or label every sample.",
         )
     other = next(s for s in samples if s.values.shape[mode] != bare.values.shape[mode])
-    return InputError(
+    return Doubt(
         f"{bare.name} is {format_shape(bare.values.shape)} and {other.name} is "
-        f"{format_shape(other.values.shape)}, with no labels to align them by. Label the rows and "
-        "columns; or, if the smaller only end sooner, add --read-as by-position."
+        f"{format_shape(other.values.shape)}, with no labels to align them by.",
+        [Offer("by-position", "as if the smaller only ended sooner")],
+        "Or label the rows and columns.",
     )
 
 
@@ -85,7 +92,7 @@ def _merged_numbers(labels: list[Array]) -> tuple[Array, Array, tuple[str, ...]]
         if (near := np.flatnonzero(apart & (gaps < _NEAR * step))).size:
             warnings = (
                 f"the samples have labels as close as {values[near[0]]} and {values[near[0] + 1]}, "
-                f"which were kept apart. {_BY_POSITION}",
+                "which were kept apart. --read-as by-position stacks them whatever their labels.",
             )
         values, ranks = values[np.r_[True, apart]], np.r_[0, np.cumsum(apart)][ranks]
     if all(len(each) > 1 and (each[1:] < each[:-1]).all() for each in labels):
@@ -100,16 +107,18 @@ def _check_places(samples: list[Sample], mode: int, places: list[Array], size: i
         labels = np.asarray(sample.axes[mode].values)
         if len(np.unique(own)) < len(own):
             twice = labels[np.bincount(own)[own].argmax()]
-            raise InputError(
+            raise Doubt(
                 f"{sample.name} has the label {twice} more than once along mode {mode}, so it "
-                f"cannot be aligned with the other samples. {_BY_POSITION}"
+                "cannot be aligned with the other samples.",
+                [_BY_POSITION],
             )
         if holders[own].max() == 1:
             other = samples[sample is samples[0]]
-            raise InputError(
+            raise Doubt(
                 f"{sample.name} ({sample.axes[mode].summary}) has no label along mode {mode} in "
-                f"common with other samples, such as {other.name} ({other.axes[mode].summary}). "
-                f"Leave it out, or bring all to one grid. {_BY_POSITION}"
+                f"common with other samples, such as {other.name} ({other.axes[mode].summary}).",
+                [PARTS, _BY_POSITION],
+                "Or leave it out, or bring all to one grid.",
             )
 
 
@@ -138,9 +147,11 @@ def _refuse_transposed(first: Sample, sample: Sample) -> None:
     if (crossed and ours[0].name != ours[1].name) or shared(ours, theirs[::-1]) > shared(
         ours, theirs
     ):
-        raise InputError(
+        raise Doubt(
             f"{sample.name} seems to be transposed: its rows are labelled like the columns of "
-            f"{first.name}, or the reverse. Save all samples the same way round. {_BY_POSITION}"
+            f"{first.name}, or the reverse.",
+            [_BY_POSITION],
+            "Or save all samples the same way round.",
         )
 
 

@@ -7,6 +7,8 @@ import math
 import re
 from collections.abc import Callable, Mapping
 
+from mpiparo.errors import InputError
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.request import Entry, Request, plausibility
 from mpiparo.formats.readers.samples import Sample, natural_key
 from mpiparo.formats.readers.samples.stacking import stacked
@@ -52,7 +54,10 @@ def chosen_source(
         ]
         note = f"Took {members[0]!r} to {members[-1]!r} for samples; --dataset chooses one array."
         return stacked(samples, request, (note,))
-    name, notes = request.choose(entries)
+    try:
+        name, notes = request.choose(entries)
+    except InputError as refusal:
+        raise Doubt(str(refusal), [Offer("samples")] * (request.dataset is None)) from refusal
     source = open(name)
     return dataclasses.replace(source, notes=notes + source.notes)
 

@@ -2,15 +2,18 @@
 
 import collections
 import dataclasses
+import fnmatch
 import os
 import re
 from pathlib import Path
 
-from mpiparo.errors import InputError, some
+from mpiparo.errors import InputError, in_words, some
 from mpiparo.formats.files import is_own_output
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.samples import Item, Opener, Sample, all_of, load_samples, natural_key
-from mpiparo.formats.readers.samples.alignment import shared
+from mpiparo.formats.readers.samples.alignment import PARTS, shared
+from mpiparo.formats.readers.samples.parts import joined_source
 from mpiparo.formats.readers.samples.stacking import stacked
 from mpiparo.formats.source import Source
 
@@ -22,12 +25,33 @@ _NO_DATA = re.compile(
     r"|toml|bak|part)",
     re.IGNORECASE,
 )
+# How instruments mark the kinds of file that they write for each sample.
+_KIND = re.compile(r"([A-Z]{2,}|[-_ .][A-Za-z]+)\.\w+$")
+_MOST_KINDS = 4
 _NUMBER = re.compile(rb"\d+(?:[.,]\d+)?")
 
 
 def folder_source(request: Request, open: Opener) -> Source:
     """The samples in a folder. A file that could be one is never passed over in silence."""
     files, strays = _listing(Path(request.name))
+    if pattern := request.hints.setting("files"):
+        strays += [path.name for path in files if not fnmatch.fnmatchcase(path.name, pattern)]
+        files = [path for path in files if fnmatch.fnmatchcase(path.name, pattern)]
+    try:
+        return _folder_source(files, strays, request, open)
+    except InputError as refusal:
+        kinds = collections.Counter(m[0] for path in files if (m := _KIND.search(path.name)))
+        if not 1 < len(kinds) <= _MOST_KINDS or min(kinds.values()) < 2:
+            raise
+        patterns = [f"*{kind}" for kind in kinds]
+        cause = f"{request.name} holds {len(kinds)} kinds of file, {in_words(patterns)}."
+        offers = [Offer(f"files={own}") for own in patterns]
+        raise Doubt(cause, offers, f"Together they fail: {refusal}") from refusal
+
+
+def _folder_source(files: list[Path], strays: list[str], request: Request, open: Opener) -> Source:
+    if files and "parts" in request.hints.read_as:
+        return joined_source(files, request)
     if not files:
         only = f", only {some(strays)}" * bool(strays)
         raise InputError(
@@ -54,6 +78,8 @@ def files_source(paths: list[str], request: Request, open: Opener) -> Source:
     strays = [path for path in paths if _NO_DATA.fullmatch(Path(path).name) and Path(path).exists()]
     strays = strays if len(strays) < len(paths) else []
     kept = sorted(set(paths) - set(strays), key=lambda path: natural_key(_without_suffix(path)))
+    if "parts" in request.hints.read_as:
+        return joined_source([Path(path) for path in kept], request)
     labels = [_label(Path(path)) for path in kept]
     if len(set(labels)) < len(labels):
         common = os.path.commonpath([Path(path).absolute() for path in kept])
@@ -112,8 +138,11 @@ def _read_folder(
         if isinstance(found, Sample):
             loaded[path] = found
         elif in_series or len(files) == 1 or (path in expected and not _is_prose(path)):
-            advice = " If it is no sample, move it out of the folder." * (len(files) > 1)
-            raise InputError(f"{found}{advice}") from found
+            advice = "If it is no sample, move it out of the folder." * (len(files) > 1)
+            doubt = Doubt.of(found)
+            raise Doubt(doubt.cause, [*doubt.offers, PARTS], doubt.remedy).with_remedy(
+                advice
+            ) from found
     if (model := next((loaded[path] for path in usual if path in loaded), None)) is None:
         raise InputError(f"{request.name} holds no samples, only text. Give a folder of matrices.")
     kept = {path: s for path, s in loaded.items() if path in expected or _resembles(s, model)}

@@ -11,6 +11,7 @@ import numpy as np
 from mpiparo.errors import InputError, some
 from mpiparo.formats.files import paths_in
 from mpiparo.formats.readers.axes import counted, informative
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.objects import labelled_vector
 from mpiparo.formats.readers.request import Request, not_a_tensor
 from mpiparo.formats.readers.samples import Item, Opener, Sample, folders, load_sample
@@ -19,11 +20,14 @@ from mpiparo.formats.readers.samples.stacking import stacked
 from mpiparo.formats.source import Source
 from mpiparo.model import Axis
 
+# Attributes of frames, xarray, Arrow and Polars tables, sparse matrices, netCDF and Dask.
+_MARKS = ("axes", "coords", "schema", "tocoo", "ncattrs", "compute")
+
 
 def holds_samples(data: object) -> bool:
     """Whether it is a dict, or a list whose items NumPy could not be trusted to stack."""
     if isinstance(data, Mapping):
-        return not isinstance(data, h5py.Group) and not hasattr(data, "data_vars")
+        return not any(hasattr(data, name) for name in ("visititems", "data_vars", "tocoo"))
     if not isinstance(data, list | tuple) or not data or np.isscalar(data[0]):
         return isinstance(data, list | tuple) and 0 < len(paths_in(data)) == len(data)
     ragged = len({np.shape(item) for item in data if getattr(item, "ndim", 0) > 1}) > 1
@@ -34,11 +38,13 @@ def _is_labelled(item: object) -> bool:
     if isinstance(item, list | tuple):
         return bool(item) and not np.isscalar(item[0]) and any(map(_is_labelled, item))
     kinds = os.PathLike | Mapping | h5py.Dataset
-    return isinstance(item, kinds) or any(hasattr(item, name) for name in ("axes", "coords"))
+    return isinstance(item, kinds) or any(hasattr(item, name) for name in _MARKS)
 
 
 def listed_source(data: Any, request: Request, open: Opener) -> Source:
     """The samples in the order given; but files are named after themselves, and sorted."""
+    if "parts" in request.hints.read_as and not (paths_in(data) or request.hints.borrowed):
+        raise InputError("--read-as parts is for files. Join data frames with pandas.concat.")
     if not isinstance(data, Mapping):
         if len(paths := paths_in(data)) == len(data):
             return folders.files_source(paths, request, open)
@@ -89,7 +95,8 @@ def _check_keys(keys: list[str], request: Request) -> None:
         raise not_a_tensor(request.name)
     companions = [key for key in keys if COMPANION.search(key) or key.startswith("__")]
     if companions and len(companions) < len(keys) and "samples" not in request.hints.read_as:
-        raise InputError(
-            f"{request.name} could be a dict of samples (--read-as samples), but {companions[0]!r} "
-            f"seems to be none. To take one item, give --dataset one of: {some(keys, 20)}."
+        raise Doubt(
+            f"{request.name} could be a dict of samples, but {companions[0]!r} seems to be none.",
+            [Offer("samples")],
+            f"To take one item, give --dataset one of: {some(keys, 20)}.",
         )

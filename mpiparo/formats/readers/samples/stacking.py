@@ -7,12 +7,13 @@ import numpy as np
 
 from mpiparo.arrays import format_shape
 from mpiparo.axes import as_labels
-from mpiparo.errors import InputError, some
+from mpiparo.errors import some
 from mpiparo.formats.readers.axes import informative
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.request import Entry, Request
 from mpiparo.formats.readers.samples import Sample
-from mpiparo.formats.readers.samples.alignment import aligned, oriented
+from mpiparo.formats.readers.samples.alignment import PARTS, aligned, oriented
 from mpiparo.formats.source import Source
 from mpiparo.model import Axis
 
@@ -31,6 +32,11 @@ def stacked(samples: list[Sample], request: Request, notes: tuple[str, ...] = ()
     array = np.full(shape, np.nan)
     for index, sample in enumerate(samples):
         array[index][np.ix_(*(mode.places[index] for mode in modes))] = sample.values
+    is_tabular = all(sample.source.tabular for sample in samples)
+    is_open = is_tabular and len(samples) > 1 and not request.hints.read_as
+    if is_open and (~np.isnan(array)).sum(axis=0).max() == 1 and array[0].size > len(samples):
+        cause = f"no two of the tables in {request.name} have an entry in common."
+        raise Doubt(cause, [PARTS, Offer("samples", "with each as a sample")])
     labelled = not by_position and any(mode.axis.values is not None for mode in modes)
     how = "aligned by their labels" if labelled else "by position"
     summary = f"Stacked {len(samples)} samples along mode 0, {how}."
@@ -42,7 +48,7 @@ def stacked(samples: list[Sample], request: Request, notes: tuple[str, ...] = ()
         axes=informative([_sample_axis(samples, request), *(mode.axis for mode in modes)]),
         notes=(*notes, summary, *lacking, *_remarks(samples, "notes")),
         warnings=warnings + emptiness,
-        tabular=all(sample.source.tabular for sample in samples),
+        tabular=is_tabular,
         stacked=True,
     )
 
@@ -51,10 +57,11 @@ def _check_orders(samples: list[Sample]) -> None:
     first = samples[0]
     for sample in samples:
         if sample.values.ndim != first.values.ndim:
-            raise InputError(
+            raise Doubt(
                 f"{first.name} is {format_shape(first.values.shape)} and {sample.name} is "
-                f"{format_shape(sample.values.shape)}, so they are not samples of one kind. "
-                "Leave one out; `mpiparo info` shows how each is read."
+                f"{format_shape(sample.values.shape)}, so they are not samples of one kind.",
+                [PARTS],
+                "Or leave one out; `mpiparo info` shows how each is read.",
             )
 
 

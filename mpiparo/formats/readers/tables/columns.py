@@ -30,12 +30,15 @@ class Column:
         Gives the values, with NaN for missing ones, or refuses the first cell that is text.
     distinct
         Gives the distinct cells, as text or as numbers, and each row's index among them.
+    categorical
+        Whether its maker has declared it a factor.
     """
 
     name: str
     position: int
     numbers: Callable[[], Array]
     distinct: Callable[[], tuple[Array, Array]]
+    categorical: bool = False
 
     @classmethod
     def of_numbers(cls, values: Array, position: int, name: str = "") -> "Column":
@@ -77,6 +80,25 @@ class Column:
         if not are_texts(self.labels):
             return self.labels.astype(float)
         return to_numbers(self.labels.tolist())
+
+    @property
+    def cells(self) -> Array:
+        """Each row's label as a number, or NaN."""
+        return self.amounts[self.codes]
+
+    @property
+    def repeats_first(self) -> bool:
+        """Whether the first row's label comes again."""
+        return bool((self.codes[1:] == self.codes[0]).any())
+
+    @functools.cached_property
+    def stamps(self) -> bool:
+        """Whether it counts seconds or milliseconds since 1970, as logs and ratings do."""
+        if not re.search("^$|time|date|^ts$|_at$", self.name, re.I) or self.size < 4:
+            return False
+        return any(
+            ((unit * 4e8 < self.amounts) & (self.amounts < unit * 3e9)).all() for unit in (1, 1e3)
+        )
 
     @functools.cached_property
     def gaps(self) -> Array:
@@ -144,7 +166,7 @@ class Column:
             used, codes = np.unique(self.codes[rows], return_inverse=True)
             return self.labels[used], codes
 
-        return Column(self.name, self.position, lambda: self.numbers()[rows], distinct)
+        return dataclasses.replace(self, numbers=lambda: self.numbers()[rows], distinct=distinct)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from mpiparo.formats.readers.axes import as_text, axis_values, informative
 from mpiparo.formats.readers.memory import array_source
 from mpiparo.formats.readers.numbers import JOINT, parse_numbers
 from mpiparo.formats.readers.request import Entry, Request
-from mpiparo.formats.readers.tables import keys, matrices, planned_source, stated, table_source
+from mpiparo.formats.readers.tables import keys, matrices, stated, table_source
+from mpiparo.formats.readers.tables.assembly import planned_source
 from mpiparo.formats.readers.tables.columns import Column, Table, without
 from mpiparo.formats.readers.tables.plan import TablePlan, undecided
 from mpiparo.formats.source import Source
@@ -127,7 +128,9 @@ def _name(label: object) -> str:
 def _cells(series: Any) -> Array:
     """A Series or an Index as labels: dates as ISO text in UTC, and durations in seconds."""
     if series.dtype.kind == "M":
-        return as_iso(series.to_numpy("datetime64[us]"))
+        return as_iso(
+            series.to_numpy(f"datetime64[{'ns' if '[ns' in str(series.dtype) else 'us'}]")
+        )
     if series.dtype.kind == "m":
         return series.to_numpy() / np.timedelta64(1, "s")
     return np.asarray(series.tolist() if _is_real(series.dtype) else series)
@@ -167,4 +170,4 @@ def _column(series: Any, name: str, position: int, table: str) -> Column:
         isinstance(cell, list | dict | np.ndarray) for cell in series[:1]
     ):
         raise InputError(f"{name!r} in {table} holds lists. Give a table with one value a cell.")
-    return Column(name, position, numbers, distinct)
+    return Column(name, position, numbers, distinct, isinstance(series.dtype, pd.CategoricalDtype))

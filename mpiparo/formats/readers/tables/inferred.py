@@ -2,9 +2,9 @@
 
 import re
 
-from mpiparo.errors import InputError
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.request import Request
-from mpiparo.formats.readers.tables import keys, matrices, stated
+from mpiparo.formats.readers.tables import keys, matrices, stated, totals
 from mpiparo.formats.readers.tables.columns import Column, Table, in_order, without
 from mpiparo.formats.readers.tables.plan import TablePlan, undecided
 
@@ -23,6 +23,9 @@ def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Table
         return _wide(table, without(columns, headed), chosen or headed)
     values = chosen or (stated.named_value(columns) if form != "wide" else [])
     others = without(columns, values, headed, stated.row_numbers(table))
+    # A time of rating is neither a mode nor the rating.
+    if len(others) + len(values) > 3 and not any(c.stamps and c.recurs for c in others):
+        others = [column for column in others if not column.stamps]
     if plan := _by_index_names(others, values, form):
         return plan
     last = None if values else next((c for c in others[::-1] if c.numeric), None)
@@ -34,7 +37,10 @@ def inferred_plan(table: Table, chosen: list[Column], request: Request) -> Table
         values = values or [c for c in others if c.numeric and c.name]
         return _wide(table, without(table.columns, values), values)
     matrix = matrices.evident_matrix(table, request) if not values and form != "long" else None
-    plan = matrix or _customary(table, others, values, form)
+    series = [] if matrix or values or form else stated.in_series(others)
+    if stated.are_one_series(series) and series == others[-len(series) :] != others:
+        return _wide(table, without(table.columns, series), series)
+    plan = matrix or _customary(table, others, values, request)
     if last and not (matrix and request.expects_matrix):
         _refuse_other_grids(table, plan, others)
     return plan
@@ -98,7 +104,7 @@ def _settled(
         modes = _with_constants(plan.modes, rest, plan.values[0])
         return TablePlan(modes, plan.values, describing=plan.describing)
     if form == "long" or not (table.headed and stated.are_one_series(plan.values)):
-        raise undecided(table, TablePlan(plan.modes, plan.values[-1:]), plan)
+        raise undecided(table, plan, *stated.single_values(plan))
     return plan
 
 
@@ -139,6 +145,7 @@ def _wide(table: Table, others: list[Column], values: list[Column]) -> TablePlan
     """The reading with these columns of values, whose header is a mode."""
     numbering = stated.row_numbers(table)
     ids = [c for c in without(others, numbering) if c.size > 1 or table.rows == 1]
+    ids = [c for c in ids if c.textual or not totals.is_named(c)]
     labels = [c for c in ids if c.unique and (c.textual or c is ids[0])]
     labels.sort(key=lambda column: not column.textual and not column.whole)
     plans = [
@@ -148,8 +155,8 @@ def _wide(table: Table, others: list[Column], values: list[Column]) -> TablePlan
         for key in keys.firm_keys(ids, table.rows, None)
     ]
     if not plans and not labels:
-        repeating = [c for c in ids if not matrices.is_continuous(c, table.rows)]
-        modes = keys.independent(repeating)
+        modes = keys.independent([c for c in ids if not stated.is_continuous(c)])
+        modes = modes or [c for c in ids[:1] if not c.gaps.any() and (c.textual or not c.position)]
         if numbering and len(modes) < 2 and not keys.tell_apart(modes):
             modes = [column for column in numbering if column in others][-1:]
         plans = [TablePlan(modes, values, wide=True)]
@@ -173,17 +180,19 @@ def _spare(modes: list[Column]) -> list[Column]:
 
 
 def _customary(
-    table: Table, others: list[Column], values: list[Column], form: str | None
+    table: Table, others: list[Column], values: list[Column], request: Request
 ) -> TablePlan:
     """A long table that is too small or sparse for proof: the values last, and modes before."""
-    value = (values or [c for c in others if c.numeric and not c.gaps.all()] or others)[-1:]
-    others = without(others, value)
-    if not value or len(others) < 2:
-        raise InputError(
-            f"{table.name} has too few columns for at least 2 modes. Give a column per mode and "
-            "one of values; or, if all its numbers are entries, add --read-as matrix."
-        )
-    further = [c for c in others if matrices.is_continuous(c, table.rows)]
+    value = (values or [c for c in others if c.numeric and not c.gaps.all()])[-1:]
+    others, log = without(others, value), TablePlan(stated.label_columns(table), [])
+    if not value and len(others) > 1:
+        text = f"{others[-1].labels[others[-1].codes[-1]]}"[:40]
+        cause = f"{table.name} has no column of numbers: {others[-1].title} ends with {text!r}."
+        raise Doubt(cause, [log.offer(table)], "Unless it is a log of events, give it values.")
+    if len(others) < 2:
+        cause = f"{table.name} has too few columns for at least 2 modes."
+        raise Doubt(cause, [Offer("matrix")], "Give a column per mode, and one of values.")
+    further = [c for c in others if stated.is_continuous(c)]
     if sum(column.size > 1 for column in others) < 2:
         further = []
     varying = [column for column in without(others, further) if column.size > 1]
@@ -196,23 +205,24 @@ def _customary(
             further.append(column)
     describing = {c: part for c in without(varying, modes) if (part := keys.described_by(c, modes))}
     plan = TablePlan(_with_constants(modes, others, value[0]), value, describing=describing)
-    _refuse_doubts(table, plan, [c for c in further if c.numeric], bool(values) or form == "long")
+    named, further = bool(values or request.hints.form), [c for c in further if c.numeric]
+    if len(plan.modes) < 2:
+        cause = f"{table.name} has no 2 columns that could be modes."
+        raise undecided(table, matrices.plain_matrix(table, []), cause=cause)
+    if further and not named:
+        both = TablePlan(plan.modes, in_order(further + value), wide=True)
+        raise undecided(table, both, *stated.single_values(both))
+    if value[0] in log.modes and not named and matrices.LABEL_NAMES.fullmatch(value[0].name):
+        raise undecided(table, log, plan)
+    # Otherwise the rows at fault are named when the tensor is made.
+    if keys.tell_apart(plan.modes) and not any(column.gaps.any() for column in plan.modes):
+        _refuse_doubts(table, plan, named)
     return plan
 
 
-def _refuse_doubts(table: Table, plan: TablePlan, further: list[Column], named: bool) -> None:
-    """`further` are other columns of numbers, and `named` says that the values are known."""
+def _refuse_doubts(table: Table, plan: TablePlan, named: bool) -> None:
+    """`named` says that the values are known."""
     modes, (value,), matrix = plan.modes, plan.values, matrices.plain_matrix(table, [])
-    if len(modes) < 2:
-        raise InputError(
-            f"{table.name} has no 2 columns that could be modes. Name them with --modes; or it "
-            f"could be {matrix.in_words(table)}."
-        )
-    if not keys.tell_apart(modes) or any(column.gaps.any() for column in modes):
-        return  # The rows at fault are named when the tensor is made.
-    if further and not named:
-        both = in_order([*further, value])
-        raise undecided(table, plan, TablePlan(modes, both, wide=True))
     fractional = not value.whole and not matrices.LABEL_NAMES.fullmatch(value.name)
     sure = named or fractional or value.name.lower() in matrices.VALUE_NAMES
     sure = sure or all(

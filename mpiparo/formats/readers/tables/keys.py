@@ -140,5 +140,5 @@ def look_like_coordinates(columns: Sequence[Column]) -> bool:
     # A few rows are often in order by chance.
     if rows < 8 and not all(column.counts for column in columns):
         return False
-    keys = [c.codes if c.textual else c.amounts[c.codes] for c in columns]
+    keys = [c.codes if c.textual else c.cells for c in columns]
     return any((np.diff(np.lexsort(order)) == 1).all() for order in (keys, keys[::-1]))

@@ -23,14 +23,10 @@ MOST_COLUMNS = 10
 LABEL_NAMES = re.compile(
     r"(?<![a-z])(id|index|no|nr|sample|subject|patient|donor|site|station|batch|run|trial|year"
     r"|user|item|day|time|depth"
+    r"|hour|weekday|week|month"
     r"|wavelength|wavenumber|nm|ex|em|excitation|emission)(?![a-z])",
     re.IGNORECASE,
 )
-
-
-def is_continuous(column: Column, rows: int) -> bool:
-    """Whether nearly every row has its own value, so that the slices would be all but empty."""
-    return rows > 2 and column.size > 0.9 * rows
 
 
 def plain_matrix(table: Table, chosen: list[Column]) -> TablePlan:
@@ -64,63 +60,51 @@ def evident_matrix(table: Table, request: Request) -> TablePlan | None:
         return plan if evident else None
     if _could_be_long(values, table.rows, lenient):
         return None
-    if table.in_memory and plan.modes:
-        return plan
-    return _with_named_labels(table, plan) or _with_first_column(table, plan)
+    return plan if table.in_memory and plan.modes else _with_numbered_rows(table, plan)
 
 
-def _with_named_labels(table: Table, plan: TablePlan) -> TablePlan | None:
-    """The reading in which a column of numbers labels the rows, if its name suggests that."""
-    stems = collections.Counter(stem(column.name) for column in plan.values)
-    for column in plan.values if table.headed and len(plan.values) > 2 else ():
+def _with_numbered_rows(table: Table, plan: TablePlan) -> TablePlan | None:
+    """Decide whether a column of numbers holds entries, or the labels of the rows."""
+    values = plan.values
+    stems = collections.Counter(stem(column.name) for column in values)
+    for column in values if table.headed and len(values) > 2 else ():
         odd = len(stems) == 2 and stems[stem(column.name)] == 1
         named = bool(LABEL_NAMES.search(column.name)) and stems[stem(column.name)] == 1
-        if not (odd or named) or not column.unique:
-            continue
-        labelled = TablePlan([column], without(plan.values, [column]), wide=True)
-        regular = column.whole or is_monotonic(column.amounts[column.codes])
-        if named and (odd or (regular and column is plan.values[0] and not table.in_memory)):
+        labelled = TablePlan([column], without(values, [column]), wide=True)
+        regular, is_first = column.whole or is_monotonic(column.cells), column is values[0]
+        if named and column.unique and (odd or (regular and is_first and not table.in_memory)):
             return labelled
-        if named or (regular and (column is not plan.values[0] or len(plan.values) == 3)):
-            raise undecided(table, plan, labelled)
-    return None
+        is_suspect = named or (odd and regular and (not is_first or len(values) == 3))
+        if is_suspect and (column.unique or (named and is_first and column.size > table.rows / 2)):
+            raise undecided(table, labelled, plan)
+    first, *rest = values
+    ordered = table.rows > 4 and is_monotonic(first.cells)
+    ordered = ordered and not all(is_monotonic(c.cells) for c in rest[:MOST_COLUMNS])
+    apart = first.unique and table.rows > 2 and first.whole and not any(c.whole for c in rest)
+    is_series, even = stated.are_one_series(values), is_even(first.cells)
+    series = stated.are_one_series(rest) and not is_series and first.unique
+    if not (ordered or apart or series or even) or len(rest) == 1:
+        return None if ordered or apart or even else plan
+    labelled = TablePlan([first], rest, wide=True)
+    if table.headed and not is_series and (series or (even and (apart or ordered))):
+        return labelled
+    if table.in_memory and not apart:
+        return plan
+    raise undecided(table, plan, labelled)
 
 
 def _could_be_long(columns: list[Column], rows: int, lenient: bool) -> bool:
     *leading, last = columns
     if len(leading) < 2:
         return False
-    if sum(c.recurs and bool(LABEL_NAMES.fullmatch(c.name)) for c in columns) > 1:
-        return True
+    named = sum(c.recurs and bool(LABEL_NAMES.fullmatch(c.name)) for c in columns) > 1
     whole = all(column.whole for column in leading)
-    if whole and not last.whole:
-        return True
-    if len(columns) > MOST_COLUMNS:
-        return False
+    if (is_sure := named or (whole and not last.whole)) or len(columns) > MOST_COLUMNS:
+        return is_sure
     if whole:
-        named = last.name.lower() in VALUE_NAMES
-        return not lenient or named or keys.look_like_coordinates(leading)
+        return (
+            not lenient or last.name.lower() in VALUE_NAMES or keys.look_like_coordinates(leading)
+        )
     repeating = [column for column in leading if column.recurs]
     gridded = len(repeating) > 1 and keys.cells(repeating) <= 4 * rows
     return gridded or last.size > 2 * max(column.size for column in leading)
-
-
-def _with_first_column(table: Table, plan: TablePlan) -> TablePlan | None:
-    """Decide whether a first column of numbers holds entries or the labels of the rows."""
-    first, *rest = plan.values
-    numbers = first.amounts[first.codes]
-    ordered = len(numbers) > 4 and is_monotonic(numbers)
-    ordered = ordered and not all(is_monotonic(c.amounts[c.codes]) for c in rest[:MOST_COLUMNS])
-    apart = first.unique and table.rows > 2 and first.whole and not any(c.whole for c in rest)
-    series = stated.are_one_series(rest) and not stated.are_one_series(plan.values)
-    if len(rest) == 1 and (ordered or apart or is_even(numbers)):
-        return None
-    if not (first.unique and (ordered or apart or series or is_even(numbers))):
-        return plan
-    labelled = TablePlan([first], rest, wide=True)
-    named = table.headed and not stated.are_one_series(plan.values)
-    if named and (series or (is_even(numbers) and (apart or ordered))):
-        return labelled
-    if table.in_memory and not apart:
-        return plan
-    raise undecided(table, plan, labelled)

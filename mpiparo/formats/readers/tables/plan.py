@@ -1,21 +1,23 @@
-"""The role of each column in one reading of a table, and the message if there are several."""
+"""The role of each column in one reading of a table, and the options that ask for it."""
 
 import re
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from mpiparo.arrays import Shape, format_shape
-from mpiparo.errors import InputError
-from mpiparo.formats.readers.tables.columns import Column, Table, titles
+import numpy as np
+
+from mpiparo.formats.readers.doubts import Doubt, Offer
+from mpiparo.formats.readers.memory import positions
+from mpiparo.formats.readers.tables import keys
+from mpiparo.formats.readers.tables.columns import Column, Table, without
 
 
 @dataclass(frozen=True)
 class TablePlan:
     """The columns that are modes, and those that hold values. All others are left out.
 
-    If `wide`, the header of the values is a further mode, which comes last or at `across`.
-    Without modes, the rows are one.
+    If `wide`, the header of the values is a further mode, which comes last or at `across`; or its
+    `levels` are several. Without modes, the rows are one. Without values, each row counts once.
     """
 
     modes: list[Column]
@@ -25,42 +27,56 @@ class TablePlan:
     across_name: str | None = None
     # The columns that only describe others, and those others.
     describing: dict[Column, list[Column]] = field(default_factory=dict)
+    levels: Sequence[Column] = ()
 
-    def shape(self, rows: int) -> Shape:
-        sizes = [column.size for column in self.modes] or [rows]
-        return (*sizes, len(self.values)) if self.wide else tuple(sizes)
+    def offer(self, table: Table, labels: Sequence[Column] = ()) -> Offer:
+        """`labels` are columns that could be modes, and so are no values."""
+        modes, values = tuple(map(flag_name, self.modes)), without(self.values, labels)
+        if not modes:
+            return Offer("matrix")
+        if not self.values:
+            if without([c for c in table.columns if c.name or not table.headed], self.modes):
+                return Offer("events", "of counts of rows", modes)
+            return Offer("", "of counts of rows", modes, absent="zero", duplicates="sum")
+        if self.wide and values in (self.values, []) and table.headed:
+            return Offer("wide", modes=modes)
+        return Offer(modes=modes, dataset=flag_value(values or self.values))
 
-    def in_words(self, table: Table) -> str:
-        """The reading, and the options that ask for it."""
-        shape = format_shape(self.shape(table.rows))
-        if not self.modes:
-            return f"a {shape} matrix (--read-as matrix)"
-        modes = f"--modes {flag_value(self.modes)}"
-        if self.wide:
-            kind = "matrix" if len(self.modes) == 1 else "wide table"
-            return f"a {shape} {kind} with values in {titles(self.values)} ({modes} --read-as wide)"
-        options = f"{modes} --dataset {flag_value(self.values)}"
-        return f"a {shape} long table with values in {titles(self.values)} ({options})"
+
+def flag_name(column: Column) -> str:
+    """A column, as the command line takes it."""
+    return column.name if re.fullmatch(r"[^,]+", column.name) else str(column.position + 1)
 
 
 def flag_value(columns: Sequence[Column]) -> str:
-    """Some columns, as the command line takes them."""
-    names = (c.name if re.fullmatch(r"[^,]+", c.name) else str(c.position + 1) for c in columns)
-    return shlex.quote(",".join(names))
+    if len(columns) > 3 and columns[-1].position - columns[0].position == len(columns) - 1:
+        return f"{flag_name(columns[0])}:{flag_name(columns[-1])}"
+    return ",".join(map(flag_name, columns))
 
 
-def ambiguous(name: str, *readings: str, advice: str = "") -> InputError:
-    """The message for an input that can be read in several ways."""
-    return InputError(
-        f"{name} could be {', or '.join(readings)}. "
-        f"Add the options of the reading that you mean.{advice and ' '}{advice}"
+def _as_written(table: Table) -> list[Offer]:
+    """Most tables have their labels first, in a full grid, and then nothing but values."""
+    for count in range(1, min(len(table.columns) - 1, 5)):
+        modes, values = table.columns[:count], table.columns[count:]
+        tallies = np.unique(positions([column.codes for column in modes]), return_counts=True)[1]
+        is_grid = len(tallies) == keys.cells(modes) and len(set(tallies)) == 1
+        are_labels = table.headed and (tallies[0] == 1 or all(column.textual for column in modes))
+        if is_grid and are_labels and not any(c.textual or c.categorical for c in values):
+            return [Offer(modes=tuple(map(flag_name, modes)), dataset=flag_value(values))]
+    return []
+
+
+def undecided(table: Table, *plans: TablePlan, cause: str = "") -> Doubt:
+    """The refusal of a table with several plans."""
+    labels = [column for plan in plans if plan.wide for column in plan.modes]
+    several = any(plan.wide and plan.modes for plan in plans)
+    # Beside a full grid, one that is all but empty has values for modes.
+    written = _as_written(table)
+    plans = tuple(p for p in plans if not written or keys.cells(p.modes) < 100 * table.rows)
+    return Doubt(
+        cause or f"{table.name} can be read in several ways.",
+        [*written, *(plan.offer(table, labels) for plan in plans)],
+        "Name the modes with --modes"
+        + ", and any one column of values with --dataset" * several
+        + ".",
     )
-
-
-def undecided(table: Table, *plans: TablePlan) -> InputError:
-    """The message for a table with several plans."""
-    several = any(plan.wide and plan.modes for plan in plans) and not all(
-        plan.wide for plan in plans
-    )
-    advice = "Of several columns of values, name the one to use with --dataset." * several
-    return ambiguous(table.name, *(plan.in_words(table) for plan in plans), advice=advice)

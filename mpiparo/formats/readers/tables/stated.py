@@ -5,6 +5,7 @@ import difflib
 import re
 
 from mpiparo.errors import InputError
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.numbers import is_numeral
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys
@@ -17,7 +18,7 @@ from mpiparo.formats.readers.tables.columns import (
     titles,
     without,
 )
-from mpiparo.formats.readers.tables.plan import TablePlan, flag_value, undecided
+from mpiparo.formats.readers.tables.plan import TablePlan, flag_name, flag_value, undecided
 
 _MOST_LISTED = 20
 _NUMBERING = re.compile(r"#|x|n[or]?\.?|id|index|obs|row(_?id)?|\.\.\.1", re.IGNORECASE)
@@ -38,16 +39,20 @@ def _no_column(table: Table, name: str, flag: str) -> InputError:
 
 
 def chosen_values(table: Table, request: Request) -> list[Column]:
-    """The column that `dataset` names, or the several that it lists."""
+    """The column that `dataset` names, or those that it lists, perhaps as FIRST:LAST."""
     if request.dataset is None:
         return []
     if column := find_column(table, request.dataset):
         return [column]
-    chosen = []
+    chosen: list[Column] = []
     for name in map(str.strip, request.dataset.split(",")):
-        if (column := find_column(table, name)) is None or column in chosen:
+        ends = [find_column(table, end) for end in name.split(":")]
+        run = [column] if (column := find_column(table, name)) else []
+        if not run and len(ends) == 2 and ends[0] and ends[1]:
+            run = table.columns[ends[0].position : ends[1].position + 1]
+        if not run or set(run) & set(chosen):
             raise _no_column(table, name, "--dataset")
-        chosen.append(column)
+        chosen += run
     return chosen
 
 
@@ -60,13 +65,49 @@ def row_numbers(table: Table) -> list[Column]:
     counting = len(table.columns) > 3 and table.rows > 2
     # A few small values can be 1, 2, 3, … by chance.
     first = [c for c in first if table.rows > 8 or _NUMBERING.fullmatch(c.name)]
-    return unnamed + [c for c in first if counting and c.unique and c.counts]
+    first += [c for c in table.columns[1:] if re.search(r"(\b|_)(?i:id)$|[a-z]I[dD]$", c.name)]
+    return unnamed + [c for c in dict.fromkeys(first) if counting and c.unique and c.counts]
 
 
 def beside_index(table: Table) -> list[Column]:
     """The columns, but for a first one without a heading: the index that pandas and R add."""
     first, *rest = table.columns
     return rest if not first.name and rest and all(c.name for c in rest) else table.columns
+
+
+def is_continuous(column: Column) -> bool:
+    """Whether nearly every row has its own value, so that the slices would be all but empty."""
+    return len(column.codes) > 2 and column.size > 0.9 * len(column.codes)
+
+
+def label_columns(table: Table) -> list[Column]:
+    """Those that could be the modes of a log of events."""
+    varying = (c for c in beside_index(table) if c.size > 1 and not (is_continuous(c) or c.stamps))
+    labels = (c for c in varying if c.textual or c.whole or 5 * c.size <= table.rows)
+    return keys.independent([column for column in labels if not column.gaps.any()])
+
+
+def events_plan(table: Table, chosen: list[Column], request: Request) -> TablePlan | None:
+    """Each row counts once, if the user says so, or adds up rows that hold nothing but modes."""
+    hints, named = request.hints, [find_column(table, name) for name in request.hints.modes]
+    modes = [column for column in named if column]
+    if hints.form != "events":
+        rest = (
+            [
+                c
+                for c in without(beside_index(table), modes)
+                if c.numeric and not (c.stamps or c in row_numbers(table))
+            ]
+            if modes
+            else []
+        )
+        is_log = hints.duplicates == "sum" and modes and all(named) and not (chosen or rest)
+        return TablePlan(modes, []) if is_log else None
+    if not all(named):
+        raise _no_column(table, hints.modes[named.index(None)], "--modes")
+    if chosen or hints.duplicates == "mean":
+        raise InputError("--read-as events counts rows. Leave out --dataset and --duplicates.")
+    return TablePlan(modes or beside_index(table), [])
 
 
 def headed_values(columns: list[Column]) -> list[Column]:
@@ -90,10 +131,11 @@ def measurements(
 ) -> tuple[list[Column], dict[Column, list[Column]]]:
     """The other columns that hold values, and those that only describe modes."""
     rest = without(rest, row_numbers(table))
-    series = _in_series(rest)
+    series = in_series(rest)
     parts = {c: keys.described_by(c, modes) for c in without(rest, series) if c.size > 1}
     describing = {column: part for column, part in parts.items() if part}
     numeric = [column for column in rest if column.numeric and column not in describing]
+    numeric = [column for column in numeric if not (column.categorical or column.stamps)] or numeric
     varying = [column for column in numeric if column.size > 1]
     if len(varying) < 2 and len(modes) > 1 and not series:
         return varying, describing
@@ -107,45 +149,48 @@ def measurements(
     return without(numeric, remarks), describing
 
 
-def _in_series(columns: list[Column]) -> list[Column]:
+def in_series(columns: list[Column]) -> list[Column]:
     """The columns of numbers that are named like others, as t1 and t2 are."""
     stems = collections.Counter(stem(column.name) for column in columns)
     return [c for c in columns if c.name and stems[stem(c.name)] > 1 and c.numeric]
 
 
-def refuse_lost_values(table: Table, plan: TablePlan, stated: bool) -> None:
-    """A slip in the header of a wide table must not cost a column."""
-    if not table.headed or not all(column.headed_by_label for column in plan.values):
-        return
-    rest = without(table.columns, plan.modes, plan.values, list(plan.describing))
-    lost = [c for c in without(rest, row_numbers(table)) if c.numeric and c.size > 1 and c.position]
-    for column in lost:
+def refuse_doubtful_values(table: Table, plan: TablePlan, stated: bool) -> None:
+    """In a wide table, no column may be lost for a slip in its heading, nor taken without proof."""
+    values, series = plan.values, in_series(plan.values)
+    rest = without(table.columns, plan.modes, values, list(plan.describing), row_numbers(table))
+    lost = [c for c in rest if c.numeric and c.size > 1 and c.position]
+    for column in lost if table.headed and all(c.headed_by_label for c in values) else ():
         slip = column.name.startswith("#") or any(map(is_numeral, column.name.split() or [""]))
-        among = plan.values[0].position < column.position < plan.values[-1].position
-        if slip or (not stated and (among or len(lost) >= len(plan.values))):
-            raise InputError(
-                f"column {column.position + 1} of {table.name} holds numbers, but is headed "
-                f"{column.name!r}, unlike the other values. Correct that, or name the modes "
-                "with --modes and the values with --dataset."
-            )
-
-
-def refuse_doubtful_values(table: Table, plan: TablePlan) -> None:
-    """In a small wide table, a column of numbers may describe a mode without proof of it."""
-    series = _in_series(plan.values)
-    for column in without(plan.values, series):
-        if column.headed_by_label:
-            continue
-        if column.size == 1 and len(series) == len(plan.values) - 1 > 1:
-            other = "be a remark, the same on every row"
+        among = values[0].position < column.position < values[-1].position
+        if slip or (not stated and (among or len(lost) >= len(values))):
+            cause = f"holds numbers, but is headed {column.name!r}, unlike the other values"
+            raise _either(table, plan, in_order([*values, column]), column, cause)
+    for column in (c for c in without(values, series) if not c.headed_by_label):
+        if table.headed and not column.name and any(c.name for c in values):
+            cause = "has no heading"
+        elif column.size == 1 and len(series) == len(values) - 1 > 1:
+            cause = "could hold values, or be a remark that is the same on every row"
         elif column.size > 1 and (part := keys.described_by(column, plan.modes, chance=1)):
-            other = f"only describe {titles(part)}"
+            cause = f"could hold values like the other columns, or only describe {titles(part)}"
         else:
             continue
-        raise InputError(
-            f"{column.title} in {table.name} could hold values like the other columns, or {other}. "
-            f"List the columns of values with --dataset, as in {flag_value(plan.values[-2:])}."
-        )
+        raise _either(table, plan, values, column, cause)
+
+
+def _either(table: Table, plan: TablePlan, values: list[Column], odd: Column, cause: str) -> Doubt:
+    modes, choices = tuple(map(flag_name, plan.modes)), (without(values, [odd]), values)
+    title = f", {odd.title}," * (odd.name not in cause)
+    return Doubt(
+        f"column {odd.position + 1} of {table.name}{title} {cause}.",
+        [Offer("matrix" * (not modes), modes=modes, dataset=flag_value(own)) for own in choices],
+        "Or correct its heading.",
+    )
+
+
+def single_values(plan: TablePlan) -> list[TablePlan]:
+    """The long readings of a wide one, if it has few columns of values."""
+    return [TablePlan(plan.modes, [c]) for c in plan.values[: 3 if len(plan.values) < 4 else 1]]
 
 
 def are_one_series(values: list[Column]) -> bool:
@@ -175,5 +220,6 @@ def stated_plan(table: Table, chosen: list[Column], request: Request) -> TablePl
         return TablePlan(modes, values, True, list(found).index(strange[0]), strange[0], describing)
     meant = chosen or headed or form == "wide" or len(modes) < 3 or are_one_series(values)
     if len(values) > 1 and (form == "long" or not meant):
-        raise undecided(table, TablePlan(modes, values[-1:]), TablePlan(modes, values, wide=True))
+        plan = TablePlan(modes, values, wide=True)
+        raise undecided(table, plan, *single_values(plan))
     return TablePlan(modes, values, wide, describing=describing)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.axes import are_texts
-from mpiparo.errors import InputError
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.tables.columns import Column, Table, without
 
 _TOTAL = r"(grand |sub-?|row |column )?totals?|totale|totaal|sum|summe|gesamt|合計"
@@ -41,9 +41,14 @@ def without_total_rows(table: Table, read_as: Sequence[str]) -> Table:
     return table if keep.all() else table.of_rows(np.flatnonzero(keep))
 
 
+def is_named(column: Column) -> bool:
+    """Whether its heading is that of a total."""
+    return bool(_POSSIBLE.fullmatch(column.name))
+
+
 def total_columns(table: Table, values: list[Column], read_as: Sequence[str]) -> list[Column]:
     """Those of a wide table's columns that are named as totals and are the sum or mean."""
-    named = [column for column in values if _POSSIBLE.fullmatch(column.name)]
+    named = list(filter(is_named, values))
     if "with-totals" in read_as or not named or len(values) - len(named) < 2:
         return []
     parts = np.array([column.numbers() for column in without(values, named)])
@@ -67,9 +72,10 @@ def _is_total(label: str, place: str, adds_up: bool, read_as: Sequence[str]) -> 
     if adds_up or "without-totals" in read_as:
         return True
     if _SURE.fullmatch(label):
-        raise InputError(
+        raise Doubt(
             f"{label!r} in {place} could be a total or a label like the others: its numbers are "
-            "not the sum of theirs. Add --read-as without-totals or --read-as with-totals."
+            "not the sum of theirs.",
+            [Offer("without-totals"), Offer("with-totals")],
         )
     return False
 
@@ -79,7 +85,7 @@ def _add_up(table: Table, rows: Array, ordinary: Array) -> bool:
     if not (numeric := [c for c in table.columns if c.numeric and not c.textual]):
         return False
     column = max(numeric[::-1], key=lambda column: column.size)
-    values = column.amounts[column.codes]
+    values = column.cells
     totals, parts = values[rows], values[ordinary]
     if np.isnan(totals).all() or np.isnan(parts).all():
         return False

@@ -3,17 +3,15 @@
 import dataclasses
 import itertools
 import re
-from collections.abc import Callable
 
 import numpy as np
 
-from mpiparo.arrays import Array, format_shape
-from mpiparo.errors import InputError
+from mpiparo.arrays import Array
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.numbers import is_missing, to_number, to_numbers
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.tables import keys, matrices
 from mpiparo.formats.readers.tables.columns import Column
-from mpiparo.formats.readers.tables.plan import ambiguous
 from mpiparo.formats.readers.text import coordinates, toolbox
 from mpiparo.formats.readers.text.document import Document
 from mpiparo.formats.readers.text.layout import PROSE, commented_names
@@ -103,40 +101,33 @@ def _if_coordinates(words: Words, line: int, request: Request) -> Source | None:
     if (grid[:, :-1] != np.floor(grid[:, :-1])).any():
         return None
     named = commented_names(words.document, line, " ", width) is not None
-    return _decided(
-        grid, spelled, named, request, lambda: coordinates.read_frostt(words, grid, request)
-    )
+    is_listed = _is_listed(grid, spelled, named, request)
+    return coordinates.read_frostt(words, grid, request) if is_listed else None
 
 
-def _decided(
-    grid: Array, spelled: bool, named: bool, request: Request, read: Callable[[], Source]
-) -> Source | None:
+def _is_listed(grid: Array, spelled: bool, named: bool, request: Request) -> bool:
     """Settle whole numbers before a last column. `named` says that a comment names the columns."""
     rows, values = len(grid), grid[np.isfinite(grid[:, -1]), -1]
     modes = [Column.of_numbers(grid[:, k], k) for k in range(grid.shape[1] - 1)]
+    places, frostt = tuple(str(k + 1) for k in range(grid.shape[1])), Offer("coordinates")
+    if len(modes) > 2 and Column.of_numbers(grid[:_GLANCE, -1], 0).stamps:
+        ratings = Offer(modes=places[:-2], dataset=places[-2])
+        raise Doubt(
+            f"the last column of {request.name} could be times or values.", [ratings, frostt]
+        )
+    if not (values.any() or request.expects_matrix):
+        facts = Offer("events", "of counts of rows", places[:-1])
+        raise Doubt(f"{request.name} ends with a column of zeros.", [facts, Offer("matrix")])
     if not (spelled or (values != np.floor(values)).any() or keys.look_like_coordinates(modes)):
         if request.expects_matrix:
-            return None
-        matrix = f"a {format_shape(grid.shape)} matrix of whole numbers (--read-as matrix)"
-        raise _undecided(request, read, matrix)
+            return False
+        facts = Offer("", "of counts of rows", places, absent="zero", duplicates="sum")
+        offers = [Offer("matrix"), frostt, facts][: 3 if len(places) < 6 else 2]
+        raise Doubt(f"{request.name} could be a matrix of whole numbers, or list entries.", offers)
     filled = rows / keys.cells(modes)
     spanned = np.prod([(c.labels[-1] + (c.labels[0] == 0)) / c.size for c in modes])
     hollow = rows >= 4 and filled >= 0.5 and (spanned >= 4 or min(c.labels[0] for c in modes) < 0)
-    if named and (hollow or filled == 1):
-        return None
-    if named or hollow:
-        shape = format_shape([column.size for column in modes])
-        table = f"a {shape} long table, whose absent entries are missing (--read-as long)"
-        raise _undecided(request, read, table)
-    return read()
-
-
-def _undecided(request: Request, read: Callable[[], Source], other: str) -> InputError:
-    try:
-        shape = format_shape(read().shape)
-    except InputError as error:
-        return InputError(
-            f"{request.name} could be {other}. As FROSTT coordinates it fails: {error}"
-        )
-    frostt = f"FROSTT coordinates of a {shape} tensor, whose absent entries are zeros"
-    return ambiguous(request.name, other, f"{frostt} (--read-as coordinates)")
+    if named != hollow and not (named and filled == 1):
+        cause = f"{request.name} could be a long table of labels, or FROSTT coordinates."
+        raise Doubt(cause, [Offer("long"), frostt])
+    return not named

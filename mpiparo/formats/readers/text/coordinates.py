@@ -8,13 +8,13 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
-from mpiparo.formats.readers.listed import DUPLICATES_ADVICE, listed_source
+from mpiparo.formats.readers.doubts import Doubt, Offer
+from mpiparo.formats.readers.listed import MERGES, listed_source
 from mpiparo.formats.readers.request import Request
 from mpiparo.formats.readers.text.words import Words
 from mpiparo.formats.source import Entries, Source
 
 _LARGEST_INDEX = 2**53
-_ADVICE = "Correct the line; or, if these are no coordinates, add --read-as matrix or long."
 
 
 def text_source(
@@ -23,17 +23,18 @@ def text_source(
     """The tensor whose entries are the remaining lines."""
 
     def repeated(first: int, second: int) -> InputError:
-        return InputError(
+        return Doubt(
             f"lines {words.line_of_row(first)} and {words.line_of_row(second)} of {request.name} "
-            f"have duplicate coordinates. {DUPLICATES_ADVICE}; or give replicates a mode of "
-            "their own."
+            "have duplicate coordinates.",
+            MERGES,
+            "Or give replicates a mode of their own.",
         )
 
     notes = tuple(words.document.notes)
     return listed_source(request, shape, entries, format, on_repeat=repeated, notes=notes)
 
 
-def split_entries(words: Words, grid: Array, advice: str) -> tuple[Array, Array]:
+def split_entries(words: Words, grid: Array, *offers: Offer) -> tuple[Array, Array]:
     """The lines of a grid, as a row of indices per mode, and the values."""
     columns = grid[:, :-1].T
     kind = (
@@ -45,16 +46,16 @@ def split_entries(words: Words, grid: Array, advice: str) -> tuple[Array, Array]
         indices: Array = columns.astype(kind, order="C")
     if not (valid := (indices == columns) & (indices >= 0) & (indices < _LARGEST_INDEX)).all():
         row, mode = np.argwhere(~valid.T)[0]
-        raise InputError(
-            f"{words.document.at(words.line_of_row(int(row)))}: {columns[mode, row]:g} is not an "
-            f"index. {advice}"
+        place = words.document.at(words.line_of_row(int(row)))
+        raise Doubt(
+            f"{place}: {columns[mode, row]:g} is not an index.", offers, "Correct the line."
         )
     return indices, grid[:, -1].copy()
 
 
 def read_frostt(words: Words, grid: Array, request: Request) -> Source:
     """The tensor whose nonzeros are the lines of a file without a header."""
-    indices, values = split_entries(words, grid, _ADVICE)
+    indices, values = split_entries(words, grid, Offer("long"), Offer("matrix"))
     bases = np.minimum(indices.min(axis=1), 1)
     indices -= bases[:, None]
     shape = tuple(int(last) + 1 for last in indices.max(axis=1))

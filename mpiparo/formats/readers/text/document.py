@@ -1,6 +1,7 @@
 """A text file as a string, whatever its compression, encoding and line ends."""
 
 import codecs
+import contextlib
 import io
 import itertools
 import re
@@ -9,7 +10,9 @@ from dataclasses import dataclass
 
 from mpiparo.arrays import format_bytes
 from mpiparo.errors import InputError
+from mpiparo.formats.hints import DELIMITERS
 from mpiparo.formats.readers.detect import unzipped
+from mpiparo.formats.readers.doubts import Doubt, Offer
 from mpiparo.formats.readers.request import Request, damaged
 
 # UTF-32 comes first, as its little-endian mark begins with UTF-16's.
@@ -24,7 +27,10 @@ _MARKS = {
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u200b": "", "\xa0": " ", "\u202f": " "}
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 # A comma can be a decimal mark and a space part of a label, so the others win a tie.
-_DELIMITERS = "\t;|, "
+_DELIMITERS = "".join(DELIMITERS.values())
+_CODE_PAGES = ("cp932", "gbk", "cp949", "cp1251", "cp850")
+# Stands for a line break within a cell of a sheet, so that lines and rows have the same numbers.
+WRAP = "\u2028"
 _BLOCK = 1 << 20
 # Text of this size is read under any memory limit, so that the refusal can name the shape.
 _SMALL_BYTES = 1 << 26
@@ -38,6 +44,8 @@ class Document:
     content: str
     notes: list[str]
     delimiter: str | None = None
+    is_sheet: bool = False
+    had_semicolons: bool = False
 
     def delimiters(self) -> str:
         """The characters that may separate columns: one that is known, or those that occur."""
@@ -64,14 +72,15 @@ class Document:
 
 def read_document(request: Request) -> Document:
     """Read and decode a whole text file, which may be gzipped."""
-    content, notes = _decode(_read_bytes(request), request.name)
+    content, notes = _decode(_read_bytes(request), request.name, request.hints.setting("encoding"))
     if "\0" in content:
         raise damaged(request.name, "its text is broken by zero bytes")
     # DOS programs end a file with Ctrl-Z.
     content = plain(content).removesuffix("\x1a")
     if not content or content.isspace():
         raise InputError(f"{request.name} is empty, but for white space. Copy or save it again.")
-    return Document(request.name, content, notes)
+    delimiter = DELIMITERS.get(request.hints.setting("delimiter") or "")
+    return Document(request.name, content, notes, delimiter)
 
 
 def plain(text: str) -> str:
@@ -118,27 +127,33 @@ def _unicode_encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def _decode(data: bytearray, name: str) -> tuple[str, list[str]]:
-    encoding = _unicode_encoding(bytes(data[:4096]))
+def _decode(data: bytearray, name: str, stated: str | None) -> tuple[str, list[str]]:
+    encoding = stated or _unicode_encoding(bytes(data[:4096]))
     try:
         return data.decode(encoding), []
-    except UnicodeDecodeError as error:
+    except UnicodeError as error:
+        start = getattr(error, "start", 0)
+        if stated:
+            raise InputError(f"byte {start} of {name} is not {stated}. Check encoding=.") from error
         if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8):
-            raise damaged(name, f"byte {error.start} is not valid {encoding.upper()}") from error
-        line = data.count(b"\n", 0, error.start) + 1
+            raise damaged(name, f"byte {start} is not valid {encoding.upper()}") from error
+    line = data.count(b"\n", 0, start) + 1
     # Read as one code page, a mixture would turn one label into two.
-    if not data.decode(errors="ignore").isascii():
-        raise InputError(
-            f"line {line} of {name} is not UTF-8, though other text in the file seems to be. "
-            "Save the whole file as UTF-8."
-        )
-    try:
-        content = data.decode("cp1252")
-    except UnicodeDecodeError as error:
-        raise InputError(
-            f"line {line} of {name} is in an unknown code page. Save the file as UTF-8."
-        ) from error
-    return content, [
-        f"Line {line} is not UTF-8, so the text was read as Windows-1252 (Western European). "
-        "If labels look wrong, save it as UTF-8."
+    is_mixed = not data.decode(errors="ignore").isascii()
+    if not is_mixed:
+        with contextlib.suppress(UnicodeDecodeError):
+            return data.decode("cp1252"), [
+                f"Line {line} is not UTF-8, so the text was read as Windows-1252 (Western "
+                "European). If labels look wrong, name another with --read-as encoding=NAME."
+            ]
+    text = data[data.rfind(b"\n", 0, start) + 1 :].splitlines()[0][:60]
+    offers = [
+        Offer(f"encoding={page}", f"in which that line begins {text.decode(page, 'ignore')[:12]!r}")
+        for page in _CODE_PAGES
     ]
+    other = "or in a mixture of encodings" if is_mixed else "an unknown code page"
+    raise Doubt(
+        f"line {line} of {name} is not UTF-8, but in {'another encoding, ' * is_mixed}{other}.",
+        offers,
+        "Or save the whole file as UTF-8.",
+    )

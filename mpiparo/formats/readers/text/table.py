@@ -1,209 +1,199 @@
-"""Delimited text as a table."""
+"""The header of a delimited table: whether a row of numbers is one, and whether there are more."""
 
 import dataclasses
-import functools
+import itertools
 import math
+import re
+from typing import cast
 
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.axes import as_labels
-from mpiparo.errors import InputError
-from mpiparo.formats.readers.numbers import is_missing, to_number, to_numbers
-from mpiparo.formats.readers.request import Request, not_a_tensor
-from mpiparo.formats.readers.tables import keys, matrices, table_source
+from mpiparo.formats.readers.doubts import WAY_OUT, Doubt, Offer
+from mpiparo.formats.readers.numbers import is_missing, is_numeral, to_number, to_numbers
+from mpiparo.formats.readers.request import Request
+from mpiparo.formats.readers.tables import keys, matrices
 from mpiparo.formats.readers.tables.columns import Column, Table, is_even, is_monotonic, stem_of
-from mpiparo.formats.readers.tables.plan import ambiguous
+from mpiparo.formats.readers.text.cells import filled, letters, rows_of
 from mpiparo.formats.readers.text.document import Document
-from mpiparo.formats.readers.text.layout import find_layout
-from mpiparo.formats.readers.text.sheet import Sheet
-from mpiparo.formats.source import Source
+from mpiparo.formats.readers.text.sheet import Layout, Sheet
 
 # The header of a model that was exported as CSV.
 MODEL_COLUMNS = ["mode", "mode_name", "index", "label", "component", "weight", "loading"]
-
-_ADVICE = "Write NA if it is missing, or name the column of values with --dataset."
 _GLANCE = 12
 
 
-def read_table(document: Document, request: Request) -> Source:
-    """The tensor in a long or wide table, or a matrix."""
-    layout = find_layout(document)
-    if layout.names == MODEL_COLUMNS:
-        raise not_a_tensor(document.name)
-    sheet = Sheet(document, layout)
-    table = as_table(sheet)
-    if layout.names is None and _opens_with_header(sheet.row(0), table, request):
-        names = _without_corner(sheet.row(0), table)
-        layout = dataclasses.replace(layout, names=names, skip=sheet.line_of(0))
-        table = as_table(Sheet(document, layout))
-    elif layout.names is None and request.hints.form is None:
-        _refuse_stacked_header(sheet)
-    return table_source(table, request)
-
-
-def _without_corner(names: list[str], table: Table) -> list[str]:
-    """Some programs put 0 above the rows' labels, where it is no part of the header's axis."""
-    numbers, first = to_numbers(names), table.columns[0]
-    counting = is_even(numbers) or np.array_equal(numbers, np.arange(len(names)))
-    axes = (
-        table.rows > 3
-        and is_monotonic(numbers[1:])
-        and is_monotonic(first.amounts[first.codes[1:]])
-    )
-    if numbers[0] == 0 and axes and not counting:
-        return ["", *names[1:]]
-    return names
-
-
-def _refuse_stacked_header(sheet: Sheet) -> None:
-    """Rows that begin with a word, and spell out a grid above the columns, are no data."""
-    rows = [sheet.row(k) for k in range(min(sheet.rows - 1, 3))]
-    if not rows or to_number(rows[0][0]) is not None or rows[0][0] == sheet.row(1)[0]:
-        return
-    start = next((k for k, cell in enumerate(rows[0]) if k and cell), 1)
-    levels = [row[start:] for row in rows]
-    if _recurs(levels[0]) or any(_is_grid(levels[:depth]) for depth in range(2, len(rows) + 1)):
-        raise InputError(
-            f"{sheet.document.name} seems to have a header of several rows. Save it as a long "
-            "table, or give the DataFrame that pandas reads from it with header=[0, 1]. If those "
-            "rows are data, add --read-as matrix."
-        )
-
-
-def _is_grid(levels: list[list[str]]) -> bool:
-    sizes, count = [len(set(level)) for level in levels], len(levels[0])
-    distinct = len(set(zip(*levels, strict=True))) == count
-    return distinct and count > 3 and min(sizes) > 1 and keys.DENSE * math.prod(sizes) <= count
-
-
-def _recurs(cells: list[str]) -> bool:
-    """Whether the same labels come again and again, as they do below merged cells."""
-    period = len(set(cells))
-    return 1 < period < len(cells) and cells == cells[:period] * (len(cells) // period)
-
-
-def as_table(sheet: Sheet) -> Table:
-    layout = sheet.layout
-    columns = [
-        Column(
-            "" if name.startswith("Unnamed: ") else name,
-            position,
-            functools.partial(sheet.numbers, position, advice=_ADVICE),
-            functools.partial(_distinct, sheet, position),
-        )
-        for position, name in enumerate(layout.names or [""] * len(layout.columns))
-    ]
-    return Table(
-        sheet.document.name,
-        columns,
-        sheet.rows,
-        sheet.document.notes,
-        sheet.line_of,
-        "line",
-        headed=layout.names is not None,
-        semicolons=layout.delimiter == ";",
-    )
-
-
-def _distinct(sheet: Sheet, column: int) -> tuple[Array, Array]:
-    if sheet.seems_measured(column):
-        # A million distinct measurements are sorted far sooner as numbers than hashed as text.
-        try:
-            values, codes = np.unique(sheet.numbers(column), return_inverse=True)
-            if len(values) > 2 * sheet.rows / 3:
-                return values, codes
-        except InputError:
-            pass
-    labels, codes = sheet.labels(column)
-    return as_labels(labels), codes
-
-
-def _opens_with_header(row: list[str], table: Table, request: Request) -> bool:
-    """Whether a first row with numbers in it labels the columns, as in a wide table."""
+def headed_sheet(document: Document, layout: Layout, request: Request) -> Sheet:
+    """The table, with its first row as the header if that is one."""
     hints = request.hints
-    stated = [name for name in (*hints.modes, request.dataset) if name and not name.isdecimal()]
-    if hints.form == "wide" or set(stated) & set(row):
-        return True
+    layout = layout if hints.form == "matrix" else _with_one_header(document, layout)
+    key = document.name, hash(document.content), repr(layout)
+    sheet = request.remembered(key, lambda: Sheet(document, layout))
+    if layout.names is not None:
+        return sheet
+    names, table = sheet.row(0), sheet.table
+    named = {name for name in (*hints.modes, request.dataset) if name and not name.isdecimal()}
+    verdict = (
+        hints.form == "wide" or bool(named & set(names)) or _labels_columns(names, table, request)
+    )
+    if verdict is None and hints.form is None and not hints.modes:
+        line, first = sheet.line_of(0), letters(layout.columns[0])
+        stated = f"header={line},labels={first}" if table.columns[0].size > 0.7 * table.rows else ""
+        offers = [Offer(stated or "wide", f"with line {line} as the header"), Offer("header=none")]
+        twice = [name for name in names if name and names.count(name) > 1]
+        cause = f"{table.at(0)} could be a header that labels the columns, or data like the others"
+        raise Doubt(
+            f"{cause}{f'; it repeats the label {twice[0]}' if twice else ''}.", offers, WAY_OUT
+        )
+    if not verdict:
+        return sheet
+    numbers, labels = to_numbers(names), table.columns[0].cells[1:]
+    # Some programs put 0 above the rows' labels, where it is no part of the header's axis.
+    counting = is_even(numbers) or np.array_equal(numbers, np.arange(len(names)))
+    if numbers[0] == 0 and not counting and len(labels) > 2:
+        names[0] *= not (is_monotonic(numbers[1:]) and is_monotonic(labels))
+    return Sheet(document, dataclasses.replace(layout, names=names, skip=sheet.line_of(0)))
+
+
+def _with_one_header(document: Document, layout: Layout) -> Layout:
+    """Rows at the top are no data if they spell out a grid, have no labels, or hold units."""
+    near = rows_of(document, layout.delimiter, max(0, layout.skip - 3), strict=False)
+    found = [r for r in itertools.islice(near, 2 * _GLANCE) if len(r[1]) > layout.columns[-1]]
+    rows = [[row[k].strip() for k in layout.columns] for _, row in found]
+    top = sum(line < layout.skip + (layout.names is None) for line, _ in found)
+    if len(rows) < top + 3:
+        return layout
+    spans = [(a, a + n) for a in range(max(0, top - 2), top + 1) for n in (3, 2) if a + n > top]
+    a, b = next(((a, b) for a, b in spans if _is_grid(rows[a:b])), (top, top + 2))
+    first, last = found[a][0], found[b - 1][0]
+    is_bare = not any(row[0] for row in rows[a:b]) and all(row[0] for row in rows[b:])
+    cause = f"lines {first} to {last} of {document.name} seem to have a header of several rows"
+    if _is_grid(rows[a:b]) or (is_bare and _has_repeats(rows[a:b])):
+        raise Doubt(f"{cause}.", [Offer(f"header={first}:{last}", "with a mode for each")], WAY_OUT)
+    if not _are_units(rows[a + 1], rows[b:], 1 if layout.names else 2):
+        return layout
+    # A row of a long table has labels that come again.
+    modes = [(own[0], set(own[1:])) for own in zip(*rows[a + 1 :], strict=True)]
+    known = [cell in labels for cell, labels in modes if 2 * len(labels) <= len(rows) - b]
+    if layout.names and known and not any(known) and not re.search(r"\d", "".join(rows[a + 1])):
+        document.notes.append(f"Skipped the units on line {last}.")
+        return dataclasses.replace(layout, skip=last)
+    offer = Offer(f"header={first},cells={last + 1}:", f"without line {last}")
+    raise Doubt(f"{cause}, or a row of units below it.", [offer], WAY_OUT)
+
+
+def _are_units(row: list[str], below: list[list[str]], least: int) -> bool:
+    """Whether a row has words, and no number, above the columns of numbers."""
+    columns = zip(row, zip(*below, strict=True), strict=True)
+    cells = [cell for cell, own in columns if any(own) and all(map(is_numeral, own))]
+    words = [cell for cell in cells if not is_missing(cell)]
+    return len(words) >= least and not any(map(is_numeral, words))
+
+
+def _levels(rows: list[list[str]]) -> list[list[str]]:
+    """The cells above the values. Those below a merged one are empty."""
+    start = next((k for k, cell in enumerate(rows[0]) if k and cell), 1)
+    return [filled(row[start:]) for row in rows]
+
+
+def _has_repeats(rows: list[list[str]]) -> bool:
+    """Whether each row repeats labels, and together they tell the columns apart."""
+    levels = _levels(rows)
+    distinct = len(set(zip(*levels, strict=True))) == len(levels[0]) > 2
+    return distinct and all(1 < len(set(level)) < len(level) for level in levels)
+
+
+def _is_grid(rows: list[list[str]]) -> bool:
+    corners, levels = [row[0] for row in rows if row[0]], _levels(rows)
+    if any(map(is_numeral, corners)) or len(set(corners)) < len(corners) or stem_of(corners):
+        return False
+    cells = math.prod(len(set(level)) for level in levels)
+    return _has_repeats(rows) and max(4, keys.DENSE * cells) <= len(levels[0])
+
+
+def _labels_columns(row: list[str], table: Table, request: Request) -> bool | None:
+    """Whether a first row with numbers in it is a header; None if it cannot be told."""
     numbers, columns = to_numbers(row), table.columns
     start = max((k + 1 for k in range(len(row)) if np.isnan(numbers[k])), default=0)
     worded = [k for k, cell in enumerate(row) if to_number(cell) is None]
-    if worded and worded[-1] >= len(worded) and not np.isnan(np.delete(numbers, worded)).any():
+    if worded and not np.isnan(np.delete(numbers, worded)).any():
         # The columns of labels need not come first.
         order = [*worded, *np.delete(np.arange(len(row)), worded)]
         row, columns = [row[k] for k in order], [columns[k] for k in order]
         numbers, start = numbers[order], len(worded)
-    distinct = len(set(numbers[start:])) == len(row) - start > 1
-    if hints.form == "long" or table.rows < 2 or not distinct:
+    if request.hints.form in ("long", "events") or table.rows < 2:
         return False
-    if start == 0:
-        return hints.form is None and not hints.modes and _numbers_label(numbers, table)
-    verdict = _words_label(
-        row[:start], numbers[start:], dataclasses.replace(table, columns=columns)
-    )
-    if verdict is None and hints.form != "matrix" and not hints.modes:
-        raise _doubt(table)
-    return bool(verdict)
+    words, labels, verdict = row[:start], numbers[start:], cast(bool | None, False)
+    if len(set(labels)) == len(labels) > 1 and start:
+        verdict = _words_label(words, labels, columns)
+    elif len(set(labels)) == len(labels) > 1 and not (request.hints.form or request.hints.modes):
+        verdict = _numbers_label(labels, table)
+    elif len(labels) > 2 and start and _is_sorted(labels):
+        is_named = all(map(matrices.LABEL_NAMES.fullmatch, words))
+        verdict = None if is_named or _is_above(labels, columns[start:]) else False
+    # Beside an empty corner, rows or columns that are labels need not be distinct.
+    first = columns[0]
+    sides = [side for side in (numbers[1:], first.cells[1:]) if _is_sorted(side)]
+    is_labelled = first.textual or sum(map(len, sides)) > 4
+    return verdict or (None if is_labelled and not row[0] and all(row[1:]) else verdict)
 
 
-def _doubt(table: Table) -> InputError:
-    return ambiguous(
-        table.at(0),
-        "a header that labels the columns (--read-as wide)",
-        "data like the other lines (--read-as matrix, or --read-as long)",
+def _is_sorted(numbers: Array) -> bool:
+    """Whether numbers rise or fall throughout, but for a gap or a repeat here and there."""
+    given = numbers[~np.isnan(numbers)]
+    steps = np.sign(np.diff(given))
+    return bool(
+        abs(steps.sum())
+        == np.count_nonzero(steps)
+        >= max(1 + (len(numbers) != 3), 0.6 * (len(numbers) - 2))
     )
+
+
+def _body(columns: list[Column]) -> Array:
+    return np.array([column.cells[1 : _GLANCE + 1] for column in columns]).T
+
+
+def _is_above(numbers: Array, columns: list[Column]) -> bool:
+    body = _body(columns)
+    return len(body) > 1 and bool(np.abs(numbers).min() > np.nanmax(np.abs(body), initial=0))
 
 
 def _stands_out(numbers: Array, columns: list[Column]) -> bool:
     """Whether a first row of numbers differs in kind from the rows below it."""
-    body = np.array([column.amounts[column.codes[1 : _GLANCE + 1]] for column in columns]).T
-    if is_monotonic(numbers) and not all(map(is_monotonic, body)):
-        beyond = np.abs(numbers).min() > np.nanmax(np.abs(body), initial=0)
-        if is_even(numbers) or len(numbers) > 6 or (beyond and len(body) > 1):
-            return True
+    is_axis = is_monotonic(numbers) and not all(map(is_monotonic, _body(columns)))
+    if is_axis and (is_even(numbers) or len(numbers) > 6 or _is_above(numbers, columns)):
+        return True
     return bool((numbers == np.floor(numbers)).all()) and not any(c.whole for c in columns)
 
 
-def _numbers_label(numbers: Array, table: Table) -> bool:
+def _numbers_label(numbers: Array, table: Table) -> bool | None:
     """For a first row of numbers alone. Some programs fill the corner with 0."""
     first, *rest = table.columns
     if np.array_equal(numbers, np.arange(len(numbers))) and not first.whole:
         return True
-    labels = first.amounts[first.codes[1:]]
-    if len(labels) > 2 and is_monotonic(labels) and _stands_out(numbers[1:], rest):
-        if numbers[0] == 0 and is_monotonic(numbers[1:]) and len(rest) > 2 and not is_even(numbers):
-            return True
-        if len(rest) > 2:
-            raise _doubt(table)
-    if len(numbers) > 2 and _stands_out(numbers, table.columns):
-        raise _doubt(table)
-    return False
+    is_large = table.rows > 3 and len(rest) > 2
+    if is_large and is_monotonic(first.cells[1:]) and _stands_out(numbers[1:], rest):
+        return (numbers[0] == 0 and is_monotonic(numbers[1:]) and not is_even(numbers)) or None
+    return None if len(numbers) > 2 and _stands_out(numbers, table.columns) else False
 
 
-def _words_label(words: list[str], numbers: Array, table: Table) -> bool | None:
-    """For a first row of words or blanks, then numbers; None if it cannot be told."""
-    ids, values = table.columns[: len(words)], table.columns[len(words) :]
+def _words_label(words: list[str], numbers: Array, columns: list[Column]) -> bool | None:
+    """For a first row of words or blanks, then numbers."""
+    ids, values, rows = columns[: len(words)], columns[len(words) :], len(columns[0].codes)
     worded = [c for word, c in zip(words, ids, strict=True) if to_number(word) is None]
-    if any((column.codes == column.codes[0]).sum() > 1 for column in worded):
+    if any(c.repeats_first or stem_of([str(c.labels[k]) for k in c.codes[:2]]) for c in worded):
         return False
     if not worded:
-        if len(words) > 1 or ids[0].size < table.rows:
+        if len(words) > 1 or ids[0].size < rows:
             return False
         if ids[0].textual or _stands_out(numbers, values):
             return True
-        labels = ids[0].amounts[ids[0].codes[1:]]
-        ordered = is_monotonic(numbers) and is_monotonic(labels)
-        return (True if ids[0].whole and not words[0] else None) if ordered else False
-    if any(stem_of([str(c.labels[c.codes[0]]), str(c.labels[c.codes[1]])]) for c in worded):
-        return False
-    if (
-        all(map(matrices.LABEL_NAMES.fullmatch, words))
-        or _stands_out(numbers, values)
-        or any(map(is_missing, words))
-    ):
+        ordered = is_monotonic(numbers) and is_monotonic(ids[0].cells[1:])
+        return ordered and ((ids[0].whole and not words[0]) or None)
+    named = all(map(matrices.LABEL_NAMES.fullmatch, words)) or any(map(is_missing, words))
+    repeating = len(worded) > 1 and all(c.size <= 2 * rows / 3 + 1 < rows for c in worded)
+    if named or _stands_out(numbers, values) or (repeating and is_monotonic(numbers)):
         return True
-    recurring = all((column.codes == column.codes[0]).sum() > 1 for column in values[:-1])
-    repeating = all(column.size <= 2 * table.rows / 3 + 1 < table.rows for column in worded)
-    if repeating and len(worded) > 1 and is_monotonic(numbers):
-        return True
-    return False if recurring and not is_monotonic(numbers) else None
+    return (
+        False if all(c.repeats_first for c in values[:-1]) and not is_monotonic(numbers) else None
+    )

@@ -89,7 +89,7 @@ def read_sparse(
     words: Words, shape: Shape, count: int, base: int | None, request: Request, format: str
 ) -> Source:
     """The remaining lines, as `count` entries of a tensor whose other entries are zeros."""
-    indices, values = split_entries(words, words.grid(len(shape) + 1), "Correct the line.")
+    indices, values = split_entries(words, words.grid(len(shape) + 1))
     _check_count(len(values), count, request.name)
     sizes = np.array(shape)[:, None]
     if base is None:
