@@ -79,6 +79,7 @@ def test_doubtful_samples(samples, name):
 def test_damaged_tables_are_read_or_refused(path):
     # The later seeds were once misread.
     seeds = [*range(120), 432, 510, 534, 1799, 1927, 2244, 3190, 4368, 5993]
+    seeds += [102766, 104485, 105092, 106843, 110226, 111067, 114322, 115202, 117960]
     outcomes = [trial(seed, path)[1] for seed in seeds]
     assert not {"misread", "misled"} & set(outcomes)
     assert outcomes.count("read") + outcomes.count("helped") > 0.8 * len(seeds)

@@ -166,6 +166,9 @@ def refuse_doubtful_values(table: Table, plan: TablePlan, stated: bool) -> None:
         if slip or (not stated and (among or len(lost) >= len(values))):
             cause = f"holds numbers, but is headed {column.name!r}, unlike the other values"
             raise _either(table, plan, in_order([*values, column]), column, cause)
+    kin = without(in_series([*plan.modes, *values]), values)
+    if kin and not stated and are_one_series(both := in_order([*kin, *values])):
+        raise undecided(table, TablePlan(without(plan.modes, kin), both, wide=True), plan)
     for column in (c for c in without(values, series) if not c.headed_by_label):
         if table.headed and not column.name and any(c.name for c in values):
             cause = "has no heading"

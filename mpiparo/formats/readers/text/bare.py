@@ -57,8 +57,8 @@ def _skip_title(words: Words, even_header: bool) -> bool:
     if top is None:
         return False
     if top and not even_header:
-        line = next(itertools.islice(words.rows(0), top - 1, None))[0]
-        if _is_header(next(words.document.lines(line - 1)), rows[top]):
+        above = [next(words.document.lines(n - 1)) for n, _ in itertools.islice(words.rows(0), top)]
+        if any(_is_header(s, rows[top]) for s in above if "\t" in s or s is above[-1]):
             return False
     for _ in range(top):
         words.take("the title")

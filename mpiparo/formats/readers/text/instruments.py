@@ -58,7 +58,7 @@ def _names(header: list[str], row: list[str]) -> list[str] | None:
     fits = len(trimmed(row, len(names))) == len(names) > 2 and _is_number(row[0])
     if (
         not fits
-        or (_is_number(names[0]) and to_number(names[0]))
+        or (_is_number(names[0]) and not re.fullmatch(r"0([.,]0*([eE].*)?)?", names[0]))
         or not all(map(_is_number, labels))
     ):
         return None
@@ -96,7 +96,7 @@ def _layout(
         return None
     is_below_names = before and len(set(trimmed(before[-1][1]))) == width
     is_wide = width > 6 and not is_monotonic(to_numbers(body[0][1][1:width]))
-    if to_number(corner) is not None and is_below_names and not is_wide:
+    if (corner == "\0" or to_number(corner) is not None) and is_below_names and not is_wide:
         return None
     if is_plain and width < 5 and is_missing(corner):
         return None

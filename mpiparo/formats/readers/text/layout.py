@@ -70,7 +70,8 @@ def _without_strays(body: list[list[str]]) -> list[int]:
         left -= 1
     for before, own in itertools.pairwise(cells[right - 1 :]):
         # One number is enough for the last column of a triangle.
-        if not head[right] and sum(map(is_numeral, own)) <= (len(before) > 2):
+        is_remark = len(own) == 1 and is_numeral(head[right - 1]) and not is_numeral(own[0])
+        if (is_remark or not head[right]) and sum(map(is_numeral, own)) <= (len(before) > 2):
             break
         right += 1
     return [k for k in range(left, right) if cells[k]]
@@ -167,6 +168,14 @@ def _opens_table(rows: list[list[str]], width: int) -> bool:
     if filled and all(to_number(cell) is not None for cell in filled):
         return True
     if len(filled) < max(2, width - 1) or (row[0] == "#" and len(row) > width):
+        return False
+    # A setting, or a title above a header with an empty corner.
+    below = rows[min(1, len(rows) - 1)]
+    if (
+        len(filled) < width
+        and row[0]
+        and (row[0].endswith(":") or (below[1:] == [*filter(None, below)]))
+    ):
         return False
     full = len(row) == width and all(row[1:]) and not row[0].startswith("#")
     return full or len(rows) == 1 or not _is_header(rows[1], rows[2:])

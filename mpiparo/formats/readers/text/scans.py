@@ -63,6 +63,8 @@ def paired_scans(sheet: Sheet, request: Request, name: str | None) -> Source | N
     if not all(map(is_monotonic, scans)) or not np.isnan(values[~given]).all():
         return None
     axis, rows = np.unique(places[given], return_inverse=True)
+    if len(names) == 2 and len(axis) == given.sum():
+        return None
     if len(axis) > 2 * len(places):
         raise InputError(
             f"the scans in {request.name} have hardly any positions in common. Interpolate them "
