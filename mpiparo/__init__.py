@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from mpiparo.analysis.ranks import RankSummary
     from mpiparo.analysis.similarity import factor_match_score
     from mpiparo.api.best_rank1 import best_rank1
+    from mpiparo.api.compress import compress
+    from mpiparo.api.correct_eems import correct_eems
     from mpiparo.api.decompose import decompose, epc
+    from mpiparo.api.estimator import CP
     from mpiparo.api.find_scheme import find_scheme
     from mpiparo.api.read import read
     from mpiparo.api.scan import scan
@@ -31,18 +34,55 @@ if TYPE_CHECKING:
     from mpiparo.schemes.findings import SchemeSearch
     from mpiparo.schemes.scheme import Scheme
     from mpiparo.schemes.scheme_file import load_scheme
-    from mpiparo.search.driver import Progress
-    from mpiparo.search.records import History
+    from mpiparo.search.records import History, Progress
     from mpiparo.search.stopping import StopReason
     from mpiparo.solvers.options import Als, Auto, GaussNewton, Paro
 
 __all__ = [
-    "Als", "Auto", "Axis", "DataWarning", "Diagnostics", "Fixed", "GaussNewton", "History", "Huber",
-    "InputError", "Interrupted", "LabelledTensor", "Model", "Paro", "Progress", "Projection",
-    "Rank1", "RankSummary", "Result", "Scan", "Scheme", "SchemeSearch", "Smooth", "Sparse", "Start",
-    "StopReason", "Validation", "__version__", "best_rank1", "decompose", "epc",
-    "factor_match_score", "find_scheme", "load", "load_scan", "load_scheme", "problems", "read",
-    "reconstruct", "scan", "split_half",
+    "CP",
+    "Als",
+    "Auto",
+    "Axis",
+    "DataWarning",
+    "Diagnostics",
+    "Fixed",
+    "GaussNewton",
+    "History",
+    "Huber",
+    "InputError",
+    "Interrupted",
+    "LabelledTensor",
+    "Model",
+    "Paro",
+    "Progress",
+    "Projection",
+    "Rank1",
+    "RankSummary",
+    "Result",
+    "Scan",
+    "Scheme",
+    "SchemeSearch",
+    "Smooth",
+    "Sparse",
+    "Start",
+    "StopReason",
+    "Validation",
+    "__version__",
+    "best_rank1",
+    "compress",
+    "correct_eems",
+    "decompose",
+    "epc",
+    "factor_match_score",
+    "find_scheme",
+    "load",
+    "load_scan",
+    "load_scheme",
+    "problems",
+    "read",
+    "reconstruct",
+    "scan",
+    "split_half",
 ]  # fmt: skip
 
 _HOMES = {
@@ -50,6 +90,9 @@ _HOMES = {
     "analysis.ranks": ("RankSummary",),
     "analysis.similarity": ("factor_match_score",),
     "api.best_rank1": ("best_rank1",),
+    "api.compress": ("compress",),
+    "api.correct_eems": ("correct_eems",),
+    "api.estimator": ("CP",),
     "api.decompose": ("decompose", "epc"),
     "api.read": ("read",),
     "data.labelled": ("LabelledTensor",),
@@ -61,9 +104,8 @@ _HOMES = {
     "schemes.findings": ("SchemeSearch",),
     "schemes.scheme": ("Scheme",),
     "schemes.scheme_file": ("load_scheme",),
-    "search.driver": ("Progress",),
     "search.stopping": ("StopReason",),
-    "search.records": ("History",),
+    "search.records": ("History", "Progress"),
     "results.result": ("Rank1", "Result", "Scan", "Validation"),
     "analysis.projection": ("Projection",),
     "api.split_half": ("split_half",),

@@ -2,6 +2,7 @@
 
 MAX_ITER = 5000
 TOL = 1e-5
+COMPRESS_TOL = 1e-3
 CHECKPOINT_EVERY = 600.0
 SCAN_STARTS = 4
 HELD_OUT = 0.1
@@ -22,7 +23,10 @@ STORAGES = ("auto", "dense", "sparse", "streamed")
 RESIDUES = ("dense", "factored")
 LAYOUTS = ("components", "slabs", "starts")
 RANK1_INITS = ("auto", "svd", "sequential", "random")
-PLOT_KINDS = ("summary", "factors", "convergence", "outliers", "landscape", "image")
+PLOT_KINDS = (
+    "summary", "factors", "convergence", "outliers", "landscape", "image", "grid", "top", "scores",
+    "sample",
+)  # fmt: skip
 
 # The machine that layouts are compared on, unless `mpiparo plan` is told of another.
 GFLOPS = 30.0

@@ -1,6 +1,7 @@
 """The errors, warnings and log that users meet."""
 
 import contextlib
+import importlib
 import logging
 import warnings
 from collections.abc import Iterator, Sequence
@@ -37,6 +38,17 @@ def out_of_memory(error: MemoryError) -> InputError:
         f"out of memory{detail}. Use --storage streamed, --dtype float32, or more nodes with "
         "--layout slabs; `mpiparo plan` shows what each layout needs."
     )
+
+
+def extra(module: str, name: str, purpose: str) -> Any:
+    """A module that an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module}, which is not installed. Install the extra with "
+            f'`pip install ".[{name}]"` in your clone of mpiparo.'
+        ) from error
 
 
 def is_shared(error: BaseException) -> bool:

@@ -23,7 +23,7 @@ MODULES = [
 ]
 PAGES = (
     "usage", "tutorial", "losses", "sparse", "study", "python", "formats", "methods", "schemes",
-    "paper", "clusters",
+    "paper", "clusters", "findings", "fluorescence", "events", "compression",
 )  # fmt: skip
 DOCUMENTS = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
 RUNNERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": ["python", "-c"]}
@@ -31,6 +31,9 @@ RUNNERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": ["python", "-c"]}
 PRINTED = {
     "docs/tutorial.md": [r"outliers in sample +k07, k15\n", "Suggested rank: 3", "Validated"],
     "docs/study.md": [re.escape("((4,), (), ())"), "Validated"],
+    "docs/fluorescence.md": [r"emission +0 +35\d", r"emission +1 +30\d", r"emission +2 +28\d"],
+    "docs/events.md": [r"dest +\d +ATL", r"carrier +\d +DL +0\.9", r"carrier +\d +B6 +0\.9"],
+    "docs/compression.md": [r"rank (4[89]|5[012]) ", r"sum to 1\.\d+ times"],
 }
 FUNCTIONS = [name for name in mpiparo.__all__ if inspect.isfunction(getattr(mpiparo, name))]
 PROBLEMS = "matmul", "random", "collinear"
@@ -46,6 +49,8 @@ SEARCH_TERMS = {
         "unimodal",
     ],
     "sparse": ["tensor completion", "sptensor", "FROSTT"],
+    "findings": ["confidence intervals", "DataFrame", "jackknife", "Jupyter", "scikit-learn"],
+    "fluorescence": ["Fmax", "inner-filter", "OpenFluor", "Raman units", "staRdom"],
     "study": ["split-half analysis", "Tucker congruence", "preprocessing", "leverage"],
     "methods": [
         "ADMM", "CORCONDIA", "dimension tree", "factor match score", "FMS", "GEVD", "HALS",
@@ -93,7 +98,9 @@ def test_docstrings(name):
     "page",
     ["README.md", *(pytest.param(f"docs/{name}.md", marks=pytest.mark.manual) for name in PAGES)],
 )
-def test_examples(page, with_mpiexec, tmp_path):
+def test_examples(page, with_mpiexec, tmp_path, request):
+    if page == "docs/fluorescence.md":
+        (tmp_path / "claus.mat").symlink_to(request.getfixturevalue("samples") / "nway/claus.mat")
     blocks = re.findall(
         r"^```(sh|python)\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S
     )

@@ -223,7 +223,26 @@ SIGNATURES = {
     "Model": ("weights factors", ""),
     "Result.save": ("self path", ""),
     "Result.export": ("self path format", ""),
-    "Result.plot": ("self path", "kind modes components"),
+    "Result.plot": ("self path", "kind modes components data errors condition sample mode"),
+    "Result.report": ("self path", "data errors scan validation mode"),
+    "Result.standard_errors": ("self data mode", "dataset mask entry_weights comm"),
+    "Result.top": ("self n", ""),
+    "Result.aligned": ("self other", ""),
+    "Result.fmax": ("self mode", ""),
+    "compress": (
+        "data error",
+        f"max_rank ridge nonneg rng starts max_iter tol time_limit {READING} {LISTING} storage "
+        "memory dtype callback comm",
+    ),
+    "correct_eems": (
+        "data",
+        "blank absorbance path_length raman_units scatter exclude dataset modes read_as "
+        "missing_value",
+    ),
+    "CP": (
+        "rank",
+        "nonneg loss constraints ridge center scale starts max_iter tol sample_shape random_state",
+    ),
     "Scan.plot": ("self path", ""),
     "problems.matmul": ("m n p", ""),
     "problems.random": ("shape rank", "snr collinearity nonneg rng"),
@@ -234,7 +253,8 @@ ATTRIBUTES = {
     "Model": "weights factors axes shape rank",
     "Result": "weights factors axes shape rank relative_error n_iter stop_reason history starts "
     "diagnostics method layout processes seed seconds options notes warnings to_array to_tensorly "
-    "to_pyttb objective leverage slice_errors offsets scales set_aside shared",
+    "to_pyttb objective leverage slice_errors offsets scales set_aside shared provenance "
+    "to_pandas",
     "Projection": "scores relative_errors leverage labels notes scales",
     "Validation": "mode congruence match passed verdict result halves stop_reason",
     "Rank1": "weight vectors relative_error result",

@@ -3,6 +3,7 @@
 Every process gives the whole model, with unit columns and weights in units of ‖Y‖.
 """
 
+import collections
 import math
 from collections.abc import Sequence
 
@@ -38,7 +39,8 @@ def of_degeneracy(components: Sequence[int], is_shrunk: bool = False) -> list[st
         return []
     advice = (
         ". Try a lower rank, a ridge on the weights (--ridge 1e-3), --nonneg if the data allow it, "
-        "more starts (--starts), or mpiparo.epc, which seeks smaller components at the same error."
+        "more starts (--starts), or mpiparo.epc, which seeks smaller components at the same error. "
+        "If the model is only to stand in for the data, `compress` gives a stable one."
     )
     if is_shrunk:
         advice = (
@@ -69,7 +71,8 @@ def of_swelling(objective: Objective, model: Model) -> list[str]:
     return [
         "the run stopped before convergence, because the error now falls only slowly, as the "
         f"weights grow: their squares sum to {model.weights @ model.weights:.3g} times the data's. "
-        "Add --ridge 1e-3 for a fit that has an end, or give this result as --init to go on."
+        "Add --ridge 1e-3 for a fit that has an end, use `compress` for a stable model of a given "
+        "error, or give this result as --init to go on."
     ]
 
 
@@ -104,7 +107,7 @@ def of_spikes(model: Model, error: float, axes: Sequence[Axis]) -> list[str]:
     in_slice = (peaks > _IN_ONE_SLICE) & (np.array(model.shape) >= _LONG_MODE)[:, None]
     in_entry = (peaks.prod(axis=0) > _IN_ONE_ENTRY) & (math.prod(model.shape) >= _MANY_ENTRIES)
     matters = model.weights > max(1e-2 * error, 1e-7)
-    found = []
+    spikes = collections.defaultdict(list)
     for r in np.flatnonzero(matters & (in_entry | in_slice.any(axis=0))).tolist():
         slices = [
             _slice_name(n, places[n, r], axes) for n in np.flatnonzero(in_slice[:, r]).tolist()
@@ -112,7 +115,13 @@ def of_spikes(model: Model, error: float, axes: Sequence[Axis]) -> list[str]:
         where = (
             f"the entry {tuple(places[:, r].tolist())}" if in_entry[r] else " within ".join(slices)
         )
-        found.append(f"component {r} is a spike at {where}")
+        spikes[where].append(r)
+    found = [
+        f"component {own[0]} is a spike at {where}"
+        if len(own) == 1
+        else f"components {in_words(own)} are spikes at {where}"
+        for where, own in spikes.items()
+    ]
     if not found:
         return []
     return [

@@ -29,18 +29,6 @@ def _cosines(first: Model, second: Model, mode: int) -> Array:
     return np.array([np.ones((first.rank,) * 2) if n == mode else a.T @ b for n, (a, b) in pairs])
 
 
-def arranged_like(model: Model, pattern: Model, mode: int) -> Model:
-    """The same model, with its components in the best order and signs to resemble another."""
-    from scipy.optimize import linear_sum_assignment
-
-    cosines = np.nan_to_num(_cosines(pattern, model, mode))
-    rows, order = linear_sum_assignment(np.abs(cosines).prod(axis=0), maximize=True)
-    signs = np.where(cosines[:, rows, order] < 0, -1, 1)
-    signs[mode] = signs.prod(axis=0)
-    factors = [factor[:, order] * sign for factor, sign in zip(model.factors, signs, strict=True)]
-    return Model(model.weights[order], factors, model.axes)
-
-
 def congruence(halves: Sequence[tuple[Model, Model]], mode: int) -> Array:
     """(splits, modes, R), for halves that are arranged alike. An empty component matches none."""
     found = np.array(

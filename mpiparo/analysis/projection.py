@@ -246,6 +246,12 @@ def _doubts(labels: Array, unknown: Array, strange: Array) -> list[str]:
     return found
 
 
+def fitted_loss(options: Mapping[str, Any]) -> Loss:
+    """That of a result, with whatever its fit estimated now fixed."""
+    threshold = options.get("threshold")
+    return as_loss(options.get("loss", "squares") if threshold is None else Huber(threshold))
+
+
 def _terms(options: Mapping[str, Any], mode: int) -> tuple[Loss, bool]:
     """The loss, and whether the scores are nonnegative."""
     specs = options.get("constraints", {}).get(str(mode), [])
@@ -254,8 +260,5 @@ def _terms(options: Mapping[str, Any], mode: int) -> tuple[Loss, bool]:
             f"mode {mode} of the model is {ties[0]}, which ties its samples to one another, so new "
             "ones have no scores by themselves. Project along another mode, or fit all together."
         )
-    loss = as_loss(
-        Huber(options["threshold"]) if "threshold" in options else options.get("loss", "squares")
-    )
-    modes = options.get("nonneg") or []
+    loss, modes = fitted_loss(options), options.get("nonneg") or []
     return loss, modes is True or mode in modes or bool(specs) or loss.needs_positive_model

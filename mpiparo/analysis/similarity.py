@@ -1,6 +1,7 @@
 """How alike two CP models are, whatever the order, signs and scaling of their components."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
 from mpiparo.formats.models import read_model
+from mpiparo.model import Model
 
 
 class _Components(NamedTuple):
@@ -55,6 +57,26 @@ def factor_match_score(first: object, second: object, *, consider_weights: bool 
             "same order."
         )
     return min(1.0, float(_best_pairing(_pair_scores(ours, theirs, consider_weights)).mean()))
+
+
+def arranged_like(model: Model, pattern: Model, modes: Sequence[int]) -> tuple[Model, Array]:
+    """The same model, in the order and signs that make it most like another in some modes; and
+    each component's former place. Components without a partner come last."""
+    from scipy.optimize import linear_sum_assignment
+
+    cosines = np.zeros((len(model.factors), pattern.rank, model.rank))
+    for mode in modes:
+        theirs, ours = pattern.factors[mode], model.factors[mode]
+        with np.errstate(all="ignore"):
+            cosines[mode] = np.nan_to_num((theirs / np.linalg.norm(theirs, axis=0)).T @ ours)
+    rows, paired = linear_sum_assignment(np.abs(cosines[list(modes)]).prod(axis=0), maximize=True)
+    order = np.r_[paired, np.setdiff1d(range(model.rank), paired)]
+    signs, own = np.ones((len(model.factors), model.rank)), cosines[:, rows, paired]
+    signs[:, : len(rows)] = np.where(own < 0, -1, 1)
+    # The signs must cancel, so the mode that is least alike gives way.
+    signs[np.abs(own).argmin(axis=0), np.arange(len(rows))] *= signs.prod(axis=0)[: len(rows)]
+    factors = [factor[:, order] * sign for factor, sign in zip(model.factors, signs, strict=True)]
+    return Model(model.weights[order], factors, model.axes), order
 
 
 def _pair_scores(ours: _Components, theirs: _Components, consider_weights: bool) -> Array:

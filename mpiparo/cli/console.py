@@ -10,9 +10,9 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from mpiparo.cli.progress import Meter
 from mpiparo.errors import PROGRESS, DataWarning, log, printable
 from mpiparo.parallel.team import Team, private_team
+from mpiparo.search.progress import Meter
 
 
 class Console(logging.Handler):

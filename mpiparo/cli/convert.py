@@ -2,23 +2,30 @@
 
 import functools
 import math
+import warnings
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
+from mpiparo.api.correct_eems import correct_eems
 from mpiparo.arrays import Array, Box, format_shape, within
+from mpiparo.checks import hdf5_path
 from mpiparo.cli.console import Console
 from mpiparo.cli.exits import Exit
-from mpiparo.cli.flags import READING, given
+from mpiparo.cli.flags import READING, given, keywords_for
+from mpiparo.cli.running import check_output
 from mpiparo.data.distribution import distribute
 from mpiparo.data.frame import Frame
 from mpiparo.data.layouts import Job, dense_job
 from mpiparo.data.options import DataOptions
 from mpiparo.data.tensor import TensorData
+from mpiparo.errors import DataWarning
 from mpiparo.formats.files import check_writable
 from mpiparo.formats.readers.hdf5.sparse import DISTINCT
 from mpiparo.formats.tensor_file import Spread, write_listed, write_tensor
 from mpiparo.model import Axis
+from mpiparo.parallel.team import ALONE
 from mpiparo.results.reconstruction import check_range, spread_over, tensor_path
 
 
@@ -49,6 +56,25 @@ def convert(arguments: Namespace, console: Console) -> Exit:
         "warnings": distributed.warnings,
     }
     console.answer(facts | {"output": output})
+    return Exit.FINISHED
+
+
+def eem(arguments: Namespace, console: Console) -> Exit:
+    def correct() -> tuple[dict[str, Any], str]:
+        check_output(arguments)
+        path = hdf5_path(arguments.output, "")
+        with warnings.catch_warnings(record=True, action="always", category=DataWarning) as raised:
+            tensor = correct_eems(arguments.input, **keywords_for(correct_eems, arguments))
+        spread = spread_over(ALONE, tensor.shape, "float64", tensor.values.__getitem__)
+        write_tensor(path, ALONE, spread, tensor.axes)
+        doubts = [str(each.message) for each in raised or ()]
+        return {"shape": tensor.shape, "notes": tensor.notes, "warnings": doubts}, repr(tensor)
+
+    facts, text = console.world.on_root(correct)
+    console.say(text)
+    console.warn(*facts["warnings"])
+    console.say_saved(arguments.output)
+    console.answer(facts | {"output": arguments.output})
     return Exit.FINISHED
 
 

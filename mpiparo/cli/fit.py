@@ -1,4 +1,4 @@
-"""The commands that fit models: decompose, scan and rank1."""
+"""The commands that fit models: decompose, scan, compress and rank1."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -54,6 +54,16 @@ def scan(arguments: Namespace, console: Console) -> Exit:
     return running.exit_code(bool(folder and found.stop_reason), found.stop_reason)
 
 
+def compress(arguments: Namespace, console: Console) -> Exit:
+    with catching(resumable=False, as_program=True):
+        console.world.on_root(lambda: _check_output(arguments))
+        result = _run(mpiparo.compress, arguments, console)
+        console.say("\n".join([summaries.of_fit(result), *result.notes[-2:-1]]))
+        console.warn(*result.warnings)
+        console.answer(facts.of_fit(result) | {"output": _save(result, arguments, console)})
+    return running.exit_code(False, result.stop_reason)
+
+
 def rank1(arguments: Namespace, console: Console) -> Exit:
     console.world.on_root(lambda: _check_output(arguments))
     keywords = keywords_for(mpiparo.best_rank1, arguments)
@@ -66,7 +76,7 @@ def rank1(arguments: Namespace, console: Console) -> Exit:
 
 
 def _run(function: Callable[..., Any], arguments: Namespace, console: Console) -> Any:
-    """Call `decompose` or `scan`, and show their progress."""
+    """Call a function that fits, and show its progress."""
     if console.meter is not None:
         console.meter.max_iter = getattr(arguments, "max_iter", defaults.MAX_ITER)
         console.meter.by_objective = bool(given(arguments, *OBJECTIVE))
@@ -77,9 +87,9 @@ def _run(function: Callable[..., Any], arguments: Namespace, console: Console) -
 def fitting_keywords(
     function: Callable[..., Any], arguments: Namespace, console: Console
 ) -> dict[str, Any]:
-    """For `decompose`, `scan` or `split_half`."""
-    return keywords_for(function, arguments) | {
-        "method": console.world.on_root(lambda: _method(arguments)),
+    """For `decompose`, `scan`, `compress` or `split_half`."""
+    method = console.world.on_root(lambda: _method(arguments))
+    return keywords_for(function, Namespace(**vars(arguments) | {"method": method})) | {
         "time_limit": console.world.on_root(lambda: running.seconds_left(arguments, console)),
         "comm": console.world.comm,
     }

@@ -10,7 +10,7 @@ from mpiparo.solvers.options import RANK1_METHODS
 
 
 def add_commands(commands: Any) -> None:
-    for add in _decompose, _scan, _validate, _project, _rank1:
+    for add in _decompose, _scan, _compress, _validate, _project, _rank1:
         add(commands)
 
 
@@ -55,6 +55,24 @@ def _scan(commands: Any) -> None:
     flags.add_running(parser)
     output = flags.add_output(parser, "FOLDER", "where to save the table and every model")
     output.switch("--resume", "go on with the scan in that folder, if any", default=False)
+
+
+def _compress(commands: Any) -> None:
+    examples = "mpiparo compress kernel.npy --error 0.4 -o result.h5"
+    summary = "find the smallest stable model that meets an error"
+    parser = add_command(commands, "compress", "fit.compress", summary, examples)
+    parser.usage = "%(prog)s INPUT... --error E [-o RESULT.h5] [options]"
+    parser.add_argument("input", metavar="INPUT", nargs="+", help=INPUT)
+    flags.add_input(parser).storage()
+    group = Group(parser, "model")
+    group.value("--error", "E", float, "the largest relative error", required=True)
+    group.value("--max-rank", "R", int, "default: while the model is smaller than the tensor")
+    group.value("--ridge", "R", float, "default: a hundredth of the squared error")
+    group.nonneg()
+    group.seed()
+    group.value("--starts", "N", int, "for each rank (default 1)")
+    flags.add_stopping(parser, defaults.MAX_ITER, defaults.COMPRESS_TOL).time_limit()
+    flags.add_output(parser, "RESULT.h5", "where to save the result")
 
 
 def _validate(commands: Any) -> None:

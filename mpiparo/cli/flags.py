@@ -14,7 +14,10 @@ READING = ("dataset", "modes", "read_as", "absent", "duplicates")
 # The flags under which a fit lowers something other than the relative error.
 OBJECTIVE = ("loss", "entry_weights", "ridge", "keep_outliers")
 # The arguments that name one file each, which no output may replace.
-KEPT_FILES = ("result", "mask", "entry_weights", "checkpoint")
+KEPT_FILES = (
+    "result", "mask", "entry_weights", "checkpoint", "blank", "absorbance", "condition", "like",
+    "scan",
+)  # fmt: skip
 
 
 class _ByMode(argparse.Action):
@@ -43,7 +46,7 @@ class Group:
     def sizes(self, name: str, help: str, **more: Any) -> None:
         self.value(name, "IxJxK", values.sizes, help, nargs="+", **more)
 
-    def reading(self) -> None:
+    def reading(self, listed: bool = True) -> None:
         self.value("--dataset", "NAME", str, "the array or sheet to take, or the column of values")
         self.value("--modes", "A,B,C", str, "the columns of a table that are its modes, in order")
         text = (
@@ -51,10 +54,11 @@ class Group:
             "or state a layout, as in header=1:2,labels=A:B,cells=C4:H20"
         )
         self.value("--read-as", "WORDS", str, text)
-        self.choice(
-            "--absent", defaults.ABSENT, "what unlisted entries are (default: by the format)"
-        )
-        self.choice("--duplicates", defaults.DUPLICATES, "merge entries with the same coordinates")
+        if listed:
+            text = "what unlisted entries are (default: by the format)"
+            self.choice("--absent", defaults.ABSENT, text)
+            text = "merge entries with the same coordinates"
+            self.choice("--duplicates", defaults.DUPLICATES, text)
 
     def storage(self) -> None:
         text = "how the data is held; streamed data stays in its file (default: by cost and memory)"
@@ -71,6 +75,10 @@ class Group:
         )
         self.choice("--residue", ("auto", *defaults.RESIDUES), text)
 
+    def time_limit(self) -> None:
+        text = "seconds, 90m, 2h or HH:MM:SS (default: what is left of the SLURM job)"
+        self.value("--time-limit", "DURATION", values.duration, text)
+
     def dtype(self) -> None:
         self.choice("--dtype", defaults.DTYPES, "precision of the tensor (default float64)")
 
@@ -83,12 +91,17 @@ class Group:
 
     def gaps(self) -> None:
         self.value("--mask", "FILE", str, "a tensor that is true or 1 where the data is observed")
+        self.missing_value()
+
+    def missing_value(self) -> None:
         self.value(
             "--missing-value", "V", float, "a number that marks missing entries, as NaN does"
         )
 
     def exclude(self) -> None:
-        text = "samples to leave out, by label, as in a,b or '#3'; for another mode, MODE=a,b"
+        text = (
+            "samples to leave out, as in a,b or '#3'; for another mode, MODE=a,b or MODE=250..260"
+        )
         self.value("--exclude", "NAMES", values.names_by_mode, text, action=_ByMode)
 
     def weights(self) -> None:
@@ -161,8 +174,7 @@ def add_stopping(parser: argparse.ArgumentParser, max_iter: int, tol: float) -> 
 def add_running(parser: argparse.ArgumentParser) -> Group:
     """The stopping and placing flags of the commands that fit CP models."""
     stopping = add_stopping(parser, defaults.MAX_ITER, defaults.TOL)
-    text = "seconds, 90m, 2h or HH:MM:SS (default: what is left of the SLURM job)"
-    stopping.value("--time-limit", "DURATION", values.duration, text)
+    stopping.time_limit()
     placing = Group(parser, "placing")
     placing.choice("--layout", ("auto", *defaults.LAYOUTS), "how the processes share the work")
     placing.storage()

@@ -117,7 +117,7 @@ def _tensor(source: Source) -> _Description:
         rows["missing"] = f"{survey['missing']} ({100 * survey['missing'] / size:.3g}%)"
     examples = preview.examples(source)
     rows |= preview.mode_rows(source) | (
-        {"examples": preview.in_words(examples)} if examples else {}
+        {"entries": preview.in_words(examples)} if examples else {}
     )
     names = "shape", "format", "dataset", "dtype", "notes", "warnings"
     known = {name: getattr(source, name) for name in names}

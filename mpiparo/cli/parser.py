@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from mpiparo import defaults
-from mpiparo.cli import fit_flags, flags, scheme_flags, values
+from mpiparo.cli import fit_flags, flags, model_flags, scheme_flags, values
 from mpiparo.cli.flags import Group
 from mpiparo.cli.parsing import EXIT_CODES, INPUT, Parser, add_command
 from mpiparo.solvers.options import METHODS
@@ -26,7 +26,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mpiparo {VERSION}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     fit_flags.add_commands(commands)
-    for add in _convert, _generate, _reconstruct, _looking, _plan, _doctor:
+    model_flags.add_commands(commands)
+    for add in _convert, _eem, _generate, _reconstruct, _info, _plan, _doctor:
         add(commands)
     scheme_flags.add_commands(commands)
     return parser
@@ -43,6 +44,30 @@ def _convert(commands: Any) -> None:
     parser.add_argument("input", metavar="INPUT", nargs="+", help=INPUT)
     flags.add_input(parser).storage()
     flags.add_output(parser, "FILE", "HDF5, or .npy if named so", required=True)
+
+
+def _eem(commands: Any) -> None:
+    examples = """
+    mpiparo eem eems/ --scatter 15 -o data.h5
+    mpiparo eem eems/ --blank water.csv --absorbance uv.csv --raman-units --scatter 15 -o data.h5
+    """
+    summary = "correct excitation-emission matrices, and save them for a fit"
+    parser = add_command(commands, "eem", "convert.eem", summary, examples)
+    parser.usage = "%(prog)s INPUT... -o FILE [options]"
+    parser.add_argument("input", metavar="INPUT", nargs="+", help=INPUT)
+    group = Group(parser, "input")
+    group.reading(listed=False)
+    group.missing_value()
+    group.exclude()
+    group = Group(parser, "corrections, in their order")
+    group.value("--blank", "FILE", str, "subtract this matrix, or the sample of this label")
+    text = "correct the inner-filter effect, from a table with a column for each sample"
+    group.value("--absorbance", "FILE", str, text)
+    group.value("--path-length", "CM", float, "of the absorbance's cuvette (default 1)")
+    group.switch("--raman-units", "divide by the area of the blank's Raman peak")
+    text = "hide so many nm around all scatter, or as in rayleigh1=20,rayleigh2=15,raman1=10"
+    group.value("--scatter", "NM", values.widths, text)
+    flags.add_output(parser, "FILE", "HDF5", required=True)
 
 
 def _generate(commands: Any) -> None:
@@ -105,30 +130,13 @@ def _reconstruct(commands: Any) -> None:
     flags.add_output(parser, "FILE", "HDF5, or .npy if named so", required=True)
 
 
-def _looking(commands: Any) -> None:
+def _info(commands: Any) -> None:
     examples = "mpiparo info data.mat\nmpiparo info result.h5 --json"
     summary = "describe a tensor, a result, an export, a scan or a checkpoint"
     parser = add_command(commands, "info", "info.info", summary, examples)
     parser.add_argument("file", metavar="FILE", nargs="+")
     Group(parser, "input").reading()
     flags.add_output(parser)
-
-    examples = "mpiparo plot result.h5 -o result.png\nmpiparo plot scan -o ranks.pdf"
-    parser = add_command(commands, "plot", "models.plot", "draw a result or a scan", examples)
-    parser.add_argument("result", metavar="RESULT", help="a result, or the folder of a scan")
-    output = flags.add_output(parser, "PICTURE", ".png, .svg or .pdf", required=True)
-    output.choice("--kind", defaults.PLOT_KINDS, "what to draw of a result (default summary)")
-    text = "for outliers, the modes to show; for a landscape or an image, its two modes"
-    output.value("--modes", "LIST", values.modes, text)
-    output.value("--components", "LIST", values.integers, "those of a landscape or an image")
-
-    examples = "mpiparo export result.h5 -o model.mat\nmpiparo export result.h5 -o loadings.csv"
-    parser = add_command(
-        commands, "export", "models.export", "write a model for other tools", examples
-    )
-    parser.add_argument("result", metavar="RESULT", help="a result, or another export")
-    output = flags.add_output(parser, "FILE", ".npz, .mat, .csv or .tns", required=True)
-    output.value("--format", "FORMAT", str, "npz, mat, csv or ktensor (default: by the name)")
 
 
 def _plan(commands: Any) -> None:

@@ -23,7 +23,8 @@ _SLURM_MARGIN_SECONDS = 30.0
 
 def check_output(arguments: Namespace, replace: bool = False) -> None:
     """Refuse an output that cannot be written, or that would destroy one of the command's files."""
-    keep = [*getattr(arguments, "input", ()), *given(arguments, *KEPT_FILES).values()]
+    keep = [path for paths in given(arguments, "input", "data").values() for path in paths]
+    keep += given(arguments, *KEPT_FILES).values()
     keep += fixed_paths(getattr(arguments, "constraints", None))
     if arguments.output is not None:
         check_writable(arguments.output, replace=arguments.force or replace, keep=keep)

@@ -22,7 +22,7 @@ from mpiparo.schemes.checkpoint import read_checkpoint
 from mpiparo.schemes.findings import SchemeSearch
 from mpiparo.schemes.scheme import Scheme
 from mpiparo.schemes.scheme_file import is_scheme, load_scheme
-from mpiparo.search.driver import Progress
+from mpiparo.search.records import Progress
 from mpiparo.search.signals import catching
 from mpiparo.search.stopping import UNFINISHED
 

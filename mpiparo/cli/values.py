@@ -102,6 +102,15 @@ def constraint(text: str) -> tuple[int | str, list[str]]:
     return mode(found[1].strip()), words + [f"fixed:{path}"] * (path is not None) or [""]
 
 
+def widths(text: str) -> float | dict[str, float]:
+    """One number, or NAME=NUMBER several times."""
+    try:
+        pairs = [item.split("=") for item in text.split(",")]
+        return {name.strip(): float(width) for name, width in pairs} if "=" in text else float(text)
+    except ValueError:
+        raise _refusal(text, "a width, such as 15 or rayleigh1=20,raman1=10") from None
+
+
 def names_by_mode(text: str) -> tuple[int | Prefixed, list[str]]:
     """A mode and labels, from a,b or MODE=a,b. A label with a comma is put in double quotes."""
     if not text:

@@ -33,6 +33,7 @@ from mpiparo.data.streaming import checked_streaming
 from mpiparo.data.tensor import TensorData
 from mpiparo.defaults import PREPROCESSING
 from mpiparo.errors import DataWarning, InputError, log
+from mpiparo.formats.files import paths_in
 from mpiparo.formats.hints import Hints
 from mpiparo.formats.preview import mode_rows
 from mpiparo.kernels.packing import unpack
@@ -63,6 +64,8 @@ class Distributed:
     rows: Mapping[int, Array]
     # That of the data as it was read, if it has been changed since.
     raw_checksum: str | None = None
+    # The files of the data, its mask and its weights, as they were given.
+    paths: Mapping[str, list[str]] = dataclasses.field(default_factory=dict)
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -146,7 +149,11 @@ def distribute(
             if (missing := 1 - found.tensor.observed_share) > 1e-12 and world.is_root:
                 log.info("%.4g%% of the entries are missing.", 100 * missing)
         world.warn(warnings, DataWarning)
-        yield dataclasses.replace(found, warnings=warnings)
+        paths = {
+            name: paths_in(own) for name, own in ({"data": data.tensor} | data.companions).items()
+        }
+        paths = world.broadcast({name: own for name, own in paths.items() if own})
+        yield dataclasses.replace(found, warnings=warnings, paths=paths)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ from mpiparo.checks import Prefixed, listed
 from mpiparo.data.arrangement import Arrangement
 from mpiparo.data.frame import Frame, Positions
 from mpiparo.errors import InputError
+from mpiparo.formats.readers.dates import as_datetimes
 from mpiparo.model import Axis
 from mpiparo.naming import labelled
 
@@ -49,14 +50,43 @@ def _excluded(wish: object, frame: Frame) -> Positions:
         items = [names] if items is None else items
         if len(items) == size and all(isinstance(item, bool | np.bool_) for item in items):
             items = [Position(place) for place, item in enumerate(items) if item]
-        places = {*found.get(mode, []), *(_position(item, axis, mode, size) for item in items)}
+        runs = (
+            _span(item, axis, mode, size) or [position_in(item, axis, mode, size)] for item in items
+        )
+        places = set(found.get(mode, [])).union(*runs)
         if len(places) == size:
             raise InputError(f"--exclude names every slice of mode {mode}. Keep at least one.")
         found[mode] = sorted(places)
     return {mode: found[mode] for mode in sorted(found) if found[mode]}
 
 
-def _position(item: object, axis: Axis, mode: int, size: int) -> int:
+def _span(item: object, axis: Axis, mode: int, size: int) -> list[int]:
+    """The positions in a range such as "250..260" or "..260", with both ends; none for a label."""
+    if not isinstance(item, str) or item.count("..") != 1 or item == ".." or labelled(item, axis):
+        return []
+    low, high = item.split("..")
+    dates, ends = as_datetimes(axis.values), [end for end in (low, high) if end]
+    try:
+        if axis.values is None or any(end.startswith("#") for end in ends):
+            raise ValueError
+        values = axis.values if dates is None else dates
+        # A month or a day at the end of a range holds all its times.
+        bounds = [float(end) if dates is None else np.datetime64(end) for end in ends]
+        own = [values.astype(float if dates is None else b.dtype) for b in bounds]  # type: ignore[union-attr]
+        inside = (own[0] >= bounds[0] if low else True) & (own[-1] <= bounds[-1] if high else True)
+        found = np.flatnonzero(inside).tolist()
+    except ValueError:
+        first, last = (position_in(end, axis, mode, size) if end else None for end in (low, high))
+        found = list(range(first or 0, size if last is None else last + 1))
+    if not found:
+        raise InputError(
+            f"mode {mode} ({axis.summary}) has no slice in the range {item!r}. Give its lower end "
+            "first, as in 250..260."
+        )
+    return found
+
+
+def position_in(item: object, axis: Axis, mode: int, size: int) -> int:
     """An integer is a position. Text is a label; failing that, a position if it is like "#3"."""
     if isinstance(item, Position):
         return int(item)
@@ -73,6 +103,5 @@ def _position(item: object, axis: Axis, mode: int, size: int) -> int:
         )
     labels = "" if axis.values is None else f"one of its labels ({axis.summary}), or "
     raise InputError(
-        f"mode {mode} has no slice {item!r} to exclude. Give {labels}a position from '#0' to "
-        f"'#{size - 1}'."
+        f"mode {mode} has no slice {item!r}. Give {labels}a position from '#0' to '#{size - 1}'."
     )

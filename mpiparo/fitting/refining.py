@@ -25,8 +25,8 @@ from mpiparo.objective.constraints import restricted
 from mpiparo.objective.least_squares import least_squares
 from mpiparo.objective.objective import Objective
 from mpiparo.search.control import RunControl
-from mpiparo.search.driver import Progress, drive
-from mpiparo.search.records import Finished, Snapshot
+from mpiparo.search.driver import drive
+from mpiparo.search.records import Finished, Progress, Snapshot
 from mpiparo.search.search import Search
 from mpiparo.search.signs import oriented
 from mpiparo.search.stages import Recipe

@@ -25,6 +25,7 @@ from mpiparo.search.records import Finished, History
 from mpiparo.search.signs import oriented
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.directions import presented, with_typical_rows
+from mpiparo.version import versions
 
 _ENDINGS = {
     StopReason.MAX_ITER: ("the iteration limit came before convergence.", " Raise --max-iter."),
@@ -105,9 +106,8 @@ def report(
     if not objective.shrinks:
         warnings += fit_warnings.of_thin_slices(data, model.rank, axes)
     warnings += fit_warnings.of_wild_filling(datafit, seen.ranges)
-    # Among zeros a few slices hold most of the data by nature, and are no spikes or outliers.
-    has_outliers = is_fit and not data.has_implicit_cells
-    if has_outliers and are_bounds(constraints):
+    # Among zeros a few slices hold most of the data by nature, and are no spikes.
+    if is_fit and distributed.frame.reading.get("absent") != "zero" and are_bounds(constraints):
         warnings += fit_warnings.of_spikes(model, error, axes)
     if is_fit and stop_reason is StopReason.CONVERGED and not degenerate:
         warnings += fit_warnings.of_local_minimum(objective, model, own_error)
@@ -124,7 +124,7 @@ def report(
         stop_reason=stop_reason,
         history=history,
         starts=starts,
-        diagnostics=dataclasses.replace(diagnostics, outliers=outliers if has_outliers else ()),
+        diagnostics=dataclasses.replace(diagnostics, outliers=outliers if is_fit else ()),
         slice_errors=slice_errors,
         offsets=distributed.frame.preprocessing.offsets,
         scales=distributed.frame.preprocessing.scales,
@@ -135,6 +135,7 @@ def report(
         seed=options["seed"],
         seconds=0.0,
         options=options | remarks.options | distributed.described(),
+        provenance={"versions": versions(), "paths": dict(distributed.paths)},
         notes=(*distributed.notes, *remarks.notes),
         warnings=tuple(warnings),
     )
@@ -165,9 +166,11 @@ def _of_slices(
     """For each mode, its slices' shares of the loss, and its clear outliers."""
     with np.errstate(all="ignore"):
         shares = tuple(np.maximum(part, 0) / (part.sum() or 1.0) for part in survey.slice_losses)
-    modes = zip(model.factors, shares, datafit.data.counts(), strict=True)
+    modes = zip(shares, datafit.data.counts(), strict=True)
     return shares, tuple(
-        tuple(clear_outliers(*found, survey.relative_error)) if may_hold_samples(mode, axes) else ()
+        tuple(clear_outliers(model, mode, *found, survey.relative_error, datafit.loss))
+        if may_hold_samples(mode, axes)
+        else ()
         for mode, found in enumerate(modes)
     )
 

@@ -7,14 +7,20 @@ from typing import Self
 import numpy as np
 
 from mpiparo.analysis import fit_warnings
+from mpiparo.analysis.outliers import clear_outliers, may_hold_samples, slice_sizes
 from mpiparo.arrays import Array
 from mpiparo.errors import in_words
+from mpiparo.objective.losses import as_loss
 from mpiparo.objective.screening import Bounds, HeavyTailed
 from mpiparo.results.result import Result
 
 # Outliers are a minority: of the entries, and of those that are not zero.
 _MOST = 0.4
 _MOST_NAMED = 3
+# An entry that is set aside has at least the loss of so many usual ones.
+_AS_MANY = 6
+# A slice of this many times the usual size may be noisy in proportion.
+_LARGE = 3
 _TOO_MANY = (
     "too much of the data lies far from the model to be outliers, so nothing was set aside, and "
     "components may follow outliers. Try a higher rank, or --loss poisson for counts."
@@ -59,10 +65,11 @@ class SetAside:
             np.flatnonzero(2 * np.bincount(index, minlength=len(count)) > count).tolist()
             for index, count in zip(places.T, counts, strict=True)
         ]
-        outliers = zip(found.diagnostics.outliers or [()] * len(drowned), drowned, strict=True)
-        diagnostics = dataclasses.replace(
-            found.diagnostics, outliers=tuple(tuple(sorted({*a, *b})) for a, b in outliers)
+        outliers = tuple(
+            _outlying(found, mode, np.bincount(index, minlength=len(count)), count, drowned[mode])
+            for mode, (index, count) in enumerate(zip(places.T, counts, strict=True))
         )
+        diagnostics = dataclasses.replace(found.diagnostics, outliers=outliers)
         assert found.set_aside is not None
         named = in_words(
             [tuple(row) for row in found.set_aside[:_MOST_NAMED].tolist()],
@@ -80,3 +87,17 @@ class SetAside:
             notes=(*found.notes, note),
             warnings=(*found.warnings, *fit_warnings.of_drowned_slices(drowned, found.axes)),
         )
+
+
+def _outlying(
+    fit: Result, mode: int, aside: Array, counts: Array, drowned: list[int]
+) -> tuple[int, ...]:
+    """What was set aside counts against its slice, but only so much, lest one spike name it."""
+    loss, losses = as_loss(fit.options["loss"]), fit.slice_errors[mode]
+    usual = np.median(losses[counts > aside] / (counts - aside)[counts > aside])
+    found = clear_outliers(
+        fit, mode, losses + _AS_MANY * usual * aside, counts, fit.relative_error, loss
+    )
+    sizes = slice_sizes(fit, mode)
+    ordinary = [k for k in drowned if sizes[k] <= _LARGE * np.median(sizes)]
+    return tuple(sorted({*found * may_hold_samples(mode, fit.axes), *ordinary}))

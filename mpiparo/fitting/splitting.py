@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from mpiparo.analysis import halves
+from mpiparo.analysis.similarity import arranged_like
 from mpiparo.data.distribution import Distributed
 from mpiparo.data.frame import Positions
 from mpiparo.data.labelled import read_whole
@@ -68,8 +69,9 @@ class Splitter:
         pairs = []
         for k in range(0, len(dropped), 2):
             if k in models and k + 1 in models:
-                first = halves.arranged_like(models[k], whole, self.mode)
-                pairs.append((first, halves.arranged_like(models[k + 1], first, self.mode)))
+                compared = [n for n in range(len(whole.shape)) if n != self.mode]
+                first = arranged_like(models[k], whole, compared)[0]
+                pairs.append((first, arranged_like(models[k + 1], first, compared)[0]))
         if not pairs:
             return None
         congruence, reason = halves.congruence(pairs, self.mode), None

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.errors import InputError
+from mpiparo.formats.eem import write_openfluor
 from mpiparo.formats.files import PathLike, replacing
 from mpiparo.formats.readers.text.table import MODEL_COLUMNS
 from mpiparo.model import Axis, Model
@@ -121,6 +122,7 @@ _WRITERS: dict[str, Callable[[Model, Path], None]] = {
     "mat": _write_mat,
     "ktensor": _write_ktensor,
     "csv": _write_csv,
+    "openfluor": write_openfluor,
 }
 FORMATS = tuple(_WRITERS)
 _SUFFIXES = {".npz": "npz", ".mat": "mat", ".csv": "csv"}

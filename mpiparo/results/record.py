@@ -33,6 +33,7 @@ class FitRecord(Model):
     seed: int
     seconds: float
     options: dict[str, Any] = field(default_factory=dict)
+    provenance: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     slice_errors: tuple[Array, ...] = ()

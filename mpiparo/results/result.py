@@ -1,5 +1,6 @@
 """What the library returns."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from mpiparo.arrays import Array, format_bytes, format_shape, whole
 from mpiparo.checks import as_path
 from mpiparo.data.options import DataOptions
 from mpiparo.data.preprocessing import Preprocessing
-from mpiparo.errors import InputError
+from mpiparo.errors import InputError, extra
 from mpiparo.formats.export import export_model
 from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
@@ -20,7 +21,11 @@ from mpiparo.model import Model
 from mpiparo.naming import Mode
 from mpiparo.parallel.resources import memory_limit
 from mpiparo.parallel.team import private_team
-from mpiparo.results import plots, summaries
+from mpiparo.results import loadings, plots, summaries
+from mpiparo.results.origin import Origin
+from mpiparo.results.own_data import standard_errors
+from mpiparo.results.pages import notebook
+from mpiparo.results.pages.report import write_report
 from mpiparo.results.places import places_of
 from mpiparo.results.record import FitRecord, frame_of
 from mpiparo.results.result_file import write_result
@@ -58,6 +63,8 @@ class Result(FitRecord):
     set_aside
         The (n, N) indices of the outliers that a robust fit left out of its objective. None if it
         sought none.
+    provenance
+        The "versions" that made it, and the "paths" of its inputs.
     shared
         The fit's "mask" and "weights", if they were the same along some modes, whose sizes are 1.
     """
@@ -76,9 +83,50 @@ class Result(FitRecord):
         """Write the result as HDF5, replacing any such file. Under MPI, call it on one process."""
         write_result(self, path)
 
+    def _repr_html_(self) -> str:
+        return notebook.of_fit(self)
+
     def export(self, path: PathLike, format: str | None = None) -> None:
-        """Write the model as "npz", "mat", "ktensor" or "csv"; by default as the suffix says."""
+        """Write "npz", "mat", "ktensor", "csv" or "openfluor"; by default as the suffix says."""
         export_model(self, as_path("the output", path), format)
+
+    def to_pandas(self) -> dict[str, Any]:
+        """For each mode's name, a DataFrame of its labels by the components."""
+        return loadings.as_frames(self, self.factors)
+
+    def top(self, n: int = 5) -> Any:
+        """A DataFrame of each component's `n` loadings of largest magnitude in each mode."""
+        return extra("pandas", "tables", "a table").DataFrame(loadings.top_records(self, n))
+
+    def fmax(self, mode: Mode = 0) -> Array:
+        """(samples, R): each component's value at its peak, such as its greatest fluorescence."""
+        return loadings.fmax(self, frame_of(self).number("--mode", mode))
+
+    def aligned(self, other: object) -> "Result":
+        """The same model, with its components in the order and signs of another model's.
+
+        They are compared in the modes that have the same size and labels in both.
+        """
+        return dataclasses.replace(self, **loadings.aligned(self, Origin.of(other).model))
+
+    def standard_errors(
+        self,
+        data: object,
+        mode: Mode = 0,
+        *,
+        dataset: str | None = None,
+        mask: object = None,
+        entry_weights: object = None,
+        comm: Any = None,
+    ) -> list[Array]:
+        """An array like each of the `factors`, from a jackknife over the samples along a mode.
+
+        `data` is the model's own. A mask or weights are needed only if the result does not
+        remember them. A model that has no such errors, such as a degenerate one, is refused.
+        """
+        options = DataOptions.among(locals(), data)
+        with private_team(comm) as world:
+            return standard_errors(self, options, mode, world)
 
     def plot(
         self,
@@ -87,13 +135,43 @@ class Result(FitRecord):
         kind: str = "summary",
         modes: Sequence[Mode] | None = None,
         components: Sequence[int] | None = None,
+        data: object = None,
+        errors: Sequence[Array] | None = None,
+        condition: object = None,
+        sample: object = None,
+        mode: Mode | None = None,
     ) -> "Figure":
         """Draw a picture, and save it if given a path.
 
-        The kinds are "summary", "factors" and "convergence"; "outliers", for some `modes`; and
-        "landscape" and "image", for some `components` over two `modes`.
+        Parameters
+        ----------
+        kind
+            "summary", "factors" or "convergence"; "grid", with a row for each component; "top"
+            labels; the samples' "scores"; one "sample" beside its model; "outliers"; or a
+            "landscape" or an "image" over two modes.
+        data, errors
+            The model's own data, or its `standard_errors`. Either adds 95% intervals.
+        condition
+            A group or a number to colour each sample by: in order, or by label in a dict, a
+            Series or a file of two columns.
+        sample, mode
+            The label or position of the one to show, by default the worst fitted; and their mode.
         """
-        return _saved(plots.plot_fit(self, kind, modes, components), path)
+        choices = {k: v for k, v in locals().items() if k not in ("self", "path")}
+        return _saved(plots.plot_fit(self, **choices), path)
+
+    def report(
+        self,
+        path: PathLike,
+        *,
+        data: object = None,
+        errors: Sequence[Array] | None = None,
+        scan: "Scan | None" = None,
+        validation: "Validation | None" = None,
+        mode: Mode = 0,
+    ) -> None:
+        """Write one HTML file to read offline, replacing any such file. See `plot` for the rest."""
+        write_report(self, path, mode, data, errors, scan, validation)
 
     def to_array(self) -> Array:
         """The model as a full tensor in the data's units, with values in the data's gaps too.
@@ -209,6 +287,9 @@ class Scan:
 
     def __repr__(self) -> str:
         return summaries.of_scan(self.rows, self.suggested_rank, self.reason)
+
+    def _repr_html_(self) -> str:
+        return notebook.of_scan(self.rows, self.suggested_rank, self.reason)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the table; save it too, given a .png, .svg or .pdf."""

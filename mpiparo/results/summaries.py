@@ -15,17 +15,17 @@ _MOST_WEIGHTS = 8
 _MOST_NAMED = 12
 
 
-def aligned(title: str, rows: dict[str, str]) -> str:
+def aligned(heading: str, rows: dict[str, str]) -> str:
     """A title, then labels and values in two columns."""
     width = max(map(len, rows))
-    return "\n".join([title, *(f"  {label:<{width}}  {value}" for label, value in rows.items())])
+    return "\n".join([heading, *(f"  {label:<{width}}  {value}" for label, value in rows.items())])
 
 
 def of_model(model: Model) -> str:
-    return aligned(_title(model), {"weights": _weights(model)})
+    return aligned(title(model), {"weights": _weights(model)})
 
 
-def _title(model: Model) -> str:
+def title(model: Model) -> str:
     return f"CP model of rank {model.rank} for a {format_shape(model.shape)} tensor"
 
 
@@ -55,6 +55,10 @@ def objective_words(fit: FitRecord) -> str:
 
 
 def of_fit(fit: FitRecord) -> str:
+    return printable(aligned(title(fit), facts(fit)))
+
+
+def facts(fit: FitRecord) -> dict[str, str]:
     diagnostics = fit.diagnostics
     core = diagnostics.core_consistency
     rows = {
@@ -83,7 +87,7 @@ def of_fit(fit: FitRecord) -> str:
         rows["starts"] = f"{diagnostics.starts_at_best} of {len(fit.starts)} reached the best error"
         if diagnostics.start_agreement is not None:
             rows["starts"] += f", with a factor match of {diagnostics.start_agreement:.3f}"
-    return _with_run(_title(fit), rows, fit)
+    return rows | _run(fit)
 
 
 def _preparation(fit: FitRecord) -> str:
@@ -101,6 +105,8 @@ def slice_names(model: Model, mode: int, places: Sequence[int]) -> str:
     """By the labels that `exclude` takes, or else by their positions."""
     labels = model.axes[mode].values if model.axes else None
     names = [str(place if labels is None else labels[place]) for place in places]
+    for k, place in enumerate(places[:_MOST_NAMED] if labels is not None else ()):
+        names[k] += f" (#{place})" * bool(np.sum(labels == np.asarray(labels)[place]) > 1)
     return some(names, _MOST_NAMED) + " (counted from 0)" * (labels is None)
 
 
@@ -123,16 +129,16 @@ def of_validation(
 
 def of_single_term(fit: FitRecord) -> str:
     rows = {"weight": f"{fit.weights[0]:.11g}", "relative error": f"{fit.relative_error:.6g}"}
-    return _with_run(f"Rank-1 approximation of a {format_shape(fit.shape)} tensor", rows, fit)
+    heading = f"Rank-1 approximation of a {format_shape(fit.shape)} tensor"
+    return printable(aligned(heading, rows | _run(fit)))
 
 
-def _with_run(title: str, rows: dict[str, str], fit: FitRecord) -> str:
+def _run(fit: FitRecord) -> dict[str, str]:
     where = f", {fit.processes} processes ({fit.layout})" if fit.processes > 1 else ""
-    rows["run"] = f"{fit.method}, seed {fit.seed}{where}"
     iterations = f"{fit.n_iter} iteration{'s' * (fit.n_iter != 1)}"
     seconds = format(fit.seconds, ".3g" if fit.seconds < 100 else ".0f")
-    rows["stopped"] = f"{fit.stop_reason} after {iterations}, {seconds} s"
-    return printable(aligned(title, rows))
+    stopped = f"{fit.stop_reason} after {iterations}, {seconds} s"
+    return {"run": f"{fit.method}, seed {fit.seed}{where}", "stopped": stopped}
 
 
 def with_remarks(summary: str, fit: FitRecord) -> str:
@@ -141,19 +147,27 @@ def with_remarks(summary: str, fit: FitRecord) -> str:
     return printable("\n".join([summary, *lines]))
 
 
-def of_scan(rows: Sequence[RankSummary], suggested_rank: int | None, reason: str) -> str:
+def scan_cells(rows: Sequence[RankSummary]) -> list[list[str]]:
+    """A header, and then the rows. The last column has no heading."""
     judged = any(row.mean_loss is not None for row in rows)
     titles = ("mean loss", "held-out loss") if judged else ("error", "held-out error")
-    lines = [f"rank {titles[0]:>12} {titles[1]:>15}  core consistency  stability"]
     validated = any(row.split_half is not None for row in rows)
-    lines[0] += "  split-half" * validated
+    cells = [["rank", *titles, "core consistency", "stability", *["split-half"] * validated, ""]]
     for row in rows:
-        fitted, predicted = measures(row)
-        held_out = "-" if predicted is None else f"{predicted:.6g}"
+        errors = ["-" if value is None else f"{value:.6g}" for value in measures(row)]
         core = "-" if row.core_consistency is None else core_consistency(row.core_consistency)
-        stability = "-" if row.stability is None else f"{row.stability:.3f}"
-        cells = f"{row.rank:4} {fitted:12.6g} {held_out:>15} {core:>17} {stability:>10}"
-        match = "-" if row.split_half is None else f"{row.split_half:.3f}"
-        cells += f"{match:>12}" * validated
-        lines.append(cells + "  degenerate" * row.degenerate)
+        matches = [
+            "-" if value is None else f"{value:.3f}" for value in (row.stability, row.split_half)
+        ]
+        cells.append(
+            [str(row.rank), *errors, core, *matches[: 1 + validated], "degenerate" * row.degenerate]
+        )
+    return cells
+
+
+def of_scan(rows: Sequence[RankSummary], suggested_rank: int | None, reason: str) -> str:
+    lines = [
+        f"{''.join(map(str.rjust, cells, (4, 13, 16, 18, 11, 12)))}  {last}".rstrip()
+        for *cells, last in scan_cells(rows)
+    ]
     return "\n".join([*lines, f"Suggested rank: {suggested_rank or 'none'}. {reason}"])

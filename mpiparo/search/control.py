@@ -14,6 +14,7 @@ from mpiparo import defaults
 from mpiparo.checks import as_float, real_number
 from mpiparo.errors import InputError, Interrupted, mark_shared
 from mpiparo.parallel.team import Team, private_team
+from mpiparo.search.progress import watched
 from mpiparo.search.signals import catching
 from mpiparo.search.stopping import StopReason
 
@@ -101,7 +102,11 @@ class RunControl:
 def controlled(keywords: Mapping[str, Any], resumable: bool) -> Iterator[tuple[Team, RunControl]]:
     """Start the clock and listen for signals, as a public function's keywords ask. Collective."""
     began, limit, callback = time.monotonic(), keywords["time_limit"], keywords.get("callback")
-    with catching(resumable) as pending, private_team(keywords["comm"]) as world:
+    with (
+        catching(resumable) as pending,
+        private_team(keywords["comm"]) as world,
+        watched(keywords.get("max_iter")) as meter,
+    ):
         with world.together():
             endless = limit is None or as_float(limit) == math.inf
             deadline = math.inf if endless else began + real_number("time_limit", limit, 0)
@@ -111,6 +116,7 @@ def controlled(keywords: Mapping[str, Any], resumable: bool) -> Iterator[tuple[T
             every = real_number("checkpoint_every", every, 0)
             if keywords.get("resume") and keywords.get("checkpoint", "") is None:
                 raise InputError("--resume needs a file to resume from. Add --checkpoint FILE.")
+        callback = callback or (meter if world.is_root else None)
         if world.largest(callback is not None)[0]:
             # The processes share a callback's failure, so those without one must take part too.
             callback = callback or (lambda _: None)

@@ -1,10 +1,8 @@
 """The one loop. It runs every solver, under the user's `RunControl`."""
 
 import functools
-import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -12,35 +10,9 @@ import numpy as np
 from mpiparo.parallel.resources import keep_thread_limits
 from mpiparo.parallel.team import Team
 from mpiparo.search.control import SLICE_SECONDS, RunControl
+from mpiparo.search.records import Progress
 from mpiparo.search.search import Search
 from mpiparo.search.stopping import StopReason
-
-
-@dataclass(frozen=True, kw_only=True)
-class Progress:
-    """What a callback is told. With several starts, it describes one of those that last moved.
-
-    Attributes
-    ----------
-    best_error
-        The lowest relative error so far, of any start.
-    gamma_r
-        NaN outside PARO's stages.
-    objective
-        What is being minimised, as in `Result`.
-    """
-
-    rank: int
-    iteration: int
-    relative_error: float
-    best_error: float
-    stage: str
-    gamma_r: float
-    seconds: float
-    starts_done: int
-    starts: int
-    objective: float = math.nan
-
 
 Callback: TypeAlias = Callable[[Progress], object]
 

@@ -1,6 +1,7 @@
 """What a search remembers: each start's course, the finished starts, and paused ones."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -174,3 +175,29 @@ class Journal:
     def _make_room(self, length: int) -> None:
         while self._rows.shape[1] < length:
             self._rows = np.concatenate([self._rows, np.empty_like(self._rows)], axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """What a callback is told. With several starts, it describes one of those that last moved.
+
+    Attributes
+    ----------
+    best_error
+        The lowest relative error so far, of any start.
+    gamma_r
+        NaN outside PARO's stages.
+    objective
+        What is being minimised, as in `Result`.
+    """
+
+    rank: int
+    iteration: int
+    relative_error: float
+    best_error: float
+    stage: str
+    gamma_r: float
+    seconds: float
+    starts_done: int
+    starts: int
+    objective: float = math.nan

@@ -82,3 +82,31 @@ def test_dates_on_a_surface_are_dates(kind, dtype):
     figure.draw_without_rendering()
     for ticks in figure.axes[0].get_xticklabels(), figure.axes[0].get_yticklabels():
         assert "Mar" in [tick.get_text() for tick in ticks]
+
+
+@pytest.mark.parametrize("loss", ["squares", "poisson", "huber", "absolute", "bernoulli"])
+def test_a_faulty_slice_is_named_and_a_large_one_is_not(loss):
+    rng = np.random.default_rng(0)
+    scores = (1 + rng.random((20, 2))) * np.r_[8, np.ones(19)][:, None]
+    mean = np.einsum("ir,jr,kr->ijk", scores, *rng.gamma(2, size=(2, 16, 2)))
+    faulty = mean.copy()
+    faulty[5] = rng.permutation(mean[5].ravel()).reshape(16, 16)
+    if loss == "bernoulli":
+        signs = rng.choice([-1, 1], (2, 16, 2))
+        faulty = (
+            np.einsum("ir,jr,kr->ijk", scores.clip(max=3), *signs)
+            * (np.arange(20) != 5)[:, None, None]
+        )
+        data = rng.logistic(size=mean.shape) < faulty
+    else:
+        # The noise grows with the slice.
+        noise = 0.02 * scores.sum(axis=1)[:, None, None] * rng.normal(size=mean.shape)
+        data = rng.poisson(5 * faulty) if loss == "poisson" else faulty + noise
+    assert mpiparo.decompose(data, 2, loss=loss).diagnostics.outliers[0] == (5,)
+
+
+def test_a_label_that_repeats_is_told_apart_by_its_position():
+    data = planted((12, 9, 8), 2) + 0.01 * gaussian((12, 9, 8))
+    data[3] += 0.2 * gaussian((9, 8))
+    axes = Axis("run", np.array(list("abcdef") * 2)), Axis(), Axis()
+    assert "d (#3)\n" in repr(mpiparo.decompose(LabelledTensor(data, axes), 2))

@@ -8,7 +8,7 @@ import pytest
 
 import mpiparo
 from mpiparo import Auto, Paro
-from mpiparo.cli.progress import Meter
+from mpiparo.search.progress import Meter
 from tests.api.common import assert_same_run, assert_sound, random_mask
 
 FIT_KEYS = {

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import mpiparo
-from mpiparo.cli import main, progress
+from mpiparo.cli import main
+from mpiparo.search import progress
 
 COMMAND = "decompose data.npy --rank 2 --method als --max-iter 200 --tol 0"
 
@@ -64,7 +65,7 @@ def test_a_quiet_terminal_stays_blank():
 
 def test_a_log_has_whole_lines_ever_further_apart(run):
     err = run(COMMAND).err
-    iterations = [int(n) for n in re.findall(r"best error \S+  iteration (\d+)  als\n", err)]
+    iterations = [int(n) for n in re.findall(r"best error \S+  iteration (\d+)  als  rank 2\n", err)]
     assert "\r" not in err
     assert 4 < len(iterations) < 12
     assert (np.diff(iterations, 2) >= 0).all()

@@ -60,6 +60,8 @@ def test_other_tools_rebuild_the_tensor(tmp_path, suffix, rebuild, rank):
     np.testing.assert_allclose(rebuild(path), expected, rtol=0, atol=1e-13)
 
 
+# OpenFluor keeps only the spectra of a model of EEMs.
+WHOLE_FORMATS = [format for format in FORMATS if format != "openfluor"]
 MODELS = {
     "plain": make_model(),
     "axes": make_model(axes=AXES),
@@ -71,7 +73,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", WHOLE_FORMATS)
 @pytest.mark.parametrize("kind", MODELS)
 def test_an_export_reads_back_exactly(tmp_path, format, kind):
     model, path = MODELS[kind], tmp_path / "model"
@@ -82,7 +84,7 @@ def test_an_export_reads_back_exactly(tmp_path, format, kind):
     assert all(np.array_equal(*pair) for pair in zip(factors, model.factors, strict=True))
 
 
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", WHOLE_FORMATS)
 def test_an_export_is_not_taken_for_data(tmp_path, format):
     export_model(MODELS["axes"], tmp_path / "model", format)
     with pytest.raises(InputError, match="a CP model, not a tensor"):

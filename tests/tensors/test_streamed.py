@@ -192,7 +192,7 @@ def test_refusals(options, message):
 
 
 def test_the_progress_of_each_read_is_shown(capsys, monkeypatch):
-    monkeypatch.setattr("mpiparo.cli.progress._FIRST_LINE_SECONDS", 0)
+    monkeypatch.setattr("mpiparo.search.progress._FIRST_LINE_SECONDS", 0)
     assert main(["decompose", saved(), "--rank", "3", "--memory", "1M"]) == 0
     log = capsys.readouterr().err
     assert all(f"read {number}  0%" in log for number in range(1, 5))

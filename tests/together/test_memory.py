@@ -57,8 +57,7 @@ def test_the_index_of_a_filtered_log_is_no_column_of_values():
     log.to_csv("log.csv")
     for given in log, "log.csv":
         assert mpiparo.read(given, **EVENTS).values.sum() == len(log)
-    with pytest.raises(InputError, match="no column of numbers"):
-        mpiparo.read(log.drop_duplicates(), modes=list("abc"))
+    assert set(mpiparo.read(log.drop_duplicates(), modes=list("abc")).values.flat) == {0, 1}
 
 
 def test_outliers_on_one_components_peak_do_not_become_its_score():

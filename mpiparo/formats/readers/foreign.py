@@ -41,8 +41,13 @@ _KNOWN = [
     (rb"%PDF-", "a PDF document", "Save its table as CSV"),
     (_TEXT + rb"<(?i:!doctype html|html)", "a web page", "Download the raw file in its place"),
     (_TEXT + rb"<\?xml", "XML", _ARRAY.format("its own library, such as pyteomics for mzML")),
-    (_TEXT + rb'(\{\s*"[^"]*"\s*:|\[\s*[\[{])', "JSON", _FRAME.format("pandas.read_json")),
 ]
+
+
+def refuse_json(text: str, path: str) -> None:
+    """Only in the place of a tensor, since schemes are JSON."""
+    if re.match(r'\s*(\{\s*"[^"]*"\s*:|\[\s*[\[{])', text):
+        raise InputError(f"{path} is JSON. {_FRAME.format('pandas.read_json')}.")
 
 
 def refuse_foreign(head: bytes, path: str) -> None:

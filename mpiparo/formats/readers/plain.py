@@ -14,8 +14,9 @@ from mpiparo.formats.readers.request import Entry, Request, reading
 from mpiparo.formats.readers.tables import frames
 from mpiparo.formats.readers.tables.columns import Column, Table
 from mpiparo.formats.readers.text import coordinates, toolbox
+from mpiparo.formats.readers.text.cells import rows_of
 from mpiparo.formats.readers.text.document import Document, read_document
-from mpiparo.formats.readers.text.layout import commented_names, find_layout
+from mpiparo.formats.readers.text.layout import commented_names, find_delimiter, find_layout
 from mpiparo.formats.readers.text.sheet import Layout, Sheet
 from mpiparo.formats.readers.text.words import Words
 
@@ -38,6 +39,15 @@ def plain_table(data: Any, name: str) -> Table | None:
         if layout is None and (table := _between_spaces(words)):
             return table
         return Sheet(document, layout or find_layout(document)).table
+
+
+def text_rows(path: str) -> list[list[str]]:
+    """The cells of delimited text, with any header among them."""
+    if detect(path) is not Format.TEXT:
+        raise InputError(f"{path} is no text. Save the table as CSV.")
+    with reading(path):
+        document = read_document(Request(path))
+        return [[c.strip() for c in row] for _, row in rows_of(document, find_delimiter(document))]
 
 
 def _of_one_column(words: Words) -> Layout | None:

@@ -20,6 +20,7 @@ class Bernoulli(Loss):
     """Half the deviance, which for data of 0 and 1 is log(1 + eˣ) − yx."""
 
     name, degree = "bernoulli", 0
+    outlying_level = 1.08
     lowest, highest, takes = 0.0, 1.0, "values from 0 to 1"
 
     def typical_curvature(self, magnitude: float, square: float) -> float:

@@ -47,7 +47,7 @@ class FixedHuber(Loss):
     """½r² for a residual r within the threshold δ, and δ(|r| − ½δ) beyond."""
 
     threshold: float
-    name, is_robust = "huber", True
+    name, is_robust, outlying_level = "huber", True, 2.5
 
     def __str__(self) -> str:
         return f"huber:{self.threshold!r}"

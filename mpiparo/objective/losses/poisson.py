@@ -16,6 +16,7 @@ class Poisson(Loss):
     """Half the deviance: y log(y/x) − y + x."""
 
     name, degree, needs_positive_model = "poisson", 1, True
+    outlying_level = 1.7
     lowest, takes = 0.0, "counts, which cannot be negative"
 
     def typical_curvature(self, magnitude: float, square: float) -> float:

@@ -25,6 +25,7 @@ class Proportional(Loss):
     """A loss in proportion to the residual, whose mean is near 0.8σ for Gaussian noise."""
 
     degree, follows_residual, is_robust = 1, True, True
+    outlying_level = 1.8
 
     def noise(self, magnitude: float, square: float, norm: float, count: float) -> Noise:
         return Noise(self.typical_curvature(magnitude, square) * norm / (1.6 * count**0.5), 2)

@@ -28,6 +28,8 @@ class Loss:
     is_robust: ClassVar[bool] = False
     # For a loss whose threshold follows the scale.
     threshold_in_scales: ClassVar[float] = 0.0
+    # A slice may be an outlier once the root of its mean loss is this many times the expected.
+    outlying_level: ClassVar[float] = 4.0
     # The range of the data, and the message's words for it.
     lowest: ClassVar[float] = float("-inf")
     highest: ClassVar[float] = float("inf")

@@ -1,15 +1,17 @@
-"""A model's factors and weights: curves or bars for a few components, heat maps for many."""
+"""A model's factors and weights: curves, bars or dots for a few components, heat maps for many."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from mpiparo.arrays import Array, chunks
+from mpiparo.arrays import Array
 from mpiparo.data.frame import Frame
 from mpiparo.results.plots.annotations import Axes, SubFigure
+from mpiparo.results.plots.marks import MOST_CELLS, draw_loadings, runs
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import (
     BLUE,
     COLORS,
-    GREY,
     INK,
     KEY,
     SMALL,
@@ -19,11 +21,6 @@ from mpiparo.results.plots.style import (
 )
 from mpiparo.results.record import FitRecord, frame_of
 
-_MOST_BARS = 64
-_MOST_UNNAMED_GROUPS = 8
-_MOST_MARKERS = 30
-# About the width of a panel in pixels. Longer modes are drawn by their extremes.
-_MOST_CELLS = 500
 _LONGEST_NAME = 40
 
 
@@ -33,14 +30,14 @@ def panel_grid(order: int) -> tuple[int, int]:
     return -(-(order + 1) // columns), columns
 
 
-def draw_factors(area: SubFigure, fit: FitRecord) -> None:
+def draw_factors(area: SubFigure, fit: FitRecord, errors: Sequence[Array]) -> None:
     """Fill part of a figure with a panel per mode, the weights and a key."""
     order = len(fit.shape)
     rows, columns = panel_grid(order)
     grid = area.add_gridspec(rows, columns)
     panels = [area.add_subplot(grid[divmod(mode, columns)]) for mode in range(order)]
     for mode, panel in enumerate(panels):
-        _draw_mode(panel, mode, fit.factors[mode], frame_of(fit))
+        _draw_mode(panel, mode, fit.factors[mode], frame_of(fit), errors[mode] if errors else None)
     weights = area.add_subplot(grid[-1, order % columns :])
     _draw_weights(weights, fit)
     if fit.rank > len(COLORS):
@@ -52,23 +49,13 @@ def draw_factors(area: SubFigure, fit: FitRecord) -> None:
         _draw_key(area, fit.rank)
 
 
-def _draw_mode(panel: Axes, mode: int, factor: Array, frame: Frame) -> None:
+def _draw_mode(panel: Axes, mode: int, factor: Array, frame: Frame, errors: Array | None) -> None:
     (size, rank), axis = factor.shape, frame.axis(mode)
-    positions = Positions.of(axis, size)
-    rows = factor[positions.order]
-    separate = positions.labels is not None or size <= _MOST_UNNAMED_GROUPS
+    positions = Positions.of(axis, size, factor)
     if rank > len(COLORS):
-        _draw_heat_map(panel, positions, rows)
+        _draw_heat_map(panel, positions, factor[positions.order])
     else:
-        panel.axhline(0, color=GREY, linewidth=0.6)
-        bars = separate and not positions.measured and factor.size <= _MOST_BARS
-        if bars:
-            _draw_bars(panel, positions.x, rows)
-        else:
-            # A curve does not cross the slices that were excluded.
-            breaks = positions.breaks(frame.kept(mode))
-            x, rows = (np.insert(a.astype(float), breaks, np.nan, 0) for a in (positions.x, rows))
-            _draw_curves(panel, x, rows)
+        draw_loadings(panel, frame, mode, positions, factor, COLORS[:rank], errors)
     name = printable(axis.name or "", _LONGEST_NAME)
     xlabel = "index" if axis.values is None else name
     step = {"--scale": " (scaled)", "--center": " (centred)"}.get(
@@ -79,43 +66,9 @@ def _draw_mode(panel: Axes, mode: int, factor: Array, frame: Frame) -> None:
     positions.mark(panel)
 
 
-def _draw_bars(panel: Axes, x: Array, rows: Array) -> None:
-    rank = rows.shape[1]
-    width = 0.8 / rank
-    for component, column in enumerate(rows.T):
-        panel.bar(x + (component - (rank - 1) / 2) * width, column, width, color=COLORS[component])
-
-
-def _draw_curves(panel: Axes, x: Array, rows: Array) -> None:
-    for component, column in enumerate(rows.T):
-        shown = _outline(column)
-        panel.plot(
-            x[shown],
-            column[shown],
-            color=COLORS[component],
-            linewidth=1.5 if len(x) <= _MOST_CELLS else 0.7,
-            marker="o" if len(x) <= _MOST_MARKERS else "",
-            markersize=3,
-            zorder=3 - component / len(COLORS),
-        )
-
-
-def _runs(size: int, most: int) -> list[slice]:
-    return chunks(size, -(-size // most))
-
-
-def _outline(column: Array) -> Array:
-    """Indices that draw the same curve as all of them would, narrow peaks included."""
-    if len(column) <= 8 * _MOST_CELLS:
-        return np.arange(len(column))
-    runs = _runs(len(column), 4 * _MOST_CELLS)
-    extremes = [run.start + pick(column[run]) for run in runs for pick in (np.argmin, np.argmax)]
-    return np.unique([0, *extremes, len(column) - 1])
-
-
 def _draw_heat_map(panel: Axes, positions: Positions, rows: Array) -> None:
     size, rank = rows.shape
-    starts = [run.start for run in _runs(size, _MOST_CELLS)]
+    starts = [run.start for run in runs(size, MOST_CELLS)]
     highs, lows = np.maximum.reduceat(rows, starts), np.minimum.reduceat(rows, starts)
     cells = np.where(highs >= -lows, highs, lows)
     peaks = np.abs(cells).max(axis=0)

@@ -1,6 +1,5 @@
 """Writing pictures."""
 
-import warnings
 from pathlib import Path
 
 from mpiparo.errors import InputError
@@ -22,7 +21,5 @@ def picture_format(path: PathLike) -> str:
 def save_figure(figure: Figure, path: PathLike) -> None:
     """Write a figure in the format of the path's suffix, replacing any file of that name."""
     name = picture_format(path)
-    with replacing(path) as draft, warnings.catch_warnings():
-        # The picture shows a box for such a character, which says as much as the warning.
-        warnings.filterwarnings("ignore", r"Glyph \d+ .*missing from|Matplotlib currently does not")
+    with replacing(path) as draft:
         figure.savefig(draft, format=name, dpi=_DOTS_PER_INCH)

@@ -38,13 +38,20 @@ def plot_halves(
     figure.suptitle(textwrap.fill(verdict, int(11.5 * width)), fontsize=11)
     panels = figure.subplots(len(modes), len(shown), squeeze=False, sharey="row")
     for row, mode in zip(panels, modes, strict=True):
-        positions = Positions.of(fit.axes[mode] if fit.axes else Axis(), fit.shape[mode])
+        positions = Positions.of(
+            fit.axes[mode] if fit.axes else Axis(), fit.shape[mode], fit.factors[mode]
+        )
         name = printable(mode_name(fit, mode), 40)
         for panel, r in zip(row, shown, strict=True):
             for pair in halves:
                 for half, style in zip(pair, _STYLES, strict=True):
                     column = half.factors[mode][positions.order, r]
-                    panel.plot(positions.x, column, **style)
+                    dots = {
+                        "linestyle": "",
+                        "marker": "o",
+                        "markersize": 1.5 + 1.5 * style["linewidth"],
+                    }
+                    panel.plot(positions.x, column, **style, **({} if positions.ordered else dots))
             title = f"Component {r}: {typical[mode, r]:.3f}"
             dress(panel, name, "loading" if r == shown[0] else "", title)
             positions.mark(panel)

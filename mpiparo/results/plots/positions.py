@@ -1,5 +1,6 @@
 """Where a mode's indices lie along a horizontal axis, and how that axis is labelled."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,17 @@ _LONGEST_LABEL = 20
 _LINE = 40
 # Matplotlib knows the years 1 to 9999, and the margins of an axis must stay within them.
 _MOST_DAYS = 300_000
+_MOST_TIMES = 1440
+_WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
+_MONTHS = "january february march april may june july august september october november december"
+# Words in the names of modes that have an order, that have none, and that never run backwards.
+_ORDERS = re.compile(r"time|hour|day|week|month|year|\bage\b|wave|frame|depth|dose|^[txyz]$", re.I)
+_IDENTIFIERS = re.compile(
+    r"(?i:(\b|_)id\b|^(sample|subject|patient|donor|user|item)s?$)|[a-z]I[dD]$"
+)
+_RISING = re.compile(
+    r"time|date|hour|minute|second|day|week|month|year|^t$|excitation|emission", re.I
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +36,7 @@ class Positions:
     """Index `order[k]` lies at `x[k]`, which ascends.
 
     `measured` says that `x` holds the axis's own numbers, or days since 1970 if `dated`. Otherwise
-    it counts, and `labels` may name the indices.
+    it counts, and `labels` may name the positions. Only `ordered` positions are joined by lines.
     """
 
     x: Array
@@ -33,23 +45,34 @@ class Positions:
     descending: bool = False
     labels: Array | None = None
     dated: bool = False
+    ordered: bool = False
 
     @classmethod
-    def of(cls, axis: Axis, size: int) -> "Positions":
-        indices = np.arange(size)
+    def of(cls, axis: Axis, size: int, factor: Array | None = None) -> "Positions":
+        """Where the labels leave it open, a smooth `factor` shows that the axis has an order."""
+        indices, name = np.arange(size), axis.name or ""
+        is_order = bool(_ORDERS.search(name)) or (factor is not None and _is_smooth(factor))
         if axis.values is None:
-            return cls(indices, indices)
+            return cls(indices, indices, ordered=is_order and not _IDENTIFIERS.search(name))
         values = plain_labels(np.asarray(axis.values))
         # Numbers that repeat or cannot be drawn serve as labels.
-        days = _days(values)
+        days = None if axis.calendar else _days(values)
         if size > 1 and (days is not None or values.dtype.kind in "iuf"):
             numbers = values.astype(float) if days is None else days
             order = np.argsort(numbers)
             x = numbers[order]
             if (np.abs(x) < 1e300).all() and (x[1:] > x[:-1]).all():
-                falling = bool((np.diff(order) < 0).all())
-                return cls(x, order, measured=True, descending=falling, dated=days is not None)
-        return cls(indices, indices, labels=values)
+                is_count = days is None and (x % 1 == 0).all() and 0 <= x[0] <= x[-1] <= 2 * size
+                ordered = days is not None or not (
+                    _IDENTIFIERS.search(name) or (is_count and not is_order)
+                )
+                falling = (
+                    days is None and not _RISING.search(name) and bool((np.diff(order) < 0).all())
+                )
+                return cls(x, order, True, falling, dated=days is not None, ordered=ordered)
+        in_time = np.argsort(values) if axis.calendar else _by_calendar(values)
+        own = indices if in_time is None else in_time
+        return cls(indices, own, labels=values[own], ordered=in_time is not None)
 
     @property
     def edges(self) -> Array:
@@ -86,6 +109,27 @@ class Positions:
             _write_dates(panel.yaxis)
         elif (self.x % 1 == 0).all():
             whole_ticks(panel.yaxis)
+
+
+def _is_smooth(factor: Array) -> bool:
+    centred = factor - factor.mean(axis=0)
+    return len(factor) > 8 and bool(
+        np.sum(np.diff(centred, axis=0) ** 2) < 0.6 * np.sum(centred**2)
+    )
+
+
+def _by_calendar(labels: Array) -> Array | None:
+    """The order of weekdays, months or times of day; None for any other labels."""
+    if len(labels) > _MOST_TIMES:
+        return None
+    words = [str(label).lower().rstrip(".") for label in labels]
+    if all(re.fullmatch(r"\d\d?(:\d\d){1,2}", word) for word in words):
+        return np.argsort([word.zfill(2 + len(word) - word.index(":")) for word in words])
+    for names in _WEEKDAYS.split(), _MONTHS.split():
+        places = {form: k for k, name in enumerate(names) for form in (name, name[:3])}
+        if set(words) <= places.keys():
+            return np.argsort([places[word] for word in words], kind="stable")
+    return None
 
 
 def _days(labels: Array) -> Array | None:

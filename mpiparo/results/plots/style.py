@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpiparo.arrays import Array
-from mpiparo.errors import InputError
+from mpiparo.errors import extra
 from mpiparo.results.plots.annotations import Axes, Figure, Ruler
 
 # After Okabe and Ito, whose colours stay distinct to colour-blind readers.
@@ -26,14 +26,10 @@ KEY: dict[str, Any] = {
 
 def new_figure(width: float, height: float) -> Figure:
     """A figure, sized in inches, that belongs to no window."""
-    try:
-        import matplotlib.figure
-    except ImportError as error:
-        raise InputError(
-            "plotting needs matplotlib, which is not installed. Install the extra with "
-            '`pip install ".[plot]"` in your clone of mpiparo.'
-        ) from error
-    return matplotlib.figure.Figure(figsize=(width, height), layout="constrained")
+    extra("matplotlib", "plot", "plotting")
+    from mpiparo.results.plots import figure
+
+    return figure.Figure(figsize=(width, height), layout="constrained")
 
 
 def printable(text: object, longest: int) -> str:
@@ -61,6 +57,15 @@ def dress(panel: Axes, xlabel: str, ylabel: str, title: str = "", *, keyed: bool
     )
     panel.spines[["top", "right"]].set_visible(False)
     panel.tick_params(which="both", labelsize=SMALL)
+    # A common factor such as 1e6 would stand where the title does.
+    for ruler in panel.xaxis, panel.yaxis:
+        if type(ruler.get_major_formatter()).__name__ == "ScalarFormatter":
+            ruler.set_major_formatter(_in_full)
+
+
+def _in_full(value: float, _: float) -> str:
+    size = abs(value)
+    return format(value, "z.10g" if size < 1e5 else ",.10g" if size < 1e7 else ".7g")
 
 
 def whole_ticks(axis: Ruler) -> None:

@@ -13,7 +13,7 @@ from mpiparo.results.plots.style import SMALL, dress, new_figure, printable
 from mpiparo.results.record import FitRecord
 from mpiparo.results.summaries import mode_name
 
-_MOST_PANELS, _MOST_ACROSS = 12, 4
+_MOST_ACROSS = 4
 _MOST_CELLS = 1000
 _LEVELS = 14
 
@@ -27,7 +27,6 @@ def plot_surfaces(
     modes = modes or ((0, 1) if as_image else (order - 2, order - 1))
     if len(modes) != 2 or modes[0] == modes[1]:
         raise InputError(f"the modes are {list(modes)}. Give two different ones, such as 1,2.")
-    components = components or range(min(fit.rank, _MOST_PANELS))
     down = -(-len(components) // _MOST_ACROSS)
     across = -(-len(components) // down)
     figure = new_figure(0.4 + 3.9 * across, 0.2 + 3.3 * down)

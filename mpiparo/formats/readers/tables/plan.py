@@ -73,10 +73,12 @@ def undecided(table: Table, *plans: TablePlan, cause: str = "") -> Doubt:
     # Beside a full grid, one that is all but empty has values for modes.
     written = _as_written(table)
     plans = tuple(p for p in plans if not written or keys.cells(p.modes) < 100 * table.rows)
+    is_thin = all(keys.cells(plan.modes) > 10 * table.rows for plan in plans) and not written
+    remedy = (
+        "Name the modes with --modes" + ", and any one column of values with --dataset" * several
+    )
     return Doubt(
         cause or f"{table.name} can be read in several ways.",
         [*written, *(plan.offer(table, labels) for plan in plans)],
-        "Name the modes with --modes"
-        + ", and any one column of values with --dataset" * several
-        + ".",
+        remedy + "; or, if the rows are events to count, add --read-as events" * is_thin + ".",
     )

@@ -60,7 +60,7 @@ def row_numbers(table: Table) -> list[Column]:
     """The columns that pandas and R add, and a first one that counts the rows."""
     if not table.headed:
         return []
-    unnamed = [c for c in table.columns[:2] if not c.name and not c.textual and c.unique]
+    unnamed = [c for c in table.columns[:2] if not (c.name or c.textual) and c.unique and c.whole]
     first = table.columns[len(unnamed) : len(unnamed) + 1]
     counting = len(table.columns) > 3 and table.rows > 2
     # A few small values can be 1, 2, 3, … by chance.

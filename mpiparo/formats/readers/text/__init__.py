@@ -4,6 +4,7 @@ import dataclasses
 from contextlib import ExitStack
 
 from mpiparo.formats.readers.doubts import Doubt, Offer
+from mpiparo.formats.readers.foreign import refuse_json
 from mpiparo.formats.readers.request import Request, not_a_tensor
 from mpiparo.formats.readers.tables import table_source
 from mpiparo.formats.readers.text import blocks, scans, selection, toolbox
@@ -22,6 +23,7 @@ from mpiparo.model import Axis
 def open_source(request: Request, stack: ExitStack) -> Source:
     """Load the tensor in a text file, whose first lines tell its format."""
     document, hints = read_document(request), request.hints
+    refuse_json(document.content, request.name)
     words = Words(document)
     if heading := toolbox.take_heading(words):
         request.expect_one_array()

@@ -1,0 +1,1 @@
+"""Results as HTML: for a notebook, and as a report."""
