@@ -16,7 +16,7 @@ HIGH_LEVERAGE = 3.0
 # A mixture is strange at this share of a high leverage, among the mixtures of lighter slices.
 _STRANGE = 0.7
 # The level, over the expected one, that then suffices.
-_STRANGE_LEVEL = 1.25
+_STRANGE_LEVEL = 1.7
 # At this leverage a slice has a component nearly to itself, which counts in a long enough mode.
 _OWN_COMPONENT, _SLICES_A_COMPONENT = 0.9, 5
 # The standard deviations by which a slice's level must exceed the expected one.
@@ -93,7 +93,9 @@ def _expected(sizes: Array, levels: Array, usual: Array, is_strange: Array, loss
     trend = _slopes(sizes[order], levels[order], loss)[1]
     least, _, most = _slopes(sizes[larger], levels[larger], loss)
     groups = np.array_split(order, np.clip(len(order) // _GROUP, 1, _MOST_GROUPS))
-    x, y = (np.array([np.median(v[own]) for own in groups]) for v in (sizes, levels - trend * sizes))
+    x, y = (
+        np.array([np.median(v[own]) for own in groups]) for v in (sizes, levels - trend * sizes)
+    )
     inner = np.interp(sizes, x, y) + trend * np.minimum(sizes, x[-1])
     return inner + np.where(is_strange, least, most) * np.maximum(sizes - x[-1], 0)
 

@@ -62,4 +62,4 @@ def test_mixtures_of_amino_acids_project_onto_the_pure_ones(samples):
 
 
 def test_the_outliers_of_the_dorrit_data_are_named(samples):
-    assert mpiparo.decompose(samples / "r/dorrit.rda", 4).diagnostics.outliers[0] == (1, 2, 4)
+    assert mpiparo.decompose(samples / "r/dorrit.rda", 4).diagnostics.outliers[0] == (2, 4)

@@ -65,7 +65,9 @@ def test_a_quiet_terminal_stays_blank():
 
 def test_a_log_has_whole_lines_ever_further_apart(run):
     err = run(COMMAND).err
-    iterations = [int(n) for n in re.findall(r"best error \S+  iteration (\d+)  als  rank 2\n", err)]
+    iterations = [
+        int(n) for n in re.findall(r"best error \S+  iteration (\d+)  als  rank 2\n", err)
+    ]
     assert "\r" not in err
     assert 4 < len(iterations) < 12
     assert (np.diff(iterations, 2) >= 0).all()
