@@ -37,7 +37,7 @@ img{max-width:100%;height:auto}pre{white-space:pre-wrap;background:#f4f4f4;paddi
 .modes{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(300px,100%),1fr));gap:0 24px}
 .modes>div{min-width:0}.modes table{font-size:14px}.modes td:first-child{overflow-wrap:anywhere}
 .modes td+td{white-space:nowrap}.bar{display:inline-block;height:10px}
-.verdict{border-left:5px solid #009e73;background:#f3faf7;padding:2px 14px}
+.verdict{border-left:5px solid #009e73;background:#f3faf7;padding:2px 14px;margin:1em 0}
 .doubt{border-color:#d55e00;background:#fdf5ef}
 """
 
