@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from mpiparo.data.labelled import LabelledTensor
     from mpiparo.errors import DataWarning, InputError, Interrupted
     from mpiparo.model import Axis, Model
-    from mpiparo.objective.constraints.specs import Fixed, Smooth, Sparse
+    from mpiparo.objective.constraints.specs import L1, Fixed, Smooth, Sparse, Tied
     from mpiparo.objective.losses.huber import Huber
     from mpiparo.results.result import Rank1, Result, Scan, Validation
     from mpiparo.schemes.findings import SchemeSearch
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CP",
+    "L1",
     "Als",
     "Auto",
     "Axis",
@@ -66,6 +67,7 @@ __all__ = [
     "Sparse",
     "Start",
     "StopReason",
+    "Tied",
     "Validation",
     "__version__",
     "best_rank1",
@@ -109,7 +111,7 @@ _HOMES = {
     "results.result": ("Rank1", "Result", "Scan", "Validation"),
     "analysis.projection": ("Projection",),
     "api.split_half": ("split_half",),
-    "objective.constraints.specs": ("Fixed", "Smooth", "Sparse"),
+    "objective.constraints.specs": ("Fixed", "L1", "Smooth", "Sparse", "Tied"),
     "objective.losses.huber": ("Huber",),
     "solvers.options": ("Als", "Auto", "GaussNewton", "Paro"),
 }

@@ -14,8 +14,8 @@ SCHEME_TIME_LIMIT = 300.0
 
 DTYPES = ("float64", "float32")
 INITS = ("auto", "random", "svd", "epc")
-LOSSES = ("squares", "poisson", "bernoulli", "huber", "absolute")
-CONSTRAINTS = ("nonneg", "unimodal", "orthogonal", "smooth", "sparse", "fixed")
+LOSSES = ("squares", "poisson", "negbin", "gamma", "bernoulli", "huber", "absolute")
+CONSTRAINTS = ("nonneg", "unimodal", "orthogonal", "smooth", "sparse", "l1", "fixed", "tied")
 PREPROCESSING = ("center", "scale")
 ABSENT = ("zero", "missing")
 DUPLICATES = ("sum", "mean")

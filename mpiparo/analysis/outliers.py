@@ -74,7 +74,7 @@ def clear_outliers(
     excess = levels - _expected(np.log(sizes), levels, ~is_heavy, is_strange, loss)
     spread = 1.48 * np.median(np.abs(excess))
     # The loss of a yes or no varies half as much as a squared residual does.
-    is_clear = excess > np.log1p(_CLEAR / np.sqrt((2 if loss.degree else 4) * freedom))
+    is_clear = excess > np.log1p(_CLEAR / np.sqrt((4 if loss.in_logits else 2) * freedom))
     # Beyond the level of least squares, a wide spread among the others is no excuse.
     least = np.clip(_CLEAR * spread, np.log(loss.outlying_level), np.log(SQUARES.outlying_level))
     is_far = excess > np.where(is_strange, min(least, np.log(_STRANGE_LEVEL)), least)

@@ -98,7 +98,7 @@ def _derivatives(
     scale, step = np.array(typical), _STEP * typical
     descent = loss.derivatives(y, x, scale)[0]
     information = (loss.derivatives(y + step, x, scale)[0] - descent) / step
-    if not loss.degree:
+    if loss.in_logits:
         information *= (loss.expected(x + _STEP) - loss.expected(x)) / _STEP
     kept = np.array(np.broadcast_to(data.weighed(..., seen), y.shape), float)
     if left_out is not None:

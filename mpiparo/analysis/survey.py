@@ -37,7 +37,7 @@ class Survey:
         """For a model with unit columns, and weights in the solvers' units."""
         data, core = datafit.data, LeastSquaresCore(datafit, model)
         # Logits are not in the data's units, and a list does not store its gaps.
-        fills = data.has_gaps and bool(datafit.loss.degree) and not data.is_listed
+        fills = data.has_gaps and not datafit.loss.in_logits and not data.is_listed
         largest = np.full(4, -np.inf)
 
         def look(box: Box, x: Array, residual: Array) -> None:

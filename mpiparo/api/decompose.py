@@ -85,13 +85,15 @@ def decompose(
         True keeps every factor nonnegative, and a list of modes only theirs. Here and below, a
         mode is its name or its number from 0.
     loss
-        "squares", "poisson" for counts, "bernoulli" for yes or no; or against outliers "huber",
-        a `Huber`, or "absolute". "poisson" keeps every factor nonnegative.
+        "squares", "poisson" or "negbin" for counts, "gamma" for positive skewed data, "bernoulli"
+        for yes or no; or against outliers "huber", a `Huber`, or "absolute". "poisson", "negbin"
+        and "gamma" keep every factor nonnegative. "negbin:0.3" gives the dispersion.
     entry_weights
         An array or a file that broadcasts to the data; or for listed entries one weight each, as a
         vector or the name of a table's column. The fit minimises Σ w ℓ(y, x).
     constraints
-        By mode: "nonneg", "unimodal", "orthogonal", a `Smooth`, `Sparse` or `Fixed`; or a list.
+        By mode: "nonneg", "unimodal", "orthogonal", a `Smooth`, `Sparse`, `L1`, `Tied` or `Fixed`;
+        or a list.
     ridge
         Adds this times Σ w_r²/‖Y‖² to the squared relative error, which keeps the weights small.
         By default there is none. Where under a tenth of the entries are observed, or logits would

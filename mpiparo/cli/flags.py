@@ -137,11 +137,12 @@ def add_method(parser: argparse.ArgumentParser, starts: int) -> Group:
     preprocessing.value("--center", "MODES", values.modes, text)
     preprocessing.value("--scale", "MODES", values.modes, "give their slices a mean square of 1")
     objective = Group(parser, "loss and constraints")
-    text = f"{', '.join(defaults.LOSSES)}, or huber:THRESHOLD (default squares)"
+    text = f"{', '.join(defaults.LOSSES)} (default squares); or huber:THRESHOLD, negbin:DISPERSION"
     objective.value("--loss", "LOSS", str, text)
     objective.weights()
     text = (
-        "as in 1=unimodal,nonneg; also orthogonal, smooth:STRENGTH, sparse:SHARE and fixed:FILE, "
+        "as in 1=unimodal,nonneg; also orthogonal, smooth:STRENGTH, sparse:SHARE, l1:STRENGTH, "
+        "tied:MODE and fixed:FILE, "
         "with units:data if that is to be centred and scaled. "
         "Repeat it for further modes"
     )

@@ -18,6 +18,7 @@ from mpiparo.data.streamed import Streamed
 from mpiparo.data.streaming import reads_ahead
 from mpiparo.data.subspaces import tucker
 from mpiparo.errors import log
+from mpiparo.fitting.dispersion import fit_with_dispersion
 from mpiparo.fitting.given_start import GivenStart
 from mpiparo.fitting.options import FitOptions, feasible
 from mpiparo.fitting.plan import Plan
@@ -55,6 +56,15 @@ def fit(
     distributed: Distributed, options: FitOptions, control: RunControl, restart: Restart | None
 ) -> Result:
     """Run all starts, and report the best."""
+    if options.spec.loss.is_open:
+        return fit_with_dispersion(fit_as_given, distributed, options, control, restart)
+    return fit_as_given(distributed, options, control, restart)
+
+
+def fit_as_given(
+    distributed: Distributed, options: FitOptions, control: RunControl, restart: Restart | None
+) -> Result:
+    """The same, with any dispersion left as it is."""
     options = safeguarded(distributed, options, restart.stored if restart else None)
     if is_high_rank(options.rank, sum(distributed.tensor.shape)):
         keep_freed_memory()

@@ -117,11 +117,15 @@ class FitOptions:
 
     def numbered(self, frame: Frame) -> Self:
         """With numbers for the modes that were named. What does not suit the data is refused."""
-        modes, spec = nonneg_modes(self.nonneg, frame), self.spec.numbered(frame)
-        centred = frame.numbers("--center", self.data.center or ())
+        modes = nonneg_modes(self.nonneg, frame)
+        spec = self.spec.numbered(frame, modes)
+        steps = {
+            f"--{step}": frame.numbers(f"--{step}", getattr(self.data, step) or ())
+            for step in defaults.PREPROCESSING
+        }
         refusals.check_modes(
             [*map(kind_of, spec.constraint_specs.get(n, ())), *["nonneg"] * (n in modes)]
-            + ["--center"] * (n in centred)
+            + [step for step in steps if n in steps[step]]
             for n in range(len(frame.shape))
         )
         if isinstance(self.init, GivenStart):

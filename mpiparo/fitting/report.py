@@ -63,7 +63,7 @@ def report(
 
     def model_of(start: Finished) -> Model:
         weights, vectors = upright if start is best else (start.weights, start.vectors)
-        model = Model(weights, [part.T for part in unpack(vectors, data.shape)])
+        model = Model(weights, [part.T for part in unpack(objective.tied(vectors), data.shape)])
         return orthogonalized(model) if as_svd and math.isfinite(start.error) else model
 
     def row(start: Finished, errors: tuple[float, float]) -> Start:
@@ -143,7 +143,7 @@ def report(
 
 def _measured(objective: Objective, weights: Array, vectors: Array) -> tuple[float, float]:
     """One model's relative error, and the error that solvers lower."""
-    model = weights[None], vectors[None]
+    model = weights[None], objective.tied(vectors)[None]
     errors = objective.datafit.errors(*model, np.float64)
     relative = objective.datafit.relative_errors(*model, errors)
     return float(relative[0]), float(objective.penalised(*model, errors)[0])

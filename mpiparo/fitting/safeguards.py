@@ -51,7 +51,7 @@ def with_shrinkage_if_needed(
 ) -> FitOptions | None:
     """The options for another fit, if the logits of this one have run away."""
     spec = options.spec
-    if spec.loss.degree or spec.shrinkage or found.stop_reason in UNFINISHED:
+    if not spec.loss.in_logits or spec.shrinkage or found.stop_reason in UNFINISHED:
         return None
     if not _may_shrink(data, options):
         return None
@@ -82,7 +82,7 @@ def _may_shrink(data: Distributed, options: FitOptions) -> bool:
 
 
 def _has_few_events(data: Distributed, options: FitOptions) -> bool:
-    if options.spec.loss.degree:
+    if not options.spec.loss.in_logits:
         return False
     datafit = GeneralLoss.of(data.tensor.reweighted(None), options.spec.loss)
     counts = data.tensor.counts()

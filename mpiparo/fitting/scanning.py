@@ -12,7 +12,8 @@ from mpiparo.data.distribution import Distributed
 from mpiparo.data.held_out import holding_out
 from mpiparo.errors import log
 from mpiparo.fitting.cross_validation import scores
-from mpiparo.fitting.fit import fit
+from mpiparo.fitting.dispersion import with_dispersion
+from mpiparo.fitting.fit import fit, fit_as_given
 from mpiparo.fitting.options import FitOptions
 from mpiparo.fitting.restart import Restart, identity_of
 from mpiparo.fitting.safeguards import safeguarded
@@ -57,6 +58,9 @@ def scan_ranks(
     init = "auto" if distributed.storage() else "svd"
     if folder:
         world.on_root(folder.clear)
+    # Ranks can be compared only under one dispersion, and the highest inflates it least.
+    stored = world.on_root(folder.stored) if folder else None
+    options = with_dispersion(fit_as_given, distributed, options, control, stored)
 
     def run(on: Distributed, own: FitOptions, name: str) -> Result:
         if world.is_root:

@@ -21,6 +21,7 @@ _GROUPS = (
     FORMS,
     ("samples", "parts"),
     ("by-position",),
+    ("network",),
     ("day-first", "month-first"),
     ("with-totals", "without-totals"),
 )
@@ -44,6 +45,7 @@ class Hints:
     """A table's columns that are modes, the words of `read_as`, and what listed entries mean.
 
     `borrowed` hints were given for another input, so they are no mistake where they cannot apply.
+    With `ragged`, samples are not aligned with one another.
     """
 
     modes: tuple[str, ...] = ()
@@ -51,6 +53,7 @@ class Hints:
     borrowed: bool = False
     absent: str | None = None
     duplicates: str | None = None
+    ragged: bool = False
 
     @classmethod
     def of(

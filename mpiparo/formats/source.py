@@ -67,6 +67,8 @@ class Source:
         Whether its first mode runs over samples that were read one by one.
     listing
         Set if the input lists its entries. `read` then makes the dense tensor, if that fits.
+    samples
+        The name and the source of each, if they were left ragged. They then begin alike in `read`.
     """
 
     shape: Shape
@@ -85,6 +87,7 @@ class Source:
     unused: tuple[str, ...] = ()
     stacked: bool = False
     listing: Listing | None = None
+    samples: tuple[tuple[str, "Source"], ...] = ()
 
     @property
     def chunk_bytes(self) -> int:

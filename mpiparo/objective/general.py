@@ -49,7 +49,7 @@ class GeneralLoss(Entrywise):
         weight = weight or 1.0
         magnitude, square = (moment / weight or 1.0 for moment in moments)
         loss = loss.for_data_over(data.exponent)
-        norm = norm or (data.norm if loss.degree else 2 * math.sqrt(count))
+        norm = norm or (2 * math.sqrt(count) if loss.in_logits else data.norm)
         return cls(
             data,
             norm,
@@ -173,7 +173,7 @@ class GeneralLoss(Entrywise):
     def remark(self, weights: Array, vectors: Array, remarks: Remarks) -> float:
         loss, exponent = self.loss, self.data.exponent
         curvature = math.ldexp(self.typical_curvature, (loss.degree - 2) * exponent)
-        remarks.notes += [_IN_LOGITS] * (not loss.degree)
+        remarks.notes += [_IN_LOGITS] * loss.in_logits
         if loss.needs_positive_model:
             self._remark_on_floor(weights[None], vectors[None], remarks)
         if not loss.threshold_in_scales:

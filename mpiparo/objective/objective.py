@@ -1,6 +1,7 @@
 """What solvers minimise, and all that they may ask of it. Methods are collective."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass, field
 from typing import Self, TypeVar
 
@@ -12,6 +13,7 @@ from mpiparo.objective.datafit import Datafit, FactorUpdate, Remarks
 from mpiparo.objective.least_squares import least_squares
 from mpiparo.objective.penalty import Penalty
 from mpiparo.objective.shrinkage import Shrinkage
+from mpiparo.objective.ties import Sweep, Ties
 
 T = TypeVar("T")
 
@@ -88,7 +90,9 @@ class Objective:
     def is_quadratic(self) -> bool:
         """Whether each mode's equations are the objective itself, and not its local parabola."""
         datafit = self.datafit
-        return datafit.is_quadratic and not (datafit.judges_before_sweeps or self.shrinks)
+        return datafit.is_quadratic and not (
+            datafit.judges_before_sweeps or self.shrinks or self._ties
+        )
 
     @property
     def is_relative_error(self) -> bool:
@@ -102,10 +106,16 @@ class Objective:
     def agree(self, value: T) -> T:
         return self.datafit.data.agree(value)
 
+    def tied(self, vectors: Array) -> Array:
+        """What some vectors stand for, if modes are tied."""
+        return self._ties.applied(vectors, self.shape) if self._ties else vectors
+
     def errors(self, weights: Array, vectors: Array) -> Array:
+        vectors = self.tied(vectors)
         return self.penalised(weights, vectors, self.datafit.errors(weights, vectors))
 
     def errors_to_sweep(self, weights: Array, vectors: Array) -> Array:
+        vectors = self.tied(vectors)
         return self.penalised(weights, vectors, self.datafit.errors_to_sweep(weights, vectors))
 
     def penalised(self, weights: Array, vectors: Array, errors: Array) -> Array:
@@ -131,15 +141,28 @@ class Objective:
         self, weights: Array, vectors: Array, update: FactorUpdate
     ) -> tuple[Array, Array, Array]:
         """The datafit's, with the penalty in each mode's equations."""
-        if self.penalty:
-            update = self.penalty.within(update, weights, vectors)
-        weights, vectors, errors = self.datafit.sweep(weights, vectors, update)
+        weights, vectors, errors = self._through(self.datafit.sweep, weights, vectors, update)
         return weights, vectors, self.penalised(weights, vectors, errors)
 
     def swept(self, weights: Array, vectors: Array, update: FactorUpdate) -> tuple[Array, Array]:
-        if self.penalty:
-            update = self.penalty.within(update, weights, vectors)
-        return self.datafit.swept(weights, vectors, update)
+        weights, vectors = self._through(self.datafit.swept, weights, vectors, update)
+        return weights, vectors
+
+    def _through(
+        self, sweep: Sweep, weights: Array, vectors: Array, update: FactorUpdate
+    ) -> tuple[Array, ...]:
+        def penalised(weights: Array, vectors: Array, update: FactorUpdate) -> tuple[Array, ...]:
+            if self.penalty:
+                update = self.penalty.within(update, weights, vectors)
+            return sweep(weights, vectors, update)
+
+        if self._ties:
+            return self._ties.swept(penalised, weights, vectors, self.shape, update)
+        return penalised(weights, vectors, update)
+
+    @functools.cached_property
+    def _ties(self) -> Ties | None:
+        return Ties.of(self.constraints)
 
     def remarks(self, weights: Array, vectors: Array) -> Remarks:
         """On one fitted model."""

@@ -1,19 +1,23 @@
 """What a fit minimises, and over which models: the loss, the constraints and the ridge."""
 
 import dataclasses
+import itertools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
+from mpiparo.axes import are_same, same_labels
 from mpiparo.checks import one_of, real_number
 from mpiparo.data.frame import Frame
 from mpiparo.errors import InputError
-from mpiparo.naming import as_mode, as_modes
+from mpiparo.naming import as_mode, as_modes, mode_title
 from mpiparo.objective.constraints.known import read_known
 from mpiparo.objective.constraints.specs import (
+    L1,
+    NUMERIC,
     UNITS,
     WORDS,
     ConstraintSpec,
@@ -22,12 +26,16 @@ from mpiparo.objective.constraints.specs import (
     Known,
     Smooth,
     Sparse,
+    Tied,
     kind_of,
 )
 from mpiparo.objective.losses import as_loss
 from mpiparo.objective.losses.squares import SQUARES, Loss
 
-_CHOICES = f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE or fixed:FILE"
+_CHOICES = (
+    f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE, l1:STRENGTH, tied:MODE or fixed:FILE"
+)
+_SAME_LABELS = "Give both the same labels in the same order (for a table, --read-as network)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +65,11 @@ class ObjectiveSpec:
             bool(keep_outliers),
         )
 
-    def numbered(self, frame: Frame) -> Self:
-        """With numbers for the modes that were named."""
+    def numbered(self, frame: Frame, nonneg: Collection[int] = ()) -> Self:
+        """With numbers for the modes that were named. Tied modes share their constraints."""
         pairs = self.constraint_specs.items()
         specs = _by_mode((frame.number("--constrain", mode), own) for mode, own in pairs)
-        return dataclasses.replace(self, constraint_specs=specs)
+        return dataclasses.replace(self, constraint_specs=_shared(specs, frame, nonneg))
 
     @property
     def kinds(self) -> set[str]:
@@ -70,7 +78,7 @@ class ObjectiveSpec:
     def described(self) -> dict[str, Any]:
         specs = {str(mode): list(map(str, own)) for mode, own in self.constraint_specs.items()}
         return {
-            "loss": str(self.loss),
+            **self.loss.described(),
             "constraints": specs,
             "ridge": self.ridge or 0.0,
             "keep_outliers": self.keep_outliers,
@@ -116,6 +124,42 @@ def _by_mode(pairs: Iterable[tuple[Any, Sequence[ConstraintSpec]]]) -> Constrain
     return {mode: specs[mode] for mode in as_modes("a constrained mode", specs) if specs[mode]}  # type: ignore[misc]
 
 
+def _shared(specs: ConstraintSpecs, frame: Frame, nonneg: Collection[int]) -> ConstraintSpecs:
+    """Each of a group of tied modes gets the constraints of all, and is tied to the first."""
+    groups: dict[int, set[int]] = {}
+    for mode, own in specs.items():
+        for other in (frame.number("tied", spec.mode) for spec in own if isinstance(spec, Tied)):
+            group = {mode, other, *groups.get(mode, ()), *groups.get(other, ())}
+            groups |= dict.fromkeys(group, group)
+    shared = {}
+    for mode, group in groups.items():
+        _check_tie(sorted(group), frame)
+        of_all = {str(s): s for n in group for s in specs.get(n, ()) if not isinstance(s, Tied)}
+        if group & {*nonneg} and not group <= {*nonneg}:
+            of_all["nonneg"] = "nonneg"
+        shared[mode] = [*of_all.values(), Tied(min(group))]
+    return _by_mode(({**specs} | shared).items())
+
+
+def _check_tie(group: list[int], frame: Frame) -> None:
+    if len(group) == 1:
+        raise InputError(f"mode {group[0]} is tied only to itself. Name another mode.")
+    for first, other in itertools.combinations(group, 2):
+        ours, theirs = frame.axis(first).values, frame.axis(other).values
+        both = " and ".join(mode_title(mode, frame.axes) for mode in (first, other))
+        if (size := frame.shape[first]) != frame.shape[other]:
+            raise InputError(
+                f"{both} cannot be tied, since they have {size} and {frame.shape[other]} indices. "
+                f"{_SAME_LABELS}, and --exclude the same from both."
+            )
+        if ours is not None and theirs is not None and not are_same(ours, theirs):
+            at = int(same_labels(ours, theirs).argmin())
+            raise InputError(
+                f"{both} cannot be tied, since their labels at index {at} are {ours[at]} and "
+                f"{theirs[at]}. {_SAME_LABELS}."
+            )
+
+
 def _with_units(given: object) -> list[ConstraintSpec]:
     """In words, the units of fixed columns are an item of their own."""
     items = list(given) if isinstance(given, list | tuple) else [given]
@@ -130,7 +174,7 @@ def _with_units(given: object) -> list[ConstraintSpec]:
 
 
 def _as_spec(item: object) -> ConstraintSpec:
-    if isinstance(item, Smooth | Sparse):
+    if isinstance(item, Smooth | Sparse | L1 | Tied):
         return item
     if isinstance(item, Fixed):
         return dataclasses.replace(read_known(item.matrix), units=item.units)
@@ -139,12 +183,14 @@ def _as_spec(item: object) -> ConstraintSpec:
         return kind
     if kind == "fixed" and setting:
         return read_known(setting)
-    if kind in ("smooth", "sparse"):
+    if kind == "tied" and setting:
+        return Tied(int(setting) if setting.isdecimal() else setting)
+    if kind in NUMERIC:
         try:
             numbers = [float(setting)] if setting else []
         except ValueError:
             raise InputError(
                 f"the constraint is {item!r}. Give a number after the colon."
             ) from None
-        return Smooth(*numbers) if kind == "smooth" else Sparse(*numbers)
+        return NUMERIC[kind](*numbers)
     raise InputError(f"the constraint is {item!r}. Choose {_CHOICES}.")

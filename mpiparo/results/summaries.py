@@ -8,6 +8,7 @@ from mpiparo.analysis.ranks import RankSummary, measures
 from mpiparo.arrays import Array, format_shape
 from mpiparo.errors import printable, some
 from mpiparo.model import Model
+from mpiparo.objective.constraints.specs import PENALTIES, kind_of
 from mpiparo.objective.spec import was_weighted
 from mpiparo.results.record import FitRecord
 
@@ -43,8 +44,9 @@ def objective_words(fit: FitRecord) -> str:
     """What was minimised; nothing if that was just the relative error."""
     options = fit.options
     loss = options.get("loss", "squares").partition(":")[0]
-    rough = any("smooth" in wish for own in options.get("constraints", {}).values() for wish in own)
-    penalties = ["ridge"] * bool(options.get("ridge")) + ["roughness"] * rough
+    kinds = {kind_of(spec) for own in options.get("constraints", {}).values() for spec in own}
+    penalties = ["ridge"] * bool(options.get("ridge"))
+    penalties += [word for kind, word in PENALTIES.items() if kind in kinds]
     penalties += ["shrinkage"] * bool(options.get("shrinkage"))
     if loss == "squares" and not (was_weighted(fit.options) or penalties):
         return ""

@@ -11,7 +11,7 @@ from mpiparo.kernels.hessian import direct_size
 from mpiparo.kernels.masked_hessian import solve_cost
 from mpiparo.model import Model, is_matrix
 from mpiparo.objective.constraints import Constraints, are_bounds, restricted
-from mpiparo.objective.constraints.orthogonal import Orthogonal
+from mpiparo.objective.ties import Ties
 from mpiparo.search import tuning
 from mpiparo.search.algebraic import groupings
 from mpiparo.search.attempts import UntilExact, WhileInDoubt
@@ -34,7 +34,7 @@ from mpiparo.solvers.svd import SvdSolver
 def outgrows_sweeps(shape: Shape, rank: int, constraints: Constraints) -> bool:
     """Under a loss a sweep has an R × R matrix for each index, and PARO has none."""
     large = rank**2 * max(shape) > max(tuning.ROOM_BY_INDEX, math.prod(shape))
-    return large and not any(isinstance(rule, Orthogonal) for rule in constraints)
+    return large and all(rule.by_component for rule in constraints)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +74,7 @@ class Task:
             return self._alone(Stage("paro", self._paro(method)))
         if isinstance(method, GaussNewton):
             return self._alone(Stage("gn", self._newton(self.shape, ridge=1e-3, decay=0.9)))
-        if isinstance(method, Als) and (self.has_loss or self.is_streamed):
+        if isinstance(method, Als) and (self.has_loss or self.is_streamed or Ties.of(rules)):
             return self._alone(Stage("als", self._descender(extrapolate=method.extrapolate)))
         if isinstance(method, Als):
             return self._alone(Stage("als", AlsSolver(method.extrapolate)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from mpiparo import defaults
 from mpiparo.errors import InputError
+from mpiparo.objective.constraints.specs import PENALTIES
 from mpiparo.objective.evaluation import AMONG_ZEROS
 from mpiparo.objective.losses import as_loss
 from mpiparo.objective.losses.squares import SQUARES
@@ -54,12 +55,25 @@ def refusals() -> list[Refusal]:
         ),
         Refusal(
             ["orthogonal"],
-            [kind for kind in constraints if kind not in ("orthogonal", "nonneg")],
+            [kind for kind in constraints if kind not in ("orthogonal", "nonneg", "tied")],
             "Few factors or none could meet both.",
             in_one_mode=True,
         ),
         Refusal(["orthogonal"], positive, "That loss keeps every factor nonnegative."),
-        Refusal(["--method paro"], ["orthogonal"], "PARO updates each component by itself."),
+        Refusal(["--method paro"], ["orthogonal", "tied"], "PARO updates each vector by itself."),
+        Refusal(
+            ["l1"],
+            ["unimodal", "smooth", "sparse"],
+            "No exact step meets both.",
+            in_one_mode=True,
+        ),
+        Refusal(
+            [f"--{step}" for step in defaults.PREPROCESSING],
+            ["tied"],
+            "The modes would no longer be alike.",
+            "Centre or scale both beforehand.",
+            in_one_mode=True,
+        ),
         Refusal(
             ["unimodal"],
             ["sparse"],
@@ -72,7 +86,9 @@ def refusals() -> list[Refusal]:
             ["--init epc"], constraints + changed, "The correction is for plain least squares."
         ),
         Refusal(
-            ["--target-error"], [*changed, "smooth"], "The relative error is not what is minimised."
+            ["--target-error"],
+            [*changed, *PENALTIES],
+            "The relative error is not what is minimised.",
         ),
         Refusal(
             [f"--{step}" for step in defaults.PREPROCESSING],
@@ -131,7 +147,9 @@ def check_modes(features: Iterable[Collection[str]]) -> None:
     """Given those of each mode."""
     for mode, own in enumerate(features):
         for this, other, refusal in clashes(own, True):
-            both = " and ".join(sorted([this.replace("--center", "centred"), other]))
+            both = " and ".join(
+                sorted([this.replace("--center", "centred").replace("--scale", "scaled"), other])
+            )
             raise InputError(
                 f"mode {mode} cannot be both {both}. {refusal.reason} {refusal.remedy}"
             )

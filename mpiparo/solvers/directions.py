@@ -77,11 +77,19 @@ def presented(model: Model, constraints: Constraints) -> Model:
     if are_bounds(constraints):
         return Model(*normalized(model.weights, model.factors, kept))
     factors = [factor / np.linalg.norm(factor, axis=0) for factor in model.factors]
-    signed = [factor for mode, factor in enumerate(factors) if mode not in kept]
-    for factor in signed[:-1]:
-        signs = np.where(factor.max(axis=0) >= -factor.min(axis=0), 1, -1)
-        factor *= signs
-        signed[-1] *= signs
+    # The last of these takes each component's sign. Tied modes stay equal wherever they can.
+    ties = [rule.tied_to for rule in constraints]
+    modes = sorted(
+        {*range(len(ties))} - {*kept}, key=lambda n: (ties[n] is None, ties.count(ties[n]) % 2, n)
+    )
+    for mode in modes[:-1]:
+        signs = np.where(factors[mode].max(axis=0) >= -factors[mode].min(axis=0), 1, -1)
+        factors[mode] *= signs
+        factors[modes[-1]] *= signs
+    if modes and (first := ties[modes[-1]]) is not None and ties.count(first) % 2:
+        factors = [
+            factors[modes[-1]] if own == first else f for f, own in zip(factors, ties, strict=True)
+        ]
     pinned = sum(rule.affinity(f.T) for rule, f in zip(constraints, factors, strict=True))
     order = np.arange(model.rank)
     free = order[~np.any(pinned, axis=1)] if np.ndim(pinned) else order.copy()

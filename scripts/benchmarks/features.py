@@ -14,7 +14,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -26,6 +26,7 @@ from mpiparo.arrays import Array, Shape
 from mpiparo.kernels.rebuild import full_tensor
 
 Rng: TypeAlias = np.random.Generator
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -186,11 +187,12 @@ def verdict(case: Planted) -> str:
     return "warned" if found.warnings or found.stop_reason != "converged" else "silent"
 
 
-def main() -> None:
+def tally(families: dict[str, Callable[[Rng], T]], judge: Callable[[T], str], doc: str) -> None:
+    """Print the verdicts on those of the families that the command line asks for."""
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(families))
     parser.add_argument("--draws", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=1000)
     arguments = parser.parse_args()
@@ -199,13 +201,13 @@ def main() -> None:
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.draws)
     total: Counter[str] = Counter()
     with threadpool_limits(1):
-        for name in arguments.families or FAMILIES:
+        for name in arguments.families or families:
             began = time.perf_counter()
-            cases = (FAMILIES[name](np.random.default_rng([s, *name.encode()])) for s in seeds)
-            total.update(found := [verdict(case) for case in cases])
+            cases = (families[name](np.random.default_rng([s, *name.encode()])) for s in seeds)
+            total.update(found := [judge(case) for case in cases])
             print(f"{name}: {' '.join(found)}; {time.perf_counter() - began:.0f} s", flush=True)
     print(dict(total))
 
 
 if __name__ == "__main__":
-    main()
+    tally(FAMILIES, verdict, __doc__)

@@ -27,21 +27,23 @@ import pytest
 import mpiparo
 from mpiparo import defaults
 from mpiparo.arrays import Array
+from mpiparo.objective.constraints.specs import PENALTIES
 from mpiparo.objective.losses import as_loss
 from mpiparo.search import refusals
 from mpiparo.solvers.options import METHODS, RANK1_METHODS
 
-SHAPE, RANK = (9, 8, 6), 2
+SHAPE, RANK = (9, 8, 8), 2
 AXES = (
     mpiparo.Axis("sample", np.array([f"s{k}" for k in range(SHAPE[0])])),
     mpiparo.Axis("nm", 250.0 + 2.5 * np.arange(SHAPE[1])),
-    mpiparo.Axis("day", np.arange(1, SHAPE[2] + 1)),
+    mpiparo.Axis("ex", 250.0 + 2.5 * np.arange(SHAPE[2])),
 )
 MARKER, RIDGE, SMOOTHNESS, ZEROS = -999.0, 1e-3, 0.02, 0.25
 # The formulas of docs/losses.md. Any other loss is taken at its word.
 LOSSES = {
     "squares": lambda y, x: (y - x) ** 2 / 2,
     "poisson": lambda y, x: y * np.log(np.where(y > 0, y / np.where(y > 0, x, 1), 1)) - y + x,
+    "gamma": lambda y, x: y / x - np.log(y / x) - 1,
     "bernoulli": lambda y, x: np.logaddexp(0, x) - y * x,
     "absolute": lambda y, x: np.abs(y - x),
 }
@@ -92,7 +94,10 @@ def features() -> list[Feature]:
         *(flag("init", name) for name in defaults.INITS if name != "auto"),
         Feature("given start", "init"),
         *(Feature(name, "weights", ("--entry-weights",)) for name in ("weights", "shared weights")),
-        *(Feature(kind, kind, (kind,), (1,)) for kind in defaults.CONSTRAINTS),
+        *(
+            Feature(kind, kind, (kind,), (1, 2) if kind == "tied" else (1,))
+            for kind in defaults.CONSTRAINTS
+        ),
         Feature("--nonneg", "--nonneg", ("nonneg",), (0, 1, 2), {"nonneg": True}),
         *(
             Feature(f"{step} {AXES[n].name}", f"{step} {n}", (f"--{step}",), (n,))
@@ -101,7 +106,7 @@ def features() -> list[Feature]:
         ),
         alone("shared mask", refusals.GAPS),
         alone("marker", refusals.GAPS, missing_value=MARKER),
-        alone("exclusion", exclude={"sample": ["s3"], "nm": [255.0]}),
+        alone("exclusion", exclude={"sample": ["s3"], "nm": [255.0], "ex": [255.0]}),
         alone("ridge", "--ridge", ridge=RIDGE),
         alone("target", "--target-error", target_error=1e-9),
         alone("starts", starts=2),
@@ -158,7 +163,7 @@ class Trial:
         self.factors = [
             0.2 + rng.random((SHAPE[0], RANK)),
             peaks,
-            0.1 + rng.random((SHAPE[2], RANK)),
+            peaks if "tied" in self.names else 0.1 + rng.random((SHAPE[2], RANK)),
         ]
         self.values, self.weights = self._values(rng), np.ones(SHAPE)
         self.absent = next(iter(self.names & {*defaults.ABSENT}), None)
@@ -179,6 +184,8 @@ class Trial:
         settings = {
             "smooth": mpiparo.Smooth(SMOOTHNESS),
             "sparse": mpiparo.Sparse(ZEROS),
+            "l1": mpiparo.L1(0.02),
+            "tied": mpiparo.Tied("ex"),
             "fixed": mpiparo.Fixed(peaks[:, :1], units="data"),
         }
         kinds = [kind for kind in defaults.CONSTRAINTS if kind in self.names]
@@ -187,7 +194,7 @@ class Trial:
             self.keywords[step] = [a.name for a in AXES if f"{step} {a.name}" in self.names]
         if "given start" in self.names:
             self.keywords["init"] = [f + 0.1 * rng.random(f.shape) for f in self.factors]
-        gone = [[3], [2], []] if "exclusion" in self.names else [[], [], []]
+        gone = [[3], [2], [2]] if "exclusion" in self.names else [[], [], []]
         self.kept = [np.delete(np.arange(n), own) for n, own in zip(SHAPE, gone, strict=True)]
 
     def _values(self, rng: np.random.Generator) -> Array:
@@ -196,10 +203,16 @@ class Trial:
             return (rng.random(SHAPE) < 0.35 + 0.4 * signal / signal.max()).astype(float)
         if self.loss.lowest == 0:
             return rng.poisson(0.3 + 12 * signal).astype(float)
+        if self.loss.lowest > 0:
+            return (0.3 + 12 * signal) * rng.gamma(50, 1 / 50, SHAPE)
         noisy = 40 * (signal + 0.02 * rng.standard_normal(SHAPE))
         # Centring would spread an outlier along its fibres, until it is no minority.
         is_spiked = self.loss.is_robust and not any(n.startswith("center") for n in self.names)
-        return noisy * (noisy > 1) * np.where(rng.random(SHAPE) < 0.02 * is_spiked, 20, 1)
+        return (
+            noisy
+            * (noisy > np.quantile(noisy, 0.05))
+            * np.where(rng.random(SHAPE) < 0.02 * is_spiked, 20, 1)
+        )
 
     def dense(self) -> mpiparo.LabelledTensor:
         values = (
@@ -246,9 +259,11 @@ class Trial:
             losses = near * (r - near / 2) / sigma + 0.3551 * sigma
             rates = rates / sigma
         else:
-            own = LOSSES.get(self.loss.name, lambda y, x: self.loss.values(y, x, np.abs(y).mean()))
+            loss = as_loss(result.options["loss"])
+            own = LOSSES.get(loss.name, lambda y, x: loss.values(y, x, np.abs(y).mean()))
             losses = own(y, x)
-        if rates.any() and self.loss.name in ("squares", "poisson") and "smooth" not in self.names:
+        is_ridge = rates.any() and not self.names & PENALTIES.keys()
+        if is_ridge and self.loss.name in ("squares", "poisson"):
             per_unit = w @ y / (w @ y**2) if self.loss.name == "poisson" else 1
             rates = seen.mean() * w.mean() * per_unit * RIDGE
         return float(w @ losses + np.sum(rates * scores**2) / 2)
@@ -306,6 +321,8 @@ def _check_model(trial: Trial, result: mpiparo.Result, precision: float) -> None
         assert all(map(HOLDS["nonneg"], result.factors))
     if "fixed" in trial.names:
         np.testing.assert_allclose(result.factors[1][:, 0], column, atol=precision)
+    if "tied" in trial.names:
+        np.testing.assert_allclose(*np.abs(result.factors[1:]), atol=1e-12)
     by_label = [[axis.values[k] for axis in result.axes[:2]] + [k] for k in range(3)]
     np.testing.assert_allclose(
         result.at(by_label), np.einsum("iii->i", result.to_array()[:3, :3, :3])

@@ -144,7 +144,7 @@ def _open(data: object, request: Request) -> Iterator[Source]:
             with reading(request.name):
                 _refuse_idle_words(format := detect(request.name), request)
                 source = _READERS[format](request, stack)
-        elif lists.holds_samples(data):
+        elif lists.holds_samples(data, request.hints.ragged):
             source = lists.listed_source(data, request, _open)
         else:
             _refuse_idle_words(None, request)
@@ -171,6 +171,6 @@ def _refuse_idle_hints(source: Source, request: Request) -> None:
         )
     if source.tabular or hints.borrowed or (hints.form == "matrix" and len(source.shape) == 2):
         return
-    if hints.modes or hints.form:
-        flag = "--modes" if hints.modes else f"--read-as {hints.form}"
+    if hints.modes or hints.form or "network" in hints.read_as:
+        flag = "--modes" if hints.modes else f"--read-as {hints.form or 'network'}"
         raise InputError(f"{flag} is for tables, and {request.name} is none. Leave it out.")

@@ -18,7 +18,10 @@ class Constraint:
     signed = True
     # Whether at most the entries' signs are restricted, which Gauss-Newton can follow.
     bounds_only = True
+    # Whether each component's vector can be updated by itself, as PARO does.
+    by_component = True
     penalised = False
+    tied_to: int | None = None
 
     def columns(self, target: Array, curvature: Array, old: Array) -> Array:
         """Each allowed vector a with the least Σ h a² − 2⟨t, a⟩ + ‖a‖² · roughness."""

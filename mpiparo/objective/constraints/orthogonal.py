@@ -12,7 +12,7 @@ _SHORTEST = 1e-100
 
 
 class Orthogonal(Constraint):
-    bounds_only = False
+    bounds_only = by_component = False
 
     def project(self, vectors: Array) -> Array:
         return nearer(vectors, np.linalg.norm(vectors, axis=-1))

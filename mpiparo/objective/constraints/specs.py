@@ -14,12 +14,15 @@ from mpiparo.checks import one_of, real_number
 from mpiparo.data.frame import Frame
 from mpiparo.errors import InputError
 from mpiparo.formats.readers.dates import seconds_along
+from mpiparo.naming import Mode, as_mode
 from mpiparo.objective.constraints import Constraint, Constraints
 from mpiparo.objective.constraints.fixed import FixedColumns
+from mpiparo.objective.constraints.lasso import Lasso
 from mpiparo.objective.constraints.nonnegative import Nonnegative
 from mpiparo.objective.constraints.orthogonal import Orthogonal
 from mpiparo.objective.constraints.smooth import Smoothed
 from mpiparo.objective.constraints.sparse import Few
+from mpiparo.objective.constraints.tied import TiedMode
 from mpiparo.objective.constraints.unimodal import Unimodal
 
 WORDS = ("nonneg", "unimodal", "orthogonal")
@@ -67,6 +70,44 @@ class Sparse:
         return f"sparse:{float(self.share)!r}"
 
 
+@dataclass(frozen=True)
+class L1:
+    """A penalty on the L1 norm of a mode's columns (a lasso), which makes small entries zero.
+
+    Attributes
+    ----------
+    strength
+        A column's entries shrink by about this many times their mean magnitude, in any units.
+    """
+
+    strength: float = 0.5
+
+    def __post_init__(self) -> None:
+        real_number("the strength of L1", self.strength, 0)
+
+    def __str__(self) -> str:
+        return f"l1:{float(self.strength)!r}"
+
+
+@dataclass(frozen=True)
+class Tied:
+    """A mode that has the same factor as another, as in a covariance or an undirected network.
+
+    Attributes
+    ----------
+    mode
+        The other mode, by name or number. A constraint on either holds for both.
+    """
+
+    mode: Mode
+
+    def __post_init__(self) -> None:
+        as_mode("the mode of Tied", self.mode)
+
+    def __str__(self) -> str:
+        return f"tied:{self.mode}"
+
+
 @dataclass(frozen=True, eq=False)
 class Fixed:
     """Columns of a mode's factor that are known, but for their lengths.
@@ -107,8 +148,13 @@ class Known:
         return f"fixed:{self.columns.shape[1]} columns{units} ({_digest(self.columns)})"
 
 
-ConstraintSpec: TypeAlias = str | Smooth | Sparse | Known
+ConstraintSpec: TypeAlias = str | Smooth | Sparse | L1 | Tied | Known
 ConstraintSpecs: TypeAlias = Mapping[int, Sequence[ConstraintSpec]]
+
+
+# The constraints that take a number; and what summaries call those that are penalties.
+NUMERIC: dict[str, type[Smooth | Sparse | L1]] = {"smooth": Smooth, "sparse": Sparse, "l1": L1}
+PENALTIES = {"smooth": "roughness", "l1": "L1"}
 
 
 def kind_of(spec: ConstraintSpec) -> str:
@@ -170,10 +216,14 @@ class _Mode:
         rule = self._shape(specs)
         if "smooth" in specs and self.size > 2 and specs["smooth"].strength:
             rule = Smoothed.along(self.places("smooth"), share * specs["smooth"].strength, rule)
+        if "l1" in specs and specs["l1"].strength:
+            rule = Lasso(share * specs["l1"].strength / self.size, rule.signed)
         if "fixed" in specs:
             rule = FixedColumns(
                 self._known(specs["fixed"], "nonneg" in specs), rule, rule.penalised
             )
+        if "tied" in specs:
+            rule = TiedMode(specs["tied"].mode, rule, rule.signed, rule.penalised)
         return rule
 
     def _shape(self, specs: dict[str, Any]) -> Constraint:

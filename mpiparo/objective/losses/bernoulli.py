@@ -19,7 +19,7 @@ def logistic(x: Array) -> Array:
 class Bernoulli(Loss):
     """Half the deviance, which for data of 0 and 1 is log(1 + eˣ) − yx."""
 
-    name, degree = "bernoulli", 0
+    name, degree, in_logits = "bernoulli", 0, True
     outlying_level = 1.08
     lowest, highest, takes = 0.0, 1.0, "values from 0 to 1"
 

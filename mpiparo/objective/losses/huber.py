@@ -81,6 +81,9 @@ class ScaledHuber(Proportional):
 
     name, threshold_in_scales = "huber", TUNING
 
+    def given(self, setting: float) -> Loss:
+        return FixedHuber(real_number("Huber's threshold", setting, 0, strict=True))
+
     def typical_curvature(self, magnitude: float, square: float) -> float:
         return TUNING * magnitude / square
 

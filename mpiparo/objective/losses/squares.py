@@ -1,11 +1,12 @@
 """Least squares, and so the methods that every loss has."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
 from mpiparo.arrays import Array
+from mpiparo.errors import InputError
 from mpiparo.objective.losses.noise import Noise
 
 # The values, the derivatives, and the data less what the model stands for.
@@ -21,10 +22,12 @@ class Loss:
     """
 
     name: ClassVar[str] = "squares"
-    # The power of the data's unit that the loss has; 0 if the model has a unit of its own.
+    # The power of the data's unit that the loss has.
     degree: ClassVar[int] = 2
+    in_logits: ClassVar[bool] = False
     needs_positive_model: ClassVar[bool] = False
     follows_residual: ClassVar[bool] = False
+    follows_dispersion: ClassVar[bool] = False
     is_robust: ClassVar[bool] = False
     # For a loss whose threshold follows the scale.
     threshold_in_scales: ClassVar[float] = 0.0
@@ -37,6 +40,22 @@ class Loss:
 
     def __str__(self) -> str:
         return self.name
+
+    def given(self, setting: float) -> "Loss":
+        """The loss with the number that a user has put after its name and a colon."""
+        raise InputError(f"--loss {self.name} takes no number. Leave out :{setting:g}.")
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it has a dispersion that is yet to be estimated."""
+        return False
+
+    def dispersion_score(self, y: Array, x: Array, dispersion: float, leverage: float) -> Array:
+        """The log-likelihood's derivative by log φ, for entries of this mean leverage."""
+        raise NotImplementedError
+
+    def described(self) -> dict[str, Any]:
+        return {"loss": str(self)}
 
     @property
     def least_outlier(self) -> float:

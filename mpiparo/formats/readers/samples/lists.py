@@ -24,13 +24,14 @@ from mpiparo.model import Axis
 _MARKS = ("axes", "coords", "schema", "tocoo", "ncattrs", "compute")
 
 
-def holds_samples(data: object) -> bool:
+def holds_samples(data: object, ragged: bool = False) -> bool:
     """Whether it is a dict, or a list whose items NumPy could not be trusted to stack."""
     if isinstance(data, Mapping):
         return not any(hasattr(data, name) for name in ("visititems", "data_vars", "tocoo"))
     if not isinstance(data, list | tuple) or not data or np.isscalar(data[0]):
         return isinstance(data, list | tuple) and 0 < len(paths_in(data)) == len(data)
-    ragged = len({np.shape(item) for item in data if getattr(item, "ndim", 0) > 1}) > 1
+    ragged = ragged and np.ndim(data[0]) > 1
+    ragged |= len({np.shape(item) for item in data if getattr(item, "ndim", 0) > 1}) > 1
     return ragged or any(map(_is_labelled, data))
 
 

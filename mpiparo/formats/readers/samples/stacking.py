@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from mpiparo.arrays import format_shape
+from mpiparo.arrays import Array, Box, format_shape, whole
 from mpiparo.axes import as_labels
 from mpiparo.errors import some
 from mpiparo.formats.readers.axes import informative
@@ -25,6 +25,8 @@ def stacked(samples: list[Sample], request: Request, notes: tuple[str, ...] = ()
     _check_orders(samples)
     by_position = "by-position" in request.hints.read_as
     samples = samples if by_position else oriented(samples)
+    if request.hints.ragged:
+        return _ragged(samples, request, notes)
     modes = [aligned(samples, mode, by_position) for mode in range(samples[0].values.ndim)]
     shape = (len(samples), *(mode.size for mode in modes))
     request.check(Entry(shape, np.dtype(float)))
@@ -50,6 +52,31 @@ def stacked(samples: list[Sample], request: Request, notes: tuple[str, ...] = ()
         warnings=warnings + emptiness,
         tabular=is_tabular,
         stacked=True,
+    )
+
+
+def _ragged(samples: list[Sample], request: Request, notes: tuple[str, ...]) -> Source:
+    sizes = np.max([sample.values.shape for sample in samples], axis=0).tolist()
+    names = ({sample.axes[mode].name for sample in samples} - {None} for mode in range(len(sizes)))
+    axes = [Axis(own.pop() if len(own) == 1 else None) for own in names]
+
+    def read(box: Box) -> Array:
+        padded = np.full((len(some := samples[box[0]]), *sizes), np.nan)
+        for out, sample in zip(padded, some, strict=True):
+            out[whole(sample.values.shape)] = sample.values
+        return padded[:, *box[1:]]
+
+    return Source(
+        shape=(len(samples), *sizes),
+        read=read,
+        format="one sample a slice",
+        dtype="float64",
+        axes=(_sample_axis(samples, request), *axes),
+        notes=(*notes, *_remarks(samples, "notes")),
+        warnings=tuple(_remarks(samples, "warnings")),
+        tabular=all(sample.source.tabular for sample in samples),
+        stacked=True,
+        samples=tuple((sample.name, sample.in_memory()) for sample in samples),
     )
 
 

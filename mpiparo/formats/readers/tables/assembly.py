@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -43,6 +44,9 @@ def planned_source(table: Table, plan: TablePlan, request: Request) -> Source:
     modes = [_mode(table, column, len(plan.modes) == 1, request) for column in plan.modes]
     modes = modes or [(Axis(), np.arange(table.rows))]
     sizes = tuple(int(indices.max()) + 1 for _, indices in modes)
+    if "network" in request.hints.read_as:
+        nodes, modes[:2] = _network(table, plan.modes[:2], request)
+        sizes = (nodes, nodes, *sizes[2:])
     request.check(Entry((*sizes, len(plan.values)) if plan.wide else sizes, values.dtype))
     entries, axes = ([indices for _, indices in modes], values), [axis for axis, _ in modes]
     repeated = functools.partial(_repeated, table, plan)
@@ -113,6 +117,21 @@ def _mode(table: Table, column: Column, alone: bool, request: Request) -> _Mode:
     if alone and len(values) == table.rows and _keeps_order(table, indices):
         values, indices = values[indices], np.arange(table.rows)
     return Axis(column.name or None, values), indices
+
+
+def _network(table: Table, ends: Sequence[Column], request: Request) -> tuple[int, list[_Mode]]:
+    """The count of the nodes, and two modes that both have all of them."""
+    if len(ends) < 2 or are_texts(ends[0].labels) != are_texts(ends[1].labels):
+        raise InputError(
+            f"--read-as network needs two columns of like labels, as the first modes of "
+            f"{table.name}. Name them first in --modes."
+        )
+    places: dict[object, int] = {}
+    codes = [[places.setdefault(x, len(places)) for x in end.labels.tolist()] for end in ends]
+    labels = as_labels(list(map(str, places))) if are_texts(ends[0].labels) else np.array([*places])
+    values, ranks, _ = table.levels(labels, ends[0].title, request.hints.read_as)
+    pairs = zip(ends, codes, strict=True)
+    return len(values), [(Axis(e.name or None, values), ranks[own][e.codes]) for e, own in pairs]
 
 
 def _keeps_order(table: Table, ranks: Array) -> bool:
