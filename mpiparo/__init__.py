@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mpiparo.api.decompose import decompose, epc
     from mpiparo.api.estimator import CP
     from mpiparo.api.find_scheme import find_scheme
+    from mpiparo.api.parafac2 import parafac2
     from mpiparo.api.read import read
     from mpiparo.api.scan import scan
     from mpiparo.api.split_half import split_half
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from mpiparo.model import Axis, Model
     from mpiparo.objective.constraints.specs import L1, Fixed, Smooth, Sparse, Tied
     from mpiparo.objective.losses.huber import Huber
+    from mpiparo.results.parafac2 import Parafac2Result
     from mpiparo.results.result import Rank1, Result, Scan, Validation
     from mpiparo.schemes.findings import SchemeSearch
     from mpiparo.schemes.scheme import Scheme
@@ -54,6 +56,7 @@ __all__ = [
     "Interrupted",
     "LabelledTensor",
     "Model",
+    "Parafac2Result",
     "Paro",
     "Progress",
     "Projection",
@@ -80,6 +83,7 @@ __all__ = [
     "load",
     "load_scan",
     "load_scheme",
+    "parafac2",
     "problems",
     "read",
     "reconstruct",
@@ -96,6 +100,8 @@ _HOMES = {
     "api.correct_eems": ("correct_eems",),
     "api.estimator": ("CP",),
     "api.decompose": ("decompose", "epc"),
+    "api.parafac2": ("parafac2",),
+    "results.parafac2": ("Parafac2Result",),
     "api.read": ("read",),
     "data.labelled": ("LabelledTensor",),
     "api.find_scheme": ("find_scheme",),

@@ -30,7 +30,7 @@ class LeastSquaresCore:
     def __init__(self, datafit: Datafit, model: Model) -> None:
         self._datafit, self._model, tensor = datafit, model, datafit.data
         # One process decides, lest rounding send only some of them into the sum.
-        self._note = _of_loss(datafit) or tensor.team.on_root(lambda: _obstacle(model))
+        self._note = _of_loss(datafit) or tensor.team.on_root(lambda: obstacle(model))
         self._is_listed, self._inverses = tensor.is_listed, list[Array]()
         work = tensor.grid.shape[0] * model.rank ** (len(model.shape) - 1)
         if self._is_listed and work > _DEAREST_SPARSE_CORE:
@@ -82,7 +82,7 @@ def _of_loss(datafit: Datafit) -> str | None:
     return f"its least-squares core has no meaning under {what}"
 
 
-def _obstacle(model: Model) -> str | None:
+def obstacle(model: Model) -> str | None:
     order, sizes = len(model.shape), np.abs(model.weights)
     if not is_finite(model):
         return "the model is not finite"

@@ -61,6 +61,8 @@ class Projection:
         The samples' names, or their positions.
     scales
         What each sample was divided by, if the model scales within their mode; otherwise None.
+    profiles
+        Under PARAFAC2, each sample's own; otherwise empty.
     notes, warnings
         How the samples were read, and whose scores to beware of.
     """
@@ -70,6 +72,7 @@ class Projection:
     leverage: Array
     labels: Array
     scales: Array | None = None
+    profiles: tuple[Array, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -179,7 +182,7 @@ def project(
             warnings=(
                 *found.warnings,
                 *_of_preprocessing(frame, mode, found.frame.shape),
-                *_doubts(labels, unknown.sum(axis=1) > 0, strange),
+                *doubts_of_samples(labels, unknown.sum(axis=1) > 0, strange),
             ),
         )
     )
@@ -228,7 +231,7 @@ def _of_preprocessing(model: Frame, mode: int, shape: Shape) -> list[str]:
     return found
 
 
-def _doubts(labels: Array, unknown: Array, strange: Array) -> list[str]:
+def doubts_of_samples(labels: Array, unknown: Array, strange: Array) -> list[str]:
     def named(chosen: Array) -> str:
         return f"sample{'s' * int(chosen.sum() > 1)} {some(list(labels[chosen]), _MOST_NAMED)}"
 

@@ -1,6 +1,7 @@
 """Choosing the rank."""
 
 import contextlib
+import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,12 @@ from typing import Any
 from numpy.typing import DTypeLike
 
 from mpiparo import defaults
+from mpiparo.api.parafac2 import parafac2
 from mpiparo.checks import as_path, listed, real_number, whole_number
 from mpiparo.errors import InputError
 from mpiparo.fitting.options import FitOptions, Modes, Rng
+from mpiparo.fitting.parafac2 import Parafac2Options, stored_run
+from mpiparo.fitting.parafac2_scan import scan_slices
 from mpiparo.fitting.plan import loaded
 from mpiparo.fitting.scan_folder import Folder
 from mpiparo.fitting.scanning import scan_ranks
@@ -19,11 +23,12 @@ from mpiparo.formats.files import PathLike
 from mpiparo.formats.hints import Words
 from mpiparo.naming import Mode
 from mpiparo.objective.losses.huber import Huber
-from mpiparo.parallel.team import check_same_everywhere
+from mpiparo.parallel.team import Team, check_same_everywhere
 from mpiparo.results.result import Scan
-from mpiparo.search.control import controlled
+from mpiparo.results.scan_file import model_path
+from mpiparo.search.control import RunControl, controlled
 from mpiparo.search.driver import Callback
-from mpiparo.solvers.options import Method
+from mpiparo.solvers.options import Auto, Method
 
 _MOST_RANKS = 10_000
 
@@ -32,6 +37,7 @@ def scan(
     data: object,
     ranks: Iterable[int],
     *,
+    shifting: Mode | None = None,
     method: str | Method = "auto",
     nonneg: Modes = False,
     loss: str | Huber = "squares",
@@ -71,6 +77,9 @@ def scan(
 
     Parameters
     ----------
+    shifting
+        Scan PARAFAC2 models, with this mode as the one that shifts. The options are then limited
+        to those of `parafac2`.
     starts
         For each rank; the first is the SVD start.
     held_out
@@ -93,6 +102,13 @@ def scan(
         folder, stored = None, None
         if world.broadcast(output is not None):
             folder = Folder(Path(world.on_root(lambda: as_path("the output", output))), keywords)
+        if world.broadcast(shifting is not None):
+            outcome = _scan_parafac2(
+                world, keywords | {"rank": wanted[-1]}, wanted, control, folder
+            )
+            control.raise_if_interrupted(world, outcome)
+            return outcome
+        if folder:
             stored = world.on_root(folder.stored)
         options = FitOptions.check(world, keywords | {"rank": wanted[-1]}, stored)
         with (
@@ -106,6 +122,35 @@ def scan(
             outcome = scan_ranks(distributed, options, wanted, share, control, folder, splitter)
         control.raise_if_interrupted(world, outcome)
     return outcome
+
+
+def _scan_parafac2(
+    world: Team,
+    keywords: dict[str, Any],
+    ranks: list[int],
+    control: RunControl,
+    folder: Folder | None,
+) -> Scan:
+    takes = {*inspect.signature(parafac2).parameters, "ranks", "held_out", "output"}
+    with world.together():
+        for name, parameter in inspect.signature(scan).parameters.items():
+            given, usual = keywords[name], parameter.default
+            is_usual = (type(given) is type(usual) and given == usual) or (
+                name == "method" and given == Auto()
+            )
+            if name not in takes and not is_usual:
+                raise InputError(
+                    f"--shifting does not support --{name.replace('_', '-')}. Leave one out."
+                )
+    with folder.prepared(world, ranks) if folder else contextlib.nullcontext():
+        # A scan that is resumed without a seed has that of its first fit.
+        first = folder and stored_run(
+            world, model_path(folder.path / "checkpoints", ranks[0]), keywords
+        )
+        options = Parafac2Options.check(world, keywords, first.seed if first else None)
+        return scan_slices(
+            options.read(world), options, ranks, keywords["held_out"], control, folder
+        )
 
 
 def _checked_ranks(ranks: object) -> list[int]:

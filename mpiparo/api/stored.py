@@ -21,6 +21,7 @@ from mpiparo.formats.tensor_file import write_tensor
 from mpiparo.parallel.team import private_team
 from mpiparo.results.entries import write_entries
 from mpiparo.results.origin import Origin
+from mpiparo.results.parafac2 import as_public
 from mpiparo.results.place_files import places_in
 from mpiparo.results.reconstruction import (
     check_range,
@@ -38,7 +39,7 @@ from mpiparo.results.scan_file import model_path, read_table, scan_folder
 
 def load(path: PathLike) -> Result:
     """Read a result that `Result.save` or the command line wrote, in this or an earlier release."""
-    return Result(**read_result(path))
+    return as_public(read_result(path))
 
 
 def load_scan(path: PathLike) -> Scan:

@@ -1,4 +1,4 @@
-"""The commands that fit models: decompose, scan, compress and rank1."""
+"""The commands that fit models: decompose, parafac2, scan, compress and rank1."""
 
 from argparse import Namespace
 from collections.abc import Callable
@@ -24,10 +24,18 @@ _PARO = ("step", "rank1", "schedule", "gamma_r", "period", "eta", "residue")
 
 
 def decompose(arguments: Namespace, console: Console) -> Exit:
+    return _fit(mpiparo.decompose, arguments, console)
+
+
+def parafac2(arguments: Namespace, console: Console) -> Exit:
+    return _fit(mpiparo.parafac2, arguments, console)
+
+
+def _fit(function: Callable[..., Result], arguments: Namespace, console: Console) -> Exit:
     checkpoint = getattr(arguments, "checkpoint", None)
     with catching(resumable=checkpoint is not None, as_program=True):
         console.world.on_root(lambda: _check_output(arguments))
-        result = _run(mpiparo.decompose, arguments, console)
+        result = _run(function, arguments, console)
         paused = checkpoint is not None and result.stop_reason in UNFINISHED
         interrupted = result.stop_reason is StopReason.INTERRUPTED
         console.say(summaries.of_fit(result))
@@ -117,6 +125,9 @@ def _is_own_earlier_output(arguments: Namespace) -> bool:
     paths = getattr(arguments, "checkpoint", ""), arguments.output
     if not (getattr(arguments, "resume", False) and all(Path(path).is_file() for path in paths)):
         return False
+    if all(map(is_result, paths)):
+        ours, theirs = (mpiparo.load(path).options for path in paths)
+        return all(ours.get(k) == theirs.get(k) for k in ("checksum", "rank", "nonneg", "seed"))
     if not is_result(arguments.output) or (identity := read_identity(paths[0])) is None:
         return False
     options = mpiparo.load(arguments.output).options

@@ -8,9 +8,11 @@ from mpiparo.cli.flags import Group
 from mpiparo.cli.parsing import EXIT_CODES, INPUT, add_command
 from mpiparo.solvers.options import RANK1_METHODS
 
+_CHECKPOINT = "store the run here: periodically, on USR1, TERM and INT, and ahead of the time limit"
+
 
 def add_commands(commands: Any) -> None:
-    for add in _decompose, _scan, _compress, _validate, _project, _rank1:
+    for add in _decompose, _parafac2, _scan, _compress, _validate, _project, _rank1:
         add(commands)
 
 
@@ -31,8 +33,34 @@ def _decompose(commands: Any) -> None:
     flags.add_method(parser, 1).value("--init", "START", str, text)
     text = "stop everything when one start has this relative error"
     flags.add_running(parser).value("--target-error", "E", float, text)
-    text = "store the run here: periodically, on USR1, TERM and INT, and ahead of the time limit"
-    flags.add_restart(parser, text)
+    flags.add_restart(parser, _CHECKPOINT)
+    flags.add_output(parser, "RESULT.h5", "where to save the result")
+
+
+def _parafac2(commands: Any) -> None:
+    examples = """
+    mpiparo parafac2 runs/ --rank 4 --nonneg -o result.h5
+    mpiparo parafac2 table.csv --modes sample,time,mass --shifting time --rank 3 -o result.h5
+    """
+    summary = "fit a PARAFAC2 model, to samples that shift or differ in length"
+    parser = add_command(commands, "parafac2", "fit.parafac2", summary, examples)
+    parser.usage = "%(prog)s INPUT... --rank R [-o RESULT.h5] [options]"
+    parser.epilog = f"{parser.epilog}\n{EXIT_CODES}"
+    parser.add_argument("input", metavar="INPUT", nargs="+", help=INPUT)
+    parser.add_argument("--rank", metavar="R", type=int, required=True, help="number of components")
+    group = Group(parser, "input")
+    group.reading()
+    group.missing_value()
+    group.exclude()
+    group = Group(parser, "model")
+    group.value("--shifting", "MODE", values.mode, "the mode that shifts (default 1, the rows)")
+    group.value("--mode", "MODE", values.mode, "the mode of the samples (default: the first other)")
+    group.nonneg()
+    group.seed()
+    group.value("--starts", "N", int, "the fewest starts; more are made while in doubt")
+    group.value("--init", "RESULT", str, "go on from this result")
+    flags.add_stopping(parser, defaults.MAX_ITER, defaults.PARAFAC2_TOL).time_limit()
+    flags.add_restart(parser, _CHECKPOINT)
     flags.add_output(parser, "RESULT.h5", "where to save the result")
 
 
@@ -50,6 +78,9 @@ def _scan(commands: Any) -> None:
     text = f"share of the entries hidden from a second fit (default {defaults.HELD_OUT})"
     group = flags.add_method(parser, defaults.SCAN_STARTS)
     group.value("--held-out", "F", float, text)
+    group.value(
+        "--shifting", "MODE", values.mode, "scan PARAFAC2 models, in which this mode shifts"
+    )
     text = "add each rank's split-half match, for the samples of this mode (default 0)"
     group.value("--split-half", "MODE", values.optional_mode, text, nargs="?", const=0)
     flags.add_running(parser)

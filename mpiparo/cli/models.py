@@ -19,6 +19,7 @@ from mpiparo.results.origin import Origin
 from mpiparo.results.plots import picture_format
 from mpiparo.results.record import frame_of
 from mpiparo.results.result import Result
+from mpiparo.results.result_file import is_result
 from mpiparo.results.scan_file import scan_folder
 
 
@@ -76,6 +77,9 @@ def export(arguments: Namespace, console: Console) -> Exit:
     def write() -> None:
         if (format := getattr(arguments, "format", None)) == "fmax":
             _write_fmax(load(arguments.result), arguments.output, getattr(arguments, "mode", 0))
+            return
+        if is_result(arguments.result) and (result := load(arguments.result)).profiles:
+            result.export(arguments.output, format)
             return
         origin = Origin.of(arguments.result)
         export_model(origin.model, arguments.output, format)

@@ -50,7 +50,7 @@ def project(arguments: Namespace, console: Console) -> Exit:
     world, output = console.world, arguments.output
     world.on_root(lambda: check_output(arguments))
     result = world.on_root(lambda: mpiparo.load(arguments.result))
-    keywords = keywords_for(result.project, arguments)
+    keywords = keywords_for(mpiparo.Result.project, arguments)
     found = result.project(arguments.input, **keywords, comm=world.comm)
     console.warn(*found.warnings)
     if output is not None:

@@ -27,7 +27,7 @@ from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.directions import presented, with_typical_rows
 from mpiparo.version import versions
 
-_ENDINGS = {
+ENDINGS = {
     StopReason.MAX_ITER: ("the iteration limit came before convergence.", " Raise --max-iter."),
     StopReason.STALLED: ("the best start stalled before convergence.", " Try more --starts."),
     StopReason.TIME_LIMIT: ("the time limit came before convergence.", " Allow more time."),
@@ -150,9 +150,9 @@ def _measured(objective: Objective, weights: Array, vectors: Array) -> tuple[flo
 
 
 def _ending(objective: Objective, model: Model, reason: StopReason, degenerate: bool) -> list[str]:
-    if reason not in _ENDINGS:
+    if reason not in ENDINGS:
         return []
-    fact, advice = _ENDINGS[reason]
+    fact, advice = ENDINGS[reason]
     if degenerate:
         # Further iterations would only make such components grow.
         return [fact]

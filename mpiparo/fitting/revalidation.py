@@ -12,6 +12,7 @@ from mpiparo.data.frame import Frame
 from mpiparo.data.options import COMPANIONS
 from mpiparo.data.selection import Position
 from mpiparo.errors import InputError
+from mpiparo.formats.models import only_for_cp
 from mpiparo.objective.spec import was_weighted
 from mpiparo.results.record import frame_of
 from mpiparo.results.result import Result
@@ -21,7 +22,9 @@ from mpiparo.results.result_file import read_result
 def as_result(given: object) -> Result | None:
     """None for anything that stands for a rank."""
     if isinstance(given, str | os.PathLike) and os.path.lexists(given):
-        return Result(**read_result(given))
+        given = Result(**read_result(given))
+    if isinstance(given, Result) and given.profiles:
+        raise only_for_cp("a split-half validation")
     return given if isinstance(given, Result) else None
 
 

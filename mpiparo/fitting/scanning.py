@@ -125,7 +125,7 @@ class _Table:
                 write_result(found, model_path(self.folder.path, found.rank))
         earlier = {name: getattr(self.rows.get(found.rank), name, None) for name in _OPTIONAL}
         new = {name: value for name, value in figures.items() if value is not None}
-        self.rows[found.rank], self.results[found.rank] = _row(found, earlier | new), found
+        self.rows[found.rank], self.results[found.rank] = summary_of(found, earlier | new), found
 
     def store(self, stop_reason: StopReason | None) -> None:
         if folder := self.folder:
@@ -164,7 +164,7 @@ def _noise(data: Distributed, results: Sequence[Result]) -> float:
     return noise_gain(tuple(map(np.count_nonzero, counts)), counts[0].sum())
 
 
-def _row(found: Result, figures: dict[str, Any]) -> RankSummary:
+def summary_of(found: Result, figures: dict[str, Any]) -> RankSummary:
     by_loss = bool(objective_words(found))
     errors = [math.sqrt(s.objective) if by_loss else s.relative_error for s in found.starts]
     ranked = sorted(

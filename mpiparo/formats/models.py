@@ -49,6 +49,13 @@ def read_model(start: object) -> Model:
         return _checked(*reader(path), name=path)
 
 
+def only_for_cp(what: str) -> InputError:
+    return InputError(
+        f"{what} needs a CP model, and does not support PARAFAC2. Use the result's own tables, "
+        "pictures, report and `project`, or its `to_slices`."
+    )
+
+
 def _no_model(path: str) -> InputError:
     return InputError(
         f"{path} holds no CP model. Give an mpiparo result or export, a Tensor Toolbox ktensor, "
@@ -59,6 +66,8 @@ def _no_model(path: str) -> InputError:
 def _from_object(start: Any) -> _Parts:
     if isinstance(inner := getattr(start, "result", None), Model):
         start = inner
+    if getattr(start, "profiles", ()) or hasattr(start, "projections"):
+        raise only_for_cp("this use of a model")
     for attribute in "factor_matrices", "factors":
         if hasattr(start, attribute) and hasattr(start, "weights"):
             return start.weights, getattr(start, attribute)
@@ -129,6 +138,8 @@ def _from_result(path: str) -> _Parts:
     with open_hdf5(path) as file:
         if "weights" not in file or "factors" not in file:
             raise _no_model(path)
+        if "profiles" in file:
+            raise only_for_cp(f"this use of {path}")
         return file["weights"][()], _numbered(file["factors"], "", path)
 
 

@@ -13,7 +13,7 @@ from mpiparo.checks import whole_number
 from mpiparo.errors import InputError, extra, printable, some
 from mpiparo.formats.readers.dates import as_datetimes
 from mpiparo.model import Axis, Model
-from mpiparo.results.record import FitRecord
+from mpiparo.results.record import FitRecord, shifts
 
 
 class Top(NamedTuple):
@@ -67,9 +67,11 @@ def largest(column: Array, count: int) -> Array:
     return near[np.argsort(sizes[near], kind="stable")][:count]
 
 
-def top_rows(model: Model, count: object) -> list[Top]:
+def top_rows(model: FitRecord, count: object) -> list[Top]:
     rows, most = [], whole_number("n", count, 1)
     for mode, (key, factor) in enumerate(zip(mode_keys(model), model.factors, strict=True)):
+        if shifts(model, mode):
+            continue
         labels = labels_of(model, mode)
         for component, column in enumerate(factor.T):
             places = largest(column, most)
@@ -80,7 +82,9 @@ def top_rows(model: Model, count: object) -> list[Top]:
     return rows
 
 
-def top_records(model: Model, count: object, errors: Sequence[Array] = ()) -> list[dict[str, Any]]:
+def top_records(
+    model: FitRecord, count: object, errors: Sequence[Array] = ()
+) -> list[dict[str, Any]]:
     """As plain data, with any standard errors."""
     records, keys = [], mode_keys(model)
     for row in top_rows(model, count):

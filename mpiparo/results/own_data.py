@@ -73,6 +73,8 @@ def without_errors(fit: FitRecord, mode: int) -> str | None:
     biased = [name for name in ("ridge", "shrinkage") if options.get(name)] + sorted(
         specs - {"nonneg"}
     )
+    if fit.profiles:
+        return "they are for CP, and not for PARAFAC2. Compare fits of parts of the samples"
     if fit.diagnostics.degenerate_components:
         return "its components are degenerate, with no true values to lie near. Try a lower rank"
     if is_matrix(fit.shape) and fit.rank > 1:

@@ -1,17 +1,21 @@
 """The fields of a result, on which its file, its summary and its pictures depend."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from mpiparo.analysis.diagnostics import Diagnostics, Start
 from mpiparo.analysis.outliers import leverage
 from mpiparo.arrays import Array
+from mpiparo.axes import are_numbers, as_labels, plain_labels
 from mpiparo.data.frame import Frame
 from mpiparo.data.preprocessing import Preprocessing
-from mpiparo.model import Model
+from mpiparo.model import Axis, Model
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
 
@@ -41,6 +45,9 @@ class FitRecord(Model):
     scales: Mapping[int, Array] = field(default_factory=dict)
     set_aside: Array | None = None
     shared: Mapping[str, Array] = field(default_factory=dict)
+    # Only PARAFAC2 has these, for each sample.
+    profiles: tuple[Array, ...] = ()
+    profile_axes: tuple[Axis, ...] = ()
 
     @functools.cached_property
     def leverage(self) -> tuple[Array, ...]:
@@ -48,7 +55,25 @@ class FitRecord(Model):
         return tuple(map(leverage, self.factors))
 
 
+def shifts(fit: FitRecord, mode: int) -> bool:
+    """Whether each sample has profiles of its own in a mode, which its factor only stands for."""
+    return bool(fit.profiles) and mode == 1
+
+
 def frame_of(fit: FitRecord) -> Frame:
     steps = Preprocessing(fit.offsets, fit.scales)
     frame = Frame(fit.shape, fit.axes, shared=fit.shared, preprocessing=steps)
     return frame.with_described(fit.options)
+
+
+def joined_axis(axes: Sequence[Axis], profiles: Sequence[Array]) -> Axis:
+    """The rows of all samples, one after another. If only some have labels, the others count."""
+    if all(axis.values is None for axis in axes):
+        return axes[0]
+    pairs = zip(axes, profiles, strict=True)
+    labels = [
+        np.arange(len(own)) if a.values is None else plain_labels(a.values) for a, own in pairs
+    ]
+    if not are_numbers(*labels):
+        labels = [as_labels([str(label) for own in labels for label in own.tolist()])]
+    return dataclasses.replace(axes[0], values=np.concatenate(labels))

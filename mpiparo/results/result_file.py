@@ -24,12 +24,13 @@ from mpiparo.formats.hdf5 import (
 from mpiparo.formats.readers.detect import marked_hdf5
 from mpiparo.formats.readers.request import reading
 from mpiparo.model import Axis
-from mpiparo.results.record import FitRecord
+from mpiparo.results.record import FitRecord, joined_axis
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
 from mpiparo.version import VERSION
 
-FORMAT_VERSION = 2
+# Only a PARAFAC2 result needs the newest, since an earlier release would take it for CP.
+FORMAT_VERSION, _CP_VERSION = 3, 2
 _SCALARS = ("relative_error", "objective", "n_iter", "method", "layout", "processes", "seconds")
 
 
@@ -48,7 +49,7 @@ def write_result(fit: FitRecord, path: PathLike) -> None:
 def _fill(file: h5py.File, fit: FitRecord) -> None:
     file.attrs.update({name: getattr(fit, name) for name in _SCALARS})
     file.attrs.update(
-        format_version=FORMAT_VERSION,
+        format_version=FORMAT_VERSION if fit.profiles else _CP_VERSION,
         package_version=VERSION,
         stop_reason=str(fit.stop_reason),
         seed=fit.seed if fit.seed < 2**63 else str(fit.seed),
@@ -70,18 +71,38 @@ def _fill(file: h5py.File, fit: FitRecord) -> None:
     if fit.set_aside is not None:
         file["set_aside"] = fit.set_aside
     for mode, axis in enumerate(fit.axes):
-        group = file.create_group(f"axes/{mode}")
-        if axis.calendar:
-            group.attrs["calendar"] = axis.calendar
-        if axis.name is not None:
-            group.attrs["name"] = storable_text(axis.name)
-        if axis.values is not None:
-            group["values"] = storable(axis.values)
+        _write_axis(file.create_group(f"axes/{mode}"), axis)
+    if fit.profiles:
+        file["profiles/values"] = np.vstack(fit.profiles)
+        file["profiles/lengths"] = [len(own) for own in fit.profiles]
+        if (rows := joined_axis(fit.profile_axes, fit.profiles)).values is not None:
+            _write_axis(file.create_group("profiles/rows"), rows)
     for field in dataclasses.fields(History):
         file[f"history/{field.name}"] = storable(getattr(fit.history, field.name))
     for field in dataclasses.fields(Start):
         column = np.array([getattr(start, field.name) for start in fit.starts])
         file[f"starts/{field.name}"] = storable(column)
+
+
+def _write_axis(group: h5py.Group, axis: Axis) -> None:
+    if axis.calendar:
+        group.attrs["calendar"] = axis.calendar
+    if axis.name is not None:
+        group.attrs["name"] = storable_text(axis.name)
+    if axis.values is not None:
+        group["values"] = storable(axis.values)
+
+
+def _profiles(file: h5py.File) -> dict[str, Any]:
+    if "profiles" not in file:
+        return {}
+    group = file["profiles"]
+    ends, rows = np.cumsum(group["lengths"])[:-1], _axis(group.get("rows", file["axes/1"]))
+    labels = [None] * (len(ends) + 1) if rows.values is None else np.split(rows.values, ends)
+    return {
+        "profiles": tuple(np.split(group["values"][()], ends)),
+        "profile_axes": tuple(dataclasses.replace(rows, values=own) for own in labels),
+    }
 
 
 def is_result(path: PathLike) -> bool:
@@ -103,6 +124,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
         diagnostics["degenerate_components"] = tuple(diagnostics["degenerate_components"])
         diagnostics["outliers"] = tuple(map(tuple, diagnostics.get("outliers", ())))
         return dict(
+            **_profiles(file),
             slice_errors=tuple(_by_mode(file, "slice_errors").values()),
             offsets=_by_mode(file, "offsets"),
             scales=_by_mode(file, "scales"),

@@ -6,8 +6,9 @@ import numpy as np
 
 from mpiparo.analysis.ranks import RankSummary, measures
 from mpiparo.arrays import Array, format_shape
+from mpiparo.data.slices import describe
 from mpiparo.errors import printable, some
-from mpiparo.model import Model
+from mpiparo.model import Axis, Model
 from mpiparo.objective.constraints.specs import PENALTIES, kind_of
 from mpiparo.objective.spec import was_weighted
 from mpiparo.results.record import FitRecord
@@ -27,6 +28,9 @@ def of_model(model: Model) -> str:
 
 
 def title(model: Model) -> str:
+    if lengths := [len(own) for own in getattr(model, "profiles", ())]:
+        slices = describe(lengths, (Axis(),) * 3, model.shape[2])
+        return f"PARAFAC2 model of rank {model.rank} for {slices}"
     return f"CP model of rank {model.rank} for a {format_shape(model.shape)} tensor"
 
 

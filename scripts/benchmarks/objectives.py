@@ -3,7 +3,7 @@
 python scripts/benchmarks/objectives.py [FAMILY ...] [--draws 5] [--first-seed 1000]
 
 The objective is computed here. A fit is right if it is within √(2p) nats, for p parameters, of the
-lower of the planted model and a long fit from that. It is shallow if it only beats the planted model.
+lower of the planted model and a long fit from that. A shallow fit only beats the planted model.
 """
 
 from collections.abc import Callable

@@ -15,17 +15,16 @@ _USUAL |= {
     "tol": defaults.TOL,
     "target_error": None,
     "storage": None,
+    "mode": None,
+    "shifting": None,
 }
 
 
 def command_for(fit: FitRecord) -> str | None:
-    """Capitals stand for what was no file. None unless `decompose` would make it."""
+    """Capitals stand for what was no file. None unless `decompose` or `parafac2` would make it."""
     options, paths = fit.options, fit.provenance.get("paths", {})
-    if (
-        fit.method not in ("auto", "paro", "als", "gn")
-        or "nonneg" not in options
-        or "ridge" not in options
-    ):
+    is_cp = fit.method in ("auto", "paro", "als", "gn") and {"nonneg", "ridge"} <= options.keys()
+    if not (is_cp or fit.profiles):
         return None
     flags: dict[str, Any] = {"rank": fit.rank, "seed": fit.seed}
     reading = options.get("reading", {})
@@ -61,7 +60,15 @@ def command_for(fit: FitRecord) -> str | None:
     for mode, places in options.get("exclude", {}).items():
         words += _flag("exclude", f"{mode}={','.join(_ranges(places))}")
     launch = ["mpiexec", "-n", str(fit.processes)] * (fit.processes > 1)
-    return shlex.join([*launch, "mpiparo", "decompose", *paths.get("data", ["DATA"]), *words])
+    return shlex.join(
+        [
+            *launch,
+            "mpiparo",
+            "decompose" if is_cp else "parafac2",
+            *paths.get("data", ["DATA"]),
+            *words,
+        ]
+    )
 
 
 def _flag(name: str, value: Any) -> list[str]:

@@ -6,13 +6,13 @@ from mpiparo.analysis.ranks import RankSummary
 from mpiparo.results import summaries
 from mpiparo.results.loadings import labels_of, largest
 from mpiparo.results.pages.markup import Markup, bullets, joined, table, tag
-from mpiparo.results.record import FitRecord
+from mpiparo.results.record import FitRecord, shifts
 
 _MOST_COMPONENTS, _TOP = 10, 3
 
 
 def of_fit(fit: FitRecord) -> Markup:
-    modes = range(len(fit.shape))
+    modes = [mode for mode in range(len(fit.shape)) if not shifts(fit, mode)]
     rows = [
         [r, f"{fit.weights[r]:.4g}", *(_top(fit, mode, r) for mode in modes)]
         for r in range(min(fit.rank, _MOST_COMPONENTS))

@@ -21,7 +21,7 @@ from mpiparo.results.plots.marks import WIDTH
 from mpiparo.results.plots.outliers import plot_outliers
 from mpiparo.results.plots.positions import Positions
 from mpiparo.results.plots.style import dress, new_figure, printable
-from mpiparo.results.record import FitRecord, frame_of
+from mpiparo.results.record import FitRecord, frame_of, shifts
 from mpiparo.search.stopping import StopReason
 
 _MOST_COMPONENTS, _MOST_PICTURES = 50, 40
@@ -107,9 +107,8 @@ def _verdict(fit: FitRecord, scan: Any, validation: Any) -> Markup:
         )
     if validation is not None:
         (checks if validation.passed else doubts).append(validation.verdict)
-    lacking = ["a scan of ranks"] * (scan is None) + ["a split-half validation"] * (
-        validation is None
-    )
+    lacking = ["a scan of ranks"] * (scan is None)
+    lacking += ["a split-half validation"] * (validation is None and not fit.profiles)
     checks += [f"This report does not have {' or '.join(lacking)}."] * bool(lacking)
     ending = (
         "converged" if fit.stop_reason is StopReason.CONVERGED else f"ended by {fit.stop_reason}"
@@ -123,6 +122,7 @@ def _verdict(fit: FitRecord, scan: Any, validation: Any) -> Markup:
 def _components(fit: FitRecord, errors: Sequence[Array]) -> Iterator[Markup]:
     frame, modes = frame_of(fit), range(len(fit.shape))
     ordered = [Positions.of(frame.axis(n), fit.shape[n], fit.factors[n]).ordered for n in modes]
+    ordered = [own or shifts(fit, n) for n, own in enumerate(ordered)]
     yield tag("h2", "Components")
     bands = " Bands and ± are 95% intervals." * bool(errors)
     yield tag("p", f"Each has a weight, and loadings of unit length in every mode.{bands}")
@@ -130,7 +130,8 @@ def _components(fit: FitRecord, errors: Sequence[Array]) -> Iterator[Markup]:
         is_drawn = (r + 1) * sum(ordered) <= _MOST_PICTURES
         cancels = " (degenerate)" * (r in fit.diagnostics.degenerate_components)
         yield tag("h3", f"Component {r}: weight {fit.weights[r]:.4g}{cancels}")
-        parts = ((_curve if ordered[n] and is_drawn else _top)(fit, n, r, errors) for n in modes)
+        shown = [n for n in modes if is_drawn or not shifts(fit, n)]
+        parts = ((_curve if ordered[n] and is_drawn else _top)(fit, n, r, errors) for n in shown)
         yield tag("div", *parts, class_="modes")
     if fit.rank > _MOST_COMPONENTS:
         yield tag("p", f"`mpiparo top` lists the other {fit.rank - _MOST_COMPONENTS} components.")
@@ -142,7 +143,8 @@ def _curve(fit: FitRecord, mode: int, component: int, errors: Sequence[Array]) -
     dress(panel, "", "")
     peak = labels_of(fit, mode)[np.abs(fit.factors[mode][:, component]).argmax()]
     image = picture(figure, f"The loadings of component {component} along {name}")
-    return tag("div", tag("h4", f"{name}: largest at {printable(peak, 60)}"), image)
+    what = "each sample's own" if shifts(fit, mode) else f"largest at {printable(peak, 60)}"
+    return tag("div", tag("h4", f"{name}: {what}"), image)
 
 
 def _top(fit: FitRecord, mode: int, component: int, errors: Sequence[Array]) -> Markup:

@@ -10,8 +10,9 @@ from mpiparo.results.plots.annotations import Axes, Figure
 from mpiparo.results.plots.conditions import Condition
 from mpiparo.results.plots.marks import WIDTH, draw_loadings
 from mpiparo.results.plots.positions import Positions
+from mpiparo.results.plots.profiles import draw_profiles
 from mpiparo.results.plots.style import COLORS, GREY, INK, LITERAL, dress, new_figure, printable
-from mpiparo.results.record import FitRecord, frame_of
+from mpiparo.results.record import FitRecord, frame_of, shifts
 from mpiparo.results.summaries import mode_name
 
 _MOST_ACROSS = 4
@@ -28,6 +29,9 @@ def draw_component(
     panel: Axes, fit: FitRecord, mode: int, component: int, errors: Sequence[Array] = ()
 ) -> None:
     """All of its loadings in one mode."""
+    if shifts(fit, mode):
+        draw_profiles(panel, fit, component, color_of(component))
+        return
     frame, own = frame_of(fit), slice(component, component + 1)
     positions = Positions.of(frame.axis(mode), fit.shape[mode], fit.factors[mode])
     columns, reach = fit.factors[mode][:, own], errors[mode][:, own] if errors else None

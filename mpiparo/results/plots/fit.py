@@ -10,6 +10,7 @@ from mpiparo.checks import listed, whole_number
 from mpiparo.data.selection import position_in
 from mpiparo.defaults import PLOT_KINDS
 from mpiparo.errors import InputError
+from mpiparo.formats.models import only_for_cp
 from mpiparo.results.own_data import errors_from
 from mpiparo.results.plots.annotations import Figure
 from mpiparo.results.plots.components import plot_grid, plot_scores, plot_top
@@ -20,7 +21,7 @@ from mpiparo.results.plots.outliers import plot_outliers
 from mpiparo.results.plots.sample import plot_sample
 from mpiparo.results.plots.style import new_figure
 from mpiparo.results.plots.surfaces import plot_surfaces
-from mpiparo.results.record import FitRecord, frame_of
+from mpiparo.results.record import FitRecord, frame_of, shifts
 from mpiparo.results.summaries import core_consistency, objective_words
 
 _BANDS = "data", "errors", "mode"
@@ -42,6 +43,7 @@ _MOST_COMPONENTS, _MOST_ASKED = 12, 60
 
 def plot_fit(fit: FitRecord, kind: str = "summary", **choices: Any) -> Figure:
     """A figure of one of the kinds that `Result.plot` names, with its keywords."""
+    kind = "grid" if fit.profiles and kind in ("summary", "factors") else kind
     choices, frame = _checked(kind, choices), frame_of(fit)
     modes = [frame.number("--modes", mode) for mode in _items(choices.get("modes"))]
     components = [
@@ -51,6 +53,9 @@ def plot_fit(fit: FitRecord, kind: str = "summary", **choices: Any) -> Figure:
     if len(components) > _MOST_ASKED:
         raise InputError(f"a picture has room for {_MOST_ASKED} components. Ask for fewer.")
     samples = frame.number("--mode", choices.get("mode", 0))
+    of_profiles = shifts(fit, samples) or (kind != "grid" and any(shifts(fit, n) for n in modes))
+    if fit.profiles and (of_profiles or kind in ("landscape", "image", "sample")):
+        raise only_for_cp(f"a picture of kind {kind}{' in the mode that shifts' * of_profiles}")
     if kind == "outliers":
         return plot_outliers(fit, modes or [0])
     if kind in ("landscape", "image"):
@@ -72,7 +77,9 @@ def plot_fit(fit: FitRecord, kind: str = "summary", **choices: Any) -> Figure:
         )
         return plot_grid(fit, modes, components, errors, condition)
     if kind == "top":
-        return plot_top(fit, modes or [int(np.argmax(fit.shape))], components, errors)
+        return plot_top(
+            fit, modes or [2 if fit.profiles else int(np.argmax(fit.shape))], components, errors
+        )
     if kind == "scores":
         return plot_scores(fit, samples, components, errors, condition)
     return _plot_summary(fit, kind, errors)
@@ -121,8 +128,8 @@ def _sample(fit: FitRecord, mode: int, given: object) -> int:
 
 
 def _headline(fit: FitRecord) -> str:
-    shape = " × ".join(map(str, fit.shape))
-    line = f"{shape} tensor at rank {fit.rank}: relative error {fit.relative_error:.4g}"
+    what = "PARAFAC2" if fit.profiles else " × ".join(map(str, fit.shape)) + " tensor"
+    line = f"{what} at rank {fit.rank}: relative error {fit.relative_error:.4g}"
     if objective_words(fit):
         line += f", objective {fit.objective:.6g}"
     consistency = fit.diagnostics.core_consistency

@@ -36,7 +36,7 @@ def draw_loadings(
         breaks = positions.breaks(frame.kept(mode))
         x, *parts = (np.insert(own, breaks, np.nan, 0) for own in (x, *parts))
     for k, color in enumerate(colors):
-        shown = _outline(parts[0][:, k])
+        shown = outline(parts[0][:, k])
         y, reach = parts[0][shown, k], None if errors is None else WIDTH * parts[1][shown, k]
         if positions.ordered:
             _draw_curve(panel, x[shown], y, reach, color, 3 - k / len(colors))
@@ -69,7 +69,7 @@ def runs(size: int, most: int) -> list[slice]:
     return chunks(size, -(-size // most))
 
 
-def _outline(column: Array) -> Array:
+def outline(column: Array) -> Array:
     """Indices that draw the same picture as all of them would, narrow peaks included."""
     if len(column) <= 8 * MOST_CELLS:
         return np.arange(len(column))

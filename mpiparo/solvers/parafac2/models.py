@@ -1,0 +1,64 @@
+"""A batch of PARAFAC2 models, as one process holds them."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mpiparo.arrays import Array
+
+
+class Nonneg(NamedTuple):
+    """Which parts of a model may not be negative."""
+
+    scores: bool = False
+    profiles: bool = False
+    loadings: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Models:
+    """Every array has a first axis for the models of the batch.
+
+    Attributes
+    ----------
+    loadings, blueprint
+        A and B, with unit columns: (columns, R) and (R, R).
+    scores
+        The diagonal of D_k for each of this process's slices: (k, R).
+    profiles
+        P_k B for each group of slices: (k, n, R). Before the first sweep there may be none.
+    """
+
+    loadings: Array
+    blueprint: Array
+    scores: Array
+    profiles: tuple[Array, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.loadings)
+
+    def mapped(self, change: Callable[..., Array], *others: "Models") -> Self:
+        """With change(ours, theirs, …) in the place of each array."""
+        batches: list[Models] = [self, *others]
+        every = [(m.loadings, m.blueprint, m.scores, *m.profiles) for m in batches]
+        loadings, blueprint, scores, *profiles = map(change, *every)
+        return type(self)(loadings, blueprint, scores, tuple(profiles))
+
+    def select(self, which: Array | slice) -> Self:
+        return self.mapped(lambda array: array[which])
+
+    def without_profiles(self) -> Self:
+        return dataclasses.replace(self, profiles=())
+
+
+def per_model(values: Array, like: Array) -> Array:
+    return values.reshape(-1, *(1,) * (like.ndim - 1))
+
+
+def polar(matrices: Array) -> Array:
+    """The nearest with orthonormal columns."""
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    return left @ right
