@@ -15,7 +15,7 @@ from mpiparo.data.slices import Slice, Slices
 from mpiparo.formats.files import paths_in
 from mpiparo.model import Model
 from mpiparo.parallel.team import ALONE, Team
-from mpiparo.search.parafac2 import settle_signs
+from mpiparo.search.parafac2 import SURELY_NEGATIVE, settle_signs
 from mpiparo.solvers.parafac2.descent import Descent
 from mpiparo.solvers.parafac2.models import Models, Nonneg, polar
 
@@ -38,7 +38,8 @@ def project_slices(
         slices.check(model.rank)
         nonneg = Nonneg(*options["nonneg_parts"])
         scores, profiles, errors, sizes = zip(
-            *(_one(model, own, nonneg) for own in slices.slices), strict=True
+            *(_one(model, own, nonneg) for own in slices.slices),
+            strict=True,
         )
         values = slices.axes[0].values
         labels = np.arange(len(scores)) if values is None else plain_labels(values)
@@ -88,10 +89,13 @@ def _one(model: Model, sample: Slice, nonneg: Nonneg) -> tuple[Array, Array, flo
     profiles = polar((free * scores) @ blueprint.T) @ blueprint
     start = Models(loadings, blueprint, scores[None], (profiles[None],)).mapped(lambda a: a[None])
     descent = Descent.begun(data, nonneg, start, fixed=True)
-    noise = 1 / max(1, seen.sum() - len(values) * model.rank)
     for _ in range(2 * model.rank):
         _descend(descent)
-        if nonneg.scores or nonneg.profiles or not settle_signs(descent, noise):
+        if (
+            nonneg.scores
+            or nonneg.profiles
+            or not settle_signs(descent, SURELY_NEGATIVE / max(1, seen.sum() - free.size))
+        ):
             break
     found, error = descent.models, float(descent.errors[0])
     profiles = np.full((len(sample.values), model.rank), np.nan)

@@ -173,9 +173,8 @@ def fit(
 def _recall(search: Parafac2Search, stored: Parafac2Result, data: SharedSlices) -> None:
     progress = stored.options["search"]
     search.best = _as_models(stored, data, search.nonneg)
-    search.rounds, search.is_found = progress["rounds"], progress["is_found"]
-    search.is_doubtful = progress["is_doubtful"]
-    # A round that was cut short is made again.
+    vars(search).update({name: value for name, value in progress.items() if name != "errors"})
+    # A round that was cut short has left no ends, and is made again.
     for start, error in zip(stored.starts, progress["errors"], strict=False):
         search.ends.append(End(error, start.iterations, start.stop_reason, None, start.match))
     history = stored.history

@@ -20,7 +20,7 @@ from mpiparo.model import Model
 from mpiparo.objective.losses.squares import SQUARES
 from mpiparo.results.parafac2 import Parafac2Result
 from mpiparo.results.summaries import slice_names
-from mpiparo.search.parafac2 import SURELY_NEGATIVE, Parafac2Search
+from mpiparo.search.parafac2 import Parafac2Search
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.parafac2 import signs
@@ -28,8 +28,8 @@ from mpiparo.solvers.parafac2.models import Models, polar
 from mpiparo.solvers.parafac2.sweep import filled
 from mpiparo.version import versions
 
-# A score counts once its square is this many variances of the noise.
-_NOTICEABLE = 100.0
+# A score counts once its square is this many times what a profile of pure noise would have.
+_NOTICEABLE, _SPARE_ROWS = 3.0, 10
 _FEWEST_SAMPLES = 4
 _CONSTANT = 1e-3
 
@@ -73,7 +73,7 @@ def report(
     diagnostics = dataclasses.replace(
         diagnose(survey, model, starts), outliers=(tuple(outliers), (), ())
     )
-    notes, warnings = _of_signs(model, np.array(gains)[:, order], variance, search.has_open_signs)
+    notes, warnings = _of_signs(model, np.array(gains)[:, order], rows, search, error)
     warnings = (
         _doubts(
             search,
@@ -196,12 +196,14 @@ def _starts(
 
 
 def _of_signs(
-    model: Model, gains: Array, variance: float, are_open: bool
+    model: Model, gains: Array, rows: Array, search: Parafac2Search, error: float
 ) -> tuple[list[str], list[str]]:
     """Notes and warnings."""
     scores = model.weights * model.factors[0]
-    counts = (scores**2 > _NOTICEABLE * variance + 1e-12) & are_open
-    doubtful = counts & (gains > -SURELY_NEGATIVE * variance - 1e-12)
+    spreads = np.linalg.pinv(model.factors[2].T @ model.factors[2]).diagonal()
+    of_noise = search.noise * error**2 * np.outer(rows + _SPARE_ROWS, spreads)
+    counts = (scores**2 > _NOTICEABLE * of_noise + 1e-12) & search.has_open_signs
+    doubtful = counts & (gains > -search.sign_margin * error**2 - 1e-12)
     inverted, unsure = (
         np.flatnonzero(own.any(axis=1)).tolist() for own in (counts & (scores < 0), doubtful)
     )
@@ -234,8 +236,8 @@ def _doubts(
         )
     if search.is_doubtful:
         found.append(
-            f"this may be a local minimum: only one of {len(search.ends)} starts reached it. Try "
-            f"more (--starts {2 * len(search.ends)}), or a lower rank."
+            f"this may be a local minimum, which {len(search.ends)} starts could not confirm. Try "
+            f"more (--starts {4 * len(search.ends)}), a lower rank, or --nonneg if the data allow it."
         )
     if model.rank > 1 and model.shape[0] < _FEWEST_SAMPLES and not search.nonneg.profiles:
         found.append(

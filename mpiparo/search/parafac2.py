@@ -22,13 +22,15 @@ from mpiparo.solvers.parafac2.sweep import sweep
 _SPARE_COLUMNS = 2
 # The starts of a round whose scores begin positive, and of one whose signs are open.
 _POSITIVE, _SIGNED = 3, 6
-_WINDOW, _POSITIVE_STEPS, _MOST_STEPS = 10, 30, 600
+_WINDOW, _EARLY_STEPS, _MOST_STEPS = 10, 30, 600
 _MOST_ROUNDS, _CONFIRMED = 8, 3
 # Shares of the error: a window's gain at which a start has settled, and a gap within one minimum.
 _SETTLED, _SAME = 2e-5, 2e-4
 # A start is given up if it would need this many windows at its pace to draw level.
 _HOPELESS = 100
 _EXACT, _ROUNDING = 1e-6, 1e-14
+# Noise in weak profiles adds to their cross-products, by a fifth to a half in planted trials.
+_BIAS = 1.5
 # A score is negative only if that lowers the squared error by this many variances of the noise.
 SURELY_NEGATIVE = 9.0
 
@@ -105,6 +107,11 @@ class Parafac2Search:
         return 1 / max(self.entries - fitted, 1)
 
     @property
+    def sign_margin(self) -> float:
+        """The share of the squared error that a score must gain by being negative."""
+        return SURELY_NEGATIVE * self.noise
+
+    @property
     def has_open_signs(self) -> bool:
         return not (self.nonneg.scores or self.nonneg.profiles) and self.rank > 1
 
@@ -115,20 +122,25 @@ class Parafac2Search:
 
     def _race(self, small: Ragged) -> StopReason | None:
         least = max(small.square - principal_axes(small)[0][: self.rank].sum(), 0)
-        slack = self._restrictions + 3 * math.sqrt(2 * self._restrictions)
-        enough = max(math.sqrt(least * (1 + self.noise * slack)), _EXACT)
-        while len(self.ends) < self.starts or self._is_in_doubt(enough):
-            if reason := self._round(small, enough):
+        slack = _BIAS * self._restrictions + 3 * math.sqrt(2 * self._restrictions)
+        enough, is_inverted = max(math.sqrt(least * (1 + self.noise * slack)), _EXACT), False
+        while len(self.ends) < self.starts or self._is_in_doubt(enough, is_inverted):
+            is_signed = self.has_open_signs and (is_inverted or self.rounds % 2 == 1)
+            if reason := self._round(small, enough, is_signed):
                 return reason
             self.rounds += 1
-        self.is_doubtful = self._lowest > enough and self._confirmations < 2
+            assert self.best is not None
+            margin = self.sign_margin * self._lowest**2
+            is_inverted = self.has_open_signs and signs.are_inverted(small, self.best, margin)
+        self.is_doubtful = self._lowest > enough and (is_inverted or self._confirmations < 2)
         return None
 
-    def _is_in_doubt(self, enough: float) -> bool:
+    def _is_in_doubt(self, enough: float, is_inverted: bool) -> bool:
         if self._lowest <= enough or self.rounds >= _MOST_ROUNDS or self.rank == 1:
             return False
-        # Starts with positive scores can agree on a minimum that other signs would beat.
-        return self._confirmations < _CONFIRMED or self.rounds < 1 + 2 * self.has_open_signs
+        # Starts can agree on a minimum that other signs would beat.
+        is_early = self.has_open_signs and self.rounds < 2
+        return is_early or is_inverted or self._confirmations < _CONFIRMED
 
     @property
     def _lowest(self) -> float:
@@ -138,59 +150,53 @@ class Parafac2Search:
     def _confirmations(self) -> int:
         return sum(end.error <= (1 + _SAME) * self._lowest for end in self.ends)
 
-    def _round(self, small: Ragged, enough: float) -> StopReason | None:
+    def _round(self, small: Ragged, enough: float, is_signed: bool) -> StopReason | None:
         rng = np.random.default_rng([self.seed, 1, self.rounds])
-        is_signed = self.has_open_signs and self.rounds % 2 == 1
-        count = _SIGNED if is_signed else _POSITIVE
-        rules = self.nonneg._replace(scores=not is_signed)
-        descent = Descent.begun(small, rules, random_models(small, self.rank, count, rules, rng))
-        most, traces, leader = (
-            min(_MOST_STEPS, self.limits.max_iter // 2),
-            [descent.errors],
-            self._lowest,
+        rules, count = (
+            self.nonneg._replace(scores=not is_signed),
+            _SIGNED if is_signed else _POSITIVE,
         )
-        times = [self.clock()]
+        descent = Descent.begun(small, rules, random_models(small, self.rank, count, rules, rng))
+        most, ends = min(_MOST_STEPS, self.limits.max_iter // 2), list[End]()
+        traces, times = [descent.errors], [self.clock()]
         for step in range(most + 1):
-            if step == _POSITIVE_STEPS:
-                descent.nonneg = self.nonneg
-            errors, flipped = descent.errors, np.zeros(len(descent.errors), bool)
-            is_open = is_signed or step >= _POSITIVE_STEPS
-            if step and step % _WINDOW == 0 and is_open and self.has_open_signs:
-                gains = signs.flip_gains(small, descent.models)
-                flipped = descent.flip(gains - 1e-6 * descent.squares[:, None, None] - 1e-12)
+            errors, leader = traces[-1], min([self._lowest, *(end.error for end in ends)])
             if errors.min() < leader or self.best is None:
-                first = int(errors.argmin())
-                self._keep(descent.models.select(slice(first, first + 1)), descent)
+                self._keep(descent.models.select([first := int(errors.argmin())]), descent)
                 self.trace = [
                     ("race", own[first], at) for own, at in zip(traces, times, strict=True)
                 ]
             if reason := self.after_step("race", errors.min()):
                 return reason
+            is_early, flipped = step < _EARLY_STEPS, np.zeros(len(errors), bool)
+            descent.nonneg = rules if is_early else self.nonneg
+            if (
+                self.has_open_signs
+                and step
+                and (is_signed and step % 2 == 0 if is_early else step % _WINDOW == 0)
+            ):
+                gains = signs.flip_gains(small, descent.models)
+                flipped = descent.flip(gains - 1e-6 * descent.squares[:, None, None] - 1e-12)
             if step == most or (step and step % _WINDOW == 0):
                 gain, lowest = (
                     np.abs(traces[-1 - min(step, _WINDOW)] - errors),
                     min(leader, errors.min()),
                 )
-                settled = (gain <= _SETTLED * errors) & ~flipped | (errors < _EXACT)
-                settled &= descent.is_feasible(1e-3)
-                is_done = (settled & (errors <= enough) & (errors <= lowest)).any() or step == most
-                over = is_done | is_open & (
-                    settled | ~flipped & (errors - lowest > _HOPELESS * gain)
-                )
+                settled = (gain <= _SETTLED * errors) & ~flipped & descent.is_feasible(1e-3)
+                settled |= errors < _EXACT
+                over = (settled | ~flipped & (errors - lowest > _HOPELESS * gain)) & (not is_early)
+                over |= step == most or (settled & (errors <= min(enough, lowest))).any()
                 for k in np.flatnonzero(over).tolist():
                     reason = StopReason.CONVERGED if settled[k] else StopReason.STALLED
-                    model = descent.models.without_profiles().select(slice(k, k + 1))
-                    self.ends.append(End(float(errors[k]), step, reason, model))
+                    model = descent.models.without_profiles().select([k])
+                    ends.append(End(float(errors[k]), step, reason, model))
                 if over.all():
                     break
-                descent, traces, leader = (
-                    descent.select(~over),
-                    [own[~over] for own in traces],
-                    self._lowest,
-                )
+                descent, traces = descent.select(~over), [own[~over] for own in traces]
             descent.step()
             traces.append(descent.errors)
             times.append(self.clock())
+        self.ends += ends
         return None
 
     def _finish(self, descent: Descent) -> StopReason:
@@ -207,16 +213,16 @@ class Parafac2Search:
             is_idle = len(recent) > window and max(recent) - min(recent) <= tol * error + _ROUNDING
             if tol and is_idle and descent.is_feasible()[0]:
                 if turns >= 2 * self.rank or not (
-                    self.has_open_signs and settle_signs(descent, self.noise)
+                    self.has_open_signs and settle_signs(descent, self.sign_margin)
                 ):
                     return StopReason.CONVERGED
                 begun, turns = len(self.trace), turns + 1
             descent.step()
 
 
-def settle_signs(descent: Descent, noise: float) -> bool:
-    """Whether a score has changed its sign, where a positive one has the benefit of the doubt."""
+def settle_signs(descent: Descent, share: float) -> bool:
+    """Whether a score has changed its sign, where being negative must gain a share of the error."""
     descent.restart(signs.upright(descent.data, descent.models, descent.nonneg, descent.fixed))
-    margin = SURELY_NEGATIVE * noise * descent.squares[0] + 1e-12
+    margin = share * descent.squares[0] + 1e-12
     gains = signs.flip_gains(descent.data, descent.models)
     return bool(descent.flip(gains - margin * np.sign(descent.models.scores))[0])

@@ -201,7 +201,7 @@ def bikes() -> None:
     from matcouply.decomposition import parafac2_aoadmm
 
     slices = [get_bike_data()[city].to_numpy(float) for city in ("oslo", "bergen", "trondheim")]
-    # The settings of MatCoupLy's own example for this data.
+    # Its default tolerance of 1e-8 takes longer.
     settings = {"non_negative": True, "n_iter_max": 1000, "tol": 1e-7, "return_errors": True}
     for seed in range(5):
         ours = timed(functools.partial(mpiparo.parafac2, slices, 4, nonneg=True, rng=seed))

@@ -47,7 +47,7 @@ class Models:
         loadings, blueprint, scores, *profiles = map(change, *every)
         return type(self)(loadings, blueprint, scores, tuple(profiles))
 
-    def select(self, which: Array | slice) -> Self:
+    def select(self, which: Array | list[int]) -> Self:
         return self.mapped(lambda array: array[which])
 
     def without_profiles(self) -> Self:

@@ -11,9 +11,7 @@ from mpiparo.data.ragged import Ragged
 from mpiparo.solvers.parafac2.models import Models
 from mpiparo.solvers.parafac2.sweep import Pull
 
-_STIFFNESS = 1.0
-_PERIOD = 1
-_STEP = 1.0
+# A profile whose score is zero is still held, by this share of its slice's mean square.
 _FLOOR = 0.01
 
 
@@ -24,7 +22,6 @@ class Multipliers:
     data: Ragged
     rates: Array
     shifts: list[Array]
-    steps: int = 0
 
     @classmethod
     def at(cls, data: Ragged, models: Models) -> Self:
@@ -43,12 +40,9 @@ class Multipliers:
         return self.data.team.add(sums)
 
     def update(self, models: Models) -> None:
-        self.steps += 1
-        if self.steps % _PERIOD:
-            return
         rates = _rates(models)
         for group, own, shifts in zip(self.data.groups, models.profiles, self.shifts, strict=True):
-            np.minimum(shifts + _STEP * own, 0, out=shifts)
+            np.minimum(shifts + own, 0, out=shifts)
             shifts *= (self.rates / rates)[:, group.places, None]
         self.rates = rates
 
@@ -60,4 +54,4 @@ class Multipliers:
 def _rates(models: Models) -> Array:
     """Each profile is held as firmly as its slice holds it."""
     squares = models.scores**2
-    return _STIFFNESS * (squares + _FLOOR * squares.mean(axis=2, keepdims=True)) + 1e-30
+    return squares + _FLOOR * squares.mean(axis=2, keepdims=True) + 1e-30

@@ -11,6 +11,8 @@ from mpiparo.data.ragged import Ragged
 from mpiparo.solvers.parafac2.models import Models, Nonneg
 from mpiparo.solvers.parafac2.sweep import filled, times
 
+_INVERTED = 0.02
+
 
 def flip_gains(data: Ragged, models: Models) -> Array:
     """Like the scores: by how much negating each would lower the squared error. Not collective."""
@@ -53,6 +55,14 @@ def upright(data: Ragged, models: Models, nonneg: Nonneg, fixed: bool = False) -
         for g, own in zip(data.groups, models.profiles, strict=False)
     ]
     return Models(a * peaks, b * turns, c * peaks * turns * rows, tuple(profiles))
+
+
+def are_inverted(data: Ragged, models: Models, margin: float) -> bool:
+    """Whether a component of a single model has negative scores that each gain this much."""
+    (c,) = upright(data, models.without_profiles(), Nonneg()).scores
+    is_sure = (c < 0) & (flip_gains(data, models)[0] < -margin)
+    negative, total = data.team.add(np.square([c * is_sure, c]).sum(axis=1))
+    return bool((negative > _INVERTED * total).any())
 
 
 def _most_positive(data: Ragged, scores: Array) -> tuple[Array, Array]:
