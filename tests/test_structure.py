@@ -182,7 +182,10 @@ SIGNATURES = {
         "data rank",
         f"{FITTING} init target_error checkpoint checkpoint_every resume force callback comm",
     ),
-    "scan": ("data ranks", f"{FITTING} held_out split_half output resume force callback comm"),
+    "scan": (
+        "data ranks",
+        f"{FITTING} shifting held_out split_half output resume force callback comm",
+    ),
     "split_half": ("data rank mode", f"{FITTING} splits comm"),
     "Result.project": (
         "self new mode",
@@ -239,6 +242,13 @@ SIGNATURES = {
         "blank absorbance path_length raman_units scatter exclude dataset modes read_as "
         "missing_value",
     ),
+    "parafac2": (
+        "data rank",
+        "shifting mode nonneg exclude init rng starts max_iter tol time_limit dataset modes "
+        f"read_as missing_value {LISTING} checkpoint checkpoint_every resume force callback comm",
+    ),
+    "L1": ("strength", ""),
+    "Tied": ("mode", ""),
     "CP": (
         "rank",
         "nonneg loss constraints ridge center scale starts max_iter tol sample_shape random_state",
@@ -255,7 +265,8 @@ ATTRIBUTES = {
     "diagnostics method layout processes seed seconds options notes warnings to_array to_tensorly "
     "to_pyttb objective leverage slice_errors offsets scales set_aside shared provenance "
     "to_pandas",
-    "Projection": "scores relative_errors leverage labels notes scales",
+    "Parafac2Result": "profiles profile_axes to_slices to_pandas to_tensorly export project",
+    "Projection": "scores relative_errors leverage labels notes scales profiles",
     "Validation": "mode congruence match passed verdict result halves stop_reason",
     "Rank1": "weight vectors relative_error result",
     "Scan": "rows results suggested_rank reason stop_reason",

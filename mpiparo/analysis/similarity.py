@@ -8,7 +8,7 @@ import numpy as np
 
 from mpiparo.arrays import Array, Shape, format_shape
 from mpiparo.errors import InputError
-from mpiparo.formats.models import read_model
+from mpiparo.formats.models import read_model, refuse_parafac2
 from mpiparo.model import Model
 
 
@@ -115,6 +115,7 @@ def _components(model: object, which: str, consider_weights: bool) -> _Component
 
 
 def _checked(model: Any, which: str) -> tuple[Array, list[Array]]:
+    refuse_parafac2(model)
     try:
         return _unpacked(model, which)
     except InputError as refusal:

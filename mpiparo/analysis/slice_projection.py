@@ -9,13 +9,13 @@ from mpiparo.analysis.outliers import leverage
 from mpiparo.analysis.projection import Projection, doubts_of_samples
 from mpiparo.arrays import Array
 from mpiparo.axes import plain_labels
+from mpiparo.data.frame import Frame
 from mpiparo.data.options import DataOptions
 from mpiparo.data.ragged import Ragged
 from mpiparo.data.slices import Slice, Slices
 from mpiparo.formats.files import paths_in
 from mpiparo.model import Model
 from mpiparo.parallel.team import ALONE, Team
-from mpiparo.search.parafac2 import SURELY_NEGATIVE, settle_signs
 from mpiparo.solvers.parafac2.descent import Descent
 from mpiparo.solvers.parafac2.models import Models, Nonneg, polar
 
@@ -25,22 +25,21 @@ _FAR, _EXACT = 3.0, 1e-5
 
 def project_slices(
     model: Model,
+    frame: Frame,
     options: Mapping[str, Any],
     usual_error: float,
     new: object,
     keywords: Mapping[str, Any],
     world: Team,
 ) -> Projection:
-    """`options` are the result's. Process 0 does the work. Collective."""
+    """`frame` and `options` are the result's. Process 0 does the work. Collective."""
 
     def work() -> Projection:
-        slices = _read(model, options, new, keywords)
+        slices = _read(options, new, keywords).like(frame)
         slices.check(model.rank)
         nonneg = Nonneg(*options["nonneg_parts"])
-        scores, profiles, errors, sizes = zip(
-            *(_one(model, own, nonneg) for own in slices.slices),
-            strict=True,
-        )
+        found = [_one(model, own, nonneg) for own in slices.slices]
+        scores, profiles, errors, sizes = zip(*found, strict=True)
         values = slices.axes[0].values
         labels = np.arange(len(scores)) if values is None else plain_labels(values)
         # A faint sample has a large error, and a bright one a large residual.
@@ -54,23 +53,22 @@ def project_slices(
             labels=labels,
             profiles=profiles,
             notes=slices.notes,
-            warnings=(*slices.warnings, *doubts_of_samples(labels, 0 * strange > 0, strange)),
+            warnings=(
+                *slices.warnings,
+                *doubts_of_samples(labels, np.zeros_like(strange), strange),
+            ),
         )
 
     return world.on_root(work)
 
 
-def _read(
-    model: Model, options: Mapping[str, Any], new: object, given: Mapping[str, Any]
-) -> Slices:
+def _read(options: Mapping[str, Any], new: object, given: Mapping[str, Any]) -> Slices:
     """As the model's own data was, unless the user says otherwise."""
     earlier = options.get("reading", {})
     if not (paths_in(new) or hasattr(new, "columns")):
         earlier = {name: earlier[name] for name in earlier.keys() & {"missing_value"}}
-    stated = {name: value for name, value in given.items() if value is not None}
-    data = DataOptions.among(earlier | stated, new).checked()
-    slices = Slices.read(data, options["shifting"], options["mode"], new=True)
-    return slices.like(model.axes[2], model.shape[2])
+    data = DataOptions.among({**earlier, **given}, new).checked()
+    return Slices.read(data, options["shifting"], options["mode"], new=True)
 
 
 def _one(model: Model, sample: Slice, nonneg: Nonneg) -> tuple[Array, Array, float, float]:
@@ -79,9 +77,8 @@ def _one(model: Model, sample: Slice, nonneg: Nonneg) -> tuple[Array, Array, flo
     seen, peak = ~np.isnan(values), np.nanmax(np.abs(values)) or 1.0
     norm = peak * np.sqrt(np.nansum((values / peak) ** 2)) or 1.0
     data = Ragged.of([values / norm], np.arange(1), 1, len(loadings), ALONE)
-    grams = np.einsum("nj,jr,js->nrs", seen, loadings, loadings, optimize=True) + 1e-9 * np.eye(
-        model.rank
-    )
+    grams = np.einsum("nj,jr,js->nrs", seen, loadings, loadings, optimize=True)
+    grams += 1e-9 * np.eye(model.rank)
     free = np.linalg.solve(grams, (data.groups[0].values[0] @ loadings)[..., None])[..., 0]
     scores = np.linalg.norm(free, axis=0)
     if nonneg.profiles and not nonneg.scores:
@@ -91,15 +88,13 @@ def _one(model: Model, sample: Slice, nonneg: Nonneg) -> tuple[Array, Array, flo
     descent = Descent.begun(data, nonneg, start, fixed=True)
     for _ in range(2 * model.rank):
         _descend(descent)
-        if (
-            nonneg.scores
-            or nonneg.profiles
-            or not settle_signs(descent, SURELY_NEGATIVE / max(1, seen.sum() - free.size))
-        ):
+        if not descent.settle_signs(1 / max(1, seen.sum() - free.size)):
             break
     found, error = descent.models, float(descent.errors[0])
     profiles = np.full((len(sample.values), model.rank), np.nan)
-    profiles[sample.used] = np.maximum(found.profiles[0][0, 0], 0 if nonneg.profiles else -np.inf)
+    profiles[sample.used] = np.maximum(
+        found.profiles_of(0)[0, 0], 0 if nonneg.profiles else -np.inf
+    )
     return norm * found.scores[0, 0], profiles, error, norm * error / np.sqrt(seen.sum())
 
 

@@ -6,7 +6,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -49,10 +49,8 @@ class Slices:
     warnings: tuple[str, ...]
 
     @classmethod
-    def read(
-        cls, options: DataOptions, shifting: object, samples: object, new: bool = False
-    ) -> Self:
-        """A single matrix may stand for `new` samples."""
+    def read(cls, options: DataOptions, shifting: Any, samples: Any, new: bool = False) -> Self:
+        """`new` samples come with a model's numbers for the modes, and may be a single matrix."""
         name, limit = name_of(options.tensor), largest_whole_read(memory_limit().size)
         hints, room = (
             dataclasses.replace(options.hints, ragged=True),
@@ -62,6 +60,9 @@ class Slices:
             options.tensor, dataset=options.dataset, hints=hints, memory_limit=limit
         ) as source:
             source = _as_stack(source, name) if new and len(source.shape) == 2 else source
+            if new and source.samples:
+                # Matrices have the model's other two modes, in their order.
+                shifting, samples = 1 + (2 * shifting > 3 - samples), 0
             modes = _modes(source, name, shifting, samples)
             slices, axes = _slices_of(source, modes, room)
         frame = without(options.exclude, Frame(source.shape, axes), True)[1]
@@ -116,10 +117,12 @@ class Slices:
             digest.update(f"{plain.shape}".encode() + plain.tobytes())
         return digest.hexdigest()[:16]
 
-    def like(self, columns: Axis, count: int) -> Self:
-        """With a model's columns, in its order."""
-        ours, name = self.axes[2], f"{self.slices[0].name}"
-        places = _places(ours, self.slices[0].values.shape[1], columns, count)
+    def like(self, model: Frame) -> Self:
+        """With the columns of a model, in its order."""
+        columns, count, (name, values, _) = model.axis(2), model.shape[2], self.slices[0]
+        places = _places(self.axes[2], values.shape[1], columns, count)
+        if self.axes[2].values is None and values.shape[1] == model.full_size(2):
+            places = model.kept(2)
         if places is None:
             raise InputError(
                 f"{name} does not have the model's {count} columns ({columns.summary}). Give "
@@ -143,10 +146,9 @@ class Slices:
 
 def describe(lengths: Sequence[int], axes: Sequence[Axis], columns: int) -> str:
     ends = " to ".join(map(str, sorted({min(lengths), max(lengths)})))
-    names = [f" ({axis.name})" * bool(axis.name) for axis in axes]
-    return (
-        f"{len(lengths)} slices{names[0]} of {ends} rows{names[1]} and {columns} columns{names[2]}"
-    )
+    samples, rows, across = (f" ({axis.name})" * bool(axis.name) for axis in axes)
+    count = f"{len(lengths)} slice{'s' * (len(lengths) > 1)}{samples}"
+    return f"{count} of {ends} rows{rows} and {columns} columns{across}"
 
 
 def _kept_rows(axis: Axis, size: int, frame: Frame, mode: int, kept: Array) -> Array:

@@ -19,7 +19,7 @@ from mpiparo.data.shared_slices import SharedSlices
 from mpiparo.data.slices import Slices
 from mpiparo.errors import InputError, log
 from mpiparo.fitting.options import as_limits, as_nonneg, nonneg_modes
-from mpiparo.fitting.parafac2_report import report
+from mpiparo.fitting.parafac2_report import PROGRESS, objective_of, report
 from mpiparo.formats.files import paths_in
 from mpiparo.naming import Mode
 from mpiparo.parallel.resources import keep_thread_limits
@@ -28,7 +28,8 @@ from mpiparo.results.parafac2 import Parafac2Result, as_public
 from mpiparo.results.result_file import is_result, read_result
 from mpiparo.search import checkpoint
 from mpiparo.search.control import RunControl
-from mpiparo.search.parafac2 import End, Parafac2Search
+from mpiparo.search.parafac2.race import End
+from mpiparo.search.parafac2.search import Parafac2Search
 from mpiparo.search.records import Progress
 from mpiparo.search.stopping import Limits, StopReason
 from mpiparo.solvers.parafac2.models import Models, Nonneg
@@ -110,82 +111,75 @@ def fit(
     init: object = None,
 ) -> Parafac2Result:
     """With a checkpoint at any `path`, which has `stored` a run."""
-    world, ragged = data.ragged.team, data.ragged
+    world = data.ragged.team
     with world.together():
         described = options.described(data)
         if stored and path:
             checkpoint.check_identity(path, stored.options, described)
-    nonneg = Nonneg(*described["nonneg_parts"])
-    search = Parafac2Search(
-        ragged,
-        options.rank,
-        nonneg,
-        options.seed,
-        options.starts,
-        options.limits,
-        data.entries,
-        data.rows,
-    )
+    described["max_iter"], nonneg = options.limits.max_iter, Nonneg(*described["nonneg_parts"])
+    asked = options.seed, options.starts, options.limits
+    search = Parafac2Search(data.ragged, options.rank, nonneg, *asked, data.entries, data.rows)
+    if world.broadcast(init is not None):
+        given = world.on_root(lambda: _as_start(init, data, options.rank))
+        search.best, search.is_found, described["init"] = _as_models(given, data), True, "given"
     if stored:
         _recall(search, stored, data)
         if world.is_root:
             log.info("Resuming from %s.", path)
-    elif world.broadcast(init is not None):
-        given = world.on_root(lambda: _as_start(init, data, options.rank))
-        search.best, search.is_found = _as_models(given, data, nonneg), True
-    described |= {"max_iter": options.limits.max_iter} | (
-        {"init": "given"} if init is not None else {}
-    )
-    earlier = stored.seconds if stored else 0.0
+    began = control.began - (stored.seconds if stored else 0.0)
+    search.clock = lambda: time.monotonic() - began
 
-    def clock() -> float:
-        return earlier + time.monotonic() - control.began
-
-    def save(reason: StopReason = StopReason.SIGNAL) -> Parafac2Result:
-        found = report(data, search, reason, described, paths_in(options.data.tensor), clock())
+    def concluded(reason: StopReason) -> Parafac2Result:
+        found = report(data, search, reason, described, paths_in(options.data.tensor))
         if path:
             world.on_root(lambda: found.save(path))
         return found
 
-    saving, last = control.saving(save if path else None), [time.monotonic()]  # type: ignore[arg-type]
+    def save() -> None:
+        concluded(StopReason.SIGNAL)
 
-    def after_step(stage: str, error: float) -> StopReason | None:
+    search.after_step = _Steering(search, control.saving(save if path else None), data.norm)
+    return concluded(search.run())
+
+
+@dataclass(eq=False)
+class _Steering:
+    """After each step: the deadline, signals, the callback and the checkpoint."""
+
+    search: Parafac2Search
+    control: RunControl
+    norm: float
+    last: float = dataclasses.field(default_factory=time.monotonic)
+
+    def __call__(self, stage: str, error: float) -> StopReason | None:
         keep_thread_limits()
-        wanted, last[0] = saving.stop_reason(time.monotonic() - last[0]), time.monotonic()
+        search, world = self.search, self.search.data.team
+        wanted, self.last = self.control.stop_reason(time.monotonic() - self.last), time.monotonic()
         news = Progress(
-            rank=options.rank,
+            rank=search.rank,
             iteration=len(search.trace) - 1,
             relative_error=error,
             best_error=min(error, search.trace[-1][1]),
             stage=stage,
             gamma_r=math.nan,
-            seconds=clock(),
+            seconds=search.clock(),
             starts_done=0,
             starts=1,
-            objective=(data.norm * error) * (data.norm * error) / 2,
+            objective=objective_of(self.norm, error),
         )
-        return saving.save_if_due(world, saving.notify(world, lambda: news) or wanted, None)
-
-    search.after_step, search.clock = after_step, clock
-    return save(search.run())
+        wanted = self.control.notify(world, lambda: news) or wanted
+        return self.control.save_if_due(world, wanted, None)
 
 
 def _recall(search: Parafac2Search, stored: Parafac2Result, data: SharedSlices) -> None:
     progress = stored.options["search"]
-    search.best = _as_models(stored, data, search.nonneg)
-    vars(search).update({name: value for name, value in progress.items() if name != "errors"})
-    # A round that was cut short has left no ends, and is made again.
+    search.best = _as_models(stored, data)
+    vars(search).update({name: progress[name] for name in PROGRESS})
+    # A race that was cut short has left no ends, and is made again.
     for start, error in zip(stored.starts, progress["errors"], strict=False):
         search.ends.append(End(error, start.iterations, start.stop_reason, None, start.match))
-    history = stored.history
-    search.trace = list(
-        zip(
-            history.stage.tolist(),
-            history.relative_error.tolist(),
-            history.seconds.tolist(),
-            strict=True,
-        )
-    )
+    columns = stored.history.stage, stored.history.relative_error, stored.history.seconds
+    search.trace = list(zip(*(own.tolist() for own in columns), strict=True))
 
 
 def _as_start(init: object, data: SharedSlices, rank: int) -> Parafac2Result:
@@ -201,7 +195,7 @@ def _as_start(init: object, data: SharedSlices, rank: int) -> Parafac2Result:
     return init
 
 
-def _as_models(result: Parafac2Result, data: SharedSlices, nonneg: Nonneg) -> Models:
+def _as_models(result: Parafac2Result, data: SharedSlices) -> Models:
     """With the profiles, if they have the data's rows."""
     ragged, (scores, blueprint, loadings) = data.ragged, result.factors
     model = Models(loadings, blueprint, scores[ragged.places] * (result.weights / data.norm))

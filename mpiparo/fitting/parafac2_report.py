@@ -2,36 +2,76 @@
 
 import dataclasses
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
-from mpiparo.analysis.consistency import obstacle
+from mpiparo.analysis import parafac2 as analysis
 from mpiparo.analysis.diagnostics import Start, diagnose
-from mpiparo.analysis.outliers import clear_outliers
 from mpiparo.analysis.similarity import factor_match_score
 from mpiparo.analysis.survey import Survey
 from mpiparo.arrays import Array
-from mpiparo.data.ragged import Ragged
 from mpiparo.data.shared_slices import SharedSlices
-from mpiparo.errors import in_words
 from mpiparo.fitting.report import ENDINGS
 from mpiparo.model import Model
-from mpiparo.objective.losses.squares import SQUARES
 from mpiparo.results.parafac2 import Parafac2Result
 from mpiparo.results.summaries import slice_names
-from mpiparo.search.parafac2 import Parafac2Search
+from mpiparo.search.parafac2.search import Parafac2Search
 from mpiparo.search.records import History
 from mpiparo.search.stopping import StopReason
 from mpiparo.solvers.parafac2 import signs
-from mpiparo.solvers.parafac2.models import Models, polar
+from mpiparo.solvers.parafac2.models import polar
 from mpiparo.solvers.parafac2.sweep import filled
 from mpiparo.version import versions
 
-# A score counts once its square is this many times what a profile of pure noise would have.
-_NOTICEABLE, _SPARE_ROWS = 3.0, 10
-_FEWEST_SAMPLES = 4
-_CONSTANT = 1e-3
+# The fields of a search that a checkpoint keeps among its options.
+PROGRESS = ("races", "is_found", "is_doubtful")
+
+
+@dataclass(frozen=True, eq=False)
+class _Measured:
+    """The best model with its components in order, and for each of all slices: its profiles,
+    P_kᵀ X_k A, the gains of its flips, and its squared residuals."""
+
+    model: Model
+    profiles: tuple[Array, ...]
+    cores: Array
+    gains: Array
+    squares: Array
+    by_column: Array
+
+    @classmethod
+    def of(cls, data: SharedSlices, search: Parafac2Search) -> Self:
+        ragged, team = data.ragged, data.ragged.team
+        models = signs.upright(ragged, search.model(), search.nonneg)
+        lengths = np.sqrt(team.add(np.square(models.scores[0]).sum(axis=0)))
+        order = np.argsort(-lengths, kind="stable")
+        models, lengths = models.mapped(lambda array: array[..., order]), lengths[order]
+        (a,), (b,), (scores,) = models.loadings, models.blueprint, models.scores
+        values = ragged.matrices([own.reshape(own.shape[-3:]) for own in filled(ragged, models)])
+        profiles = ragged.matrices([own[0] for own in models.profiles or ()])
+        mine, by_column = [], np.zeros(len(a))
+        flips = signs.flip_gains(ragged, models)[0]
+        # Slices go one by one, lest a profile reach into the padding.
+        for x, given, f, c, gains in zip(
+            values, ragged.with_gaps(), profiles, scores, flips, strict=True
+        ):
+            image = x @ a
+            basis = polar((f if search.nonneg.profiles else image * c) @ b.T)
+            final = np.maximum(f, 0) if search.nonneg.profiles else basis @ b
+            squares = np.nansum(np.square(given - (final * c) @ a.T), axis=0)
+            mine.append((final, c, basis.T @ image, gains, squares.sum()))
+            by_column += squares
+        finals, *rest = zip(*ragged.gathered(mine), strict=True)
+        scores, cores, gains, squares = map(np.array, rest)
+        unit = np.where(lengths > 0, scores / (lengths + (lengths == 0)), ragged.count**-0.5)
+        model = Model(lengths, [unit, b.copy(), a.copy()], data.axes)
+        return cls(model, finals, cores, gains, squares, team.add(by_column))
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(self.squares.sum())
 
 
 def report(
@@ -40,112 +80,57 @@ def report(
     reason: StopReason,
     options: dict[str, Any],
     paths: list[str],
-    seconds: float,
 ) -> Parafac2Result:
-    ragged, team = data.ragged, data.ragged.team
-    models = signs.upright(ragged, search.model(), search.nonneg)
-    flips = signs.flip_gains(ragged, models)[0]
-    *by_slice, by_column = _measured(ragged, models, search.nonneg.profiles)
-    own = list(zip(models.scores[0], flips, *by_slice, strict=True))
-    scores, gains, profiles, cores, squares = zip(*ragged.gathered(own), strict=True)
-    lengths = np.linalg.norm(scores, axis=0)
-    order = team.broadcast(np.argsort(-lengths, kind="stable"))
-    unit = np.divide(
-        scores, lengths, out=np.full(np.shape(scores), ragged.count**-0.5), where=lengths > 0
-    )
-    factors = [
-        np.ascontiguousarray(f[:, order]) for f in (unit, models.blueprint[0], models.loadings[0])
-    ]
-    model, error = Model(lengths[order], factors, data.axes), math.sqrt(sum(squares))
-    starts, variance = _starts(search, model, error, reason, data.norm), search.noise * error**2
-    survey = Survey(error, error, [], _consistency(model, np.array(cores)[..., order]), None)
-    shares = [
-        np.divide(own, error**2 or 1) for own in (squares, np.full(model.rank, np.nan), by_column)
-    ]
-    # Slices are compared by the size of their entries, and each has fitted its own profiles.
-    rows = np.array([own.sum() for own in data.used])
-    typical = dataclasses.replace(
-        model, factors=[factors[0] / np.sqrt(rows)[:, None], *factors[1:]]
-    )
-    outliers = clear_outliers(
-        typical, 0, shares[0], data.readings - (rows - 1) * model.rank, error, SQUARES
-    )
-    diagnostics = dataclasses.replace(
-        diagnose(survey, model, starts), outliers=(tuple(outliers), (), ())
-    )
-    notes, warnings = _of_signs(model, np.array(gains)[:, order], rows, search, error)
-    warnings = (
-        _doubts(
-            search,
-            model,
-            reason,
-            diagnostics.degenerate_components,
-            [own[:, order] for own in profiles],
-        )
-        + warnings
-    )
-    stages, errors, times = map(np.array, zip(*search.trace, strict=True))
-    progress = {name: getattr(search, name) for name in ("rounds", "is_found", "is_doubtful")}
-    with np.errstate(over="ignore"):
-        objectives = (data.norm * np.append(errors, error)) ** 2 / 2
-    found = Parafac2Result(
+    found = _Measured.of(data, search)
+    model, error, rows = found.model, found.error, np.array([own.sum() for own in data.used])
+    starts = _starts(search, found, reason, data.norm)
+    survey = Survey(error, error, [], analysis.core_consistency(model, found.cores), None)
+    outliers = tuple(analysis.outlying_samples(model, found.squares, rows, data.readings))
+    diagnostics = dataclasses.replace(diagnose(survey, model, starts), outliers=(outliers, (), ()))
+    notes, warnings = _of_search(search, found, rows, reason)
+    warnings += analysis.doubts(model, found.profiles, search.nonneg, diagnostics)
+    progress = {name: getattr(search, name) for name in PROGRESS}
+    own = {
+        "noise": data.norm * error * math.sqrt(search.noise),
+        "search": progress | {"errors": [end.error for end in search.ends]},
+    }
+    by_slice = found.squares, np.full(model.rank, np.nan), found.by_column
+    result = Parafac2Result(
         weights=data.norm * model.weights,
-        factors=factors,
+        factors=model.factors,
         axes=data.axes,
-        profiles=tuple(
-            _in_all_rows(own[:, order], used) for own, used in zip(profiles, data.used, strict=True)
-        ),
+        profiles=tuple(map(_in_all_rows, found.profiles, data.used)),
         profile_axes=data.row_axes,
         relative_error=error,
-        objective=float(objectives[-1]),
-        n_iter=len(errors) - 1,
+        objective=objective_of(data.norm, error),
+        n_iter=len(search.trace) - 1,
         stop_reason=reason,
-        history=History(
-            np.arange(len(errors)), errors, times, stages, np.nan * errors, objectives[:-1]
-        ),
+        history=_history(search, data.norm),
         starts=starts,
         diagnostics=diagnostics,
-        slice_errors=tuple(shares),
+        slice_errors=tuple(squares / (error**2 or 1) for squares in by_slice),
         method="parafac2",
         layout="slices",
-        processes=team.size,
+        processes=data.ragged.team.size,
         seed=search.seed,
-        seconds=seconds,
-        options=options
-        | data.frame.described()
-        | {
-            "noise": data.norm * math.sqrt(variance),
-            "search": progress | {"errors": [end.error for end in search.ends]},
-        },
+        seconds=search.clock(),
+        options=options | data.frame.described() | own,
         provenance={"versions": versions(), "paths": {"data": paths} if paths else {}},
         notes=(*data.notes, *notes),
         warnings=(*data.warnings, *warnings),
     )
-    return team.broadcast(found)
+    return data.ragged.team.broadcast(result)
 
 
-def _measured(
-    data: Ragged, models: Models, nonneg: bool
-) -> tuple[list[Array], list[Array], list[float], Array]:
-    """For each of this process's slices: its profiles, P_kᵀ X_k A, and its squared residuals;
-    and those of each column. Slices go one by one, lest a profile reach into the padding."""
-    (a,), (b,), (c,) = models.loadings, models.blueprint, models.scores
-    values = data.matrices([own.reshape(own.shape[-3:]) for own in filled(data, models)])
-    profiles, cores, squares, by_column = (
-        data.matrices([own[0] for own in models.profiles]),
-        [],
-        [],
-        np.zeros(len(a)),
-    )
-    for k, (x, given) in enumerate(zip(values, data.with_gaps(), strict=True)):
-        image = x @ a
-        basis = polar((profiles[k] if nonneg else image * c[k]) @ b.T)
-        profiles[k] = np.maximum(profiles[k], 0) if nonneg else basis @ b
-        own = np.nansum(np.square(given - (profiles[k] * c[k]) @ a.T), axis=0)
-        cores.append(basis.T @ image)
-        squares.append(float(own.sum()))
-        by_column += own
-    return profiles, cores, squares, data.team.add(by_column)
+def objective_of(norm: float, error: float) -> float:
+    # A product of floats overflows to infinity, where a power would raise.
+    return (norm * error) * (norm * error) / 2
+
+
+def _history(search: Parafac2Search, norm: float) -> History:
+    stages, errors, times = map(np.array, zip(*search.trace, strict=True))
+    objectives = np.array([objective_of(norm, error) for error in errors.tolist()])
+    return History(np.arange(len(errors)), errors, times, stages, np.nan * errors, objectives)
 
 
 def _in_all_rows(profiles: Array, used: Array) -> Array:
@@ -154,100 +139,52 @@ def _in_all_rows(profiles: Array, used: Array) -> Array:
     return found
 
 
-def _consistency(model: Model, cores: Array) -> tuple[float | None, str | None]:
-    """That of the CP model of the slices P_kᵀ X_k (Kamstrup-Nielsen, Johnsen and Bro, 2013)."""
-    if note := obstacle(model):
-        return None, note
-    scores, blueprint, loadings = model.factors
-    turned = np.linalg.solve(blueprint, cores) @ np.linalg.inv(loadings.T @ loadings)
-    core = np.tensordot(np.linalg.pinv(scores) / model.weights[:, None], turned, 1)
-    core[np.diag_indices(model.rank, 3)] -= 1
-    return float(100 * (1 - np.vdot(core, core) / model.rank)), None
-
-
 def _starts(
-    search: Parafac2Search, model: Model, error: float, reason: StopReason, norm: float
+    search: Parafac2Search, found: _Measured, reason: StopReason, norm: float
 ) -> tuple[Start, ...]:
     """Only the best was finished. The others are as far behind it as they were before."""
-    ends, rows, iterations = search.ends, [], len(search.trace) - 1
-    best = min(ends, key=lambda end: end.error, default=None)
-    for index, end in enumerate(ends or [best]):
-        own, weights, match = error, model.weights, 1.0
-        if end and best and end is not best:
-            own, match = math.sqrt(error**2 + end.error**2 - best.error**2), end.match
-        if end and end is not best and end.model:
-            scores = np.abs(search.data.gathered(list(end.model.scores[0])))
-            ours = model.weights, [np.abs(model.factors[0]), model.factors[2]]
-            match = factor_match_score(ours, [scores, end.model.loadings[0]])
-            weights = np.linalg.norm(scores, axis=0)
-        how = (end.iterations, end.reason) if end and end is not best else (iterations, reason)
-        rows.append(
-            Start(
-                index,
-                own,
-                how[0],
-                norm * float(weights.max()),
-                how[1],
-                match,
-                (norm * own) * (norm * own) / 2,
-            )
-        )
-    return tuple(rows)
+    (weights, (scores, _, loadings)), error = found.model, found.error
+    how = len(search.trace) - 1, norm * float(weights[0]), reason
+    best = Start(0, error, *how, 1.0, objective_of(norm, error))
+    rows, first = [], min(search.ends, key=lambda end: end.error, default=None)
+    for index, end in enumerate(search.ends):
+        if first is None or end is first:
+            rows.append(dataclasses.replace(best, index=index))
+            continue
+        own = math.sqrt(error**2 + end.error**2 - first.error**2)
+        match, largest = end.match, best.largest_weight
+        if end.model:
+            sizes = np.abs(search.data.gathered(list(end.model.scores[0])))
+            ours = weights, [np.abs(scores), loadings]
+            match = factor_match_score(ours, [sizes, end.model.loadings[0]])
+            largest = norm * float(np.linalg.norm(sizes, axis=0).max())
+        row = index, own, end.iterations, largest, end.reason
+        rows.append(Start(*row, match, objective_of(norm, own)))
+    return tuple(rows) or (best,)
 
 
-def _of_signs(
-    model: Model, gains: Array, rows: Array, search: Parafac2Search, error: float
+def _of_search(
+    search: Parafac2Search, found: _Measured, rows: Array, reason: StopReason
 ) -> tuple[list[str], list[str]]:
     """Notes and warnings."""
-    scores = model.weights * model.factors[0]
-    spreads = np.linalg.pinv(model.factors[2].T @ model.factors[2]).diagonal()
-    of_noise = search.noise * error**2 * np.outer(rows + _SPARE_ROWS, spreads)
-    counts = (scores**2 > _NOTICEABLE * of_noise + 1e-12) & search.has_open_signs
-    doubtful = counts & (gains > -search.sign_margin * error**2 - 1e-12)
-    inverted, unsure = (
-        np.flatnonzero(own.any(axis=1)).tolist() for own in (counts & (scores < 0), doubtful)
-    )
-    notes, warnings = [], []
+    notes, warnings = list[str](), ["".join(ENDINGS[reason])] if reason in ENDINGS else []
+    if search.is_doubtful:
+        warnings.append(
+            f"this may be a local minimum, which {len(search.ends)} starts could not confirm. Try "
+            f"--starts {4 * len(search.ends)}, a lower rank, or --nonneg if the data allow it."
+        )
+    if not search.nonneg.leaves_signs_open:
+        return notes, warnings
+    model, variance = found.model, search.noise * found.error**2
+    inverted, unsure = analysis.of_signs(model, found.gains, rows, variance)
     if inverted:
         notes.append(
             f"Some scores are negative in {slice_names(model, 0, inverted)}, where components "
             "correlate with the opposite sign. Most scores of each sample are taken to be positive."
         )
-    if unsure and inverted:
+    if inverted and unsure:
         warnings.append(
             f"the data leaves the signs of some scores open in {slice_names(model, 0, unsure)}. "
             "They may be of the other sign, with their profiles negated."
         )
     return notes, warnings
-
-
-def _doubts(
-    search: Parafac2Search,
-    model: Model,
-    reason: StopReason,
-    degenerate: tuple[int, ...],
-    profiles: list[Array],
-) -> list[str]:
-    found = ["".join(ENDINGS[reason])] if reason in ENDINGS else []
-    if degenerate:
-        found.append(
-            f"components {in_words(degenerate)} (counted from 0) are degenerate: they largely "
-            "cancel one another. Try a lower rank, or --nonneg if the data allow it."
-        )
-    if search.is_doubtful:
-        found.append(
-            f"this may be a local minimum, which {len(search.ends)} starts could not confirm. Try "
-            f"more (--starts {4 * len(search.ends)}), a lower rank, or --nonneg if the data allow it."
-        )
-    if model.rank > 1 and model.shape[0] < _FEWEST_SAMPLES and not search.nonneg.profiles:
-        found.append(
-            f"with fewer than {_FEWEST_SAMPLES} samples the components are not unique. Give more "
-            "samples, or --nonneg if the data allow it."
-        )
-    gram = model.factors[1].T @ model.factors[1]
-    if (gap := max(np.abs(own.T @ own - gram).max() for own in profiles)) > _CONSTANT:
-        found.append(
-            f"the cosines between the nonnegative profiles still differ by {gap:.2g} from sample "
-            "to sample, where PARAFAC2 has them equal. Let the fit go on."
-        )
-    return found

@@ -26,6 +26,7 @@ from mpiparo.model import Model
 
 # Weights, or None for ones, and factors; neither checked yet.
 _Parts: TypeAlias = tuple[Any, Sequence[Any]]
+_USES = "a start, a comparison or a full tensor"
 
 
 def read_model(start: object) -> Model:
@@ -56,6 +57,12 @@ def only_for_cp(what: str) -> InputError:
     )
 
 
+def refuse_parafac2(model: object) -> None:
+    """Ours and TensorLy's have weights and factors too, which would pass for those of CP."""
+    if getattr(model, "profiles", ()) or hasattr(model, "projections"):
+        raise only_for_cp(_USES)
+
+
 def _no_model(path: str) -> InputError:
     return InputError(
         f"{path} holds no CP model. Give an mpiparo result or export, a Tensor Toolbox ktensor, "
@@ -66,8 +73,7 @@ def _no_model(path: str) -> InputError:
 def _from_object(start: Any) -> _Parts:
     if isinstance(inner := getattr(start, "result", None), Model):
         start = inner
-    if getattr(start, "profiles", ()) or hasattr(start, "projections"):
-        raise only_for_cp("this use of a model")
+    refuse_parafac2(start)
     for attribute in "factor_matrices", "factors":
         if hasattr(start, attribute) and hasattr(start, "weights"):
             return start.weights, getattr(start, attribute)
@@ -139,7 +145,7 @@ def _from_result(path: str) -> _Parts:
         if "weights" not in file or "factors" not in file:
             raise _no_model(path)
         if "profiles" in file:
-            raise only_for_cp(f"this use of {path}")
+            raise only_for_cp(_USES)
         return file["weights"][()], _numbered(file["factors"], "", path)
 
 

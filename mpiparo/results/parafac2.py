@@ -15,7 +15,7 @@ from mpiparo.errors import InputError, extra
 from mpiparo.formats.export import inert
 from mpiparo.formats.files import PathLike, replacing
 from mpiparo.formats.models import only_for_cp
-from mpiparo.model import Model
+from mpiparo.model import Axis, Model
 from mpiparo.naming import Mode
 from mpiparo.parallel.team import private_team
 from mpiparo.results import loadings
@@ -67,10 +67,8 @@ class Parafac2Result(Result):
         """As for CP. The table of the mode that shifts has a row for each row of each sample."""
         pd, frames = extra("pandas", "tables", "a table"), super().to_pandas()
         samples, rows, _ = loadings.mode_keys(self)
-        lengths, stack = [len(own) for own in self.profiles], np.vstack(self.profiles)
-        inner = loadings.as_frames(self._stacked(), [stack])[
-            rows if self.axes[1].name == rows else "mode_0"
-        ]
+        lengths, stacked = [len(own) for own in self.profiles], self._stacked()
+        (inner,) = loadings.as_frames(stacked, stacked.factors).values()
         index = [frames[samples].index.repeat(lengths), inner.index.rename(rows)]
         return frames | {rows: inner.set_axis(pd.MultiIndex.from_arrays(index))}
 
@@ -109,21 +107,21 @@ class Parafac2Result(Result):
 
         It takes the keywords that read the data, `exclude` and `comm`.
         """
-        comm = keywords.pop("comm", None)
-        if others := [name for name in keywords if name not in _READING]:
+        given = {name: value for name, value in keywords.items() if value is not None}
+        comm, frame = given.pop("comm", None), frame_of(self)
+        if others := [name for name in given if name not in _READING]:
             raise only_for_cp(f"--{others[0].replace('_', '-')}")
-        if frame_of(self).number("--mode", mode):
+        if frame.number("--mode", mode):
             raise InputError("the samples of a PARAFAC2 result are its mode 0. Leave out --mode.")
         with private_team(comm) as world:
-            return project_slices(self, self.options, self.relative_error, new, keywords, world)
+            return project_slices(self, frame, self.options, self.relative_error, new, given, world)
 
     def _stacked(self) -> Model:
         """All profiles on top of one another, under their rows' labels."""
         axis = joined_axis(self.profile_axes, self.profiles)
         if axis.values is None:
-            axis = type(axis)(
-                axis.name, np.concatenate([np.arange(len(own)) for own in self.profiles])
-            )
+            counts = [np.arange(len(own)) for own in self.profiles]
+            axis = Axis(axis.name, np.concatenate(counts))
         return Model(self.weights, [np.vstack(self.profiles)], (axis,))
 
 

@@ -63,7 +63,14 @@ def shifts(fit: FitRecord, mode: int) -> bool:
 def frame_of(fit: FitRecord) -> Frame:
     steps = Preprocessing(fit.offsets, fit.scales)
     frame = Frame(fit.shape, fit.axes, shared=fit.shared, preprocessing=steps)
-    return frame.with_described(fit.options)
+    frame = frame.with_described(fit.options)
+    if not fit.profiles:
+        return frame
+    # The options count the input's modes, and PARAFAC2 puts them in its own order.
+    first = fit.options["mode"]
+    modes = {0: first, 2: 3 - first - fit.options["shifting"]}
+    excluded = {own: frame.excluded[n] for own, n in modes.items() if n in frame.excluded}
+    return dataclasses.replace(frame, excluded=excluded, excluded_labels={})
 
 
 def joined_axis(axes: Sequence[Axis], profiles: Sequence[Array]) -> Axis:

@@ -21,10 +21,13 @@ INTERVALS = {
     "nonnegative, no gaps": {"unequal": True, "peaks": True, "nonneg": True},
     "four modes": {"unequal": True, "order": 4},
     "poisson": {"loss": "poisson"},
+    "negbin": {"loss": "negbin"},
+    "gamma": {"loss": "gamma"},
     "huber": {"loss": "huber", "unequal": True},
     "bernoulli": {"loss": "bernoulli"},
 }
-LOSSES = "squares", "poisson", "huber", "absolute", "bernoulli"
+POSITIVE = "poisson", "negbin", "gamma"
+LOSSES = "squares", "poisson", "negbin", "gamma", "huber", "absolute", "bernoulli"
 
 
 def planted(rng: np.random.Generator, how: dict) -> list[Array]:
@@ -35,13 +38,17 @@ def planted(rng: np.random.Generator, how: dict) -> list[Array]:
         centres = [rng.permutation(np.linspace(0.15, 0.85, rank)) for _ in places]
         bumps = [np.exp(-(((x - c) / 0.18) ** 2)) for x, c in zip(places, centres, strict=True)]
         return [rng.random((shape[0], rank)), *bumps]
-    if how.get("loss") == "poisson":
+    if how.get("loss") in POSITIVE:
         return [rng.gamma(1.5, size=(size, rank)) for size in shape]
     return [rng.normal(size=(size, rank)) for size in shape]
 
 
 def observed(rng: np.random.Generator, mean: Array, loss: str, noise: Array) -> Array:
-    if loss == "poisson":
+    if loss in ("negbin", "gamma"):
+        mean = mean * rng.gamma(20, 1 / 20, mean.shape)
+    if loss == "gamma":
+        return mean
+    if loss in POSITIVE:
         return rng.poisson(mean).astype(float)
     if loss == "bernoulli":
         return (rng.logistic(size=mean.shape) < mean).astype(float)
@@ -98,7 +105,7 @@ def named(seed: int, loss: str, grows: bool) -> tuple[bool, int, int]:
     sizes = np.sqrt(np.mean(mean**2, axis=(1, 2)))
     noise = 0.1 * (sizes if grows else np.full(len(sizes), np.median(sizes)))
     noise[2] *= 6
-    if loss == "poisson":
+    if loss in POSITIVE:
         mean = mean * rng.gamma(20, 1 / 20, mean.shape) if grows else mean
         mean[2] = rng.permutation(mean[2].ravel()).reshape(mean[2].shape)
     if loss == "bernoulli":
@@ -116,7 +123,7 @@ def named(seed: int, loss: str, grows: bool) -> tuple[bool, int, int]:
 def outliers(seeds: range) -> None:
     print("loss       noise        planted named  large named  others named")
     for loss in LOSSES:
-        for grows in (False, True)[: 1 if loss == "bernoulli" else 2]:
+        for grows in (False, True)[: 1 if loss in ("bernoulli", "negbin", "gamma") else 2]:
             hit, large, others = np.sum([named(seed, loss, grows) for seed in seeds], axis=0)
             counts = f"{hit:7} of {len(seeds)} {large:6} of {2 * len(seeds)} {others:13}"
             print(f"{loss:10} {'with signal' if grows else 'even':12} {counts}", flush=True)

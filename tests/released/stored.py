@@ -42,6 +42,10 @@ OBJECTIVES = {"huber": (SMALL, {"loss": "huber"}), "completion": (THIN, LISTED)}
 FACTORED = {"method": mpiparo.Paro(residue="factored")}
 
 
+# It is also that of PARAFAC2's results, which are its checkpoints too.
+RAGGED = {name: own[: 5 - k % 3] for k, (name, own) in enumerate(zip("abcü", SMALL, strict=True))}
+
+
 def stop_in(stage):
     seen = []
     return lambda progress: seen.append(progress.stage) or seen.count(stage) == 2
@@ -67,6 +71,7 @@ def write(folder):
     mpiparo.decompose(
         SMALL, 2, **FACTORED, max_iter=5, checkpoint=folder / "checkpoint-factored.h5"
     )
+    mpiparo.parafac2(RAGGED, 2, checkpoint=folder / "parafac2.h5", callback=stop_in("als"))
     labels = {"sample": ["a", "b", "ü", "=1"], "time": np.arange(5) / 2}
     labelled = xarray.DataArray(SMALL, labels, ("sample", "time", "channel"))
     mpiparo.decompose(labelled, 2, starts=2, rng=5).save(folder / "result.h5")

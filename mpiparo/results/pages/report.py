@@ -56,7 +56,7 @@ def write_report(
         raise InputError(f"{name} is no name for a report. End it in .html.")
     others = [*scan.results.values()] if scan else []
     others += [validation.result] if validation else []
-    if any(other.shape != fit.shape for other in others) or (
+    if any(_sizes(other) != _sizes(fit) for other in others) or (
         validation and validation.result.rank != fit.rank
     ):
         raise InputError(
@@ -87,6 +87,11 @@ def write_report(
     )
     with replacing(path) as draft:
         draft.write_text(f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n", "utf-8")
+
+
+def _sizes(fit: FitRecord) -> list[int]:
+    """Those that do not depend on the rank."""
+    return [size for mode, size in enumerate(fit.shape) if not shifts(fit, mode)]
 
 
 def _verdict(fit: FitRecord, scan: Any, validation: Any) -> Markup:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mpiparo.arrays import Array
 from mpiparo.data.ragged import Ragged
+from mpiparo.solvers.parafac2 import signs
 from mpiparo.solvers.parafac2.models import Models, Nonneg, per_model
 from mpiparo.solvers.parafac2.multipliers import Multipliers
 from mpiparo.solvers.parafac2.sweep import sweep
@@ -36,7 +37,8 @@ class Descent:
     @classmethod
     def begun(cls, data: Ragged, nonneg: Nonneg, models: Models, fixed: bool = False) -> Self:
         """After a first sweep. Data with gaps needs models with profiles."""
-        multipliers = Multipliers.at(data, models) if nonneg.profiles and models.profiles else None
+        has_profiles = models.profiles is not None
+        multipliers = Multipliers.at(data, models) if nonneg.profiles and has_profiles else None
         models, squares = sweep(
             data, models, nonneg, multipliers.pull(models) if multipliers else None, fixed
         )
@@ -83,26 +85,29 @@ class Descent:
 
     def flip(self, gains: Array) -> Array:
         """Negate in each slice the score that gains most, if any does; and say in which models."""
-        scores = self.models.scores
-        chosen = (np.arange(scores.shape[2]) == gains.argmax(axis=2)[..., None]) & (gains > 0)
+        chosen = (np.arange(gains.shape[2]) == gains.argmax(axis=2)[..., None]) & (gains > 0)
         changed = self.data.team.add(chosen.sum(axis=(1, 2), dtype=float)) > 0
-        turns = np.where(chosen, -1, 1)
-        # The gaps keep their values.
-        pairs = zip(self.data.groups, self.models.profiles, strict=False)
-        profiles = tuple(own * turns[:, group.places, None] for group, own in pairs)
-        self.models = dataclasses.replace(self.models, scores=scores * turns, profiles=profiles)
+        places = [group.places for group in self.data.groups]
+        self.models = self.models.turned(np.where(chosen, -1, 1), places)
         self.run[changed] = 0
         return changed
 
-    def restart(self, models: Models) -> None:
-        """Go on from the same models in other signs."""
-        self.models, self.run = models, 0 * self.run
+    def settle_signs(self, noise: float) -> bool:
+        """Whether a score of a single model has changed its sign. A positive one has the benefit of
+        the doubt. `noise` is the variance of a reading, for a squared error of 1."""
+        if not self.nonneg.leaves_signs_open:
+            return False
+        self.models = signs.upright(self.data, self.models, self.nonneg, self.fixed)
+        self.run[:] = 0
+        margin = signs.SURELY_NEGATIVE * noise * self.squares[0] + signs.ROUNDING
+        gains = signs.flip_gains(self.data, self.models)
+        return bool(self.flip(gains - margin * np.sign(self.models.scores))[0])
 
     def is_feasible(self, tol: float = _FEASIBLE) -> Array:
         """Where the negative parts of profiles that must have none are about this short."""
         if not self.multipliers:
             return np.ones(len(self.run), bool)
         sums = np.zeros(len(self.run))
-        for own in self.models.profiles:
+        for own in self.models.profiles or ():
             sums += np.square(np.minimum(own, 0)).sum(axis=(1, 2, 3))
         return self.data.team.add(sums) < tol**2 * self.data.count * self.models.scores.shape[2]

@@ -25,23 +25,27 @@ class Multipliers:
 
     @classmethod
     def at(cls, data: Ragged, models: Models) -> Self:
-        return cls(data, _rates(models), [np.zeros(own.shape) for own in models.profiles])
+        return cls(data, _rates(models), [np.zeros(own.shape) for own in models.profiles or ()])
 
     def pull(self, models: Models) -> Pull:
         """A parabola that lies above the penalty, and touches it at these models."""
-        pairs = zip(models.profiles, self.shifts, strict=True)
+        pairs = zip(models.profiles or (), self.shifts, strict=True)
         return Pull(self.rates, [np.maximum(own, -shifts) for own, shifts in pairs])
 
     def penalties(self, models: Models) -> Array:
         sums = np.zeros(len(models))
-        for group, own, shifts in zip(self.data.groups, models.profiles, self.shifts, strict=True):
+        for group, own, shifts in zip(
+            self.data.groups, models.profiles or (), self.shifts, strict=True
+        ):
             below = np.minimum(own + shifts, 0)
             sums += np.einsum("bknr,bknr,bkr->b", below, below, self.rates[:, group.places])
         return self.data.team.add(sums)
 
     def update(self, models: Models) -> None:
         rates = _rates(models)
-        for group, own, shifts in zip(self.data.groups, models.profiles, self.shifts, strict=True):
+        for group, own, shifts in zip(
+            self.data.groups, models.profiles or (), self.shifts, strict=True
+        ):
             np.minimum(shifts + own, 0, out=shifts)
             shifts *= (self.rates / rates)[:, group.places, None]
         self.rates = rates

@@ -11,6 +11,11 @@ from mpiparo.data.ragged import Ragged
 from mpiparo.solvers.parafac2.models import Models, Nonneg
 from mpiparo.solvers.parafac2.sweep import filled, times
 
+# A score is negative only if that lowers the squared error by this many variances of the noise.
+SURELY_NEGATIVE = 9.0
+# Smaller gains are lost in the rounding of the eigenvalues.
+ROUNDING = 1e-12
+# The share of a component's squared scores that must be negative for it to count as inverted.
 _INVERTED = 0.02
 
 
@@ -36,31 +41,24 @@ def upright(data: Ragged, models: Models, nonneg: Nonneg, fixed: bool = False) -
 
     If `fixed`, A and B stay as they are.
     """
-    a, b, c = models.loadings, models.blueprint, models.scores
-    if (nonneg.scores and nonneg.profiles) or (fixed and (nonneg.scores or nonneg.profiles)):
-        return models
-    peaks, rows = _signs(a.max(axis=1) + a.min(axis=1))[:, None], np.ones((*c.shape[:2], 1))
-    turns = peaks if nonneg.scores else np.ones_like(peaks)
+    a, c, places = models.loadings, models.scores, [group.places for group in data.groups]
     if fixed:
-        peaks, rows = (
-            turns,
-            _signs(np.sign(c).sum(axis=2) + c.sum(axis=2) / (np.abs(c).sum(axis=2) + 1e-300))[
-                ..., None
-            ],
-        )
-    elif not (nonneg.scores or nonneg.profiles):
+        votes = np.sign(c).sum(axis=2) + c.sum(axis=2) / (np.abs(c).sum(axis=2) + 1e-300)
+        return models.turned(_signs(votes)[..., None] * np.ones(c.shape), places)
+    if nonneg.scores and nonneg.profiles:
+        return models
+    peaks = _signs(a.max(axis=1) + a.min(axis=1))[:, None]
+    turns, rows = peaks if nonneg.scores else np.ones_like(peaks), np.ones(c.shape)
+    if nonneg.leaves_signs_open:
         turns, rows = _most_positive(data, c * peaks)
-    profiles = [
-        own * (rows * turns)[:, g.places, None]
-        for g, own in zip(data.groups, models.profiles, strict=False)
-    ]
-    return Models(a * peaks, b * turns, c * peaks * turns * rows, tuple(profiles))
+    moved = Models(a * peaks, models.blueprint * turns, c * peaks, models.profiles)
+    return moved.turned(turns * rows, places)
 
 
-def are_inverted(data: Ragged, models: Models, margin: float) -> bool:
-    """Whether a component of a single model has negative scores that each gain this much."""
+def are_inverted(data: Ragged, models: Models, variance: float) -> bool:
+    """Whether a component of a single model has scores that are surely negative, and matter."""
     (c,) = upright(data, models.without_profiles(), Nonneg()).scores
-    is_sure = (c < 0) & (flip_gains(data, models)[0] < -margin)
+    is_sure = (c < 0) & (flip_gains(data, models)[0] < -SURELY_NEGATIVE * variance)
     negative, total = data.team.add(np.square([c * is_sure, c]).sum(axis=1))
     return bool((negative > _INVERTED * total).any())
 

@@ -67,7 +67,7 @@ def _with_loadings(
     a, b, c, rank = models.loadings, models.blueprint, models.scores, models.scores.shape[2]
     sums = np.zeros((len(a), rank, rank + data.width))
     sums[..., :rank] = c.mT @ c
-    for group, x, own in zip(data.groups, blocks, models.profiles, strict=True):
+    for group, x, own in zip(data.groups, blocks, models.profiles or (), strict=True):
         sums[..., rank:] += _rows(own * c[:, group.places, None]).mT @ _rows(x)
     matrix, target = data.team.add(sums)[..., :rank], sums[..., rank:].mT
     matrix, target = matrix * (b.mT @ b), target if data.basis is None else data.basis @ target
@@ -91,7 +91,9 @@ def slice_squares(data: Ragged, models: Models) -> Array:
 
 
 def modelled(group: Group, models: Models, index: int) -> Array:
-    return times(models.profiles[index] * models.scores[:, group.places, None], models.loadings.mT)
+    return times(
+        models.profiles_of(index) * models.scores[:, group.places, None], models.loadings.mT
+    )
 
 
 def times(blocks: Array, matrices: Array) -> Array:

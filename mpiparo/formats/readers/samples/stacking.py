@@ -2,6 +2,7 @@
 
 import collections
 import math
+import re
 
 import numpy as np
 
@@ -72,7 +73,7 @@ def _ragged(samples: list[Sample], request: Request, notes: tuple[str, ...]) -> 
         format="one sample a slice",
         dtype="float64",
         axes=(_sample_axis(samples, request), *axes),
-        notes=(*notes, *_remarks(samples, "notes")),
+        notes=(*notes, *_remarks(samples, "notes", r"\d+x\d+|lines \d+ to \d+")),
         warnings=tuple(_remarks(samples, "warnings")),
         tabular=all(sample.source.tabular for sample in samples),
         stacked=True,
@@ -118,14 +119,15 @@ def _lacking(samples: list[Sample], shape: tuple[int, ...]) -> tuple[tuple[str, 
     return (note,), (warning,) * (share >= 0.5)
 
 
-def _remarks(samples: list[Sample], kind: str) -> list[str]:
-    """The samples' own notes or warnings, each once."""
-    owners = collections.defaultdict(list)
+def _remarks(samples: list[Sample], kind: str, varying: str = "") -> list[str]:
+    """The samples' own notes or warnings, each once, however they differ in what is `varying`."""
+    owners, firsts = collections.defaultdict(list), dict[str, str]()
     for sample in samples:
         for remark in getattr(sample.source, kind):
-            owners[remark].append(sample.name)
+            owners[firsts.setdefault(re.sub(varying, "", remark), remark)].append(sample.name)
+    everyone = [] if varying else [sample.name for sample in samples]
     remarks = [
-        f"{'Each sample' if len(names) == len(samples) else some(names, 1)}: {remark}"
+        f"{'Each sample' if names == everyone else some(names, 1)}: {remark}"
         for remark, names in owners.items()
     ]
     if (more := len(remarks) - _MOST_REMARKS) > 1:

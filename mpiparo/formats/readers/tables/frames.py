@@ -114,7 +114,7 @@ def as_table(frame: Any, name: str) -> Table:
         levels = []
     parts = [(level, _name(level.name)) for level in levels]
     names = [""] * frame.shape[1] if _counts(frame.columns) else _texts(_cells(frame.columns))
-    parts += [(frame.iloc[:, k], _name(label)) for k, label in enumerate(names)]
+    parts += [(own, _name(label)) for (_, own), label in zip(frame.items(), names, strict=True)]
     columns = [_column(cells, title, k, name) for k, (cells, title) in enumerate(parts)]
     across, headed = _name(frame.columns.name) or None, any(names)
     return Table(name, columns, len(frame), [], headed=headed, in_memory=True, across=across)
@@ -145,7 +145,9 @@ def _column(series: Any, name: str, position: int, table: str) -> Column:
 
     def distinct() -> tuple[Array, Array]:
         ordered = isinstance(series.dtype, pd.CategoricalDtype)
-        codes, found = pd.factorize(series, sort=ordered)
+        # An Index for each of thousands of columns would take most of the reading.
+        is_plain = isinstance(series.dtype, np.dtype) and _is_real(series.dtype)
+        codes, found = pd.factorize(series.to_numpy() if is_plain else series, sort=ordered)
         cells = _cells(found.astype(found.dtype.categories.dtype) if ordered else found)
         if cells.dtype.kind not in "iuf":
             merged, texts = pd.factorize(np.array(_texts(cells), object))
