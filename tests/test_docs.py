@@ -23,7 +23,7 @@ MODULES = [
 ]
 PAGES = (
     "usage", "tutorial", "losses", "sparse", "study", "python", "formats", "methods", "schemes",
-    "paper", "clusters", "findings", "fluorescence", "events", "compression",
+    "paper", "clusters", "findings", "fluorescence", "events", "compression", "parafac2",
 )  # fmt: skip
 DOCUMENTS = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
 RUNNERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": ["python", "-c"]}
@@ -33,6 +33,8 @@ PRINTED = {
     "docs/study.md": [re.escape("((4,), (), ())"), "Validated"],
     "docs/fluorescence.md": [r"emission +0 +35\d", r"emission +1 +30\d", r"emission +2 +28\d"],
     "docs/events.md": [r"dest +\d +ATL", r"carrier +\d +DL +0\.9", r"carrier +\d +B6 +0\.9"],
+    "docs/losses.md": [r"\nTrue\n"],
+    "docs/parafac2.md": ["Suggested rank: 3"],
     "docs/compression.md": [r"rank (4[89]|5[012]) ", r"sum to 1\.\d+ times"],
 }
 FUNCTIONS = [name for name in mpiparo.__all__ if inspect.isfunction(getattr(mpiparo, name))]
@@ -46,8 +48,9 @@ SEARCH_TERMS = {
     "tutorial": ["EEM", "excitation-emission", "Rayleigh scatter"],
     "losses": [
         "GCP", "Kullback-Leibler", "L1", "robust", "weighted least squares", "missing data",
-        "unimodal",
+        "unimodal", "negative binomial", "lasso", "INDSCAL", "symmetric", "CMTF",
     ],
+    "parafac2": ["ragged", "retention time", "GC-MS"],
     "sparse": ["tensor completion", "sptensor", "FROSTT"],
     "findings": ["confidence intervals", "DataFrame", "jackknife", "Jupyter", "scikit-learn"],
     "fluorescence": ["Fmax", "inner-filter", "OpenFluor", "Raman units", "staRdom"],

@@ -71,8 +71,8 @@ def doubts(
         )
     elif (match := diagnostics.start_agreement) is not None and match < STABLE:
         found.append(
-            f"starts that fit as well have other components (factor match {match:.2f}), so the data "
-            "hardly determines them. Try a lower rank, or --nonneg if the data allow it."
+            f"starts that fit as well have other components (factor match {match:.2f}), so the "
+            "data hardly determines them. Try a lower rank, or --nonneg if the data allow it."
         )
     gram = model.factors[1].T @ model.factors[1]
     if (gap := max(np.abs(own.T @ own - gram).max() for own in profiles)) > _CONSTANT:

@@ -75,9 +75,7 @@ class Ties:
         new = update(group[0], mean.stiffened(np.full(len(old), len(group)), factor), factor.copy())
         along = np.vecdot(new, old)[..., None]
         turns = np.where((along < 0) & rule.signed, -1, 1)
-        # The step's length holds back the direction of a component that is smaller than its step.
-        length = np.linalg.norm(new - factor, axis=-1, keepdims=True)
-        moved = unit(rule.project(turns * new + length * old), old)[1]
+        moved = unit(turns * new, old)[1]
         for mode, own in zip(group, signs, strict=True):
             parts[mode] = own * moved
         parts[group[-1]] *= turns
