@@ -17,6 +17,7 @@ from mpiparo.model import Axis, Model
 from mpiparo.naming import mode_title
 from mpiparo.objective.constraints import Constraints
 from mpiparo.objective.datafit import Datafit
+from mpiparo.objective.losses.squares import Loss
 from mpiparo.objective.objective import Objective
 from mpiparo.search.components import Components, swollen
 from mpiparo.search.leftover import is_known_as_noise, leftover
@@ -174,6 +175,16 @@ def of_wild_filling(datafit: Datafit, ranges: Array | None) -> list[str]:
         "so do not use them. Try a lower rank, or --nonneg if the data allow it."
     )
     return [warning.format(*ends)]
+
+
+def of_overshooting(loss: Loss, relative_error: float) -> list[str]:
+    if not (loss.is_lenient and relative_error > _WILD):
+        return []
+    return [
+        f"the model lies far above the data in places (relative error {relative_error:.3g}), which "
+        f"--loss {loss.name} hardly minds, so distrust its large values. Try --ridge 1e-3, a "
+        "higher rank, or --loss poisson."
+    ]
 
 
 def _slice_name(mode: int, index: int, axes: Sequence[Axis]) -> str:

@@ -132,10 +132,14 @@ class Ragged:
         return dataclasses.replace(self, groups=groups)
 
     @functools.cached_property
+    def squares(self) -> Array:
+        """The squared norm of each of this process's slices. Not collective."""
+        return np.array([np.vdot(own, own) for own in self.matrices()], float)
+
+    @functools.cached_property
     def square(self) -> float:
         """The squared norm of all slices."""
-        own = sum(np.vdot(group.values, group.values) for group in self.groups)
-        return self.team.add(np.array([own], float)).item() + self.discarded
+        return self.team.add(self.squares.sum(keepdims=True)).item() + self.discarded
 
 
 def _grouped(matrices: Sequence[Array]) -> list[Group]:

@@ -106,6 +106,7 @@ def report(
     if not objective.shrinks:
         warnings += fit_warnings.of_thin_slices(data, model.rank, axes)
     warnings += fit_warnings.of_wild_filling(datafit, seen.ranges)
+    warnings += fit_warnings.of_overshooting(datafit.loss, error)
     # Among zeros a few slices hold most of the data by nature, and are no spikes.
     if is_fit and distributed.frame.reading.get("absent") != "zero" and are_bounds(constraints):
         warnings += fit_warnings.of_spikes(model, error, axes)

@@ -4,6 +4,8 @@ import numpy as np
 
 from mpiparo.arrays import Array, chunks
 from mpiparo.kernels.packing import split_weights
+from mpiparo.objective.evaluation import entry_by_entry
+from mpiparo.objective.losses.poisson import LOSS as POISSON
 from mpiparo.objective.objective import Objective
 from mpiparo.solvers.als.descent import DescentSolver
 from mpiparo.solvers.als.sweep import Sweeps
@@ -11,6 +13,7 @@ from mpiparo.solvers.directions import projected
 from mpiparo.solvers.state import State
 
 _LIFT = 0.01
+_GUIDED_SWEEPS = 20
 
 
 def lifted(objective: Objective, vectors: Array) -> Array:
@@ -39,6 +42,18 @@ def swept(objective: Objective, weights: Array, vectors: Array, sweeps: int = 2)
                 solver.step(objective, state, own)
         outcomes.append((state.weights, state.vectors, state.error))
     return [np.concatenate(arrays) for arrays in zip(*outcomes, strict=True)]
+
+
+def guided(objective: Objective, weights: Array, vectors: Array) -> tuple[Array, Array]:
+    """One model, after some sweeps under Poisson's loss if the objective's is lenient.
+
+    Under that, a poor start swells to cover its largest readings, and then stays there.
+    """
+    if not objective.datafit.loss.is_lenient:
+        return weights, vectors
+    guide = Objective(entry_by_entry(objective.data, POISSON), objective.constraints)
+    weights, vectors, _ = swept(guide, weights[None], vectors[None], _GUIDED_SWEEPS)
+    return objective.agree((weights[0], lifted(objective, vectors)[0]))
 
 
 def best_after_sweeps(

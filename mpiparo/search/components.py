@@ -83,8 +83,9 @@ def runaway(objective: Objective, weights: Array, vectors: Array) -> Array:
 
 
 def diverging(objective: Objective, weights: Array, times: float = _DIVERGING) -> Array:
-    """The models of a batch with a component far larger than the data."""
-    return weights.max(axis=1) * np.sqrt(objective.observed_share) > times
+    """The models of a batch with a component far larger than the data, where that is a fault."""
+    is_large = weights.max(axis=1) * np.sqrt(objective.observed_share) > times
+    return is_large & (not objective.datafit.loss.is_lenient)
 
 
 def swollen(objective: Objective, weights: Array) -> Array:

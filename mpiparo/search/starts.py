@@ -15,7 +15,7 @@ from mpiparo.objective.least_squares import least_squares
 from mpiparo.objective.objective import Objective
 from mpiparo.rank1.vectors import unit
 from mpiparo.search.algebraic import groupings, pencil_vectors, truncated
-from mpiparo.search.candidates import best_after_sweeps, lifted, swept
+from mpiparo.search.candidates import best_after_sweeps, guided, lifted, swept
 from mpiparo.search.leftover import FEW_OBSERVED, is_thin
 from mpiparo.solvers.directions import made_feasible, random_vectors
 from mpiparo.solvers.state import State
@@ -59,7 +59,7 @@ def random_model(rng: np.random.Generator, objective: Objective, rank: int) -> t
         # Signed vectors would crowd onto single readings. Most such data has a mean to begin from.
         weights, vectors = np.full(rank, START_SIZE / rank), np.abs(vectors)
     if not objective.shrinks:
-        return weights, vectors
+        return guided(objective, weights, vectors)
     # Shrinkage would remove every component of a random model, before it had found its place.
     ridge = _FIRST_RIDGE * objective.observed_share
     ridged = Objective.of(objective.datafit, objective.constraints, ridge)
@@ -101,7 +101,7 @@ def algebraic_model(
         # Two sweeps under a loss say little, so the candidates compete in least squares.
         judge = Objective(least_squares(dense), constraints)
     weights, vectors, _ = best_after_sweeps(judge, *feasible)
-    return weights, lifted(objective, vectors)
+    return guided(objective, weights, lifted(objective, vectors))
 
 
 def _smallest_core(

@@ -111,6 +111,12 @@ def microbes(rng: Rng) -> Planted:
     return reads(rng, factors, 1.5)
 
 
+def blooms(rng: Rng) -> Planted:
+    """A few taxa take nearly all reads, and most are absent from most samples."""
+    factors = drawn(rng.normal, (10, 40, 30), 3)
+    return reads(rng, [np.exp(k * f) for k, f in zip((1, 3, 2), factors, strict=True)], 2.0)
+
+
 def nearly_poisson(rng: Rng) -> Planted:
     case = reads(rng, drawn(rng.exponential, (20, 20, 15), 5), 0.005)
     return Planted(case.factors, kept(rng, case.data, 0.7), case.options)
@@ -135,6 +141,11 @@ def concentrations(rng: Rng) -> Planted:
     return Planted(factors, kept(rng, case.data, 0.8), GAMMA)
 
 
+def claims(rng: Rng) -> Planted:
+    """Means over eight decades."""
+    return skewed(rng, [np.exp(1.5 * f) for f in drawn(rng.normal, (15, 14, 13), 4)], 0.5)
+
+
 def rainfall(rng: Rng) -> Planted:
     return skewed(rng, drawn(rng.exponential, (12, 10, 9, 8), 3), 0.4)
 
@@ -144,7 +155,7 @@ FAMILIES: dict[str, Callable[[Rng], Planted]] = {
     for make in (
         *(covariances, more_sources, alike_sources, third_moments, cumulants, contacts),
         *(upper_triangles, few_genes, few_peaks, transcripts, microbes, nearly_poisson),
-        *(periodograms, concentrations, rainfall),
+        *(blooms, periodograms, concentrations, claims, rainfall),
     )
 }
 

@@ -175,3 +175,15 @@ def test_an_edge_list_is_tied_by_its_labels():
 def test_a_bad_tie_is_refused(rules, message):
     with pytest.raises(mpiparo.InputError, match=message):
         mpiparo.decompose(np.ones((4, 5, 5)), 1, constraints=rules)
+
+
+@pytest.mark.filterwarnings("ignore::mpiparo.DataWarning")
+def test_very_uneven_counts_converge_as_low_as_from_a_poisson_fit(samples):
+    counts = mpiparo.read(samples / "r/Fujita2023.rda").values[:, :, ::3]
+    start = mpiparo.decompose(counts, 2, loss="poisson", tol=1e-3)
+    found, other = (
+        mpiparo.decompose(counts, 2, loss="negbin:4", init=own) for own in ("auto", start)
+    )
+    assert found.stop_reason == "converged"
+    assert found.objective < 1.02 * other.objective
+    assert any("far above the data" in text for text in found.warnings)

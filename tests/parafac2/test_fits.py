@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 import mpiparo
 from mpiparo.data.ragged import Ragged
 from mpiparo.parallel.team import ALONE
-from tests.parafac2.common import cosines, error_of, peaks, planted, with_gaps
+from tests.parafac2.common import SEED, cosines, error_of, peaks, planted, with_gaps
 
 
 def test_exact_data_is_fitted_exactly_with_its_own_parts():
@@ -133,3 +133,24 @@ def test_a_checkpoint_resumes_to_the_same_end(kind, stage, tmp_path):
     resumed = mpiparo.parafac2(slices, 2, **options, resume=True)
     assert (stopped.stop_reason, resumed.stop_reason) == ("callback", "converged")
     assert resumed.relative_error == pytest.approx(whole.relative_error, rel=1e-5)
+
+
+@pytest.mark.parametrize("nonneg", [True, [1], [1, 2]])
+@pytest.mark.parametrize("kind", ["negative", "constant"])
+def test_nonnegative_profiles_stay_finite_where_components_die(kind, nonneg):
+    rng = np.random.default_rng(SEED)
+    loadings = rng.random((9, 2))
+    slices = [-(rng.random((rows, 2)) ** 3) @ loadings.T for rows in (6, 20, 11, 8, 15)]
+    slices = [
+        size * (x if kind == "negative" else 1 + 0 * x)
+        for size, x in zip((1, 1, 1e-4, 0, 1), slices, strict=True)
+    ]
+    found = mpiparo.parafac2(slices, 4, nonneg=nonneg, max_iter=100)
+    assert found.relative_error == pytest.approx(error_of(slices, found.to_slices()), abs=1e-9)
+    assert found.history.relative_error.max() < 10
+
+
+def test_nonnegative_profiles_settle_on_measured_spectra(samples):
+    found = mpiparo.parafac2(samples / "nway/claus.mat", 3, nonneg=True, tol=1e-6)
+    assert (found.stop_reason, found.warnings) == ("converged", ())
+    assert found.relative_error == pytest.approx(0.02255, abs=1e-5)

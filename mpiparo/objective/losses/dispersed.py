@@ -21,7 +21,7 @@ class Dispersed(Loss):
     """Half a deviance, so that ℓ′ is (x − y)/V(x). A `dispersion` of None is to be estimated."""
 
     dispersion: float | None = None
-    needs_positive_model = True
+    needs_positive_model = is_lenient = True
 
     def __str__(self) -> str:
         return self.name if self.dispersion is None else f"{self.name}:{self.dispersion!r}"

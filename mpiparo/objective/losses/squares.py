@@ -29,6 +29,8 @@ class Loss:
     follows_residual: ClassVar[bool] = False
     follows_dispersion: ClassVar[bool] = False
     is_robust: ClassVar[bool] = False
+    # Whether a model far above the data costs so little that it may be the best.
+    is_lenient: ClassVar[bool] = False
     # For a loss whose threshold follows the scale.
     threshold_in_scales: ClassVar[float] = 0.0
     # A slice may be an outlier once the root of its mean loss is this many times the expected.

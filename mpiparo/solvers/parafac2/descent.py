@@ -107,7 +107,4 @@ class Descent:
         """Where the negative parts of profiles that must have none are about this short."""
         if not self.multipliers:
             return np.ones(len(self.run), bool)
-        sums = np.zeros(len(self.run))
-        for own in self.models.profiles or ():
-            sums += np.square(np.minimum(own, 0)).sum(axis=(1, 2, 3))
-        return self.data.team.add(sums) < tol**2 * self.data.count * self.models.scores.shape[2]
+        return self.multipliers.violations(self.models) < tol
