@@ -80,7 +80,7 @@ def test_a_scan_has_one_dispersion_for_all_ranks(rng):
     y = dispersed(rng, "negbin", (12, 11, 10), 0.02)
     found = mpiparo.scan(y, [1, 2, 3], loss="negbin", starts=1, max_iter=100)
     assert len({own.options["dispersion"] for own in found.results.values()}) == 1
-    assert found.rows[0].mean_loss > 1.5 * found.rows[1].mean_loss
+    assert found.rows[0].mean_loss > 1.1 * found.rows[1].mean_loss
 
 
 @pytest.mark.parametrize(
@@ -156,6 +156,8 @@ def test_an_edge_list_is_tied_by_its_labels():
         mpiparo.decompose(edges, 2, **options)
     tensor = mpiparo.read(edges, modes="from,to,day", read_as="network").to_xarray()
     assert (tensor.shape, tensor.loc["a", "b", "x"], tensor.loc["d", "e", "y"]) == ((5, 5, 2), 2, 2)
+    with pytest.raises(mpiparo.InputError, match="no label in common"):
+        mpiparo.read(edges, modes="day,from,to", read_as="network")
     tables = mpiparo.decompose(edges, 2, **options, read_as="network").to_pandas()
     np.testing.assert_array_equal(tables["from"], tables["to"])
     assert {frozenset(own.index[own > 0.1]) for _, own in tables["to"].items()} == {

@@ -220,3 +220,22 @@ def test_a_model_does_not_cut_new_data_where_its_own_ended(tmp_path):
     fit = mpiparo.decompose(written(tmp_path / "all.csv", text), 1, read_as="cells=1:5", rng=0)
     assert fit.shape == (4, 3)
     assert len(fit.project(tmp_path / "all.csv").scores) == 7
+
+
+def test_a_faulty_first_value_is_named_and_not_taken_for_units(tmp_path):
+    rows = [f"{a},{b},{k + 0.5}" for k, (a, b) in enumerate((a, b) for a in "pqrs" for b in "xyz")]
+    (path := tmp_path / "long.csv").write_text("\n".join(["a,b,value", "p,x,#DIV/0!", *rows[1:]]))
+    with pytest.raises(mpiparo.InputError, match=r"line 2.*#DIV/0!"):
+        mpiparo.read(path)
+
+
+def test_a_few_ordered_cells_among_gaps_are_no_labels(tmp_path):
+    rows = [
+        ",-0.4,2.5,-1.1",
+        "1.1,,,-0.9",
+        "-0.5,0.4,0.6,0.7",
+        ",0.6,-0.1,0.6",
+        "-1.2,0.5,-0.6,0.1",
+    ]
+    (path := tmp_path / "bare.csv").write_text("\n".join([*rows, ",,0.7,-0.5"]))
+    assert mpiparo.read(path).shape == (6, 4)

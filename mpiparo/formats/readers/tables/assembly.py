@@ -128,6 +128,12 @@ def _network(table: Table, ends: Sequence[Column], request: Request) -> tuple[in
         )
     places: dict[object, int] = {}
     codes = [[places.setdefault(x, len(places)) for x in end.labels.tolist()] for end in ends]
+    if not {*codes[0]} & {*codes[1]}:
+        raise InputError(
+            f"{titles(ends)} of {table.name} have no label in common, so they are no network. Name "
+            "its two columns first in --modes, or leave out --read-as network."
+        )
+    table.notes.append(f"{titles(ends)} share one set of labels.")
     labels = as_labels(list(map(str, places))) if are_texts(ends[0].labels) else np.array([*places])
     values, ranks, _ = table.levels(labels, ends[0].title, request.hints.read_as)
     pairs = zip(ends, codes, strict=True)

@@ -75,6 +75,8 @@ def _with_one_header(document: Document, layout: Layout) -> Layout:
     # A row of a long table has labels that come again.
     modes = [(own[0], set(own[1:])) for own in zip(*rows[a + 1 :], strict=True)]
     known = [cell in labels for cell, labels in modes if 2 * len(labels) <= len(rows) - b]
+    if len(known) > 1 and all(known) and all(rows[a + 1]):
+        return layout
     if layout.names and known and not any(known) and not re.search(r"\d", "".join(rows[a + 1])):
         document.notes.append(f"Skipped the units on line {last}.")
         return dataclasses.replace(layout, skip=last)
@@ -134,7 +136,7 @@ def _labels_columns(row: list[str], table: Table, request: Request) -> bool | No
     # Beside an empty corner, rows or columns that are labels need not be distinct.
     first = columns[0]
     sides = [side for side in (numbers[1:], first.cells[1:]) if _is_sorted(side)]
-    is_labelled = first.textual or sum(map(len, sides)) > 4
+    is_labelled = first.textual or sum(np.isfinite(side).sum() for side in sides) > 4
     return verdict or (None if is_labelled and not row[0] and all(row[1:]) else verdict)
 
 
