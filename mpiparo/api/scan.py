@@ -135,9 +135,9 @@ def _scan_parafac2(
     with world.together():
         for name, parameter in inspect.signature(scan).parameters.items():
             given, usual = keywords[name], parameter.default
-            is_usual = (type(given) is type(usual) and given == usual) or (
-                name == "method" and given == Auto()
-            )
+            # The command line gives the default method as an object.
+            given = "auto" if name == "method" and given == Auto() else given
+            is_usual = type(given) is type(usual) and given == usual
             if name not in takes and not is_usual:
                 raise InputError(
                     f"--shifting does not support --{name.replace('_', '-')}. Leave one out."

@@ -2,7 +2,6 @@
 
 import dataclasses
 import hashlib
-import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -52,10 +51,7 @@ class Slices:
     def read(cls, options: DataOptions, shifting: Any, samples: Any, new: bool = False) -> Self:
         """`new` samples come with a model's numbers for the modes, and may be a single matrix."""
         name, limit = name_of(options.tensor), largest_whole_read(memory_limit().size)
-        hints, room = (
-            dataclasses.replace(options.hints, ragged=True),
-            Request(name, memory_limit=limit),
-        )
+        hints = dataclasses.replace(options.hints, ragged=True)
         with open_tensor(
             options.tensor, dataset=options.dataset, hints=hints, memory_limit=limit
         ) as source:
@@ -64,20 +60,16 @@ class Slices:
                 # Matrices have the model's other two modes, in their order.
                 shifting, samples = 1 + (2 * shifting > 3 - samples), 0
             modes = _modes(source, name, shifting, samples)
-            slices, axes = _slices_of(source, modes, room)
+            slices, axes = _slices_of(source, modes, Request(name, memory_limit=limit, hints=hints))
         frame = without(options.exclude, Frame(source.shape, axes), True)[1]
         reading = {"dataset": options.dataset, "missing_value": options.missing_value}
         reading = hints.described() | {k: v for k, v in reading.items() if v is not None}
         frame = dataclasses.replace(frame, reading=reading)
         found = cls(slices, frame, modes, source.notes, source.warnings)._cut(options.missing_value)
-        if log.isEnabledFor(logging.INFO):
-            log.info(
-                "Reading %s: %s.",
-                name,
-                describe([len(s.values) for s in found.slices], found.axes, frame.shape[modes[2]]),
-            )
-            for note in source.notes:
-                log.info("  %s", note)
+        lengths = [len(own.values) for own in found.slices]
+        log.info("Reading %s: %s.", name, describe(lengths, found.axes, frame.shape[modes[2]]))
+        for note in source.notes:
+            log.info("  %s", note)
         return found
 
     @property
@@ -188,7 +180,7 @@ def _slices_of(
     """And the input's axes."""
     axes = list(source.axes or (Axis(),) * 3)
     if source.samples:
-        slices, axes[modes[2]] = _from_samples(source, modes)
+        slices, axes[modes[2]] = _from_samples(source, modes, "by-position" in room.hints.read_as)
         return slices, tuple(axes)
     labels, rows = axes[modes[0]].values, axes[modes[1]]
     names = [
@@ -199,18 +191,31 @@ def _slices_of(
         return _from_entries(source, modes, names, rows, room), tuple(axes)
     room.check_fits(source.shape, advice=_ADVICE)
     values = np.asarray(source.read(whole(source.shape)), float).transpose(modes)
-    return [Slice(name, own, rows) for name, own in zip(names, values, strict=True)], tuple(axes)
+    slices = [Slice(name, own, rows) for name, own in zip(names, values, strict=True)]
+    return list(map(_as_listed, slices)) if source.tabular else slices, tuple(axes)
 
 
-def _from_samples(source: Source, modes: tuple[int, ...]) -> tuple[list[Slice], Axis]:
+def _as_listed(own: Slice) -> Slice:
+    """Without the rows that a table has only for other samples."""
+    used, labels = own.used, own.rows.values
+    rows = dataclasses.replace(
+        own.rows, values=np.flatnonzero(used) if labels is None else labels[used]
+    )
+    return Slice(own.name, own.values[used], rows)
+
+
+def _from_samples(
+    source: Source, modes: tuple[int, ...], by_position: bool
+) -> tuple[list[Slice], Axis]:
     """And their columns, which may come in another order."""
     order, slices, first = [mode - 1 for mode in modes[1:]], list[Slice](), Axis()
     for name, own in source.samples:
         values = np.asarray(own.read(whole(own.shape)), float).transpose(order)
         rows, columns = (own.axes[mode] if own.axes else Axis() for mode in order)
         first, count = (first, slices[0].values.shape[1]) if slices else (columns, values.shape[1])
-        places = _places(columns, values.shape[1], first, count)
-        if places is None or count != values.shape[1]:
+        places = _places(Axis() if by_position else columns, values.shape[1], first, count)
+        is_mixed = (columns.values is None) != (first.values is None) and not by_position
+        if places is None or count != values.shape[1] or is_mixed:
             raise _other_columns(name, columns, values.shape[1], slices[0], first)
         slices.append(Slice(name, values[:, places], rows))
     return slices, first
@@ -226,7 +231,12 @@ def _places(ours: Axis, size: int, wanted: Axis, count: int) -> Array | slice | 
 
 def _other_columns(name: str, ours: Axis, size: int, first: Slice, theirs: Axis) -> InputError:
     cause = f"{name} has {size} columns, and {first.name} has {first.values.shape[1]}"
-    if ours.values is not None and theirs.values is not None and size == len(theirs.values):
+    if size == first.values.shape[1]:
+        if ours.values is None or theirs.values is None:
+            return InputError(
+                f"only one of {name} and {first.name} has labels for its columns, so they cannot "
+                "be matched. Label both, or give --read-as by-position."
+            )
         lacking = theirs.values[positions_of(theirs.values, ours.values) < 0]
         cause = f"{name} does not have the columns of {first.name}: {some(list(lacking))}"
     return InputError(

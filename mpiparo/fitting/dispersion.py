@@ -61,7 +61,7 @@ def fit_with_dispersion(
         found = fit(data, options, control, restart)
         estimate, used = _estimate(data, loss, found), found.options.get("dispersion")
         is_near = not used or abs(math.log(estimate / used)) < math.log(_NEAR)
-        if is_near or found.stop_reason in UNFINISHED:
+        if is_over := is_near or found.stop_reason in UNFINISHED:
             break
         options = options.with_spec(loss=loss.given(estimate))
         restart = restart and dataclasses.replace(restart, stored=None)
@@ -74,7 +74,7 @@ def fit_with_dispersion(
         found,
         options=found.options | {"dispersion": used or estimate},
         notes=(*found.notes, note),
-        warnings=found.warnings + (doubt,) * (not is_near),
+        warnings=found.warnings + (doubt,) * (not is_over),
     )
 
 

@@ -1,6 +1,7 @@
 """PARAFAC2 fits at several ranks, each with a second fit that some entries are hidden from."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -32,6 +33,7 @@ def scan_slices(
     world, rows, results = data.ragged.team, list[RankSummary](), dict[int, Result]()
     training = data.without_some(held_out, options.seed) if held_out else None
     noise = noise_gain((data.rows, data.ragged.columns), data.entries)
+    earlier = world.on_root(folder.finished)[0] if folder else {}
     if folder:
         world.on_root(folder.clear)
 
@@ -42,32 +44,34 @@ def scan_slices(
         stored = stored_run(world, path, folder.keywords) if folder else None
         return fit(on, dataclasses.replace(options, rank=rank), control.restarted(), path, stored)
 
-    def ended(reason: StopReason | None) -> Scan:
-        rank, why = suggest_rank(rows, noise) if rows else (None, "No rank has been fitted yet.")
-        table: dict[str, Any] = {
-            "rows": tuple(rows),
-            "suggested_rank": rank,
-            "reason": why,
-            "stop_reason": reason,
-        }
-        if folder:
-            world.on_root(lambda: write_table(folder.path, table))
-        return Scan(results=results, **table)
+    def judged(some: list[RankSummary], reason: StopReason | None) -> dict[str, Any]:
+        rank, why = suggest_rank(some, noise) if some else (None, "No rank has been fitted yet.")
+        return {"rows": tuple(some), "suggested_rank": rank, "reason": why, "stop_reason": reason}
 
-    for rank in ranks:
+    def store(reason: StopReason | None) -> None:
+        if folder:
+            kept = earlier | {row.rank: row for row in rows}
+            table = judged([kept[rank] for rank in sorted(kept)], reason)
+            world.on_root(lambda: write_table(folder.path, table))
+
+    reason = None
+    # Finished ranks resume at their ends, which also shows that they are of this data.
+    for rank in sorted({*ranks, *earlier}):
         found = last = run(data, rank, f"rank-{rank}")
         if training and found.stop_reason not in UNFINISHED:
             last = run(training, rank, f"rank-{rank}-with-entries-held-out")
         if last.stop_reason in UNFINISHED:
-            return ended(last.stop_reason)
+            reason = last.stop_reason
+            break
         if folder:
-            world.on_root(lambda: found.save(model_path(folder.path, found.rank)))  # noqa: B023
-        rows.append(
-            summary_of(found, {"held_out_error": training and _unseen_error(data, training, last)})
-        )
+            world.on_root(functools.partial(found.save, model_path(folder.path, rank)))
+        unseen = _unseen_error(data, training, last) if training else None
+        rows.append(summary_of(found, {"held_out_error": unseen}))
         results[rank] = found
-        ended(StopReason.INTERRUPTED)
-    return ended(None)
+        store(StopReason.INTERRUPTED)
+    store(reason)
+    asked = [row for row in rows if row.rank in ranks]
+    return Scan(results={row.rank: results[row.rank] for row in asked}, **judged(asked, reason))
 
 
 def _unseen_error(data: SharedSlices, training: SharedSlices, found: Parafac2Result) -> float:

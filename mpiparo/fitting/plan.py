@@ -67,7 +67,7 @@ class Plan:
         Gaps show only later. To allow for them now would refuse complete tensors that have room.
         """
         is_quadratic = options.spec.loss == SQUARES and not weighted
-        options = options.numbered(frame)
+        options = options.numbered(frame).with_spec(weighted=weighted)
         constraints = options.constraints_for(frame)
         task = _task(options, constraints, frame.shape, 0.5 * has_gaps, is_quadratic)
         return _job(options, task, task.recipe())

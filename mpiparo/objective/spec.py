@@ -1,7 +1,6 @@
 """What a fit minimises, and over which models: the loss, the constraints and the ridge."""
 
 import dataclasses
-import itertools
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,14 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from mpiparo.axes import are_same, same_labels
 from mpiparo.checks import one_of, real_number
 from mpiparo.data.frame import Frame
 from mpiparo.errors import InputError
-from mpiparo.naming import as_mode, as_modes, mode_title
+from mpiparo.naming import as_mode, as_modes
+from mpiparo.objective.constraints.groups import shared_by_ties
 from mpiparo.objective.constraints.known import read_known
 from mpiparo.objective.constraints.specs import (
-    L1,
     NUMERIC,
     UNITS,
     WORDS,
@@ -24,8 +22,7 @@ from mpiparo.objective.constraints.specs import (
     ConstraintSpecs,
     Fixed,
     Known,
-    Smooth,
-    Sparse,
+    Stated,
     Tied,
     kind_of,
 )
@@ -35,7 +32,6 @@ from mpiparo.objective.losses.squares import SQUARES, Loss
 _CHOICES = (
     f"{', '.join(WORDS)}, smooth:STRENGTH, sparse:SHARE, l1:STRENGTH, tied:MODE or fixed:FILE"
 )
-_SAME_LABELS = "Give both the same labels in the same order (for a table, --read-as network)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +65,9 @@ class ObjectiveSpec:
         """With numbers for the modes that were named. Tied modes share their constraints."""
         pairs = self.constraint_specs.items()
         specs = _by_mode((frame.number("--constrain", mode), own) for mode, own in pairs)
-        return dataclasses.replace(self, constraint_specs=_shared(specs, frame, nonneg))
+        return dataclasses.replace(
+            self, constraint_specs=_by_mode(shared_by_ties(specs, frame, nonneg).items())
+        )
 
     @property
     def kinds(self) -> set[str]:
@@ -124,42 +122,6 @@ def _by_mode(pairs: Iterable[tuple[Any, Sequence[ConstraintSpec]]]) -> Constrain
     return {mode: specs[mode] for mode in as_modes("a constrained mode", specs) if specs[mode]}  # type: ignore[misc]
 
 
-def _shared(specs: ConstraintSpecs, frame: Frame, nonneg: Collection[int]) -> ConstraintSpecs:
-    """Each of a group of tied modes gets the constraints of all, and is tied to the first."""
-    groups: dict[int, set[int]] = {}
-    for mode, own in specs.items():
-        for other in (frame.number("tied", spec.mode) for spec in own if isinstance(spec, Tied)):
-            group = {mode, other, *groups.get(mode, ()), *groups.get(other, ())}
-            groups |= dict.fromkeys(group, group)
-    shared = {}
-    for mode, group in groups.items():
-        _check_tie(sorted(group), frame)
-        of_all = {str(s): s for n in group for s in specs.get(n, ()) if not isinstance(s, Tied)}
-        if group & {*nonneg} and not group <= {*nonneg}:
-            of_all["nonneg"] = "nonneg"
-        shared[mode] = [*of_all.values(), Tied(min(group))]
-    return _by_mode(({**specs} | shared).items())
-
-
-def _check_tie(group: list[int], frame: Frame) -> None:
-    if len(group) == 1:
-        raise InputError(f"mode {group[0]} is tied only to itself. Name another mode.")
-    for first, other in itertools.combinations(group, 2):
-        ours, theirs = frame.axis(first).values, frame.axis(other).values
-        both = " and ".join(mode_title(mode, frame.axes) for mode in (first, other))
-        if (size := frame.shape[first]) != frame.shape[other]:
-            raise InputError(
-                f"{both} cannot be tied, since they have {size} and {frame.shape[other]} indices. "
-                f"{_SAME_LABELS}, and --exclude the same from both."
-            )
-        if ours is not None and theirs is not None and not are_same(ours, theirs):
-            at = int(same_labels(ours, theirs).argmin())
-            raise InputError(
-                f"{both} cannot be tied, since their labels at index {at} are {ours[at]} and "
-                f"{theirs[at]}. {_SAME_LABELS}."
-            )
-
-
 def _with_units(given: object) -> list[ConstraintSpec]:
     """In words, the units of fixed columns are an item of their own."""
     items = list(given) if isinstance(given, list | tuple) else [given]
@@ -174,7 +136,7 @@ def _with_units(given: object) -> list[ConstraintSpec]:
 
 
 def _as_spec(item: object) -> ConstraintSpec:
-    if isinstance(item, Smooth | Sparse | L1 | Tied):
+    if isinstance(item, Stated):
         return item
     if isinstance(item, Fixed):
         return dataclasses.replace(read_known(item.matrix), units=item.units)

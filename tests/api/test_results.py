@@ -50,7 +50,7 @@ def test_the_layout_of_the_file(result):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda file: file.attrs.modify("format_version", 3), "newer|later|[Uu]pgrade"),
+        (lambda file: file.attrs.modify("format_version", 99), "newer|later|[Uu]pgrade"),
         (lambda file: file.pop("history"), "damaged"),
         (lambda file: file.pop("weights"), "not an mpiparo result"),
     ],

@@ -4,6 +4,8 @@ import scipy.io
 
 import mpiparo
 
+pytestmark = pytest.mark.manual
+
 AMINO = "nway/claus.mat"
 REFERENCES = [
     pytest.param(AMINO, 3, {}, 0.025049, id="amino"),

@@ -33,6 +33,13 @@ def as_table(path):
     return path / "long.csv", {"modes": "ion,sample,time", "shifting": "time", "mode": "sample"}
 
 
+def as_cells_of_donors(path):
+    """No two samples have a row's label in common."""
+    table = pd.concat(FRAMES, names=["donor"]).reset_index().drop(columns="time")
+    table.insert(1, "cell", [f"c{k}" for k in range(len(table))])
+    return table, {"modes": "donor,cell", "shifting": "cell"}
+
+
 def as_cell(path):
     savemat(path / "x.mat", {"X": np.array([*(x.T for x in SLICES), None], object)[:-1]})
     return path / "x.mat", {"shifting": 2}
@@ -44,12 +51,12 @@ def as_tensor(path):
     return tensor, {"shifting": "time", "mode": "sample", "missing_value": -9}
 
 
-@pytest.mark.filterwarnings("ignore::mpiparo.DataWarning")
 @pytest.mark.parametrize(
     "form",
     [
         as_folder,
         as_table,
+        as_cells_of_donors,
         as_cell,
         as_tensor,
         lambda _: (FRAMES, {}),
@@ -84,10 +91,11 @@ def test_samples_rows_and_columns_can_be_excluded():
     [
         (np.ones((5, 7)), "'s2'.* has 7 columns, and 's0'.* has 8"),
         (FRAMES["s2"].rename(columns={"ion1": "ion9"}), "'s2'.* does not have the columns.*ion1"),
-        (np.ones((1, 8)), "'s2'.* has 1 row with readings, fewer than the rank"),
+        (np.ones((4, 8)), "only one of 's2'.* has labels"),
+        (FRAMES["s2"].iloc[:1], "'s2'.* has 1 row with readings, fewer than the rank"),
         (np.ones((0, 8)), "'s2'"),
-        (np.full((4, 8), np.nan), "'s2'.* is empty"),
-        (np.full((4, 8), np.inf), "'s2'.* has an infinite value"),
+        (FRAMES["s2"] * np.nan, "'s2'.* is empty"),
+        (FRAMES["s2"] * np.inf, "'s2'.* has an infinite value"),
         (np.ones((4, 8)) * 1j, "'s2'.*complex"),
         (np.ones((4, 8, 2)), "'s2'.* is 4x8x2"),
     ],

@@ -93,6 +93,8 @@ def test_a_scan_finds_the_rank_and_resumes(tmp_path):
     assert found.suggested_rank == 2
     assert found.rows[1].held_out_error < 0.06 < found.rows[0].held_out_error
     assert repr(mpiparo.load_scan(tmp_path / "scan")) == repr(found)
+    assert len(mpiparo.scan(SLICES, [1], **options, resume=True).rows) == 1
+    assert len(mpiparo.load_scan(tmp_path / "scan").rows) == 3
     with pytest.raises(mpiparo.InputError, match="--shifting does not support --loss"):
         mpiparo.scan(SLICES, [1], shifting=1, loss="huber")
 

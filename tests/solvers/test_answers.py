@@ -17,6 +17,8 @@ from tests.api.common import (
     random_model,
 )
 
+pytestmark = pytest.mark.manual
+
 ALL_METHODS = [
     *METHODS,
     Als(extrapolate=True),

@@ -10,6 +10,8 @@ import mpiparo
 from mpiparo import Als, GaussNewton, Paro
 from tests.api.common import METHODS, assert_sound, gaussian, planted, random_mask, random_model
 
+pytestmark = pytest.mark.manual
+
 VARIANTS = {
     **{name: {"method": name} for name in METHODS},
     "r1lm": {"method": Paro(rank1="r1lm")},

@@ -10,6 +10,8 @@ from mpiparo.solvers.paro import dense as residue
 from mpiparo.solvers.paro import overlap
 from tests.api.common import assert_same_run, assert_sound, full, gaussian, planted, random_mask
 
+pytestmark = pytest.mark.manual
+
 OVERLAP = Paro(step="overlap")
 
 

@@ -201,7 +201,7 @@ def spoilt(value):
         (spoilt(1), {"entry_weights": spoilt(np.inf)}, r"\(3, 1, 4\).* is inf"),
         (spoilt(1), {"entry_weights": np.ones(7)}, "the weights are 1x1x7"),
         (spoilt(1), {"entry_weights": 0}, "every entry"),
-        (spoilt(1), {"loss": "gamma"}, "Choose one of squares"),
+        (spoilt(1), {"loss": "tweedie"}, "Choose one of squares"),
         (spoilt(1), {"loss": "huber:-1"}, "above 0"),
         (spoilt(1), {"loss": "poisson", "method": "gn"}, "gn does not support --loss poisson"),
         (spoilt(1), {"loss": "huber", "init": "epc"}, "epc does not support --loss huber"),

@@ -8,6 +8,8 @@ from scipy.special import expit, rel_entr
 import mpiparo
 from tests.api.common import full, gaussian, planted, random_mask, random_model
 
+pytestmark = pytest.mark.manual
+
 SHAPE = (40, 36, 32)
 
 

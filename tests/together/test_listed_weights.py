@@ -100,3 +100,9 @@ def test_weights_for_countless_zeros_are_refused_by_name():
     data = coo_array(([1.0, 2.0], [[0, 5]] * 3), shape=(10**5,) * 3)
     with pytest.raises(InputError, match="--entry-weights, with values for so many unlisted"):
         decompose(data, 1, entry_weights=np.arange(10**5))
+
+
+def test_paro_with_weights_among_zeros_is_not_run_on_the_list_alone():
+    options = {"method": "paro", "entry_weights": WEIGHTS[0], "max_iter": 10}
+    with pytest.raises(InputError, match="does not support --storage sparse"):
+        decompose(as_list(Y), 2, **options, storage="sparse")

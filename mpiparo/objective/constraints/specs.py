@@ -148,7 +148,9 @@ class Known:
         return f"fixed:{self.columns.shape[1]} columns{units} ({_digest(self.columns)})"
 
 
-ConstraintSpec: TypeAlias = str | Smooth | Sparse | L1 | Tied | Known
+# Those that need no reading.
+Stated: TypeAlias = Smooth | Sparse | L1 | Tied
+ConstraintSpec: TypeAlias = str | Stated | Known
 ConstraintSpecs: TypeAlias = Mapping[int, Sequence[ConstraintSpec]]
 
 

@@ -62,7 +62,7 @@ def planned_source(table: Table, plan: TablePlan, request: Request) -> Source:
         dataset=plan.values[0].name or None,
         axes=informative(axes),
         notes=_account(table, plan, _summary(table, plan, "long table", sizes)),
-        warnings=() if request.hints.absent else _emptiness(table, plan, math.prod(sizes)),
+        warnings=_emptiness(table, plan, math.prod(sizes), request),
         tabular=True,
         unused=_unused(table, plan),
     )
@@ -90,7 +90,7 @@ def _wide_source(
     summary = _summary(table, plan, format, array.shape)
     if absent := array.size - rows[1].size:
         summary += f" The {absent} entries without a cell are {'zeros' if zeros else 'missing'}."
-    warnings = () if request.hints.absent else _emptiness(table, plan, math.prod(sizes))
+    warnings = _emptiness(table, plan, math.prod(sizes), request)
     return array_source(
         array,
         format,
@@ -249,7 +249,9 @@ def _oddities(table: Table, array: Array, rows: Axis) -> tuple[str, ...]:
     return tuple(f"{table.name} has {words}. Correct the file if that is wrong." for words in found)
 
 
-def _emptiness(table: Table, plan: TablePlan, cells: int) -> tuple[str, ...]:
+def _emptiness(table: Table, plan: TablePlan, cells: int, request: Request) -> tuple[str, ...]:
+    if request.hints.absent or request.hints.ragged:
+        return ()
     if table.rows > _FEWEST_ROWS * cells:
         return ()
     share = math.floor(1000 * (1 - table.rows / cells)) / 10
